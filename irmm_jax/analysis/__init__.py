@@ -1,0 +1,1 @@
+"""What follows from the equations: stationary states, tails, fits and events."""

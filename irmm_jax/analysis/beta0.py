@@ -1,0 +1,84 @@
+"""β₀(α, κ), below which the fourth moments of the cooling state diverge."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..model.checks import Values, within
+from ..model.gas import Gas
+from ..model.rates import EnergyBalance
+from ..model.status import Status, first_that_applies, only_where
+from ..solvers.blocks import Kernel
+from ..solvers.ensemble import Ensemble
+from ..solvers.fusion import boundary
+from ..solvers.roots import find_root
+from .cooling import relaxation_matrix
+from .small_matrices import determinant
+
+
+def beta0(alpha: Values, kappa: Values = 0.4, augmented: bool = False) -> jax.Array:
+    """The β at which μ_min changes sign; -1 at α = 1, where no gas diverges.
+
+    Newton's method inside a bracket finds it, and implicit differentiation gives its derivatives.
+    A traced α or κ outside its domain gives NaN.
+
+    >>> print(np.round(irmm.beta0([0.4, 0.8, 1]), 6))
+    [-0.486089 -0.77772  -1.      ]
+    """
+    return divergence_threshold(alpha, kappa, augmented).solve()["beta0"]
+
+
+def divergence_threshold(alpha: Values, kappa: Values = 0.4, augmented: bool = False) -> Ensemble:
+    """The problem that `beta0` solves."""
+    return Ensemble(_Threshold(), Gas(alpha, 0.0, kappa, augmented))
+
+
+def with_beta(gas: Gas, beta: jax.Array) -> Gas:
+    """The same gas with another β."""
+    return eqx.tree_at(lambda gas: gas.beta, gas, beta)
+
+
+@dataclass(frozen=True)
+class _Threshold(Kernel):
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return 32, 256
+
+    def __call__(self, prepared: Any, gas: Gas) -> dict[str, jax.Array]:
+        valid, eps = within(gas.domain()), float(jnp.finfo(gas.alpha.dtype).eps)
+        # As α → 1, the root is where T_t and T_r would cool alike. That starts the search.
+        fixed = lax.stop_gradient(gas)
+        normal = (1 + gas.augmented) * (1 - fixed.alpha**2) * (1 + fixed.kappa) / (1 - fixed.kappa)
+        guess = jnp.where(valid, normal / (4 + 1.5 * normal), jnp.nan)
+
+        # The unknown is 2 + β rather than β, so that the relative tolerance is an absolute one.
+        beta = find_root(_stability, eps**0.75, gas, 1.0, 3.0, 1 + guess) - 2
+        status = first_that_applies((~valid, Status.INVALID), (jnp.isnan(beta), Status.NOT_CONVERGED))
+        return {"beta0": only_where(valid, beta), "status": status}
+
+
+def _stability(x: jax.Array, gas: Gas) -> jax.Array:
+    """Has the sign of μ_min at β = x - 2. No other rate is ever negative."""
+    gas = with_beta(gas, x - 2)
+    nearly_elastic = 1 - gas.alpha < 0.8 * float(jnp.finfo(x.dtype).eps) ** 0.25
+    decay = boundary(relaxation_matrix(gas)[0])
+    return jnp.where(nearly_elastic, _nearly_elastic_stability(gas), determinant(decay))
+
+
+def _nearly_elastic_stability(gas: Gas) -> jax.Array:
+    """The same root to within (1 - α)⁴, in a form that stays smooth at α = 1.
+
+    The determinant turns within a width r² there, which rounding would swamp. But a02 decouples,
+    and its rate vanishes where the spins are fed at the rate `to_rot` below.
+    """
+    r, balance = gas.roughness, EnergyBalance.of(gas)
+    # χ₀₂|₀₂ - χ⁽¹⁾₀₄|₀₄/2, divided by r².
+    marginal = 2 / 15 * (3 - 8 * r + 4 * r**2)
+    to_rot, to_trans = marginal * r**2, (4 / 3 * gas.kappa * r) ** 2 / marginal
+    # In the cooling state, to_trans - to_rot = trans - rot.
+    near = (balance.rot - balance.trans) - (to_rot - to_trans)
+    return jnp.where(r < 0.2, near, 1.0)

@@ -1,0 +1,1 @@
+"""The `irmm` command. Nothing here imports JAX until a computation starts."""

@@ -1,0 +1,1 @@
+"""The physics: the gas, its collision rule and its moment equations."""

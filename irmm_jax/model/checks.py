@@ -1,0 +1,131 @@
+"""Domains of the inputs, stated once for concrete and for traced values."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from operator import and_
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy array, a JAX array or a tracer; as an argument, also a number or a list.
+Values = Any
+
+
+class Range(NamedTuple):
+    """The finite interval in which the input `name` must lie."""
+
+    name: str
+    value: Values
+    low: Values = -math.inf
+    high: Values = math.inf
+    reason: str = ""
+    open_below: bool = False
+    slack: Values = 0.0  # room for rounding, where a bound is itself computed
+
+    def holds(self) -> Values:
+        """Whether each value is in range."""
+        x, low, high = self.value, self.low - self.slack, self.high + self.slack
+        return (x > low if self.open_below else x >= low) & (x <= high) & (abs(x) < math.inf)
+
+    def complaint(self) -> str:
+        """A sentence on the first value that is out of range."""
+        good, *numbers = np.broadcast_arrays(self.holds(), self.value, self.low, self.high)
+        value, low, high = (x.flat[good.argmin()] + 0.0 for x in numbers)
+        left = "(" if self.open_below or low == -math.inf else "["
+        right = ")" if high == math.inf else "]"
+        reason = f": {self.reason}" if self.reason else ""
+        return f"{self.name} = {value} is outside {left}{low:.6g}, {high:.6g}{right}{reason}"
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for concrete values, which spares a compilation, and JAX for traced ones."""
+    return jnp if is_traced(trees) else np
+
+
+def float_type() -> np.dtype:
+    """The floating-point type that JAX's x64 setting selects."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def as_real(name: str, value: Any) -> Values:
+    """`value` as an array of floats. Concrete values stay on the host."""
+    problem = f"{name} must be a real number or an array of them, not {value!r:.60}"
+    try:
+        array = namespace(value).asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(problem) from error
+    if array.dtype.kind not in "fiu":
+        raise ValueError(problem)
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def common_shape(**named: Any) -> tuple[int, ...]:
+    """The shape to which all leaves of the arguments broadcast."""
+    leaves = jax.tree.leaves_with_path(named)
+    try:
+        return np.broadcast_shapes(*(np.shape(leaf) for _, leaf in leaves))
+    except ValueError:
+        shapes = ", ".join(f"{leaf_name(p)} {np.shape(x)}" for p, x in leaves if np.shape(x))
+        raise ValueError(f"these shapes do not broadcast together: {shapes}") from None
+
+
+def leaf_name(path: Sequence[Any]) -> str:
+    """The innermost field or key on a path into a pytree."""
+    names = [getattr(key, "name", None) or getattr(key, "key", None) for key in path]
+    return next((name for name in reversed(names) if isinstance(name, str)), "")
+
+
+def require(ranges: Iterable[Range]) -> None:
+    """Raise `ValueError` for the first concrete value that is out of range."""
+    for bound in ranges:
+        if not is_traced(bound) and not np.all(bound.holds()):
+            raise ValueError(bound.complaint())
+
+
+def within(ranges: Iterable[Range]) -> jax.Array:
+    """Whether each member satisfies every range."""
+    return reduce(and_, (bound.holds() for bound in ranges), jnp.asarray(True))
+
+
+def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raise `ValueError` unless `value` is one of `choices`."""
+    if np.ndim(value) or value not in choices:
+        raise ValueError(f"{name} = {value!r} is not one of {', '.join(map(repr, choices))}")
+
+
+def require_type(name: str, value: Any, *kinds: type) -> None:
+    """Raise `TypeError` unless `value` is of one of these public classes."""
+    if not isinstance(value, kinds):
+        wanted = " or ".join(f"irmm.{kind.__name__}" for kind in kinds)
+        raise TypeError(f"{name} must be an {wanted}, not {type(value).__name__}")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    """Raise `ValueError` unless `value` is a whole number, `least` or more."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} = {value!r} must be a whole number, at least {least}")
+
+
+def as_times(times: Any) -> Values:
+    """`times` as a list that increases from zero or later."""
+    times = as_real("times", times)
+    if times.ndim > 1 or times.size == 0:
+        raise ValueError(f"times must be a list of one or more numbers, not of shape {times.shape}")
+    times = times.reshape(-1)
+    require([Range("times", times, 0)])
+    if not is_traced(times) and (late := np.flatnonzero(np.diff(times) <= 0)).size:
+        raise ValueError(f"times must increase, but {times[late[0] + 1]} follows {times[late[0]]}")
+    return times
+
+
+def times_are_valid(times: jax.Array) -> jax.Array:
+    """The traced twin of `as_times`. Ties pass, as rounding to float32 can make them."""
+    return (times[0] >= 0) & jnp.all(times[1:] >= times[:-1]) & jnp.isfinite(times[-1])

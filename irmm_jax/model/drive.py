@@ -1,0 +1,97 @@
+"""Any `Heating` in one form, which can be cut into blocks of members and evaluated there."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .checks import Range, Values, float_type, is_traced
+from .heating import Heating, Rate, Schedule
+from .polynomial import total
+
+Closed = tuple[list[Values], ...]  # for each heater, the traced values that its function uses
+
+
+class Heater(eqx.Module):
+    """One rate: a schedule, or a function together with each member's place in its result."""
+
+    schedule: Schedule | None
+    place: Values | None = None
+    function: Callable[..., Any] | None = eqx.field(static=True, default=None)
+
+
+class Drive(eqx.Module):
+    """The translational and the rotational heater. Every leaf holds one value for each member."""
+
+    heaters: tuple[Heater, Heater]
+
+    @classmethod
+    def of(cls, heating: Heating) -> tuple["Drive", Closed]:
+        """The drive, and the values that all its members share."""
+        (trans, first), (rot, second) = _heater(heating.trans), _heater(heating.rot)
+        return cls((trans, rot)), (first, second)
+
+    def domain(self) -> Iterator[Range]:
+        """The ranges of the scheduled rates and times."""
+        for heater in self.heaters:
+            if heater.schedule is not None:
+                yield from heater.schedule.domain("heating")
+
+    @property
+    def jumps(self) -> list[jax.Array]:
+        """The times at which either rate may jump, in no order."""
+        return [time for h in self.heaters if h.schedule is not None for time in h.schedule.times]
+
+    def rates(self, closed: Closed, time: jax.Array, epoch: jax.Array) -> list[jax.Array]:
+        """Both rates at `time`, during a stretch without jumps that began at `epoch`."""
+        return [_rate(*pair, time, epoch) for pair in zip(self.heaters, closed, strict=True)]
+
+
+def _rate(heater: Heater, closed: list[Values], time: jax.Array, epoch: jax.Array) -> jax.Array:
+    if heater.schedule is not None:
+        piece = total((epoch >= jump).astype(int) for jump in heater.schedule.times)
+        rates = heater.schedule.rates
+        return total(jnp.where(piece == k, rate, 0.0) for k, rate in enumerate(rates))
+
+    def one(time: jax.Array, place: jax.Array) -> jax.Array:
+        assert heater.function is not None
+        return jnp.asarray(heater.function(closed, time), time.dtype).ravel()[place]
+
+    rate = jax.vmap(one)(time, heater.place)
+    return jnp.where(rate >= 0, rate, jnp.nan)  # noise cannot cool
+
+
+def _heater(rate: Rate) -> tuple[Heater, list[Values]]:
+    if isinstance(rate, Schedule):
+        return Heater(rate), []
+    if not callable(rate):
+        return Heater(Schedule([], [rate])), []
+
+    traced, result = jax.make_jaxpr(lambda t: jnp.asarray(rate(t)), return_shape=True)(
+        np.zeros((), float_type())
+    )
+    place = np.arange(result.size).reshape(result.shape)
+    if is_traced(traced.consts):
+        # The function closes over tracers, which must become arguments to be differentiated.
+        return Heater(None, place, _Traced(traced.jaxpr)), list(traced.consts)
+    leaves, tree = jax.tree.flatten(rate)
+    return Heater(None, place, _Plain(tree)), leaves
+
+
+class _Plain(eqx.Module):
+    """Compares equal for the same function, so that a second call compiles nothing."""
+
+    tree: Any = eqx.field(static=True)
+
+    def __call__(self, closed: list[Values], time: jax.Array) -> jax.Array:
+        return self.tree.unflatten(closed)(time)
+
+
+class _Traced(eqx.Module):
+    jaxpr: Any = eqx.field(static=True)
+
+    def __call__(self, closed: list[Values], time: jax.Array) -> jax.Array:
+        return jax.core.eval_jaxpr(self.jaxpr, closed, time)[0]

@@ -1,0 +1,68 @@
+"""What each quantity is called in files and on axes."""
+
+from typing import Any
+
+import numpy as np
+
+from .status import Status
+
+# A long name, and a symbol in LaTeX.
+_QUANTITIES = {
+    "alpha": ("coefficient of normal restitution", r"\alpha"),
+    "beta": ("coefficient of tangential restitution", r"\beta"),
+    "kappa": ("reduced moment of inertia", r"\kappa"),
+    "temp_trans": ("translational temperature", "T_t"),
+    "temp_rot": ("rotational temperature", "T_r"),
+    "theta": ("temperature ratio T_r/T_t", r"\theta"),
+    "spin": ("share of the rotational energy in the mean spin", "X"),
+    "a20": ("translational kurtosis cumulant", "a_{20}^{(0)}"),
+    "a02": ("rotational kurtosis cumulant", "a_{02}^{(0)}"),
+    "a11": ("energy correlation cumulant", "a_{11}^{(0)}"),
+    "a00": ("orientational correlation cumulant", "a_{00}^{(1)}"),
+    "heat_trans": ("rate of translational heating", "H_t"),
+    "heat_rot": ("rate of rotational heating", "H_r"),
+    "tau": ("time in collisions", r"\tau"),
+    "time": ("physical time", "t"),
+    "zeta": ("cooling rate over the collision frequency", r"\zeta/\nu_\mathrm{M}"),
+    "mu_min": ("slowest relaxation rate of the cumulants", r"\mu_\mathrm{min}"),
+    "beta0": ("roughness below which the fourth moments diverge", r"\beta_0"),
+    "exponent": ("degree from which moments diverge", "s"),
+    "error": ("estimated error of the exponent", r"\delta s"),
+    "status": ("how the computation ended", r"\mathrm{status}"),
+}
+
+
+def attributes(name: str, clock: str = "collisions") -> dict[str, Any]:
+    """The attributes of a variable in a dataset."""
+    found: dict[str, Any] = {"long_name": _describe(name, clock)[0]}
+    if name == "status":
+        found["flag_values"] = np.array(list(Status), np.int8)
+        found["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    return found
+
+
+def symbol_of(name: str, clock: str = "collisions") -> str:
+    """The quantity's symbol for Matplotlib, or its plain name if it has none."""
+    symbol = _describe(name, clock)[1]
+    return f"${symbol}$" if symbol else name
+
+
+def _describe(name: str, clock: str = "collisions") -> tuple[str, str]:
+    if name == "time" and clock == "collisions":
+        return _QUANTITIES["tau"]
+    if name in _QUANTITIES:
+        return _QUANTITIES[name]
+    base, _, suffix = name.rpartition("_")
+    if suffix in ("t", "0", "stderr") and _describe(base)[1]:
+        words, symbol = _describe(base)
+        return {
+            "t": (words, symbol),
+            "0": (f"initial {words}", f"{symbol}(0)"),
+            "stderr": (f"standard error of the {words}", rf"\delta {symbol}"),
+        }[suffix]
+    for d, kind, log in (("d", "derivative", ""), ("dln", "elasticity", r"\ln ")):
+        top, _, bottom = name.removeprefix(f"{d}_").partition(f"_{d}_")
+        if top in _QUANTITIES and bottom in _QUANTITIES:
+            symbol = rf"\partial {log}{_describe(top)[1]}/\partial {log}{_describe(bottom)[1]}"
+            return f"{kind} of {top} with respect to {bottom}", symbol
+    return name, ""

@@ -1,0 +1,163 @@
+"""Energy production rates, and the link between Maxwell particles and rough hard spheres."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .checks import Range, Values, as_real, require, require_choice, require_type, within
+from .gas import Gas
+from .state import State
+
+MODELS = ("maxwell", "hard_spheres")
+_FREQUENCY_RATIOS = {"roughness": 5 / 4, "inelasticity": 5 / 2}
+
+
+class EnergyBalance(NamedTuple):
+    """Without mean spin, dT_t/dτ = -trans T_t + exchange (T_r - T_t), and likewise for T_r.
+
+    This is the paper's rates regrouped into terms of one sign, which cannot cancel.
+    """
+
+    trans: Values
+    rot: Values
+    exchange: Values
+
+    @classmethod
+    def of(cls, gas: Gas) -> "EnergyBalance":
+        """The three rates of `gas`."""
+        normal = (1 - gas.alpha) * (1 + gas.alpha) / 6 + 2 * gas.drag
+        tangential = (1 - gas.beta) * (1 + gas.beta) / (3 * (1 + gas.kappa))
+        exchange = 4 / 3 * gas.kappa * gas.roughness**2
+        return cls(normal + gas.kappa * tangential, tangential, exchange)
+
+    def feeds(self) -> tuple[Values, Values]:
+        """exchange·θ and exchange/θ in the cooling state. Both stay finite as κ → 0."""
+        gap = (self.trans - self.rot) / 2
+        square = gap**2 + self.exchange**2
+        larger = jnp.where(gap < 0, -gap, gap) + jnp.sqrt(jnp.where(square > 0, square, 1.0))
+        smaller = self.exchange**2 / larger
+        larger = jnp.where(square > 0, larger, self.exchange)
+        return jnp.where(gap < 0, smaller, larger), jnp.where(gap < 0, larger, smaller)
+
+    def cooling_rate(self) -> Values:
+        """ζ in the cooling state."""
+        to_trans, to_rot = self.feeds()
+        # The lesser loss, plus the part of the exchange that the colder mode does not give back.
+        return jnp.where(
+            self.trans < self.rot,
+            self.trans + (self.exchange - to_trans),
+            self.rot + (self.exchange - to_rot),
+        )
+
+
+class ProductionRates(NamedTuple):
+    """The rates at which collisions drain the mean spin, T_t, T_r and T.
+
+    >>> irmm.ProductionRates._fields
+    ('zeta_omega', 'zeta_trans', 'zeta_rot', 'zeta')
+    """
+
+    zeta_omega: jax.Array
+    zeta_trans: jax.Array
+    zeta_rot: jax.Array
+    zeta: jax.Array
+
+
+def production_rates(gas: Gas, state: State, model: str = "maxwell") -> ProductionRates:
+    """ζ_Ω, ζ_t, ζ_r and ζ, at the θ and X of `state`.
+
+    For `"maxwell"` they are exact and in units of ν_M. For `"hard_spheres"` they are in the
+    two-temperature approximation and in units of ν_HS.
+
+    >>> print(f"{irmm.production_rates(irmm.Gas(0.5, -1), irmm.State()).zeta_trans:.3f}")
+    0.125
+    """
+    require_type("state", state, State)
+    gas = _as_model(gas, model)
+    valid = within([*gas.domain(), *state.domain()])
+    trans, rot, exchange = EnergyBalance.of(gas)
+    theta, pair = state.theta, 1 + state.spin
+    rates = (
+        4 / 3 * gas.roughness,
+        trans + exchange * (1 - theta * pair),
+        rot * pair + exchange * (pair - 1 / theta),
+        (trans + rot * theta * pair) / (1 + theta),
+    )
+    unit = 1.0 if model == "maxwell" else _FREQUENCY_RATIOS["roughness"]
+    return ProductionRates(*(jnp.where(valid, unit * rate, jnp.nan) for rate in rates))
+
+
+def temperature_ratio(gas: Gas, model: str = "maxwell") -> jax.Array:
+    """θ = h + √(1 + h²) in the cooling state: the paper's c = 1, or c = 2 for `"hard_spheres"`.
+
+    At κ = 0 it is the limit κ → 0, which may be infinite. At β = -1 it is NaN.
+
+    >>> print(f"{irmm.temperature_ratio(irmm.Gas(0.8, 0.5)):.6f}")
+    0.857789
+    """
+    gas = _as_model(gas, model)
+    valid = within(gas.domain()) & (gas.beta > -1)
+    gas = jax.tree.map(lambda x: jnp.where(valid, x, 0.5), gas)  # keeps NaN out of gradients
+    balance = EnergyBalance.of(gas)
+    to_trans, to_rot = balance.feeds()
+    # Of the two ways to write θ, take the one that divides by the larger number.
+    cold = balance.trans < balance.rot
+    above = jnp.where(cold, balance.exchange, to_trans)
+    below = jnp.where(cold, to_rot, balance.exchange)
+    # Where κ = 0 and both modes cool alike, h is the ratio of two derivatives in κ.
+    h = (1 - gas.beta) / (1 + gas.beta)
+    singular = jnp.where(above > 0, jnp.inf, h + jnp.sqrt(1 + h**2))
+    theta = jnp.where(below > 0, above / jnp.where(below > 0, below, 1.0), singular)
+    return jnp.where(valid, theta, jnp.nan)
+
+
+def maxwell_alpha(alpha_hs: Values) -> jax.Array:
+    """The α_M that dissipates as hard spheres with α_HS do: 1 - α_M² = 2(1 - α_HS²).
+
+    >>> print(f"{irmm.maxwell_alpha(0.9):.4f}")
+    0.7874
+    """
+    alpha = as_real("alpha_hs", alpha_hs)
+    bound = Range("alpha_hs", alpha, 0.5**0.5, 1, "no Maxwell gas dissipates as much")
+    require([bound])
+    return jnp.where(bound.holds(), jnp.sqrt(jnp.maximum(2 * alpha**2 - 1, 0)), jnp.nan)
+
+
+def hard_sphere_alpha(alpha_m: Values) -> jax.Array:
+    """The inverse of `maxwell_alpha`.
+
+    >>> print(f"{irmm.hard_sphere_alpha(0.4):.2f}")
+    0.76
+    """
+    alpha = as_real("alpha_m", alpha_m)
+    bound = Range("alpha_m", alpha, 0, 1)
+    require([bound])
+    return jnp.where(bound.holds(), jnp.sqrt((1 + alpha**2) / 2), jnp.nan)
+
+
+def collision_frequency(
+    density: Values, diameter: Values, temp_trans: Values, mass: Values = 1.0, *, match: str
+) -> jax.Array:
+    """ν_M for a real gas, whose ν_HS is (16/5) n σ² √(π T_t/m).
+
+    `match="roughness"` gives (5/4) ν_HS, which reproduces ζ_Ω and ζ_r of hard spheres.
+    `match="inelasticity"` gives (5/2) ν_HS, which reproduces ζ at β = ±1.
+
+    >>> print(f"{irmm.collision_frequency(1, 1, 1 / np.pi, match='roughness'):.1f}")
+    4.0
+    """
+    require_choice("match", match, tuple(_FREQUENCY_RATIOS))
+    given = {"density": density, "diameter": diameter, "temp_trans": temp_trans, "mass": mass}
+    bounds = [Range(name, as_real(name, x), 0, open_below=True) for name, x in given.items()]
+    require(bounds)
+    n, sigma, temp, m = (bound.value for bound in bounds)
+    nu_hs = 16 / 5 * n * sigma**2 * jnp.sqrt(jnp.pi * temp / m)
+    return jnp.where(within(bounds), _FREQUENCY_RATIOS[match] * nu_hs, jnp.nan)
+
+
+def _as_model(gas: Gas, model: str) -> Gas:
+    """Hard spheres have the production rates of the augmented model."""
+    require_type("gas", gas, Gas)
+    require_choice("model", model, MODELS)
+    return Gas(gas.alpha, gas.beta, gas.kappa, True) if model == "hard_spheres" else gas

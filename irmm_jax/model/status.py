@@ -1,0 +1,61 @@
+"""How the computation of each member ended."""
+
+from enum import IntEnum
+
+import jax
+import jax.numpy as jnp
+
+
+class Status(IntEnum):
+    """One code for each member of an ensemble. The numbers are permanent.
+
+    >>> irmm.Status(int(irmm.hcs(irmm.Gas(0.6, -0.7)).status)).name
+    'DIVERGENT'
+    """
+
+    SUCCESS = 0
+    INVALID = 1
+    OVERFLOW = 2
+    STEP_LIMIT = 3
+    NOT_FINITE = 4
+    DIVERGENT = 5
+    ARBITRARY = 6
+    NO_EVENT = 7
+    UNCERTAIN = 8
+    OUT_OF_RANGE = 9
+    NOT_CONVERGED = 10
+    PENDING = 11
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "computed",
+    Status.INVALID: "an input is outside its domain; pass it untraced to learn which",
+    Status.OVERFLOW: "a quantity grew without bound; the finite outputs are still right",
+    Status.STEP_LIMIT: "too many steps; shorten the times or, with Diffrax, raise max_steps",
+    Status.NOT_FINITE: "no finite step could be taken; check the heating and the tolerances",
+    Status.DIVERGENT: "the moments diverge, so they have no stationary value",
+    Status.ARBITRARY: "the NaN outputs depend on the initial state; use relax for them",
+    Status.NO_EVENT: "no such event before the horizon; a later horizon may find one",
+    Status.UNCERTAIN: "less accurate than promised; read the error estimate",
+    Status.OUT_OF_RANGE: "the answer lies beyond the range that the method covers",
+    Status.NOT_CONVERGED: "the search did not converge; try float64",
+    Status.PENDING: "not computed yet; run the same scan again to finish it",
+}
+
+
+def first_that_applies(*cases: tuple[jax.Array, Status | jax.Array]) -> jax.Array:
+    """For each member, the status of the first condition that holds; otherwise success."""
+    status = jnp.zeros((), jnp.int8)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code).astype(jnp.int8), status)
+    return status
+
+
+def only_where(known: jax.Array, x: jax.Array) -> jax.Array:
+    """`x`, whose first axes are those of `known`, with NaN for the members that are not."""
+    return jnp.where(jnp.expand_dims(known, range(known.ndim, x.ndim)), x, jnp.nan)

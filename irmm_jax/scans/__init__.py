@@ -1,0 +1,1 @@
+"""Grids of parameters, the files that describe them and the files that hold results."""

@@ -1,0 +1,1 @@
+"""Integration of the moment equations over ensembles."""

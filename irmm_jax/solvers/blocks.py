@@ -1,0 +1,166 @@
+"""Running a kernel over an ensemble: in blocks that stay in cache, on every core and device."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from threading import Event
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..model.checks import common_shape, is_traced
+from .backend import WIDE_VECTORS, Layout, layout
+from .fusion import as_one_kernel, boundary
+
+
+class Kernel:
+    """A hashable computation in which members do not interact."""
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """On a CPU: the members in a block, and the blocks in a task of some milliseconds."""
+        return 32, 64
+
+    def prepare(self, shared: Any) -> Any:
+        """Work on what all members share, done once for all blocks."""
+        return shared
+
+    def __call__(self, prepared: Any, members: Any) -> Any:
+        """From a pytree of arrays of shape (block,) to one of arrays of shape (block, ...)."""
+        raise NotImplementedError
+
+
+class OneByOne(Kernel):
+    """A kernel whose single members are work enough to fill the vector lanes."""
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return 1, 8
+
+    def __call__(self, prepared: Any, members: Any) -> Any:
+        results = self.solve(prepared, jax.tree.map(lambda x: x[0], members))
+        return jax.tree.map(lambda x: x[None], results)
+
+    def solve(self, prepared: Any, member: Any) -> Any:
+        """The results for one member."""
+        raise NotImplementedError
+
+
+def run(kernel: Kernel, members: Any, shared: Any) -> Any:
+    """The kernel's results, with the broadcast shape of `members` as their first axes."""
+    plan = layout(*kernel.sizes)
+    if is_traced(members, shared):
+        return _run_traced(kernel, plan, members, shared)
+    one_accelerator = len(plan.workers) == 1 and not plan.on_cpu
+    if one_accelerator or math.prod(common_shape(members=members)) <= 1:
+        return _program(kernel, plan, members, shared)
+    return _run_threaded(kernel, plan, members, shared)
+
+
+def _blocked(kernel: Kernel, plan: Layout, members: Any, shared: Any, count: Any = None) -> Any:
+    """One block after another. Given a `count`, only that many members need be solved."""
+    shape = common_shape(members=members)
+    size = math.prod(shape)
+    block = min(plan.block, size) or 1
+
+    def solve_all(prepared: Any, flat: Any, count: jax.Array) -> Any:
+        solve = partial(jax.jit(kernel.__call__), prepared)  # traced once for both uses
+
+        def solve_block(index: jax.Array, results: Any) -> Any:
+            start = jnp.minimum(index * block, size - block)  # the last overlaps its neighbour
+            part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), flat)
+            return jax.tree.map(
+                lambda whole, x: lax.dynamic_update_slice_in_dim(whole, x, start, 0),
+                results,
+                solve(boundary(part)),
+            )
+
+        if size == block:
+            return solve(flat)
+        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((block,), x.dtype), flat)
+        results = jax.tree.map(
+            lambda x: lax.empty((size, *x.shape[1:]), x.dtype), jax.eval_shape(solve, like)
+        )
+        return lax.fori_loop(0, -(-count // block), solve_block, results) if size else results
+
+    flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), members)
+    inputs = kernel.prepare(shared), flat, size if count is None else count
+    results = as_one_kernel(solve_all, *inputs) if plan.on_cpu else solve_all(*inputs)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+
+_program = jax.jit(_blocked, static_argnums=(0, 1))
+_task_program = jax.jit(_blocked, static_argnums=(0, 1), compiler_options=WIDE_VECTORS)
+
+
+def _run_traced(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> Any:
+    """One program, in which an axis added by `vmap` joins the ensemble and is blocked with it."""
+    rank = len(common_shape(members=members))
+
+    @jax.custom_batching.custom_vmap
+    def program(members: Any, shared: Any) -> Any:
+        return _program(kernel, plan, members, shared)
+
+    @program.def_vmap
+    def _(size: int, batched: Any, members: Any, shared: Any) -> tuple[Any, Any]:
+        def align(x: jax.Array, has_axis: bool) -> jax.Array:
+            return jnp.expand_dims(x, range(1, rank + 2 - x.ndim)) if has_axis else x
+
+        def one(i: jax.Array) -> Any:
+            picked = jax.tree.map(lambda x, b: x[i] if b else x, [members, shared], list(batched))
+            return _run_traced(kernel, plan, *picked)
+
+        if any(jax.tree.leaves(batched[1])):
+            results = lax.map(one, jnp.arange(size))
+        else:
+            results = run(kernel, jax.tree.map(align, members, batched[0]), shared)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return program(members, shared)
+
+
+def _run_threaded(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> Any:
+    """Tasks of one size, so that one program serves every ensemble, shared among threads."""
+    shape = common_shape(members=members)
+    size = math.prod(shape)
+    flat = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x), shape).reshape(-1), members)
+    shared = jax.tree.map(np.asarray, shared)
+    x64, stop = jax.enable_x64.value, Event()
+
+    def arguments(start: int) -> tuple[Any, ...]:
+        count = min(plan.task, size - start)
+        part = jax.tree.map(lambda x: x[start : start + count], flat)
+        if count < plan.task:
+            part = jax.tree.map(lambda x: np.pad(x, (0, plan.task - count), "edge"), part)
+        return kernel, plan, part, shared, count
+
+    like, tree = jax.tree.flatten(_task_program.eval_shape(*arguments(0)))
+    results = [_aligned_empty((size, *x.shape[1:]), x.dtype) for x in like]
+    starts = iter(range(0, size, plan.task))
+
+    def work(device: Any) -> None:
+        with jax.enable_x64(x64), jax.default_device(device):  # threads inherit neither
+            while not stop.is_set() and (start := next(starts, None)) is not None:
+                solved = _task_program(*arguments(start))
+                for whole, part in zip(results, jax.tree.leaves(solved), strict=True):
+                    whole[start : start + plan.task] = np.asarray(part)[: size - start]
+
+    workers = plan.workers[: -(-size // plan.task)]
+    with ThreadPoolExecutor(len(workers)) as pool:
+        try:
+            list(pool.map(work, workers))
+        finally:
+            stop.set()  # so that Ctrl-C does not wait for the whole ensemble
+    shaped = [x.reshape(shape + x.shape[1:]) for x in results]
+    return tree.unflatten(jax.device_put(shaped, may_alias=True))
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array on a 64-byte boundary, which JAX on a CPU adopts without copying."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    offset = -raw.ctypes.data % 64
+    return raw[offset : offset + size].view(dtype).reshape(shape)

@@ -1,0 +1,187 @@
+"""Ensembles, and their derivatives of any order in either mode.
+
+Members do not interact, so one forward pass for each input gives the whole Jacobian. A tangent is
+then a plain linear combination of its columns, which JAX can transpose. Hence reverse mode goes
+through loops of any length with no tape, and a failed member is simply left out of the sum.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from ..model.checks import Values, common_shape, float_type, leaf_name
+from ..model.polynomial import total
+from .blocks import Kernel, run
+
+
+class Shared(NamedTuple):
+    """What all members have in common."""
+
+    # A result with an axis after the members' depends there on one time each; any other result
+    # depends on the last time alone.
+    times: Values = None
+    values: Any = None
+
+
+class Ensemble(NamedTuple):
+    """A kernel and its inputs. The leaves of `members` broadcast together."""
+
+    kernel: Kernel
+    members: Any
+    shared: Shared = Shared()
+
+    def solve(self) -> Any:
+        """The results; open to `jit`, `vmap` and every kind of differentiation."""
+        common_shape(inputs=self.members)
+        return _solve(self.kernel, *_cast((self.members, self.shared)))
+
+    def jacobian(self, names: Sequence[str]) -> tuple[Any, list[Any]]:
+        """The results, and each member's derivatives in its own inputs of these names."""
+        leaves = [leaf_name(path) for path, _ in jax.tree.leaves_with_path(self.members)]
+        directions = tuple(_Direction(leaves.index(name)) for name in names)
+        return self._replace(kernel=_Derivative(self.kernel, directions)).solve()
+
+
+class _Direction(NamedTuple):
+    """An input to vary: a leaf of the members or of what they share, whole or in one element."""
+
+    leaf: int
+    shared: bool = False
+    element: int | None = None
+
+
+@dataclass(frozen=True)
+class _Derivative(Kernel):
+    """The kernel that gives another's results and their derivatives along some directions."""
+
+    kernel: Any
+    directions: tuple[_Direction, ...]
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        block, blocks = self.kernel.sizes
+        return block, max(1, blocks // 4)
+
+    def prepare(self, shared: Shared) -> tuple[Any, Any]:
+        """What the inner kernel prepares, and the derivatives of that if it varies."""
+        if not any(direction.shared for direction in self.directions):
+            return self.kernel.prepare(shared), None
+
+        def one_pass(unit: jax.Array) -> tuple[Any, list[jax.Array]]:
+            prepared, slope = _jvp(lambda x: self.kernel.prepare(self._move(shared, x * unit, True)))
+            return prepared, [x for x in jax.tree.leaves(slope) if _is_float(x)]
+
+        prepared, slopes = lax.map(one_pass, jnp.eye(len(self.directions)))
+        return _pick(prepared, 0), slopes
+
+    def __call__(self, prepared: tuple[Any, Any], members: Any) -> tuple[Any, list[Any]]:
+        def one_pass(tangents: tuple[jax.Array, Any]) -> tuple[Any, Any]:
+            unit, slopes = tangents
+
+            def displaced(step: jax.Array) -> Any:
+                shared, slope = prepared[0], iter(slopes or ())
+                if slopes:
+                    shared = jax.tree.map(lambda x: x + step * next(slope) if _is_float(x) else x, shared)
+                return self.kernel(shared, self._move(members, step * unit, False))
+
+            results, column = _jvp(displaced)
+            return results, jax.tree.map(_mask, results, column)
+
+        count = len(self.directions)
+        results, columns = lax.map(one_pass, (jnp.eye(count), prepared[1]))
+        return _pick(results, 0), [_pick(columns, k) for k in range(count)]
+
+    def _move(self, inputs: Any, steps: jax.Array, shared: bool) -> Any:
+        """The shared inputs or the members' own, displaced along their directions."""
+        leaves, tree = jax.tree.flatten(inputs)
+        for step, direction in zip(steps, self.directions, strict=True):
+            if direction.shared == shared:
+                x = leaves[direction.leaf]
+                if direction.element is not None:
+                    step = step * (np.arange(x.size) == direction.element).reshape(x.shape)
+                leaves[direction.leaf] = x + step
+        return tree.unflatten(leaves)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(kernel: Kernel, members: Any, shared: Shared) -> Any:
+    return run(kernel, members, shared)
+
+
+@partial(_solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    members, shared = primals
+    directions, own, timed = [], [], []
+    for leaf, tangent in _nonzero(tangents[0]):
+        directions.append(_Direction(leaf))
+        own.append(tangent)
+    for leaf, tangent in _nonzero(tangents[1]):
+        if leaf == 0 and shared.times is not None:
+            directions.append(_Direction(leaf, shared=True))
+            timed.append(tangent)
+        else:
+            directions += [_Direction(leaf, True, element) for element in range(tangent.size)]
+            timed += list(tangent.reshape(-1, 1))  # alike at all times
+
+    derivative = _Derivative(kernel, tuple(directions))
+    results, columns = _solve(derivative, members, shared)
+    sums = iter(_combine(common_shape(members=members), results, columns, own, timed))
+    return results, jax.tree.map(
+        lambda x: next(sums) if _is_float(x) else np.zeros(x.shape, jax.dtypes.float0), results
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _combine(
+    shape: tuple[int, ...], results: Any, columns: Any, own: Any, timed: Any
+) -> list[jax.Array]:
+    """The tangent of each floating-point result, from those of the members' and shared inputs."""
+    sums = []
+    for value, *slopes in zip(*map(jax.tree.leaves, (results, *columns)), strict=True):
+        if _is_float(value):
+            in_time = value.ndim > len(shape)
+            weights = [t[..., None] if in_time else t for t in own]
+            weights += [t if in_time else t[-1] for t in timed]
+            terms = (s * jnp.broadcast_to(w, s.shape) for s, w in zip(slopes, weights, strict=True))
+            sums.append(jnp.where(jnp.isfinite(value), total(terms), 0.0))
+    return sums
+
+
+def _nonzero(tangents: Any) -> list[tuple[int, jax.Array]]:
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return [(n, x) for n, x in leaves if not isinstance(x, SymbolicZero) and _is_float(x)]
+
+
+def _jvp(function: Callable[[jax.Array], Any]) -> tuple[Any, Any]:
+    """The value and the slope of a function at zero."""
+    return jax.jvp(function, (jnp.zeros(()),), (jnp.ones(()),))
+
+
+def _mask(value: jax.Array, slope: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(value), slope, 0.0) if _is_float(value) else value
+
+
+def _pick(tree: Any, index: int) -> Any:
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _cast(tree: Any) -> Any:
+    """Strongly typed arrays in the working precision, so that equal shapes share one program."""
+
+    def cast(x: Any) -> Any:
+        x = x if isinstance(x, jax.Array) else np.asarray(x)
+        with np.errstate(over="ignore"):  # what float32 cannot hold is refused as infinite
+            return x.astype(float_type(), copy=False) if _is_float(x) else x
+
+    return jax.tree.map(cast, tree)

@@ -1,0 +1,140 @@
+"""The exact engine: the exponential of the lifted system, in a frame that cools with the gas."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..model.checks import times_are_valid
+from ..model.coefficients import reduced_table
+from ..model.gas import Gas
+from ..model.hierarchy import HEATERS
+from ..model.rates import EnergyBalance
+from ..model.status import Status
+from .blocks import Kernel
+from .ensemble import Shared
+from .exponential import Plan, make_plan, propagate
+from .fusion import boundary
+from .kernel import Members, Series, Start, begin, report
+from .lifted import Lifted, lift
+from .sparse import combine
+from .weights import term_weights
+
+
+class _Frame(NamedTuple):
+    """The rates at which the units of V² and of w² shrink. Any choice gives the same results."""
+
+    trans: jax.Array
+    rot: jax.Array
+
+
+@dataclass(frozen=True)
+class PropagatorKernel(Kernel):
+    """The relaxation of a block whose equations have constant coefficients."""
+
+    def prepare(self, shared: Shared) -> Any:
+        return shared.times, times_are_valid(shared.times), make_plan(shared.times)
+
+    def __call__(self, prepared: Any, members: Members) -> dict[str, Any]:
+        times, valid_times, plan = prepared
+        start, valid = begin(members)
+        zero = jnp.zeros_like(start.theta)
+        rates = members.drive.rates(([], []), zero, zero) if members.drive else []
+        heaters = dict(zip(HEATERS, rates, strict=False))
+        pace = zero + 1 if members.pace is None else members.pace
+        series = _solve(members.gas, start, heaters, pace, times, plan)
+        return report(members, series, valid & valid_times)
+
+
+def _solve(
+    gas: Gas,
+    start: Start,
+    heaters: Mapping[str, jax.Array],
+    pace: jax.Array,
+    times: jax.Array,
+    plan: Plan,
+) -> Series:
+    """The moments at `pace * times`."""
+    system = lift(heated=bool(heaters))
+    frame = lax.stop_gradient(_cooling_frame(gas, heaters, pace * times[-1]))
+    generator = _generator(system, gas, frame) * pace[None]
+
+    # The unit of ⟨V²⟩ and of ⟨w²⟩ is the initial 3 T_t.
+    degrees = system.hierarchy.degrees
+    initial = {"v2": jnp.ones_like(start.theta), "w2": start.theta}
+    initial |= {name: x * start.theta ** (degrees[name][1] // 2) for name, x in start.scaled.items()}
+    for (name, rate), cooling in zip(heaters.items(), frame, strict=False):
+        initial[name] = _neglect(rate, cooling != 0) / (3 * start.temp_trans)
+    stacked = jnp.stack([initial[name] for name in system.moments])
+    stacked = propagate(system, generator, stacked, plan)
+    moments = {name: stacked[:, i] for i, name in enumerate(system.moments)}
+
+    v2, w2 = moments["v2"], moments["w2"]
+    # Below this the fourth moments underflow, and would give plausible but wrong cumulants.
+    floor = 10 * jnp.finfo(v2.dtype).tiny ** 0.5
+    per_v2, per_w2 = (jnp.where(x > floor, 1 / x, jnp.nan) for x in (v2, w2))
+    scaled = {
+        name: moments[name] * per_v2 ** (degrees[name][0] // 2) * per_w2 ** (degrees[name][1] // 2)
+        for name in start.scaled
+    }
+    rates = jnp.stack([pace * x for x in (-frame.trans, -frame.rot, (frame.trans - frame.rot) / 2)])
+    exponents = rates[:, None] * times[None, :, None]
+    unit_v, unit_w, root = lax.cond(jnp.any(rates != 0), jnp.exp, jnp.ones_like, exponents)
+    return Series(
+        temp_trans=start.temp_trans[None] * unit_v * v2,
+        temp_rot=start.temp_trans[None] * unit_w * w2,
+        theta=root * (w2 * per_v2) * root,
+        scaled=scaled,
+        status=jnp.where(plan.feasible, Status.SUCCESS, Status.STEP_LIMIT),
+        usable=plan.feasible,
+    )
+
+
+def _generator(system: Lifted, gas: Gas, frame: _Frame) -> jax.Array:
+    """The entries of K in this frame."""
+    hierarchy = system.hierarchy
+    weights = term_weights(hierarchy, reduced_table, gas)
+    exchanging = np.array([
+        [hierarchy.degree(monomial) != hierarchy.degrees[name]]
+        for name, row in hierarchy.rows.items()
+        for monomial in row
+    ])  # fmt: skip
+    weights = _neglect(weights, exchanging & (frame.trans != frame.rot)[None])
+
+    sums = []
+    for (row, column), terms in system.generator.items():
+        degrees = hierarchy.degree(tuple(name for name in row if name not in HEATERS))
+        shift = [(len(weights) + i, k / 2) for i, k in enumerate(degrees) if k and row == column]
+        sums.append([(term, 1.0) for term in terms] + shift)
+    return combine(sums, boundary(jnp.concatenate([weights, jnp.stack(frame)])))
+
+
+def _cooling_frame(gas: Gas, heaters: Mapping[str, jax.Array], horizon: jax.Array) -> _Frame:
+    """A frame in which no moment underflows before the horizon; at rest where that will do."""
+    balance = EnergyBalance.of(gas)
+    room = jnp.log(jnp.finfo(horizon.dtype).max) / 8
+    warm_trans, warm_rot = (heaters.get(name, 0.0) > 0 for name in HEATERS)
+    trans, rot = jnp.where(warm_trans, 0.0, balance.trans), jnp.where(warm_rot, 0.0, balance.rot)
+    coupled = balance.exchange > 0
+    common = jnp.where(warm_trans | warm_rot, 0.0, balance.cooling_rate())
+    common = jnp.where(coupled, common, jnp.minimum(trans, rot))
+    common = jnp.where(common * horizon > room, common, 0.0)
+    # At β = -1 or κ = 0 the two modes do not exchange energy, and θ itself may leave the floats.
+    apart = ~coupled & (abs(trans - rot) * horizon > room)
+    return _Frame(jnp.where(apart, trans, common), jnp.where(apart, rot, common))
+
+
+@jax.custom_jvp
+def _neglect(zero: jax.Array, where: jax.Array) -> jax.Array:
+    """Mark a coupling that the frame takes to be zero: a derivative through it is unknown."""
+    return zero
+
+
+@_neglect.defjvp
+def _neglect_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    (zero, where), (tangent, _) = primals, tangents
+    return zero, jnp.where(where & (tangent != 0), jnp.nan, tangent)

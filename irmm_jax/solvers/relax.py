@@ -1,0 +1,132 @@
+"""`relax`: check the arguments, choose an engine and hand the ensemble over."""
+
+from typing import Any
+
+import jax
+
+from ..model.checks import Values, as_times, require, require_choice, require_type
+from ..model.drive import Drive
+from ..model.gas import Gas
+from ..model.heating import CLOCKS, Heating
+from ..model.hierarchy import axial, general
+from ..model.moments import Moments, component_domain, components_of, moments_from
+from ..model.state import OUTPUTS, State
+from .ensemble import Ensemble, Shared
+from .kernel import Members
+from .propagator import PropagatorKernel
+from .results import Run
+
+METHODS = ("auto", "propagator", "diffrax")
+EQUATIONS = ("exact", "printed")
+
+
+def relax(
+    gas: Gas,
+    state: State | Moments,
+    times: Values,
+    method: str = "auto",
+    equations: str = "exact",
+    heating: Heating | None = None,
+    clock: str = "collisions",
+    rtol: float | None = None,
+    *,
+    atol: float | None = None,
+    solver: Any = None,
+    max_steps: int | None = None,
+) -> Run:
+    """Follow the moments of each gas of an ensemble from `state`, which holds at time zero.
+
+    Args:
+        gas, state: their fields, and those of `heating`, broadcast to the shape of the ensemble.
+        times: any increasing list from 0 up.
+        method: `"propagator"` is the exact matrix exponential, for constant coefficients.
+            `"diffrax"` takes every problem. `"auto"` takes the propagator where it applies,
+            unless one of Diffrax's options below is given.
+        equations: `"printed"` is the paper's equation for the cumulants as it stands there,
+            for comparison only.
+        heating: white noise, if any.
+        clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
+        rtol, atol: Diffrax's tolerances on the scaled moments and on the logarithms of T_t and θ.
+        solver: any Diffrax solver with an error estimate; `Dopri8` by default.
+        max_steps: the most steps between one time and the next.
+
+    >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(spin=0.5), [0.5, 2, 10])
+    >>> print(run.method, np.round(run.a02, 4))
+    propagator [-0.0413  0.0276  0.1247]
+    """
+    options = {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps}
+    ensemble = relaxation(gas, state, times, method, equations, heating, clock, **options)
+    solved = ensemble.solve()
+    series = solved["series"]
+    if isinstance(state, State):
+        moments, final = None, solved["final"]
+    else:
+        moments, final = _assemble(series)
+    return Run(
+        **{name: series[name] for name in OUTPUTS},
+        status=solved["status"],
+        final=final,
+        gas=gas,
+        times=ensemble.shared.times,
+        method="propagator" if isinstance(ensemble.kernel, PropagatorKernel) else "diffrax",
+        clock=clock,
+        moments=moments,
+        _tau=series.get("tau"),
+    )
+
+
+def relaxation(
+    gas: Gas,
+    state: State | Moments,
+    times: Values,
+    method: str = "auto",
+    equations: str = "exact",
+    heating: Heating | None = None,
+    clock: str = "collisions",
+    **options: Any,
+) -> Ensemble:
+    """The problem that `relax` solves, checked but not yet begun."""
+    require_type("gas", gas, Gas)
+    require_type("state", state, State, Moments)
+    if heating is not None:
+        require_type("heating", heating, Heating)
+    require_choice("method", method, METHODS)
+    require_choice("equations", equations, EQUATIONS)
+    require_choice("clock", clock, CLOCKS)
+    axisymmetric, printed = isinstance(state, State), equations == "printed"
+    if printed and (heating is not None or not axisymmetric):
+        raise ValueError("equations = 'printed' covers only the free cooling of a State")
+
+    initial: Any = state
+    if isinstance(state, Moments):
+        initial = components_of(state)
+        require(component_domain(initial))
+    drive, closed = (None, ([], [])) if heating is None else Drive.of(heating)
+    shared = Shared(as_times(times), closed)
+
+    obstacles = {
+        "the printed equations": printed,
+        "the physical clock": clock == "physical",
+        "heating that varies in time": heating is not None and not heating.is_constant,
+        "general Moments": not axisymmetric,
+    } | {f"the option {name}": value is not None for name, value in options.items()}
+    obstacle = next((name for name, present in obstacles.items() if present), None)
+    if method == "propagator" and obstacle:
+        raise ValueError(f"method = 'propagator' cannot take {obstacle}; use 'auto' or 'diffrax'")
+    if method != "diffrax" and not obstacle:
+        return Ensemble(PropagatorKernel(), Members(gas, initial, drive), shared)
+
+    # Importing Diffrax takes as long as a small run, so it waits until it is needed.
+    from .flow import Flow, FlowKernel
+    from .stepping import Stepper, Tolerance
+
+    hierarchy = (axial if axisymmetric else general)(heating is not None)
+    stepper = Stepper.of(options.get("solver"), options.get("max_steps"))
+    tolerance = Tolerance.of(options.get("rtol"), options.get("atol"))
+    kernel = FlowKernel(Flow(hierarchy, stepper, printed, clock == "physical"))
+    return Ensemble(kernel, Members(gas, initial, drive, tolerance), shared)
+
+
+@jax.jit
+def _assemble(series: dict[str, jax.Array]) -> tuple[Moments, Moments]:
+    return moments_from(series), moments_from({name: x[..., -1] for name, x in series.items()})

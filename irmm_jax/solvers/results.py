@@ -1,0 +1,99 @@
+"""The result of a relaxation."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..model.gas import Gas
+from ..model.labels import attributes
+from ..model.moments import Moments
+from ..model.state import OUTPUTS, State
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Curves(eqx.Module):
+    """The eight outputs, each with the shape of the ensemble and then an axis of time."""
+
+    temp_trans: jax.Array
+    temp_rot: jax.Array
+    theta: jax.Array
+    spin: jax.Array
+    a20: jax.Array
+    a02: jax.Array
+    a11: jax.Array
+    a00: jax.Array
+
+    @property
+    def temperature(self) -> jax.Array:
+        """T = (T_t + T_r)/2."""
+        return (self.temp_trans + self.temp_rot) / 2
+
+
+class Run(Curves):
+    """What `relax` returns: the eight outputs along time, and how they came about.
+
+    Attributes:
+        temp_trans, temp_rot, theta, spin, a20, a02, a11, a00: of shape (*ensemble, times).
+        status: one `Status` code for each member, 0 for success.
+        final: every moment at the last time, from which a run can be continued.
+        moments: all `Moments` along time, if the run began from `Moments`.
+        gas, times, clock: as given.
+        method: the engine that ran.
+
+    >>> run = irmm.relax(irmm.Gas([0.6, 0.8], 0.5), irmm.State(), [0.5, 2, 10])
+    >>> run.to_xarray().a20.dims
+    ('alpha', 'time')
+    """
+
+    status: jax.Array
+    final: State | Moments
+    gas: Gas
+    times: jax.Array
+    method: str = eqx.field(static=True)
+    clock: str = eqx.field(static=True)
+    moments: Moments | None = None
+    _tau: jax.Array | None = None
+
+    @property
+    def tau(self) -> jax.Array:
+        """τ = ∫ν_M dt at each time. On the clock of collisions it is the time itself."""
+        return jnp.broadcast_to(self.times, self.theta.shape) if self._tau is None else self._tau
+
+    def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
+        """A labelled dataset. `dims` names the axes of the ensemble.
+
+        By default an axis along which just one of α, β and κ varies bears that name.
+        """
+        import xarray
+
+        shape = self.status.shape
+        gas = {name: np.asarray(getattr(self.gas, name)) for name in ("alpha", "beta", "kappa")}
+        gas = {name: x.reshape((1,) * (len(shape) - x.ndim) + x.shape) for name, x in gas.items()}
+        axes = {name: [i for i, n in enumerate(x.shape) if n != 1] for name, x in gas.items()}
+        if dims is None:
+            owners = [[name for name in gas if axes[name] == [i]] for i in range(len(shape))]
+            dims = [names[0] if len(names) == 1 else f"dim_{i}" for i, names in enumerate(owners)]
+        if len(dims) != len(shape):
+            raise ValueError(f"dims must name the {len(shape)} axes of the ensemble, not {dims}")
+
+        coords: dict[str, Any] = {
+            name: ([dims[i] for i in axes[name]], x.squeeze(), attributes(name))
+            for name, x in gas.items()
+        }
+        coords["time"] = ("time", np.asarray(self.times), attributes("time", self.clock))
+        data = {
+            name: ((*dims, "time"), np.asarray(x), attributes(name))
+            for name, x in self._columns().items()
+        }
+        data["status"] = (tuple(dims), np.asarray(self.status), attributes("status"))
+        return xarray.Dataset(data, coords, {"method": self.method, "clock": self.clock})
+
+    def _columns(self) -> dict[str, jax.Array]:
+        names = OUTPUTS if self._tau is None else (*OUTPUTS, "tau")
+        return {name: getattr(self, name) for name in names}
