@@ -9,6 +9,8 @@ _MODULES = {
     "analysis.beta0": ("beta0",),
     "analysis.cooling": ("hcs",),
     "analysis.events": ("crossing_time", "overshoot", "settling_time"),
+    "analysis.fit": ("fit",),
+    "analysis.sobol": ("sobol",),
     "analysis.simulation": ("Particles", "simulate"),
     "analysis.steady": ("steady_state",),
     "analysis.tails": ("tail_exponent",),
@@ -27,8 +29,10 @@ _MODULES = {
     ),
     "model.state": ("State",),
     "model.status": ("Status",),
+    "plots.results": ("plot",),
+    "scans.api": ("scan", "sensitivity"),
+    "scans.formats": ("load",),
     "solvers.relax": ("relax",),
-    "solvers.results": ("Run",),
 }
 __all__ = sorted(name for names in _MODULES.values() for name in names)
 

@@ -33,7 +33,12 @@ def outputs(y: Mapping[str, Any], unit: Any = 1.0) -> Outputs:
     v2, w2 = y["v2"], y["w2"]
     mixed = v2 * w2
     scaled = {n: y[n] / x for n, x in zip(FOURTH, (v2 * v2, w2 * w2, mixed, mixed), strict=True)}
-    temperatures = {"temp_trans": unit * v2, "temp_rot": unit * w2, "theta": w2 / v2, "spin": y["spin"] / w2}
+    temperatures = {
+        "temp_trans": unit * v2,
+        "temp_rot": unit * w2,
+        "theta": w2 / v2,
+        "spin": y["spin"] / w2,
+    }
     return temperatures | cumulants_of(scaled)
 
 
@@ -124,7 +129,9 @@ class Heyoka:
         skip = int(times[0] > 0)  # heyoka's grid starts at the initial time
         grid = np.repeat(np.r_[[0.0] * skip, times][:, None], lanes, axis=1)
         members = jax.tree.map(lambda x: np.broadcast_to(x, (size,)), (gas, state, heating))
-        results = {name: np.empty((size, times.size)) for name in outputs(dict.fromkeys(NAMES, 1.0))}
+        results = {
+            name: np.empty((size, times.size)) for name in outputs(dict.fromkeys(NAMES, 1.0))
+        }
         starts = iter(range(0, size, 2048))
 
         def work(integrator: Any) -> None:
@@ -140,7 +147,9 @@ class Heyoka:
                     integrator.set_time(0.0)
                     integrator.state[:] = initial[:, i : i + lanes]
                     integrator.pars[:] = pars[:, i : i + lanes]
-                    ys[:, i : i + lanes] = integrator.propagate_grid(grid)[1][skip:].transpose(1, 2, 0)
+                    ys[:, i : i + lanes] = integrator.propagate_grid(grid)[1][skip:].transpose(
+                        1, 2, 0
+                    )
                 unit = np.exp(-np.outer(cooling, times))
                 for name, x in outputs(dict(zip(NAMES, ys, strict=True)), unit).items():
                     results[name][part] = x

@@ -12,6 +12,7 @@ from ..model.checks import Values, within
 from ..model.gas import Gas
 from ..model.rates import EnergyBalance
 from ..model.status import Status, first_that_applies, only_where
+from ..solvers.backend import Sizes
 from ..solvers.blocks import Kernel
 from ..solvers.ensemble import Ensemble
 from ..solvers.fusion import boundary
@@ -44,9 +45,7 @@ def with_beta(gas: Gas, beta: jax.Array) -> Gas:
 
 @dataclass(frozen=True)
 class _Threshold(Kernel):
-    @property
-    def sizes(self) -> tuple[int, int]:
-        return 32, 256
+    sizes = Sizes(32, 256, 2**20)
 
     def __call__(self, prepared: Any, gas: Gas) -> dict[str, jax.Array]:
         valid, eps = within(gas.domain()), float(jnp.finfo(gas.alpha.dtype).eps)
@@ -57,7 +56,9 @@ class _Threshold(Kernel):
 
         # The unknown is 2 + β rather than β, so that the relative tolerance is an absolute one.
         beta = find_root(_stability, eps**0.75, gas, 1.0, 3.0, 1 + guess) - 2
-        status = first_that_applies((~valid, Status.INVALID), (jnp.isnan(beta), Status.NOT_CONVERGED))
+        status = first_that_applies(
+            (~valid, Status.INVALID), (jnp.isnan(beta), Status.NOT_CONVERGED)
+        )
         return {"beta0": only_where(valid, beta), "status": status}
 
 

@@ -14,6 +14,7 @@ from ..model.cumulants import CUMULANTS, MASS, Matrix, cumulant_system, transfor
 from ..model.gas import Gas
 from ..model.rates import EnergyBalance, temperature_ratio
 from ..model.status import Status, first_that_applies, only_where
+from ..solvers.backend import Sizes
 from ..solvers.blocks import Kernel
 from ..solvers.ensemble import Ensemble
 from ..solvers.fusion import boundary
@@ -88,9 +89,7 @@ class _Cooling(Kernel):
     printed: bool
     matrices: bool
 
-    @property
-    def sizes(self) -> tuple[int, int]:
-        return 64, 512
+    sizes = Sizes(64, 512, 2**20)
 
     def __call__(self, prepared: Any, gas: Gas) -> dict[str, jax.Array]:
         smooth, balance = gas.beta == -1, EnergyBalance.of(gas)

@@ -13,15 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..model.checks import Range, Values, as_real, require, require_choice, require_type, within
-from ..model.gas import Gas
-from ..model.heating import Heating, Schedule
-from ..model.state import OUTPUTS, State
+from ..model.checks import Range, within
+from ..model.heating import Heating
+from ..model.state import OUTPUTS
 from ..model.status import Status, first_that_applies, only_where
+from ..solvers.backend import Sizes
 from ..solvers.blocks import Kernel
-from ..solvers.ensemble import Ensemble, Shared
+from ..solvers.ensemble import Shared
 from ..solvers.kernel import Members, outputs_of
-from ..solvers.relax import relaxation
 from ..solvers.roots import find_root
 from .cooling import hcs
 from .steady import steady_state
@@ -50,10 +49,9 @@ class Event(NamedTuple):
 
 class Watch(NamedTuple):
     output: Any  # its place in WATCHABLE, so that one program serves them all
-    target: Any
+    target: Any  # None for the stationary value
     tolerance: Any
     horizon: Any
-    missing: Any  # why there is no target
 
 
 class _Bracket(NamedTuple):
@@ -71,9 +69,7 @@ class Search(Kernel):
 
     flow: Any
 
-    @property
-    def sizes(self) -> tuple[int, int]:
-        return 16, 8
+    sizes = Sizes(16, 8, 8192)
 
     def bracket(self, curve: jax.Array, noise: jax.Array, watch: Watch) -> _Bracket:
         """Where the event lies, from samples of shape (samples, members)."""
@@ -85,6 +81,10 @@ class Search(Kernel):
 
     def __call__(self, shared: Shared, members: tuple[list[Members], Watch]) -> Event:
         runs, watch = members
+        missing = jnp.zeros(watch.output.shape, jnp.int8)
+        if watch.target is None:
+            target, missing = self._stationary(runs[0], watch.output)
+            watch = watch._replace(target=target)
         together = jax.tree.map(lambda *x: jnp.concatenate(x), *runs)  # side by side in the lanes
         y, parameters, valid = self.flow.set_up(together, shared.values)
         limits = [Range("", x, 0, open_below=True) for x in (watch.horizon, watch.tolerance)]
@@ -121,13 +121,26 @@ class Search(Kernel):
         height = self._outputs(reach(time, args)[None], watch)[0, 0] - watch.target
         status = first_that_applies(
             (~valid, Status.INVALID),
-            (watch.missing != Status.SUCCESS, watch.missing),
+            (missing != Status.SUCCESS, missing),
             (solved != Status.SUCCESS, solved),
             (~bracket.found, Status.NO_EVENT),
             (jnp.isnan(time), Status.NOT_CONVERGED),
         )
         known = status == Status.SUCCESS
         return Event(only_where(known, time), only_where(known, height), status)
+
+    def _stationary(self, run: Members, output: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The value that the output tends to, and the status that says why if it has none."""
+        state: Any
+        if run.drive is None:
+            state = hcs(run.gas)
+            rest = only_where(state.status != Status.ARBITRARY, jnp.zeros_like(state.zeta))
+        else:
+            last = [heater.schedule.rates[-1] for heater in run.drive.heaters if heater.schedule]
+            clock = "physical" if self.flow.physical else "collisions"
+            state, rest = steady_state(run.gas, Heating(*last), clock), None
+        value = lax.select_n(output, *(getattr(state, name, rest) for name in WATCHABLE))
+        return value, jnp.where(jnp.isfinite(value), jnp.zeros_like(state.status), state.status)
 
     def _outputs(self, ys: jax.Array, watch: Watch) -> jax.Array:
         """The watched output, with shape (times, runs, members)."""

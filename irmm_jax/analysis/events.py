@@ -1,26 +1,16 @@
 """Events in a relaxation: when it settles, overshoots, or crosses another."""
 
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from ..model.checks import Range, Values, as_real, require, require_choice, require_type, within
+from ..model.checks import Range, Values, as_real, require, require_choice, require_type
 from ..model.gas import Gas
-from ..model.heating import Heating, Schedule
-from ..model.state import OUTPUTS, State
-from ..model.status import Status, first_that_applies, only_where
-from ..solvers.blocks import Kernel
+from ..model.heating import Heating
+from ..model.state import State
 from ..solvers.ensemble import Ensemble, Shared
-from ..solvers.kernel import Members, outputs_of
 from ..solvers.relax import relaxation
-from ..solvers.roots import find_root
-from .cooling import hcs
-from .steady import steady_state
 from .event_search import WATCHABLE, Crossing, Event, Overshoot, Search, Settling, Watch
 
 _TEMPERATURES = ("temp_trans", "temp_rot", "temperature")
@@ -45,9 +35,7 @@ def settling_time(
     >>> print(f"{irmm.settling_time(irmm.Gas(0.8, 0.5), irmm.State(), 'a20').time:.3f}")
     14.446
     """
-    tolerance = as_real("tolerance", tolerance)
-    require([Range("tolerance", tolerance, 0, open_below=True)])
-    return _locate(Settling, gas, [state], output, heating, clock, horizon, target, tolerance)
+    return settling(gas, state, output, heating, clock, horizon, target, tolerance).solve()
 
 
 def overshoot(
@@ -68,7 +56,7 @@ def overshoot(
     >>> print(f"{event.height:.3f} at {event.time:.3f}")
     0.589 at 0.297
     """
-    return _locate(Overshoot, gas, [state], output, heating, clock, horizon, target)
+    return overshooting(gas, state, output, heating, clock, horizon, target).solve()
 
 
 def crossing_time(
@@ -87,53 +75,46 @@ def crossing_time(
     >>> print(f"{irmm.crossing_time(irmm.Gas(0.5, 0.9), hot, cool).time:.3f}")
     1.823
     """
-    return _locate(Crossing, gas, [first, second], output, heating, clock, horizon, 0.0)
+    return _pose(Crossing, gas, (first, second), output, heating, clock, horizon, 0.0).solve()
 
 
-def _locate(
+def _pose(
     kind: type[Search],
     gas: Gas,
-    states: list[State],
+    states: State | tuple[State, State],
     output: str,
     heating: Heating | None,
     clock: str,
     horizon: Values,
     target: Values | None,
     tolerance: Values = 1.0,
-) -> Event:
+) -> Ensemble:
     require_choice("output", output, WATCHABLE)
-    for state in states:
+    runs = states if isinstance(states, tuple) else (states,)
+    for state in runs:
         require_type("state", state, State)
-    problems = [relaxation(gas, state, [0.0], "diffrax", "exact", heating, clock) for state in states]
-    missing = np.int8(Status.SUCCESS)
+    problems = [relaxation(gas, state, [0.0], "diffrax", "exact", heating, clock) for state in runs]
     if target is None:
-        target, missing = _stationary(gas, output, heating, clock)
+        _require_stationary(output, heating)
     else:
         target = as_real("target", target)
         require([Range("target", target)])
-    horizon = as_real("horizon", horizon)
+    horizon, tolerance = as_real("horizon", horizon), as_real("tolerance", tolerance)
     require([Range("horizon", horizon, 0, open_below=True)])
+    require([Range("tolerance", tolerance, 0, open_below=True)])
 
-    watch = Watch(np.asarray(WATCHABLE.index(output)), target, tolerance, horizon, missing)
+    watch = Watch(np.asarray(WATCHABLE.index(output)), target, tolerance, horizon)
     members = [problem.members for problem in problems], watch
     kernel: Any = problems[0].kernel
-    return Ensemble(kind(kernel.flow), members, Shared(None, problems[0].shared.values)).solve()
+    return Ensemble(kind(kernel.flow), members, Shared(None, problems[0].shared.values))
 
 
-def _stationary(gas: Gas, output: str, heating: Heating | None, clock: str) -> tuple[Any, Any]:
-    """The value that `output` tends to, and the status that says why if it has none."""
-    if heating is None:
-        if output in _TEMPERATURES:
-            raise ValueError(f"{output} has no stationary value without heating; give a target")
-        state: Any = hcs(gas)
-        value = only_where(state.status != Status.ARBITRARY, jnp.zeros_like(state.zeta))
-        value = getattr(state, output, value)
-    else:
-        rates = [x.rates[-1] if isinstance(x, Schedule) else x for x in (heating.trans, heating.rot)]
-        if any(map(callable, rates)):
-            raise ValueError("heating that is a function of time has no steady state; give a target")
-        state = steady_state(gas, Heating(*rates), clock)
-        value = getattr(state, output)
-    return value, jnp.where(jnp.isfinite(value), jnp.zeros_like(state.status), state.status)
+# The problems that `settling_time` and `overshoot` solve.
+settling, overshooting = partial(_pose, Settling), partial(_pose, Overshoot)
 
 
+def _require_stationary(output: str, heating: Heating | None) -> None:
+    if heating is None and output in _TEMPERATURES:
+        raise ValueError(f"{output} has no stationary value without heating; give a target")
+    if heating is not None and (callable(heating.trans) or callable(heating.rot)):
+        raise ValueError("heating that is a function of time has no steady state; give a target")

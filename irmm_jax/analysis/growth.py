@@ -66,9 +66,7 @@ def operator(gas: Gas, resolution: Resolution) -> Operator:
     after = _trials((square - spin_square) / rho2, (dot(velocity, spun) / rho2) ** 2, resolution)
 
     # The drag of the augmented model acts as -γ V·∂/∂V.
-    here, dragged = jax.jvp(
-        lambda u, v: _trials(u, v, resolution), (u, v), (1 - u**2, -2 * u * v)
-    )
+    here, dragged = jax.jvp(lambda u, v: _trials(u, v, resolution), (u, v), (1 - u**2, -2 * u * v))
     per_degree = (gas.drag * (1 + u)[:, None] - balance.cooling_rate()) / 2 * here
     return Operator(
         log_rho=jnp.log(rho2) / 2,
@@ -140,7 +138,9 @@ def _dot(left: jax.Array | np.ndarray, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")  # a TPU would otherwise round to bfloat16
 
 
-def _bordered(matrix: jax.Array, value: jax.Array, vector: jax.Array, right: jax.Array) -> jax.Array:
+def _bordered(
+    matrix: jax.Array, value: jax.Array, vector: jax.Array, right: jax.Array
+) -> jax.Array:
     """The changes in the eigenvector and, last, the eigenvalue that cancel the residual `right`."""
     shifted = matrix - value * jnp.eye(len(vector), dtype=matrix.dtype)
     corner = jnp.zeros((1, 1), matrix.dtype)

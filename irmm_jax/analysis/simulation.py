@@ -1,14 +1,8 @@
 """`simulate`: the eight outputs, with standard errors, measured on particles."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
-
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ..model.checks import (
     Range,
@@ -17,27 +11,22 @@ from ..model.checks import (
     as_times,
     common_shape,
     is_traced,
+    namespace,
     require,
     require_choice,
     require_count,
     require_type,
-    times_are_valid,
-    within,
 )
-from ..model.collision import dot
-from ..model.cumulants import CUMULANTS, cumulants_of
 from ..model.drive import Drive
 from ..model.gas import Gas
 from ..model.heating import CLOCKS, Heating
-from ..model.state import ANISOTROPIC, OUTPUTS, State
-from ..model.status import Status, first_that_applies
-from ..solvers.blocks import OneByOne
+from ..model.state import OUTPUTS, State
 from ..solvers.ensemble import Ensemble, Shared
 from ..solvers.results import Curves, Run
-from .particles import Deal, Simulator
+from .replicas import Replica, maxwellian_bounds, pool_replicas
 
-FEWEST_PARTICLES = 256
-_DEFAULT_PARTICLES = 10**6
+_FEWEST_PARTICLES = 256
+DEFAULT_PARTICLES = 10**6
 
 
 class Particles(eqx.Module):
@@ -100,19 +89,21 @@ def simulate(
     True
     """
     ensemble = simulation(gas, state, times, particles, seed, heating, clock, keep_particles)
-    solved = ensemble.solve()
-    kept = solved["particles"]
+    found = pool_replicas(ensemble)
+    grains = found["grains"]
+    if grains is not None and isinstance(state, Particles):
+        grains = grains[..., np.argsort(_shuffle(grains.shape[-2])), :]
     return Simulation(
-        **{name: solved["series"][name] for name in OUTPUTS},
-        status=solved["status"],
-        final=solved["final"],
+        **{name: found["series"][name] for name in OUTPUTS},
+        status=found["status"],
+        final=found["final"],
         gas=gas,
         times=ensemble.shared.times,
         method="particles",
         clock=clock,
-        _tau=solved["series"].get("tau"),
-        stderr=Curves(**solved["stderr"]),
-        particles=kept,
+        _tau=found["series"].get("tau"),
+        stderr=Curves(**found["stderr"]),
+        particles=None if grains is None else Particles(grains[..., :3], grains[..., 3:]),
     )
 
 
@@ -127,7 +118,7 @@ def simulation(
     keep_particles: bool = False,
     stream: Values | None = None,
 ) -> Ensemble:
-    """The problem that `simulate` solves. `stream` numbers the members, for their random numbers."""
+    """The replicas that `simulate` runs. `stream` numbers the members, for their random numbers."""
     require_type("gas", gas, Gas)
     require_type("state", state, State, Particles)
     require_choice("clock", clock, CLOCKS)
@@ -141,22 +132,29 @@ def simulation(
     given, maxwellian = None, None
     if isinstance(state, Particles):
         given = _checked(state, particles)
-        particles = len(given.velocity)
+        particles = len(given)
     else:
         maxwellian = state
-        require(_maxwellian_bounds(state))
-    particles = _DEFAULT_PARTICLES if particles is None else particles
-    require_count("particles", particles, FEWEST_PARTICLES)
+        require(maxwellian_bounds(state))
+    particles = DEFAULT_PARTICLES if particles is None else particles
+    require_count("particles", particles, _FEWEST_PARTICLES)
 
     drive, closed = (None, ([], [])) if heating is None else Drive.of(heating)
     shape = common_shape(gas=gas, state=maxwellian, heating=drive)
     stream = np.arange(np.prod(shape, dtype=int)).reshape(shape) if stream is None else stream
-    kernel = _Simulate(Deal(int(particles)), clock == "physical", keep_particles)
     members = gas, maxwellian, drive, seed.astype(np.uint32), stream.astype(np.uint32)
-    return Ensemble(kernel, members, Shared(as_times(times), (closed, given)))
+    kernel = Replica(int(particles), clock == "physical", keep_particles)
+    replicas = jax.tree.map(lambda x: x[..., None], members), np.arange(kernel.replicas)
+    return Ensemble(kernel, replicas, Shared(as_times(times), (closed, given)))
 
 
-def _checked(given: Particles, count: int | None) -> Particles:
+def _shuffle(count: int) -> np.ndarray:
+    """The order in which a user's grains are dealt, in case their own order means something."""
+    return np.random.default_rng(0).permutation(count)
+
+
+def _checked(given: Particles, count: int | None) -> Values:
+    """The peculiar velocities and the spins, side by side and shuffled."""
     velocity, spin = as_real("velocity", given.velocity), as_real("spin", given.spin)
     if velocity.shape != spin.shape or velocity.ndim != 2 or velocity.shape[1] != 3:
         raise ValueError(
@@ -165,105 +163,5 @@ def _checked(given: Particles, count: int | None) -> Particles:
     if count not in (None, len(velocity)):
         raise ValueError(f"particles = {count}, but {len(velocity)} particles were given")
     require([Range("velocity", velocity), Range("spin", spin)])
-    return Particles(velocity, spin)
-
-
-def _maxwellian_bounds(state: State) -> Iterator[Range]:
-    reason = "only a spinning Maxwellian can be sampled; pass Particles for any other state"
-    own = dict(zip(CUMULANTS, state.cumulants(), strict=True)) | (state.anisotropy or {})
-    maxwellian = State(spin=state.spin)
-    wanted = dict(zip(CUMULANTS, maxwellian.cumulants(), strict=True)) | maxwellian.scaled()
-    for name, value in own.items():
-        yield Range(name, value, wanted[name], wanted[name], reason, slack=1e-6)
-
-
-@dataclass(frozen=True)
-class _Simulate(OneByOne):
-    deal: Deal
-    physical: bool
-    keep: bool
-
-    @property
-    def sizes(self) -> tuple[int, int]:
-        return 1, 1
-
-    def solve(self, shared: Shared, member: Any) -> dict[str, Any]:
-        (gas, state, drive, seed, stream), (closed, given) = member, shared.values
-        first_key, key = jax.random.split(jax.random.fold_in(jax.random.key(seed), stream))
-        domain = [*gas.domain(), *(drive.domain() if drive else ())]
-        if given is None:
-            domain += [*state.domain(), *_maxwellian_bounds(state)]
-            grains = _sample(state, self.deal.grains, first_key)
-        else:  # shuffled, in case their order means something
-            order = jax.random.permutation(first_key, self.deal.grains)
-            grains = jnp.concatenate([given.velocity, given.spin], axis=1)[order]
-        valid = within(domain) & times_are_valid(shared.times)
-        simulator = Simulator(self.deal, gas, drive, closed, self.physical)
-
-        def observe(cloud: Any, time: jax.Array) -> tuple[Any, Any]:
-            cloud = simulator.advance(cloud, time)
-            return cloud, (_sums(cloud.grains), cloud.stamps[:, 0].mean())
-
-        times = jnp.where(valid, shared.times, 0.0)
-        cloud, (sums, tau) = lax.scan(observe, simulator.start(grains, key), times)
-        series, stderr = _jackknife(sums, self.deal.counts.astype(times.dtype))
-        grains = self.deal.gather(cloud.grains[..., :6])
-        if given is not None:
-            grains = jnp.empty_like(grains).at[order].set(grains)
-        last = [series[name][-1] for name in ("temp_trans", "theta", "spin", *CUMULANTS)]
-        results = {
-            "series": series | ({"tau": tau} if self.physical else {}),
-            "stderr": stderr,
-            "final": State(*last, anisotropy=_anisotropy(grains)),
-            "particles": Particles(grains[:, :3], grains[:, 3:]) if self.keep else None,
-        }
-        finite = jnp.isfinite(jnp.stack(last)).all()
-        status = first_that_applies((~valid, Status.INVALID), (~finite, Status.NOT_FINITE))
-        return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), results) | {"status": status}
-
-
-def _sample(state: State, count: int, key: jax.Array) -> jax.Array:
-    """A two-temperature Maxwellian that spins about the z axis."""
-    temp_rot = state.temp_trans * state.theta
-    spread = jnp.repeat(jnp.stack([state.temp_trans, temp_rot * (1 - state.spin)]), 3)
-    mean = jnp.where(jnp.arange(6) == 5, jnp.sqrt(3 * state.spin * temp_rot), 0.0)
-    normal = jax.random.normal(key, (count, 6), jnp.float32).astype(mean.dtype)
-    return mean[None] + jnp.sqrt(spread)[None] * normal
-
-
-def _sums(grains: jax.Array) -> dict[str, jax.Array]:
-    """Sums over each replica. Its empty places hold zeros."""
-    v, w = ([grains[..., k + i] for i in range(3)] for k in (0, 3))
-    v2, w2 = dot(v, v), dot(w, w)
-    each = {"v2": v2, "w2": w2, "v4": v2**2, "w4": w2**2, "v2w2": v2 * w2, "vw2": dot(v, w) ** 2}
-    return {name: x.sum(-1) for name, x in (each | dict(zip("xyz", w, strict=True))).items()}
-
-
-def _outputs(mean: dict[str, jax.Array]) -> dict[str, jax.Array]:
-    v2, w2 = mean["v2"], mean["w2"]
-    floor = 1e6 * jnp.finfo(v2.dtype).tiny ** 0.5  # below it the fourth powers underflow
-    v, w = (jnp.where(x > floor, x, jnp.nan) for x in (v2, w2))
-    units = {"v4": v * v, "w4": w * w, "v2w2": v * w, "vw2": v * w}
-    spin = jnp.minimum((mean["x"] ** 2 + mean["y"] ** 2 + mean["z"] ** 2) / w, 1)
-    temperatures = {"temp_trans": v2 / 3, "temp_rot": w2 / 3, "theta": w / v, "spin": spin}
-    return temperatures | cumulants_of({name: mean[name] / x for name, x in units.items()})
-
-
-def _jackknife(sums: dict[str, jax.Array], counts: np.ndarray) -> tuple[dict, dict]:
-    """The outputs and their standard errors, from sums of shape (times, replicas)."""
-    whole = _outputs({name: x.sum(1) / counts.sum() for name, x in sums.items()})
-    others = (counts.sum() - counts)[None]
-    left_out = _outputs({name: (x.sum(1)[:, None] - x) / others for name, x in sums.items()})
-    return whole, {name: jnp.sqrt((len(counts) - 1) * x.var(1)) for name, x in left_out.items()}
-
-
-def _anisotropy(grains: jax.Array) -> dict[str, jax.Array]:
-    """The five other scaled moments, about the axis of the mean spin."""
-    v, w = ([grains[:, k + i] for i in range(3)] for k in (0, 3))
-    v, w = ([x / jnp.sqrt(dot(u, u).mean()) for x in u] for u in (v, w))
-    mean = [x.mean() for x in w]
-    square = jnp.maximum(dot(mean, mean), jnp.finfo(grains.dtype).tiny)
-    v_along, w_along = dot(v, mean), dot(w, mean)
-    stresses = [(3 * (x**2).mean() / square - 1) / 2 for x in (v_along, w_along)]
-    vectors = [x.mean() for x in (dot(v, v) * w_along, dot(v, w) * v_along, dot(w, w) * w_along)]
-    return dict(zip(ANISOTROPIC, stresses + vectors, strict=True))
+    velocity = velocity - velocity.mean(0, keepdims=True)
+    return namespace(given).concatenate([velocity, spin], axis=1)[_shuffle(len(spin))]

@@ -59,7 +59,9 @@ def eigenvalues(matrix: Matrix) -> jax.Array:
     square = -p - 3 / 4 * far**2
     half_gap = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
     lower, upper = mean - far / 2 - half_gap, mean - far / 2 + half_gap
-    ordered = jnp.where((q > 0)[None], jnp.stack([mean + far, lower, upper]), jnp.stack([lower, upper, mean + far]))
+    ordered = jnp.where(
+        (q > 0)[None], jnp.stack([mean + far, lower, upper]), jnp.stack([lower, upper, mean + far])
+    )
     return jnp.stack([least, *ordered], axis=-1)
 
 

@@ -10,6 +10,7 @@ from jax import lax
 
 from ..model.checks import Values, require_type, within
 from ..model.gas import Gas
+from ..solvers.backend import Sizes
 from ..solvers.blocks import OneByOne
 from ..solvers.ensemble import Ensemble
 from ..solvers.roots import find_root
@@ -68,16 +69,16 @@ class _Growth(OneByOne):
 
 @dataclass(frozen=True)
 class _Thresholds(_Growth):
-    @property
-    def sizes(self) -> tuple[int, int]:
-        return 1, 1
+    sizes = Sizes(1, 1, 16)
 
     def solve(self, prepared: Any, gas: Gas) -> jax.Array:
         eps = float(jnp.finfo(gas.alpha.dtype).eps)
         # Near β = -1 the rate goes as (1 + β)², so the grid stops where rounding would hide it.
         near = np.geomspace(min(eps ** (1 / 3), _SPACING), _SPACING, 16)[:-1] - 1
         even = np.linspace(-1, 1, round(2 / _SPACING) + 1)
-        grid = jnp.asarray(np.r_[-1, np.unique(near[near < even[1] - 1e-6]), even[1:]], gas.alpha.dtype)
+        grid = jnp.asarray(
+            np.r_[-1, np.unique(near[near < even[1] - 1e-6]), even[1:]], gas.alpha.dtype
+        )
         fixed = lax.stop_gradient(gas)
         diverges = lax.map(lambda beta: self.rate(with_beta(fixed, beta)) > 0, grid[1:])
         # Every inelastic gas diverges as β → -1.

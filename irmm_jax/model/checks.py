@@ -73,11 +73,11 @@ def common_shape(**named: Any) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*(np.shape(leaf) for _, leaf in leaves))
     except ValueError:
-        shapes = ", ".join(f"{leaf_name(p)} {np.shape(x)}" for p, x in leaves if np.shape(x))
+        shapes = ", ".join(f"{_leaf_name(p)} {np.shape(x)}" for p, x in leaves if np.shape(x))
         raise ValueError(f"these shapes do not broadcast together: {shapes}") from None
 
 
-def leaf_name(path: Sequence[Any]) -> str:
+def _leaf_name(path: Sequence[Any]) -> str:
     """The innermost field or key on a path into a pytree."""
     names = [getattr(key, "name", None) or getattr(key, "key", None) for key in path]
     return next((name for name in reversed(names) if isinstance(name, str)), "")

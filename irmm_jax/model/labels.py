@@ -28,6 +28,8 @@ _QUANTITIES = {
     "beta0": ("roughness below which the fourth moments diverge", r"\beta_0"),
     "exponent": ("degree from which moments diverge", "s"),
     "error": ("estimated error of the exponent", r"\delta s"),
+    "event_time": ("time of the event", r"t_\mathrm{event}"),
+    "height": ("output at the event, less its stationary value", r"\mathrm{height}"),
     "status": ("how the computation ended", r"\mathrm{status}"),
 }
 

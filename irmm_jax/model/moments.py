@@ -66,7 +66,9 @@ class Moments(eqx.Module):
         v = v - v.mean(-2, keepdims=True)
         v2, w2, vw = ((x * y).sum(-1, keepdims=True) for x, y in ((v, v), (w, w), (v, w)))
         pairs = {"vv": (v, v), "ww": (w, w), "vw": (v, w)}
-        vectors = dict(w=w, v2v=v2 * v, w2v=w2 * v, vw_w=vw * w, v2w=v2 * w, vw_v=vw * v, w2w=w2 * w)
+        vectors = dict(
+            w=w, v2v=v2 * v, w2v=w2 * v, vw_w=vw * w, v2w=v2 * w, vw_v=vw * v, w2w=w2 * w
+        )
         scalars = dict(v4=v2 * v2, w4=w2 * w2, v2w2=v2 * w2, vw2=vw * vw)
         return cls(
             **{name: (x[..., None] * y[..., None, :]).mean(-3) for name, (x, y) in pairs.items()},

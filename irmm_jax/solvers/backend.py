@@ -5,11 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 
-# An accelerator wants few, large kernels, so its blocks are this many times a CPU's.
-_ACCELERATOR_FACTOR = 2048
-
 # XLA keeps to 256-bit vectors on a CPU unless told, and only an outermost `jit` can tell it.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+
+
+class Sizes(NamedTuple):
+    """The blocks that suit a kernel. A CPU wants them in cache; an accelerator wants few."""
+
+    cpu_block: int = 32
+    blocks_in_task: int = 64  # on a CPU: some milliseconds of work
+    accelerator_block: int = 65_536
 
 
 class Layout(NamedTuple):
@@ -21,17 +26,15 @@ class Layout(NamedTuple):
     on_cpu: bool
 
 
-def layout(cpu_block: int, blocks_in_task: int) -> Layout:
-    """The layout on the default back end, for a kernel that fits a CPU's cache at `cpu_block`."""
+def layout(sizes: Sizes) -> Layout:
+    """The layout on the default back end."""
     devices = local_devices()
     if not on_cpu():
-        # A kernel that asks for blocks of one member has no use for more on any device.
-        block = cpu_block * _ACCELERATOR_FACTOR if cpu_block > 1 else 1
-        return Layout(block, max(block, blocks_in_task), tuple(devices), on_cpu=False)
+        return Layout(sizes.accelerator_block, sizes.accelerator_block, tuple(devices), False)
     # XLA runs a loop over blocks on one core, so each core gets a thread. One more thread keeps
     # the cores busy while another waits for Python.
     workers = tuple(devices[i % len(devices)] for i in range(max(cores() + 1, len(devices))))
-    return Layout(cpu_block, cpu_block * blocks_in_task, workers, on_cpu=True)
+    return Layout(sizes.cpu_block, sizes.cpu_block * sizes.blocks_in_task, workers, True)
 
 
 def on_cpu() -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from ..model.checks import common_shape, is_traced
-from .backend import WIDE_VECTORS, Layout, layout
+from .backend import WIDE_VECTORS, Layout, Sizes, layout
 from .fusion import as_one_kernel, boundary
 
 
@@ -20,9 +20,9 @@ class Kernel:
     """A hashable computation in which members do not interact."""
 
     @property
-    def sizes(self) -> tuple[int, int]:
-        """On a CPU: the members in a block, and the blocks in a task of some milliseconds."""
-        return 32, 64
+    def sizes(self) -> Sizes:
+        """How many members to take at a time."""
+        return Sizes()
 
     def prepare(self, shared: Any) -> Any:
         """Work on what all members share, done once for all blocks."""
@@ -36,11 +36,12 @@ class Kernel:
 class OneByOne(Kernel):
     """A kernel whose single members are work enough to fill the vector lanes."""
 
-    @property
-    def sizes(self) -> tuple[int, int]:
-        return 1, 8
+    sizes = Sizes(1, 8, 64)
 
     def __call__(self, prepared: Any, members: Any) -> Any:
+        if len(jax.tree.leaves(members)[0]) > 1:
+            return jax.vmap(partial(self.solve, prepared))(members)
+        # Without `vmap`, loops end early and branches are really skipped.
         results = self.solve(prepared, jax.tree.map(lambda x: x[0], members))
         return jax.tree.map(lambda x: x[None], results)
 
@@ -51,7 +52,7 @@ class OneByOne(Kernel):
 
 def run(kernel: Kernel, members: Any, shared: Any) -> Any:
     """The kernel's results, with the broadcast shape of `members` as their first axes."""
-    plan = layout(*kernel.sizes)
+    plan = layout(kernel.sizes)
     if is_traced(members, shared):
         return _run_traced(kernel, plan, members, shared)
     one_accelerator = len(plan.workers) == 1 and not plan.on_cpu

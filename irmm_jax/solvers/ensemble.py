@@ -16,8 +16,9 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..model.checks import Values, common_shape, float_type, leaf_name
+from ..model.checks import Values, common_shape, float_type
 from ..model.polynomial import total
+from .backend import Sizes
 from .blocks import Kernel, run
 
 
@@ -42,10 +43,10 @@ class Ensemble(NamedTuple):
         common_shape(inputs=self.members)
         return _solve(self.kernel, *_cast((self.members, self.shared)))
 
-    def jacobian(self, names: Sequence[str]) -> tuple[Any, list[Any]]:
-        """The results, and each member's derivatives in its own inputs of these names."""
-        leaves = [leaf_name(path) for path, _ in jax.tree.leaves_with_path(self.members)]
-        directions = tuple(_Direction(leaves.index(name)) for name in names)
+    def jacobian(self, inputs: Sequence[Values]) -> tuple[Any, list[Any]]:
+        """The results, and each member's derivatives in its own values of these leaves."""
+        leaves = [id(leaf) for leaf in jax.tree.leaves(self.members)]
+        directions = tuple(_Direction(leaves.index(id(leaf))) for leaf in inputs)
         return self._replace(kernel=_Derivative(self.kernel, directions)).solve()
 
 
@@ -65,9 +66,9 @@ class _Derivative(Kernel):
     directions: tuple[_Direction, ...]
 
     @property
-    def sizes(self) -> tuple[int, int]:
-        block, blocks = self.kernel.sizes
-        return block, max(1, blocks // 4)
+    def sizes(self) -> Sizes:
+        block, blocks, large_block = self.kernel.sizes
+        return Sizes(block, max(1, blocks // 4), max(1, large_block // 4))
 
     def prepare(self, shared: Shared) -> tuple[Any, Any]:
         """What the inner kernel prepares, and the derivatives of that if it varies."""
@@ -75,7 +76,9 @@ class _Derivative(Kernel):
             return self.kernel.prepare(shared), None
 
         def one_pass(unit: jax.Array) -> tuple[Any, list[jax.Array]]:
-            prepared, slope = _jvp(lambda x: self.kernel.prepare(self._move(shared, x * unit, True)))
+            prepared, slope = _jvp(
+                lambda x: self.kernel.prepare(self._move(shared, x * unit, True))
+            )
             return prepared, [x for x in jax.tree.leaves(slope) if _is_float(x)]
 
         prepared, slopes = lax.map(one_pass, jnp.eye(len(self.directions)))
@@ -88,7 +91,9 @@ class _Derivative(Kernel):
             def displaced(step: jax.Array) -> Any:
                 shared, slope = prepared[0], iter(slopes or ())
                 if slopes:
-                    shared = jax.tree.map(lambda x: x + step * next(slope) if _is_float(x) else x, shared)
+                    shared = jax.tree.map(
+                        lambda x: x + step * next(slope) if _is_float(x) else x, shared
+                    )
                 return self.kernel(shared, self._move(members, step * unit, False))
 
             results, column = _jvp(displaced)

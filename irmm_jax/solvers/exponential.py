@@ -149,7 +149,9 @@ def _vector_series(
 ) -> jax.Array:
     """exp(Kδ) z for each δ. The vectors Kⁿz/n! are shared by all of them."""
     unknowns, entries = system.unknowns, system.in_generator
-    sums = [[(n, entries[i, j]) for n, j in enumerate(unknowns) if (i, j) in entries] for i in unknowns]
+    sums = [
+        [(n, entries[i, j]) for n, j in enumerate(unknowns) if (i, j) in entries] for i in unknowns
+    ]
 
     def next_term(term: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
         return scale * sum_products(sums, term, generator), term[: len(start)]

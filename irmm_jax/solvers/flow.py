@@ -20,6 +20,7 @@ from ..model.hierarchy import FOURTH, HEATERS, Hierarchy
 from ..model.polynomial import product, total
 from ..model.state import State
 from ..model.status import Status
+from .backend import Sizes
 from .blocks import Kernel
 from .ensemble import Shared
 from .kernel import Members, Series, Start, begin, overflow_limit, report
@@ -71,7 +72,9 @@ class Flow:
         cold = start.temp_trans == 0
         level = jnp.where(cold, lowest, jnp.log(jnp.where(cold, 1.0, start.temp_trans)))
         tau = [jnp.zeros_like(level)] * self.physical
-        return jnp.stack([level, jnp.log(start.theta), *(start.scaled[x] for x in self.names), *tau])
+        return jnp.stack(
+            [level, jnp.log(start.theta), *(start.scaled[x] for x in self.names), *tau]
+        )
 
     def unpack(self, y: jax.Array, status: jax.Array) -> Series:
         """The moments, from unknowns with shape (times, unknowns, members)."""
@@ -167,7 +170,9 @@ class Flow:
             rates[name] = total([frequency * total(collisions), *noise])
         for name in self.names:  # the units change as the gas cools
             in_v, in_w = hierarchy.degrees[name]
-            rates[name] -= transform([[in_v / 2, in_w / 2]], [rates["v2"], rates["w2"]])[0] * value[name]
+            rates[name] -= (
+                transform([[in_v / 2, in_w / 2]], [rates["v2"], rates["w2"]])[0] * value[name]
+            )
         return rates
 
 
@@ -178,8 +183,9 @@ class FlowKernel(Kernel):
     flow: Flow
 
     @property
-    def sizes(self) -> tuple[int, int]:
-        return self.flow.stepper.block, 16
+    def sizes(self) -> Sizes:
+        # An implicit solver factors the Jacobian of all that it is given at once.
+        return Sizes(1, 16, 1) if self.flow.stepper.is_implicit else Sizes(blocks_in_task=16)
 
     def __call__(self, shared: Shared, members: Members) -> dict[str, Any]:
         y, parameters, valid = self.flow.set_up(members, shared.values)

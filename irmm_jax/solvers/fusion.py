@@ -5,6 +5,7 @@ takes to run on a block that fits the first-level cache. XLA compiles small loop
 the attributes here ask the same for a large one. Were they ignored, only speed would be lost.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,14 +22,16 @@ except ImportError:  # JAX 0.10
 # Such a function cannot call XLA's run time, which sorting or factoring a matrix would need. A
 # user's heating function or solver may do anything, so only these operations are let in.
 _SELF_CONTAINED = frozenset(
-    """abs add add_any and argmax argmin broadcast_in_dim ceil clamp closed_call concatenate cond
+    """abs add add_any and broadcast_in_dim ceil clamp closed_call concatenate cond
     convert_element_type copy cos custom_jvp_call custom_vjp_call div dynamic_slice
     dynamic_update_slice empty eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le
-    log log1p logistic lt max maybe_set min mul ne neg nonbatchable not or pad pow reduce_and reduce_max
-    reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_if_vmap select_n sign
+    log log1p logistic lt max maybe_set min mul ne neg nonbatchable not or pad pow
+    rem reshape rev round rsqrt scan select_if_vmap select_n sign
     sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack unvmap_any
     while xla_metadata_call xor""".split()  # noqa: SIM905
 )
+_REDUCTIONS = {"argmax", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
+_LARGE_REDUCTION = 4096  # XLA hands these to a library
 
 
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
@@ -55,6 +58,7 @@ def _is_self_contained(equation: Any) -> bool:
     # Diffrax stores one stage at a time, and sums the stages with a short vector.
     known = (
         name in _SELF_CONTAINED
+        or (name in _REDUCTIONS and math.prod(shapes[0]) < _LARGE_REDUCTION)
         or (name == "scatter" and shapes[1] == (1,))
         or (name == "dot_general" and len(shapes[0]) == 1 and shapes[0][0] <= 16)
     )

@@ -66,7 +66,9 @@ def _solve(
     # The unit of ⟨V²⟩ and of ⟨w²⟩ is the initial 3 T_t.
     degrees = system.hierarchy.degrees
     initial = {"v2": jnp.ones_like(start.theta), "w2": start.theta}
-    initial |= {name: x * start.theta ** (degrees[name][1] // 2) for name, x in start.scaled.items()}
+    initial |= {
+        name: x * start.theta ** (degrees[name][1] // 2) for name, x in start.scaled.items()
+    }
     for (name, rate), cooling in zip(heaters.items(), frame, strict=False):
         initial[name] = _neglect(rate, cooling != 0) / (3 * start.temp_trans)
     stacked = jnp.stack([initial[name] for name in system.moments])

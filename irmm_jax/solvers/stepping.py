@@ -52,9 +52,9 @@ class Stepper:
         return cls(solver, max_steps)
 
     @property
-    def block(self) -> int:
-        """Members in a block. An implicit solver factors the Jacobian of all that it is given."""
-        return 1 if isinstance(self.solver, diffrax.AbstractImplicitSolver) else 32
+    def is_implicit(self) -> bool:
+        """Whether each stage solves an equation."""
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
 
 class Tolerance(NamedTuple):
@@ -68,7 +68,9 @@ class Tolerance(NamedTuple):
         """Check the user's choices and fill in the defaults."""
         rtol = as_real("rtol", _DEFAULT_RTOL[float_type().name] if rtol is None else rtol)
         atol = as_real("atol", 2 * rtol if atol is None else atol)
-        require([Range("rtol", rtol, 0, 1, open_below=True), Range("atol", atol, 0, open_below=True)])
+        require(
+            [Range("rtol", rtol, 0, 1, open_below=True), Range("atol", atol, 0, open_below=True)]
+        )
         return cls(rtol, atol)
 
 

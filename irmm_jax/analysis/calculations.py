@@ -1,0 +1,226 @@
+"""Each calculation as a function of named parameters, which is how scans and studies see it."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from ..model.checks import Values
+from ..model.cumulants import CUMULANTS
+from ..model.gas import Gas
+from ..model.heating import Heating
+from ..model.hierarchy import HEATERS
+from ..model.state import OUTPUTS, State
+from ..solvers.ensemble import Ensemble
+from ..solvers.relax import relaxation
+from .beta0 import divergence_threshold
+from .cooling import cooling
+from .events import overshooting, settling
+from .replicas import pool_replicas
+from .simulation import DEFAULT_PARTICLES, simulation
+from .steady import steadiness
+from .tails import tail
+
+Named = Mapping[str, Any]
+
+GAS = ("alpha", "beta", "kappa")
+STATE = ("temp_trans", "theta", "spin", *CUMULANTS)
+PARAMETERS = (*GAS, *STATE, *HEATERS)
+# α and β have no default. Left out, a02 follows the spin and there is no heating.
+DEFAULTS = {"kappa": 0.4, "temp_trans": 1.0, "theta": 1.0} | dict.fromkeys(
+    ("spin", "a20", "a11", "a00"), 0.0
+)
+
+
+@dataclass(frozen=True)
+class Calculation:
+    """What a calculation takes and gives."""
+
+    name: str
+    parameters: tuple[str, ...]  # numbers that may differ from member to member
+    options: Named  # with their defaults; `times` among them if the outputs have that axis
+    outputs: Callable[[Named], tuple[str, ...]]  # given the options
+    pose: Callable[[Named, Named], Ensemble]  # checks the parameters and options
+    unpack: Callable[[Any], Named] = field(default=dict)  # the outputs and `status`, by name
+    solve: Callable[[Ensemble], Any] = field(default=Ensemble.solve)
+    chunk: int = 2**17  # the most members that a scan computes between writes
+
+    def complete(self, given: Named) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The parameters and the options, with the defaults filled in."""
+        given = {name: value for name, value in given.items() if value is not None}
+        require_known(given, (*self.parameters, *self.options), f"an argument of {self.name}")
+        for name in ("alpha", "beta", "times"):
+            if name in (*self.parameters, *self.options) and name not in given:
+                raise ValueError(f"{self.name} needs {name}")
+        values = DEFAULTS | given
+        parameters = {name: values[name] for name in self.parameters if name in values}
+        return parameters, {name: given.get(name, x) for name, x in self.options.items()}
+
+    def compute(self, parameters: Named, options: Named) -> Named:
+        """The outputs and the status."""
+        return self.unpack(self.solve(self.pose(parameters, options)))
+
+
+def require_known(names: Iterable[str], known: Iterable[str], what: str) -> None:
+    """Raise `ValueError` for an unknown name, with the nearest known one."""
+    known = list(known)
+    for name in names:
+        if name not in known:
+            near = get_close_matches(str(name), known, n=1)
+            hint = f"did you mean {near[0]}?" if near else f"choose from {', '.join(known)}"
+            raise ValueError(f"{name!r} is not {what}; {hint}")
+
+
+def as_names(names: str | Iterable[str], known: Iterable[str], what: str) -> tuple[str, ...]:
+    """One name or several, each known, without repeats."""
+    names = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
+    if not names:
+        raise ValueError(f"name at least one thing that is {what}")
+    require_known(names, known, what)
+    return names
+
+
+def gas_of(parameters: Named, options: Named) -> Gas:
+    """The gas that the parameters describe."""
+    return Gas(*(parameters[name] for name in GAS), augmented=options["augmented"])
+
+
+def state_of(parameters: Named) -> State:
+    """The initial state that the parameters describe."""
+    return State(**{name: parameters[name] for name in STATE if name in parameters})
+
+
+def _heating(parameters: Named, options: Named) -> Heating | None:
+    """A constant rate is a parameter. The option `heating` holds those that vary in time."""
+    varying = options.get("heating")
+    if varying is None and not parameters.keys() & HEATERS.keys():
+        return None
+    trans, rot = (0.0, 0.0) if varying is None else (varying.trans, varying.rot)
+    return Heating(parameters.get("heat_trans", trans), parameters.get("heat_rot", rot))
+
+
+def _pose_relax(p: Named, o: Named) -> Ensemble:
+    passed = {name: o[name] for name in ("times", "method", "equations", "clock", "rtol")}
+    return relaxation(gas_of(p, o), state_of(p), heating=_heating(p, o), **passed)
+
+
+def _pose_simulate(p: Named, o: Named) -> Ensemble:
+    passed = {name: o[name] for name in ("times", "particles", "seed", "clock")}
+    stream = p.get("member")
+    return simulation(gas_of(p, o), state_of(p), heating=_heating(p, o), stream=stream, **passed)
+
+
+def _pose_event(pose: Callable[..., Ensemble]) -> Callable[[Named, Named], Ensemble]:
+    def posed(p: Named, o: Named) -> Ensemble:
+        passed = {
+            name: o[name] for name in ("clock", "horizon", "target", "tolerance") if name in o
+        }
+        return pose(gas_of(p, o), state_of(p), o["watch"], heating=_heating(p, o), **passed)
+
+    return posed
+
+
+def _curves(options: Named) -> tuple[str, ...]:
+    return (*OUTPUTS, "tau") if options["clock"] == "physical" else OUTPUTS
+
+
+def _unpack_curves(solved: Named) -> Named:
+    errors = {f"{name}_stderr": x for name, x in solved.get("stderr", {}).items()}
+    return {**solved["series"], **errors, "status": solved["status"]}
+
+
+def _unpack_event(event: Any) -> Named:
+    return {"event_time": event.time, "height": event.height, "status": event.status}
+
+
+def _unpack_hcs(solved: Named) -> Named:
+    rates: Values = np.moveaxis(solved["rates"], -1, 0) if "rates" in solved else ()
+    return {**solved, **dict(zip(_RATES, rates, strict=False))}
+
+
+_RATES = ("rate_1", "rate_2", "rate_3", "rate_4")
+_DRIVEN = {"augmented": False, "heating": None, "clock": "collisions"}
+_WATCHED = _DRIVEN | {"watch": "theta", "horizon": 200.0, "target": None}
+
+CALCULATIONS = {
+    calculation.name: calculation
+    for calculation in (
+        Calculation(
+            "relax",
+            PARAMETERS,
+            _DRIVEN | {"times": None, "method": "auto", "equations": "exact", "rtol": None},
+            _curves,
+            _pose_relax,
+            _unpack_curves,
+        ),
+        Calculation(
+            "hcs",
+            GAS,
+            {"augmented": False, "equations": "exact", "rates": False},
+            lambda o: ("theta", "zeta", "mu_min", *CUMULANTS, *(_RATES if o["rates"] else ())),
+            lambda p, o: cooling(gas_of(p, o), o["equations"], o["rates"]),
+            _unpack_hcs,
+            chunk=2**20,
+        ),
+        Calculation(
+            "beta0",
+            ("alpha", "kappa"),
+            {"augmented": False},
+            lambda o: ("beta0",),
+            lambda p, o: divergence_threshold(p["alpha"], p["kappa"], o["augmented"]),
+            chunk=2**20,
+        ),
+        Calculation(
+            "steady",
+            (*GAS, *HEATERS),
+            {"augmented": False, "clock": "collisions"},
+            lambda o: ("temp_trans", "temp_rot", "theta", "mu_min", *CUMULANTS),
+            lambda p, o: steadiness(gas_of(p, o), _heating(p, o) or Heating(), o["clock"]),
+            chunk=2**20,
+        ),
+        Calculation(
+            "tail",
+            GAS,
+            {"augmented": False},
+            lambda o: ("exponent", "error"),
+            lambda p, o: tail(gas_of(p, o)),
+            chunk=512,
+        ),
+        Calculation(
+            "simulate",
+            PARAMETERS,
+            _DRIVEN | {"times": None, "particles": DEFAULT_PARTICLES, "seed": 0},
+            lambda o: (*_curves(o), *(f"{name}_stderr" for name in OUTPUTS)),
+            _pose_simulate,
+            _unpack_curves,
+            solve=pool_replicas,
+            chunk=1,
+        ),
+        Calculation(
+            "settling",
+            PARAMETERS,
+            _WATCHED | {"tolerance": 0.01},
+            lambda o: ("event_time",),
+            _pose_event(settling),
+            _unpack_event,
+            chunk=2**13,
+        ),
+        Calculation(
+            "overshoot",
+            PARAMETERS,
+            _WATCHED,
+            lambda o: ("event_time", "height"),
+            _pose_event(overshooting),
+            _unpack_event,
+            chunk=2**13,
+        ),
+    )
+}
+
+
+def calculation_named(name: str) -> Calculation:
+    """The calculation of that name."""
+    require_known([name], CALCULATIONS, "a calculation")
+    return CALCULATIONS[name]

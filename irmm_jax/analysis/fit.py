@@ -1,0 +1,184 @@
+"""`fit`: the parameters of a freely cooling gas, from measured curves."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import stats
+
+from ..model.checks import as_real, require_count
+from ..model.state import OUTPUTS
+from .calculations import DEFAULTS, STATE, as_names, require_known, state_of
+from .fit_problem import FITTABLE, Box, Measurements, Model
+from .fit_report import Fit
+from .fit_search import Minima, explore, polish
+
+_CONFIDENCE = 0.95
+
+
+def fit(
+    data: Any,
+    free: str | Iterable[str] = ("alpha", "beta"),
+    *,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    starts: int = 32,
+    steps: int = 100,
+    seed: int = 0,
+    augmented: bool = False,
+    **fixed: float,
+) -> Fit:
+    """Least-squares estimates with their uncertainties, computed in float64.
+
+    Args:
+        data: columns by name: `time`, any of the eight outputs, and optionally standard errors
+            such as `theta_error`. NaN is a gap. A dict, a DataFrame or a Dataset will do. A curve
+            without errors gets one constant error, estimated from its residuals.
+        free: what to fit, among α, β, κ, the fields of `State` and `time_unit`, which is the time
+            of one collision in the units of the data.
+        bounds: narrower or wider ranges for the search.
+        starts: how many searches run side by side.
+        steps: the most Gauss-Newton steps.
+        fixed: the values of the other parameters, where they are not the defaults.
+
+    >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), np.arange(1, 11))
+    >>> found = irmm.fit({"time": run.times, "temp_trans": run.temp_trans, "a20": run.a20})
+    >>> print(f"{found.estimates['alpha']:.4f} {found.estimates['beta']:.4f}")
+    0.8000 0.5000
+    """
+    names = as_names(free, FITTABLE, "a parameter that can be fitted")
+    _check(names, fixed, bounds or {})
+    require_count("starts", starts, 2)
+    require_count("steps", steps, 0)
+    require_count("seed", seed, 0)
+    measured = Measurements.of(data)
+    if len(measured.value) <= len(names):
+        raise ValueError(f"{len(measured.value)} values are too few to fit {len(names)} parameters")
+    box = Box.of(names, measured.default_bounds() | dict(bounds or {}))
+
+    with jax.enable_x64(True):
+        model = Model(box, fixed, augmented)
+        error = np.where(
+            np.isnan(measured.error), _by_curve(measured, _size, measured.value), measured.error
+        )
+        floor = 1e-9 * error  # the model's own accuracy, for data without noise
+
+        def residuals(error: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, jacobian = model(point, measured)
+            return (values - measured.value) / error, jacobian / error[:, None]
+
+        weighted = partial(residuals, error)
+        minima = polish(weighted, explore(weighted, _starts(box, measured, starts, seed)), steps)
+        if not np.isfinite(minima.loss).any():
+            raise ValueError("no start within the bounds is a possible state; narrow the bounds")
+        for _ in range(3 * np.isnan(measured.error).any()):
+            # Estimate each curve's error from its residuals, less the freedom that the fit used.
+            residual, jacobian = (x[minima.loss.argmin()] for x in residuals(error, minima.point))
+            room = 1 - np.einsum("pk,kp->p", jacobian, np.linalg.pinv(jacobian, 1e-8))
+            squares = _by_curve(measured, np.sum, (residual * error) ** 2)
+            scatter = np.sqrt(squares / np.maximum(_by_curve(measured, np.sum, room), 0.5))
+            error = np.where(np.isnan(measured.error), np.maximum(scatter, floor), error)
+            minima = polish(partial(residuals, error), minima.point, steps)
+
+        best = minima.loss.argmin()
+        jacobian = residuals(error, minima.point)[1][best]
+        times = np.linspace(0, measured.time.max() or 1, 201)
+        curves = {name: x[best] for name, x in model.curves(minima.point, times).items()}
+    return _report(box, measured, error, minima, jacobian, {"time": times} | curves)
+
+
+def _check(names: tuple[str, ...], fixed: Mapping[str, Any], bounds: Mapping[str, Any]) -> None:
+    require_known(fixed, FITTABLE, "a parameter of fit")
+    require_known(bounds, names, "a free parameter, so it takes no bounds")
+    for name, value in fixed.items():
+        if name in names:
+            raise ValueError(f"{name} is both free and fixed")
+        if as_real(name, value).ndim:
+            raise ValueError(f"{name} must be one value")
+    for name in ("alpha", "beta"):
+        if name not in (*names, *fixed):
+            raise ValueError(f"{name} must be free, or be given a value")
+    if not set(names) & set(STATE[2:]):
+        state_of(DEFAULTS | dict(fixed))
+
+
+def _size(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2))) or 1e-3
+
+
+def _by_curve(measured: Measurements, reduce: Any, values: np.ndarray) -> np.ndarray:
+    """For each point, a statistic of the curve that it belongs to."""
+    result = np.empty_like(values)
+    for name in np.unique(measured.output):
+        result[measured.output == name] = reduce(values[measured.output == name])
+    return result
+
+
+def _starts(box: Box, measured: Measurements, count: int, seed: int) -> np.ndarray:
+    """Points spread over the box, but with the initial state near the earliest measurements."""
+    points = stats.qmc.LatinHypercube(len(box.names), rng=seed).random(count)
+    likely = DEFAULTS | {"a02": 0.0}
+    for name in set(OUTPUTS) & set(measured.output):
+        own = measured.output == name
+        likely[name] = measured.value[own][measured.time[own].argmin()]
+    values = np.clip([likely.get(name, 1.0) for name in box.names], box.low, box.high)
+    pull = np.isin(box.names, STATE) * np.linspace(1, 0.5, count)[:, None]
+    return points + pull * (box.point(values) - points)
+
+
+def _report(
+    box: Box,
+    measured: Measurements,
+    error: np.ndarray,
+    minima: Minima,
+    jacobian: np.ndarray,
+    curves: dict[str, np.ndarray],
+) -> Fit:
+    best = minima.loss.argmin()
+    point, chi2 = minima.point[best], float(minima.loss[best])
+    dof, errors_given = len(error) - len(point), not np.isnan(measured.error).any()
+    factor = stats.t.ppf((1 + _CONFIDENCE) / 2, np.inf if errors_given else dof)
+
+    _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
+    flat = singular <= 1e-8 * singular.max()
+    covariance = directions[~flat].T / singular[~flat] ** 2 @ directions[~flat]
+    spread = np.sqrt(np.diag(covariance))
+    blind = (abs(directions[flat]) > 1e-4).any(0)
+    loose = 2 * factor * spread > 1
+    # Other starts may have ended elsewhere, in a fit that the data cannot tell from this one.
+    rivals = minima.point[minima.converged & (minima.loss < chi2 + factor**2)]
+    split = (abs(rivals - point) > 3 * factor * spread + 1e-4).any(0)
+    reasons = np.select(
+        [blind, loose, split],
+        [
+            "the curves do not change with it, or only together with other parameters",
+            "its interval is wider than its bounds",
+            "a distinct value fits as well",
+        ],
+        "",
+    )
+
+    converged = bool(minima.converged[best])
+    estimate = np.where(blind, np.nan, box.values(point))
+    stderr = np.where(blind | (not converged), np.nan, spread * box.slopes(point))
+    ends = (np.clip(estimate + sign * factor * stderr, box.low, box.high) for sign in (-1, 1))
+    scale = np.where(np.isnan(stderr), np.nan, spread)
+
+    def named(values: Iterable[Any]) -> dict[str, Any]:
+        return dict(zip(box.names, values, strict=True))
+
+    return Fit(
+        estimates=named(estimate.tolist()),
+        stderr=named(stderr.tolist()),
+        intervals=named(zip(*(x.tolist() for x in ends), strict=True)),
+        correlation=covariance / np.outer(scale, scale),
+        chi2=chi2,
+        dof=dof,
+        p_value=float(stats.chi2.sf(chi2, dof)) if errors_given else np.nan,
+        converged=converged,
+        undetermined={name: str(reason) for name, reason in named(reasons).items() if reason},
+        at_bound=tuple(name for name, x in named(point).items() if x in (0, 1)),
+        data=Measurements(measured.output, measured.time, measured.value, error),
+        curves=curves,
+    )

@@ -1,0 +1,82 @@
+"""What a fit found, as numbers and in words."""
+
+import json
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .fit_problem import Measurements
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """What `fit` returns. Printing it gives a report, and `irmm.plot` draws it.
+
+    Attributes:
+        estimates, stderr: by name. NaN for a parameter that the curves do not depend on.
+        intervals: the 95% interval of each, cut at its bounds.
+        correlation: a matrix, in the order of `estimates`.
+        chi2, dof, p_value: the goodness of fit. `p_value` is NaN unless every curve had errors.
+        converged: whether the search ended at a minimum. If not, the errors are NaN.
+        undetermined: the parameters that the data do not determine, each with the reason.
+        at_bound: the parameters that ended on a bound.
+        data: the measured points, with the errors that were used.
+        curves: `time`, and the eight outputs of the fitted model there.
+
+    >>> run = irmm.relax(irmm.Gas(0.8, -1), irmm.State(), np.arange(1, 11))
+    >>> found = irmm.fit({"time": run.times, "a20": run.a20}, ["alpha", "kappa"], beta=-1)
+    >>> list(found.undetermined)
+    ['kappa']
+    """
+
+    estimates: dict[str, float]
+    stderr: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    correlation: np.ndarray
+    chi2: float
+    dof: int
+    p_value: float
+    converged: bool
+    undetermined: dict[str, str]
+    at_bound: tuple[str, ...]
+    data: Measurements
+    curves: dict[str, np.ndarray]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason not to take the estimates at face value."""
+        found = [f"The data do not determine {x}: {why}." for x, why in self.undetermined.items()]
+        found += [f"{x} ended on a bound, so its interval is approximate." for x in self.at_bound]
+        if self.p_value < 1e-3:
+            found.append(
+                "The model does not fit within the errors, so the intervals are too narrow."
+            )
+        if not self.converged:
+            found.insert(
+                0, "The search did not converge. Try more steps or starts, or other bounds."
+            )
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as data that JSON can hold, with None for NaN."""
+        skipped = ("data", "curves")
+        report = {x.name: getattr(self, x.name) for x in fields(self) if x.name not in skipped}
+        report |= {"correlation": self.correlation.tolist(), "warnings": self.warnings}
+        return json.loads(json.dumps(report), parse_constant=lambda _: None)
+
+    def __repr__(self) -> str:
+        lines = [f"{'parameter':<11}{'estimate':>12}{'std. error':>12}   95% interval"]
+        for name, (low, high) in self.intervals.items():
+            numbers = f"{self.estimates[name]:>12.6g}{self.stderr[name]:>12.2g}"
+            lines.append(f"{name:<11}{numbers}   [{low:.6g}, {high:.6g}]")
+        if len(self.estimates) > 1:
+            lines += ["", "correlation" + "".join(f"{name:>12}" for name in self.estimates)]
+            for name, row in zip(self.estimates, self.correlation, strict=True):
+                lines.append(f"{name:<11}" + "".join(f"{x:>12.3f}" for x in row))
+        goodness = f"chi-squared {self.chi2:.4g} with {self.dof} degrees of freedom"
+        if np.isnan(self.p_value):
+            goodness += "; errors were estimated from the residuals, so this tests nothing"
+        else:
+            goodness += f", p = {self.p_value:.2g}"
+        return "\n".join([*lines, "", goodness, *self.warnings])

@@ -1,0 +1,86 @@
+"""Local sensitivities: the Jacobian of a calculation, as one more calculation."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..model.checks import require_choice
+from ..model.hierarchy import HEATERS
+from .calculations import GAS, Calculation, Named, as_names, calculation_named
+
+DIFFERENTIABLE = ("relax", "hcs", "beta0", "steady", "tail")
+
+
+def sensitivity_of(
+    of: str = "relax",
+    wrt: str | Iterable[str] | None = None,
+    outputs: str | Iterable[str] | None = None,
+    elasticity: bool = False,
+) -> Calculation:
+    """The calculation that gives outputs y, and ∂y/∂p or (p/y) ∂y/∂p for parameters p."""
+    require_choice("of", of, DIFFERENTIABLE)
+    require_choice("elasticity", elasticity, (False, True))
+    base = calculation_named(of)
+    wrt = [name for name in GAS if name in base.parameters] if wrt is None else wrt
+    varied = as_names(wrt, base.parameters, f"a parameter of {of}")
+    d = "dln" if elasticity else "d"
+
+    def values(options: Named) -> tuple[str, ...]:
+        known = [name for name in base.outputs(options) if name != "error"]
+        return as_names(known if outputs is None else outputs, known, f"an output of {of}")
+
+    def names(options: Named) -> tuple[str, ...]:
+        return (*values(options), *(f"{d}_{y}_{d}_{p}" for y in values(options) for p in varied))
+
+    def pose(parameters: Named, options: Named) -> Any:
+        heating = options.get("heating")
+        for name, rate in zip(
+            HEATERS, (heating.trans, heating.rot) if heating else (), strict=False
+        ):
+            if name in varied and not isinstance(rate, np.ndarray):
+                raise ValueError(f"{name} varies in time, so it is not one parameter")
+        # Copies, so that each parameter is a leaf of its own.
+        given = dict.fromkeys(HEATERS.keys() & varied, 0.0) | dict(parameters)
+        given = {name: np.array(x, float) for name, x in given.items()}
+        groups = [(given, [name for name in varied if name in given])]
+        if "a02" in varied and "a02" not in given:  # for the others, it goes on following the spin
+            groups.append((given | {"a02": np.array(-2 / 5 * given["spin"] ** 2)}, ["a02"]))
+        problems = [
+            (base.pose(p, options), {x: p[x] for x in group}) for p, group in groups if group
+        ]
+        return problems, values(options)
+
+    def solve(posed: Any) -> Named:
+        problems, wanted = posed
+        found: dict[str, Any] = {}
+        for ensemble, inputs in problems:
+            solved, columns = ensemble.jacobian(list(inputs.values()))
+            found |= base.unpack(solved)
+            for (p, x), column in zip(inputs.items(), map(base.unpack, columns), strict=True):
+                for y in wanted:
+                    slope = _tidy(np.asarray(column[y]), np.asarray(found[y]), found["status"])
+                    found[f"{d}_{y}_{d}_{p}"] = (
+                        _elastic(slope, x, found[y]) if elasticity else slope
+                    )
+        return found
+
+    options = {**base.options, "of": of, "wrt": list(varied), "elasticity": bool(elasticity)}
+    fields: dict[str, Any] = {"outputs": names, "pose": pose, "solve": solve, "unpack": dict}
+    return replace(base, name="sensitivity", options=options, **fields)
+
+
+def _tidy(slope: np.ndarray, value: np.ndarray, status: Any) -> np.ndarray:
+    """Autodiff gives a missing value the slope zero, to spare other members. A table must not."""
+    failed = np.any(np.asarray(status)) or value.ndim == np.ndim(status)
+    return np.where(np.isfinite(value), slope, np.nan) if failed else slope
+
+
+def _elastic(slope: np.ndarray, parameter: np.ndarray, value: Any) -> np.ndarray:
+    """NaN where the output is zero, as it then has no relative change."""
+    value = np.asarray(value)
+    parameter = parameter.reshape(parameter.shape + (1,) * (value.ndim - parameter.ndim))
+    zero = abs(value) < 100 * np.finfo(value.dtype).eps * abs(slope)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(zero | (value == 0), np.nan, slope * parameter / value).astype(value.dtype)

@@ -1,0 +1,162 @@
+"""What each command does, once its options are known."""
+
+import json
+import logging
+import sys
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from ..scans import formats
+from ..scans.api import points_for
+from ..scans.executors import connected
+from ..scans.files import atomically, require_suffix, require_writable
+from ..scans.runner import Scan
+from ..scans.spec import FORMAT_VERSION, Spec, calculation_for
+from ..scans.text import parse_number
+from . import session, values
+from .options import GAS, HEAT, STATE
+
+_log = logging.getLogger("irmm_jax")
+_STANDARD_OUTPUT = Path("-")
+
+
+def scan(kind: str, **options: Any) -> None:
+    """Any command that is a scan."""
+    progress = session.start(options)
+    given = values.arguments(options)
+    own = "output plot points scheduler outputs overwrite device chunk dry_run compare".split()  # noqa: SIM905
+    output, picture, points, address, outputs, overwrite, device, chunk, dry_run, compare = (
+        given.pop(name, None) for name in own
+    )
+    reading = {name: given.pop(name) for name in ("encoding", "decimal") if name in given}
+    if reading and points is None:
+        raise ValueError(f"--{next(iter(reading))} describes a table, but --points names none")
+    if compare and picture is None:
+        raise ValueError("--compare draws a picture, so it needs --plot FILE")
+    precision = given.pop("precision", "float64")
+    spec = Spec.of(kind, given, points_for(kind, given, points, **reading), outputs, precision)
+    file = None if output == _STANDARD_OUTPUT else output
+    job = Scan.of(spec, file, bool(overwrite), device, chunk, remote=address is not None)
+    session.check_picture(picture, bool(overwrite))
+    if dry_run:
+        click.echo(job.summary())
+        try:
+            job.require_room()
+        except ValueError as refusal:
+            click.echo(f"It would be refused: {refusal}")
+        return
+
+    job.require_room()
+    with connected(address) if address else nullcontext() as client:
+        bar = progress and (file is not None or len(job.chunking) > 1 or sys.stderr.isatty())
+        dataset = job.run(client, bar)
+    _deliver(dataset, output)
+    session.draw(dataset, picture, exact=_exact_curves(spec) if compare else None)
+
+
+def _deliver(dataset: Any, output: Path | None) -> None:
+    if output is None:
+        click.echo(formats.as_table(dataset))
+    elif output == _STANDARD_OUTPUT:
+        formats.write_csv(dataset, sys.stdout)
+    else:
+        _log.info(f"Wrote {output}.")
+
+
+def _exact_curves(spec: Spec) -> Any:
+    """`relax` for the members of a simulation, at finer times."""
+    relax = calculation_for("relax", {})
+    options = {name: spec.options.get(name, x) for name, x in relax.options.items()}
+    options["times"] = np.unique(np.linspace(0, spec.options["times"][-1], 200))
+    exact = replace(spec, calculation=relax, options=options, outputs=relax.outputs(options))
+    level = _log.level
+    _log.setLevel(logging.WARNING)  # its members were counted already
+    try:
+        return Scan.of(exact).run()
+    finally:
+        _log.setLevel(level)
+
+
+def sobol(output: Path | None, plot: Path | None, overwrite: bool, **options: Any) -> None:
+    """`irmm sobol`."""
+    from ..analysis.sobol import sobol
+
+    session.start(options)
+    ranges = {}
+    for name in (*GAS, *STATE, *HEAT):
+        if ":" in (options[name] or ""):
+            with values.naming(name):
+                ranges[name] = values.interval(options.pop(name))
+    if not ranges:
+        raise ValueError("give at least one parameter a range, as in --alpha 0.5:1")
+    if output not in (None, _STANDARD_OUTPUT):
+        require_suffix(output, (".csv", ".nc"))
+        require_writable(output, overwrite)
+    session.check_picture(plot, overwrite)
+
+    given = values.arguments(options)
+    indices = sobol(given.pop("of", "relax"), ranges, **given)
+    if output not in (None, _STANDARD_OUTPUT):
+        formats.save(indices, output)
+    _deliver(indices, output)
+    session.draw(indices, plot)
+
+
+def fit(
+    data: Path, output: Path | None, plot: Path | None, overwrite: bool, **options: Any
+) -> None:
+    """`irmm fit`."""
+    from ..analysis.fit import fit
+    from ..scans.measurements import read_measurements
+
+    session.start(options)
+    columns = read_measurements(data, options.pop("encoding"), options.pop("decimal"))
+    with values.naming("bounds"):
+        bounds = {
+            n: values.interval(x) for n, x in values.assignments(options.pop("bounds")).items()
+        }
+    if output is not None:
+        require_suffix(output, (".json",))
+        require_writable(output, overwrite)
+    session.check_picture(plot, overwrite)
+
+    given = values.arguments(options)
+    given.setdefault("free", [name for name in ("alpha", "beta") if name not in given])
+    found = fit(columns, bounds=bounds, **given)
+    click.echo(repr(found))
+    if output is not None:
+        with atomically(output) as draft:
+            draft.write_text(
+                json.dumps({"format_version": FORMAT_VERSION} | found.to_dict(), indent=1)
+            )
+    session.draw(found, plot)
+    if not found.converged:
+        raise click.exceptions.Exit(1)
+
+
+def plot(result: Path, output: Path | None, overwrite: bool, **options: Any) -> None:
+    """`irmm plot`."""
+    session.start(options)
+    dataset = formats.load(result)
+    picture = output or result.with_suffix(".png")
+    session.check_picture(picture, overwrite)
+    with values.naming("select"):
+        select = {
+            name: text if name in ("output", "parameter") else parse_number(text)
+            for name, text in values.assignments(options["select"]).items()
+        }
+    session.draw(dataset, picture, select=select, outputs=values.names(options["outputs"]))
+
+
+def figures(folder: Path, overwrite: bool, **options: Any) -> None:
+    """`irmm figures`."""
+    from ..plots.paper import write_figures
+
+    session.start(options)
+    for path in write_figures(folder, overwrite):
+        _log.info(f"Wrote {path}.")

@@ -1,0 +1,137 @@
+"""The options that commands share, and the syntax of their values."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+VALUES_HELP = """\b
+A parameter takes a value (0.8 or 2/5), a list (0.4,0.6), a range with both
+ends (0.1:1:50) or a log range (0.01:100:9:log). The grid is their product."""
+
+_MEANINGS = {
+    "alpha": "Normal restitution, 0 to 1.",
+    "beta": "Tangential restitution, -1 (smooth) to 1.",
+    "kappa": "Reduced moment of inertia, 0 to 2/3.  [default: 2/5]",
+    "temp_trans": "Initial translational temperature.  [default: 1]",
+    "theta": "Initial T_r/T_t.  [default: 1]",
+    "spin": "Initial share X of T_r in the mean spin, 0 to 1.  [default: 0]",
+    "a20": "Initial cumulant.  [default: 0]",
+    "a02": "Initial cumulant.  [default: the Maxwellian's, -2X^2/5]",
+    "a11": "Initial cumulant.  [default: 0]",
+    "a00": "Initial cumulant.  [default: 0]",
+    "heat_trans": "Rate of heating of T_t; or a schedule rate@time, as in 0.5@0,0.1@5.",
+    "heat_rot": "The same for T_r.",
+    "times": "Increasing times, from 0 up.",
+    "time_unit": "Time of one collision, in the units of the data.  [default: 1]",
+}
+GAS = ("alpha", "beta", "kappa")
+STATE = ("temp_trans", "theta", "spin", "a20", "a02", "a11", "a00")
+HEAT = ("heat_trans", "heat_rot")
+NUMERIC = tuple(_MEANINGS)
+_FILE = click.Path(path_type=Path, readable=False)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """Several options as one, listed in this order."""
+
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def parameters(*names: str, metavar: str = "VALUES") -> Decorator:
+    """An option for each of these parameters."""
+    flags = {f"--{name.replace('_', '-')}": _MEANINGS[name] for name in names}
+    return together(*(click.option(x, metavar=metavar, help=text) for x, text in flags.items()))
+
+
+def choice(flag: str, *choices: str, help: str) -> Decorator:
+    """An option whose default, the first choice, is filled in by the library."""
+    kind = click.Choice(choices, case_sensitive=False)
+    return click.option(flag, type=kind, help=f"{help}  [default: {choices[0]}]")
+
+
+def flag(name: str, help: str) -> Decorator:
+    """An option that is on or off."""
+    return click.option(name, is_flag=True, help=help)
+
+
+def _read_config(context: click.Context, _: Any, path: Path | None) -> None:
+    """Make the file's settings the defaults, so that the command line overrides them."""
+    if path is None:
+        return
+    from ..scans.config import read_config
+
+    options = {x.name: x for x in context.command.params if x.name and x.expose_value}
+    settings = read_config(path, [*options, "command"])
+    command = settings.pop("command", context.command.name)
+    if command != context.command.name:
+        raise ValueError(f"{path} is for the command {command}, not {context.command.name}")
+    for name, value in settings.items():
+        if isinstance(value, list):  # the last comma keeps a list of one value a list
+            value = value if options[name].multiple else ",".join(map(str, value)) + ","
+        elif options[name].multiple:
+            value = [value]
+        elif options[name].type is _FILE and value != "-":
+            value = path.parent / str(value)
+        settings[name] = value if isinstance(value, list) else str(value)
+    context.default_map = settings
+
+
+augmented = flag("--augmented", "Add the drag that gives the cooling rate of hard spheres.")
+clock = choice("--clock", "collisions", "physical", help="Count collisions, or let nu = sqrt(T_t).")
+equations = choice("--equations", "exact", "printed", help="'printed' is the paper's own.")
+outputs = click.option("--outputs", metavar="NAMES", help="Outputs to keep.  [default: all]")
+overwrite = flag("--overwrite", "Replace existing files.")
+plot = click.option("--plot", type=_FILE, metavar="FILE", help="Draw to a .png, .pdf or .svg file.")
+seed = click.option("--seed", type=click.IntRange(0), help="Of the random numbers.  [default: 0]")
+of = choice("--of", "relax", "hcs", "beta0", "steady", "tail", help="The calculation.")
+engine = together(
+    choice("--method", "auto", "propagator", "diffrax", help="The engine."),
+    click.option("--rtol", type=float, help="Diffrax's tolerance."),
+)
+reading = together(
+    click.option("--encoding", help="Of the table, such as cp1250.  [default: detected]"),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Its mark.  [default: detected]"),
+)
+session = together(
+    click.option(
+        "--config",
+        type=_FILE,
+        metavar="FILE",
+        is_eager=True,
+        expose_value=False,
+        callback=_read_config,
+        help="Read any of these options from a TOML file.",
+    ),
+    flag("--no-cache", "Neither read nor write the cache of compiled programs."),
+    flag("--quiet", "Show no progress and no summary."),
+)
+
+
+def output(formats: str) -> Decorator:
+    """The option that names the output."""
+    return click.option("-o", "--output", type=_FILE, metavar="FILE", help=formats)
+
+
+scanning = together(
+    click.option("--points", type=_FILE, metavar="FILE", help="A table with one member a row."),
+    reading,
+    outputs,
+    output("A .csv, .nc or .zarr file, or - for CSV on standard output. A .zarr scan resumes."),
+    overwrite,
+    plot,
+    choice("--precision", "float64", "float32", help="TPUs need float32."),
+    click.option("--device", type=click.Choice(["cpu", "gpu", "tpu"]), help="[default: the best]"),
+    click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster."),
+    click.option("--chunk", type=click.IntRange(1), metavar="MEMBERS", help="The largest chunk."),
+    flag("--dry-run", "Print the number of members and bytes, and stop."),
+    session,
+)

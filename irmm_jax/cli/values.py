@@ -1,0 +1,67 @@
+"""From the text of options to the library's arguments."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..model.heating import Schedule
+from ..scans.text import canonical, parse_number, parse_values
+from .options import HEAT, NUMERIC
+
+
+@contextmanager
+def naming(option: str) -> Iterator[None]:
+    """Put the option's name in front of a complaint about its value."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"--{option.replace('_', '-')}: {error}") from None
+
+
+def arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that were given, parsed."""
+    given = {name: x for name, x in options.items() if x is not None and x is not False}
+    for name, text in given.items():
+        with naming(name):
+            if name in HEAT and "@" in text:
+                given[name] = _schedule(text.removesuffix(","))
+            elif name in NUMERIC:
+                values = parse_values(text.removesuffix(","))
+                given[name] = np.atleast_1d(values) if text.endswith(",") else values
+            elif name in ("outputs", "wrt", "free"):
+                given[name] = names(text)
+    return given
+
+
+def names(text: str | None) -> list[str] | None:
+    """A list of names."""
+    return None if text is None else [canonical(x) for x in text.split(",") if x.strip()]
+
+
+def interval(text: str) -> tuple[float, float]:
+    """`low:high`."""
+    ends = text.split(":")
+    if len(ends) != 2:
+        raise ValueError(f"{text!r} is not of the form low:high")
+    return parse_number(ends[0]), parse_number(ends[1])
+
+
+def assignments(texts: Iterable[str]) -> dict[str, str]:
+    """`name=value` pairs, given one at a time or with commas between them."""
+    found = {}
+    for pair in (pair for text in texts for pair in text.split(",")):
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise ValueError(f"{pair!r} is not of the form name=value")
+        found[canonical(name)] = value
+    return found
+
+
+def _schedule(text: str) -> Schedule:
+    pieces = [piece.split("@") for piece in text.split(",")]
+    if any(len(piece) != 2 for piece in pieces):
+        raise ValueError(f"{text!r} is not a schedule; write rate@time,rate@time")
+    rates, times = ([parse_number(x) for x in column] for column in zip(*pieces, strict=True))
+    return Schedule(times[1:], rates) if times[0] == 0 else Schedule(times, [0.0, *rates])

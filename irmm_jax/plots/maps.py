@@ -1,0 +1,90 @@
+"""A quantity over two parameters."""
+
+import json
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+from matplotlib import colors
+from matplotlib.patches import Patch
+
+from ..analysis.beta0 import beta0
+from ..model.labels import symbol_of
+from ..model.status import Status
+
+
+def draw_map(axes: Any, dataset: xarray.Dataset, name: str, x: str, y: str) -> None:
+    """Colour the members, hatch those without a value, and overlay β₀ where it belongs."""
+    dataset = dataset.sortby([x, y])
+    values = dataset[name].transpose(y, x).values
+    finite = np.isfinite(values)
+    mesh = axes.pcolormesh(
+        dataset[x],
+        dataset[y],
+        np.ma.masked_invalid(values),
+        rasterized=True,
+        **_scale(values[finite]),
+    )
+    low, high = mesh.get_clim()
+    clipped = finite.any() and (values[finite].min() < low, values[finite].max() > high)
+    extend = {(True, True): "both", (True, False): "min", (False, True): "max"}.get(
+        clipped, "neither"
+    )  # type: ignore[arg-type]
+    axes.figure.colorbar(mesh, ax=axes, extend=extend)
+    axes.set(title=symbol_of(name), xlabel=symbol_of(x), ylabel=symbol_of(y))
+    axes.set(xlim=dataset[x].values[[0, -1]], ylim=dataset[y].values[[0, -1]])
+    for dim, set_scale in ((x, axes.set_xscale), (y, axes.set_yscale)):
+        if is_logarithmic(dataset[dim].values):
+            set_scale("log")
+
+    if not finite.all():  # the hatched background shows through
+        axes.patch.set(hatch="xxxx", edgecolor="0.55")
+    _overlay_beta0(axes, dataset, x, y)
+
+
+def map_legend(figure: Any, axes: Any, dataset: xarray.Dataset, names: list[str]) -> None:
+    """Say what the line and the hatching mean."""
+    handles, _ = axes.get_legend_handles_labels()
+    if any(not np.isfinite(dataset[name].values).all() for name in names):
+        causes = [Status(code).name.lower() for code in np.unique(dataset["status"]) if code]
+        label = "no finite value" + (": " + ", ".join(causes).replace("_", " ") if causes else "")
+        handles.append(Patch(hatch="xxxx", facecolor="white", edgecolor="0.55", label=label))
+    if handles:
+        figure.legend(handles=handles, loc="outside lower center", ncols=2)
+
+
+def is_logarithmic(values: np.ndarray) -> bool:
+    """Whether an axis was spaced, more or less, by equal factors."""
+    positive = values[values > 0]
+    if len(positive) < max(3, len(values) - 1) or positive.max() < 30 * positive.min():
+        return False
+    return bool(np.median(positive) < 0.2 * positive.max())
+
+
+def _scale(values: np.ndarray) -> dict[str, Any]:
+    """Colours that are not all spent on the few members next to a divergence."""
+    if not values.size:
+        return {"vmin": 0, "vmax": 1}
+    low, high = np.percentile(values, [3, 97])
+    if np.ptp(values) < 3 * (high - low) or low == high:
+        low, high = values.min(), values.max()
+    if low > 0 and high > 30 * low:
+        return {"norm": colors.LogNorm(low, high)}
+    if low < 0 < high and min(-low, high) > 0.02 * (high - low):
+        return {"norm": colors.TwoSlopeNorm(0, low, high), "cmap": "RdBu_r"}
+    return {"vmin": low, "vmax": high}
+
+
+def _overlay_beta0(axes: Any, dataset: xarray.Dataset, x: str, y: str) -> None:
+    other = {"alpha": "kappa", "kappa": "alpha"}.get(x)
+    stored = json.loads(dataset.attrs.get("specification", "{}"))
+    heated = stored.get("heating") or {"heat_trans", "heat_rot"} & set(dataset.coords)
+    if y != "beta" or other is None or other not in dataset.coords or heated:
+        return
+    along = np.linspace(*axes.get_xlim(), 200)
+    given: dict[str, Any] = {x: along, other: float(dataset[other])}
+    with jax.enable_x64(True):
+        threshold = np.asarray(beta0(**given, augmented=bool(stored.get("augmented"))))
+    axes.plot(along, threshold, color="white", linewidth=3)
+    axes.plot(along, threshold, color="black", label=r"$\beta_0$")

@@ -1,0 +1,77 @@
+"""The look of every picture, and how pictures are saved."""
+
+import math
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from ..scans.files import atomically
+
+SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+# Dashes and lightness both differ, so that curves can be told apart in greyscale.
+DASHES = ("-", "-.", "--", ":")
+COLOURS = ("#000000", "#0b5aa5", "#d1495b", "#2a9d6f", "#7b4fa3", "#c98a00")
+
+_SETTINGS: Any = {
+    "font.size": 10,
+    "font.family": "serif",
+    "mathtext.fontset": "dejavuserif",
+    "axes.labelsize": 11,
+    "axes.formatter.limits": (-3, 4),
+    "axes.formatter.useoffset": False,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "xtick.top": True,
+    "ytick.right": True,
+    "lines.linewidth": 1.5,
+    "legend.frameon": False,
+    "legend.handlelength": 2.8,
+    "hatch.linewidth": 0.6,
+}
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def styled(draw: Callable[P, R]) -> Callable[P, R]:
+    """Draw in the house style, without changing Matplotlib's own settings."""
+
+    @wraps(draw)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        with matplotlib.rc_context(_SETTINGS):
+            return draw(*args, **kwargs)
+
+    return wrapper
+
+
+def panels(count: int, columns: int | None = None, width: float = 3.5) -> tuple[Figure, list[Any]]:
+    """A figure with so many axes, in rows."""
+    columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count % 3 == 0 else 4)
+    rows = math.ceil(count / columns)
+    figure = Figure((max(width * columns, 5.5), 2.7 * rows + 0.7), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def line_style(first: int, second: int | None = None) -> dict[str, Any]:
+    """The style of a curve by its number, or by its numbers in two families."""
+    dash = first if second is None else second
+    return {"color": COLOURS[first % len(COLOURS)], "linestyle": DASHES[dash % len(DASHES)]}
+
+
+def shared_legend(figure: Figure, axes: Any) -> None:
+    """One legend beneath all panels, for the curves of these axes."""
+    handles, labels = axes.get_legend_handles_labels()
+    if labels:
+        columns = min(len(labels), max(2, int(figure.get_figwidth() / 2.8)))
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+
+
+@styled
+def save_figure(figure: Figure, path: str | Path) -> None:
+    """Write a picture, whole or not at all."""
+    with atomically(Path(path)) as draft:
+        figure.savefig(draft, dpi=170)

@@ -1,0 +1,101 @@
+"""`scan` and `sensitivity`."""
+
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import xarray
+
+from ..analysis.calculations import DEFAULTS
+from .runner import Scan
+from .spec import Spec, calculation_for
+from .tables import Table, read_table, table_of
+
+_log = logging.getLogger("irmm_jax")
+
+
+def scan(
+    kind: str,
+    *,
+    output: str | Path | None = None,
+    outputs: str | Iterable[str] | None = None,
+    points: Any = None,
+    overwrite: bool = False,
+    precision: str = "float64",
+    device: str | None = None,
+    client: Any = None,
+    chunk: int | None = None,
+    progress: bool = False,
+    **arguments: Any,
+) -> xarray.Dataset:
+    """Run a calculation on the product of lists of parameters, chunk by chunk.
+
+    Args:
+        kind: `"relax"`, `"hcs"`, `"beta0"`, `"steady"`, `"tail"`, `"simulate"`, `"settling"`,
+            `"overshoot"` or `"sensitivity"`.
+        arguments: its parameters, each a value, a list or a range such as `"0.1:1:50"`, and its
+            options, such as `times`.
+        output: a `.csv`, `.nc` or `.zarr` file. A store is written as the scan goes, and the same
+            call finishes one that was interrupted.
+        outputs: which to keep; all by default.
+        points: a table with one member in each row: a file, a dict of columns or a DataFrame.
+        overwrite: whether to replace an existing output.
+        precision: `"float64"` or `"float32"`, whatever JAX's own setting.
+        device: `"cpu"`, `"gpu"` or `"tpu"`. All local devices of that kind are used.
+        client: a Dask client, whose workers then compute and write the chunks.
+        chunk: the most members in a chunk.
+        progress: whether to show a bar.
+
+    Each list is a dimension under its parameter's name. If that is also the name of an output,
+    as `theta` is, the output is called `theta_t`.
+
+    >>> found = irmm.scan("relax", alpha=[0.6, 0.8], beta=0.5, theta=[1, 2], times="0:10:6")
+    >>> found.theta_t.dims
+    ('alpha', 'theta', 'time')
+    """
+    table = points_for(kind, arguments, points)
+    spec = Spec.of(kind, arguments, table, outputs, precision)
+    return Scan.of(spec, output, overwrite, device, chunk, client is not None).run(client, progress)
+
+
+def sensitivity(
+    of: str = "relax",
+    wrt: str | Iterable[str] | None = None,
+    outputs: str | Iterable[str] | None = None,
+    *,
+    elasticity: bool = False,
+    **arguments: Any,
+) -> xarray.Dataset:
+    """Outputs and their exact derivatives, along time and over a grid.
+
+    Args:
+        of: `"relax"`, `"hcs"`, `"beta0"`, `"steady"` or `"tail"`.
+        wrt: the parameters to differentiate in; by default α, β and κ.
+        outputs: the outputs to differentiate; by default all.
+        elasticity: give (p/y) ∂y/∂p, named like `dln_a20_dln_beta`, in place of `d_a20_d_beta`.
+        arguments: anything that `scan` takes.
+
+    >>> found = irmm.sensitivity("beta0", "alpha", alpha=[0.6, 0.8])
+    >>> print(found.d_beta0_d_alpha.values.round(3))
+    [-0.732 -1.001]
+    """
+    return scan("sensitivity", of=of, wrt=wrt, outputs=outputs, elasticity=elasticity, **arguments)
+
+
+def points_for(kind: str, arguments: Any, points: Any, **reading: Any) -> Table | None:
+    """The table of members for a scan of this kind, from a file or from columns."""
+    if points is None:
+        return None
+    known = calculation_for(kind, arguments).parameters
+    if not isinstance(points, str | Path):
+        return table_of(points, known)
+    table = read_table(points, known, **reading)
+    given = {*table.numbers, *(name for name, x in arguments.items() if x is not None)}
+    defaults = [f"{x} = {DEFAULTS[x]:g}" for x in known if x in DEFAULTS and x not in given]
+    _log.info(
+        f"Read {len(table):,} rows of {', '.join(table.numbers)}."
+        + (f" Kept, but not used: {', '.join(table.extras)}." if table.extras else "")
+        + (f" By default: {', '.join(defaults)}." if defaults else "")
+    )
+    return table

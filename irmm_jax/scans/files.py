@@ -1,0 +1,51 @@
+"""Output files that are checked before any work, and appear whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def beside(path: Path) -> Path:
+    """An unused hidden name in the same folder, from which a rename is atomic."""
+    return path.with_name(f".{path.stem[:100]}.{uuid.uuid4().hex[:8]}.partial{path.suffix}")
+
+
+def require_suffix(path: Path, suffixes: Sequence[str]) -> str:
+    """The extension, which must be one of these."""
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"cannot tell the format of {path}; end it in {', '.join(suffixes)}")
+    return path.suffix.lower()
+
+
+def require_folder(path: Path) -> None:
+    """Raise unless a file can be made next to `path`."""
+    try:
+        path.exists()
+        probe = beside(path)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        cause = "its folder does not exist" if not path.parent.exists() else error.strerror
+        raise ValueError(f"cannot write {path}: {cause}") from error
+
+
+def require_writable(path: Path, overwrite: bool) -> None:
+    """Raise unless the file `path` can and may be written."""
+    require_folder(path)
+    if path.is_dir():
+        raise ValueError(f"cannot write {path}: it is a folder")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """A name to write to, which becomes `path` only if the writing succeeds."""
+    draft = beside(path)
+    try:
+        yield draft
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)

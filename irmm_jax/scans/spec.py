@@ -1,0 +1,282 @@
+"""The specification of a scan: a grid that is described but never built."""
+
+import hashlib
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import __version__
+from ..analysis.calculations import (
+    DEFAULTS,
+    GAS,
+    Calculation,
+    Named,
+    as_names,
+    calculation_named,
+)
+from ..analysis.sensitivity import sensitivity_of
+from ..model.checks import as_real, as_times, require_choice, require_type
+from ..model.heating import Heating, Schedule
+from ..model.hierarchy import HEATERS
+from ..model.labels import attributes
+from .tables import Table
+from .text import parse_values
+
+# Raise this with any change that an older reader would misread, and teach `load` the old layout.
+FORMAT_VERSION = 1
+PRECISIONS = ("float64", "float32")
+_LISTED_VALUES = 10_000  # a longer list is recorded by its digest; the coordinates hold it whole
+
+
+def calculation_for(kind: str, given: Named, outputs: Any = None) -> Calculation:
+    """The calculation that a scan of this kind runs."""
+    if kind != "sensitivity":
+        return calculation_named(kind)
+    own = {name: given[name] for name in ("of", "wrt", "elasticity") if given.get(name) is not None}
+    return sensitivity_of(outputs=outputs, **own)
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Everything that decides a scan's results."""
+
+    calculation: Calculation
+    axes: dict[str, np.ndarray]
+    fixed: dict[str, float]
+    points: Table | None
+    options: dict[str, Any]
+    outputs: tuple[str, ...]
+    precision: str
+
+    @classmethod
+    def of(
+        cls,
+        kind: str,
+        given: Named,
+        points: Table | None = None,
+        outputs: str | Iterable[str] | None = None,
+        precision: str = "float64",
+    ) -> "Spec":
+        """Check a scan's arguments, and every member's parameters."""
+        require_choice("precision", precision, PRECISIONS)
+        calculation = calculation_for(kind, given, outputs)
+        given = _split_heating({name: x for name, x in given.items() if x is not None})
+        columns = points.numbers if points else {}
+        for name in columns.keys() & given.keys():
+            raise ValueError(f"{name} is given both in the table of points and on its own")
+        parameters, options = calculation.complete(given | columns)
+        if "times" in options:
+            options["times"] = as_times(_numbers("times", options["times"]))
+        values = {name: _numbers(name, x) for name, x in parameters.items() if name not in columns}
+        known = calculation.outputs(options)
+        if outputs is not None and kind != "sensitivity":
+            chosen = as_names(outputs, known, f"an output of {kind}")
+            known = tuple(
+                name for name in known if name.removesuffix("_stderr") in chosen or name in chosen
+            )
+
+        axes = {name: x for name, x in values.items() if x.ndim}
+        fixed = {name: float(x) for name, x in values.items() if not x.ndim}
+        spec = cls(calculation, axes, fixed, points, options, known, precision)
+        with jax.enable_x64(precision == "float64"):
+            spec._check_members()
+        return spec
+
+    def _check_members(self) -> None:
+        def pose(rows: slice) -> None:
+            # An open mesh: only parameters that bound each other are ever broadcast together.
+            sparse = iter(np.ix_(*(np.arange(n) for n in self.shape)))
+            row = next(sparse)[rows] if self.points else None
+            columns = (
+                {n: as_real(n, x)[row] for n, x in self.points.numbers.items()}
+                if self.points
+                else {}
+            )
+            axes = {name: x[next(sparse)] for name, x in self.axes.items()}
+            self.calculation.pose(
+                self.fixed | axes | columns | {"member": np.array(0)}, self.options
+            )
+
+        try:
+            pose(slice(None))
+        except ValueError as error:
+            if not (self.points and str(error).split()[0] in self.points.numbers):
+                raise
+            good, bad = 0, len(self.points)  # bisect for the first row at fault
+            while bad - good > 1:
+                try:
+                    pose(slice(good, middle := (good + bad) // 2))
+                    good = middle
+                except ValueError as earlier:
+                    bad, error = middle, earlier
+            raise ValueError(f"{self.points.where(good)}, column {error}") from None
+        for name, x in self.axes.items():
+            if len(np.unique(x)) < len(x):
+                raise ValueError(f"{name} lists a value twice")
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The dimensions of the ensemble."""
+        return ("member",) * bool(self.points) + tuple(self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Their lengths."""
+        return ((len(self.points),) if self.points else ()) + tuple(map(len, self.axes.values()))
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return math.prod(self.shape)
+
+    @property
+    def time_shape(self) -> tuple[int, ...]:
+        """The shape of one member's part of an output."""
+        return self.options["times"].shape if "times" in self.options else ()
+
+    @property
+    def member_bytes(self) -> int:
+        """The size of one member's results."""
+        return (
+            len(self.outputs) * math.prod(self.time_shape) * np.dtype(self.precision).itemsize + 1
+        )
+
+    @cached_property
+    def variables(self) -> dict[str, str]:
+        """The output in each variable. A scanned initial value leaves its curve the suffix `_t`."""
+        taken = {*self.axes, *(self.points.numbers if self.points else ())}
+        return {f"{name}_t" if name in taken else name: name for name in self.outputs}
+
+    def members(self, start: int, stop: int) -> dict[str, Any]:
+        """The parameters of these members, counted in C order."""
+        member = np.arange(start, stop)
+        index = iter(np.unravel_index(member, self.shape or (1,)))
+        columns = {}
+        if self.points:
+            row = next(index)
+            columns = {name: x[row] for name, x in self.points.numbers.items()}
+        axes = {name: x[next(index)] for name, x in self.axes.items()}
+        fixed = {name: np.broadcast_to(x, member.shape) for name, x in self.fixed.items()}
+        return fixed | columns | axes | {"member": member}
+
+    def coordinates(self) -> dict[str, Any]:
+        """The coordinates of the results, as xarray takes them."""
+        coords: dict[str, Any] = {
+            name: (name, x, attributes(name)) for name, x in self.axes.items()
+        }
+        for name, x in self.fixed.items():
+            if name in GAS or x != DEFAULTS.get(name):
+                label = name if name in (*GAS, *HEATERS) else f"{name}_0"
+                coords[label] = ((), x, attributes(label))
+        if self.time_shape:
+            coords["time"] = (
+                "time",
+                self.options["times"],
+                attributes("time", self.options["clock"]),
+            )
+        if self.points:
+            coords["member"] = (
+                "member",
+                np.arange(len(self.points)),
+                {"long_name": "row of the table"},
+            )
+            coords |= {n: ("member", x, attributes(n)) for n, x in self.points.numbers.items()}
+            for heading, x in self.points.extras.items():
+                name = re.sub(r"[^\w-]+", "_", heading).strip("_-")[:200] or "column"
+                while name in (*coords, *self.variables, "status", "time"):
+                    name += "_given"
+                coords[name] = ("member", x, {"long_name": heading})
+        return coords
+
+    def description(self) -> dict[str, Any]:
+        """The whole specification, as plain data."""
+        columns = self.points.numbers | self.points.extras if self.points else {}
+        flat = {"calculation": self.calculation.name, **self.fixed, **self.axes, **self.options}
+        flat |= {f"points.{name}": x for name, x in columns.items()}
+        flat |= {"outputs": list(self.outputs), "precision": self.precision}
+        return {name: _plain(value) for name, value in flat.items()}
+
+    def attributes(self) -> dict[str, Any]:
+        """The attributes of the results."""
+        libraries = {name: version(name) for name in ("jax", "diffrax", "numpy", "xarray")}
+        return {
+            "format_version": FORMAT_VERSION,
+            "calculation": self.calculation.name,
+            "specification": json.dumps(self.description()),
+            "versions": json.dumps({"irmm-jax": __version__} | libraries),
+        }
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    try:
+        value = parse_values(value) if isinstance(value, str) else value
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    array = np.asarray(as_real(name, value), float)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"{name} must be a value or a list of them, not of shape {array.shape}")
+    return array
+
+
+def _split_heating(given: dict[str, Any]) -> dict[str, Any]:
+    """Make each constant rate a parameter, and leave in `heating` those that vary in time."""
+    if "heating" in given:
+        heating = given.pop("heating")
+        require_type("heating", heating, Heating)
+        if given.keys() & HEATERS.keys():
+            raise ValueError("give either heating or heat_trans and heat_rot")
+        given |= zip(HEATERS, (heating.trans, heating.rot), strict=True)
+    varies = [x for x in HEATERS if isinstance(given.get(x), Schedule) or callable(given.get(x))]
+    if varies:
+        given["heating"] = Heating(*(given.pop(x) if x in varies else 0.0 for x in HEATERS))
+    return given
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Heating):
+        return {"trans": _plain(value.trans), "rot": _plain(value.rot)}
+    if isinstance(value, Schedule):
+        if any(map(np.ndim, (*value.times, *value.rates))):
+            raise ValueError("in a scan, a schedule must be the same for all members")
+        return {"times": _plain(np.array(value.times)), "rates": _plain(np.array(value.rates))}
+    if callable(value):  # only its fingerprint is stored, never code
+        with jax.enable_x64(True):
+            if np.ndim(value(np.float64(0))):
+                raise ValueError("in a scan, a heating function must give one number")
+            return {"function_sha256": _digest(jax.jit(lambda t: value(t)).lower(0.0).as_text())}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        if value.size <= _LISTED_VALUES:
+            return value.tolist()
+        content = value.tobytes() if value.dtype.kind in "fiu" else json.dumps(value.tolist())
+        return {"count": value.size, "sha256": _digest(content)}
+    return value
+
+
+def _digest(content: str | bytes) -> str:
+    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+    """How two descriptions differ, in one line; empty if they do not."""
+
+    def brief(value: Any) -> str:
+        if isinstance(value, list) and len(value) > 5:
+            return f"{len(value)} values from {value[0]} to {value[-1]}"
+        return "not set" if value is None else f"{value!s:.80}"
+
+    found = []
+    for name in {**stored, **wanted}:
+        old, new = stored.get(name), wanted.get(name)
+        if old != new and brief(old) == brief(new):
+            found.append(f"{name} has other values")
+        elif old != new:
+            found.append(f"{name} is {brief(old)} there and {brief(new)} here")
+    return "; ".join(found[:1] if stored.get("calculation") != wanted["calculation"] else found)
