@@ -69,6 +69,7 @@ class Search(Kernel):
 
     flow: Any
 
+    tangents_share_values = False
     sizes = Sizes(16, 8, 8192)
 
     def bracket(self, curve: jax.Array, noise: jax.Array, watch: Watch) -> _Bracket:

@@ -72,7 +72,7 @@ def _scale(values: np.ndarray) -> dict[str, Any]:
     if low > 0 and high > 30 * low:
         return {"norm": colors.LogNorm(low, high)}
     if low < 0 < high and min(-low, high) > 0.02 * (high - low):
-        return {"norm": colors.TwoSlopeNorm(0, low, high), "cmap": "RdBu_r"}
+        return {"norm": colors.CenteredNorm(0, max(-low, high)), "cmap": "RdBu_r"}
     return {"vmin": low, "vmax": high}
 
 

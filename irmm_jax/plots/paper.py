@@ -25,11 +25,10 @@ _BETAS = np.linspace(-1, 1, 801)[1:]  # β = -1 itself is another model: smooth 
 Drawing = tuple[Figure, dict[str, pd.DataFrame]]  # and the data, by the suffix of their file
 
 
-def _against_beta(columns: dict[str, Any]) -> pd.DataFrame:
-    alpha, beta = np.meshgrid(_ALPHAS, _BETAS, indexing="ij")
-    return pd.DataFrame(
-        {n: np.ravel(x) for n, x in ({"alpha": alpha, "beta": beta} | columns).items()}
-    )
+def _against_beta(columns: dict[str, Any], beta: np.ndarray = _BETAS) -> pd.DataFrame:
+    alpha, beta = np.broadcast_arrays(_ALPHAS[:, None], beta)
+    columns = {"alpha": alpha, "beta": beta} | columns
+    return pd.DataFrame({name: np.ravel(x) for name, x in columns.items()})
 
 
 def _curves(axes: Any, data: pd.DataFrame, name: str, label: str) -> None:
@@ -67,7 +66,7 @@ def _divergence() -> Drawing:
         _curves(panel, rates, name, label)
         panel.axhline(0, color="0.6", linewidth=0.6)
         panel.plot(beta0(_ALPHAS[:-1]), np.zeros(3), "o", color="black", mfc="white", markersize=5)
-        panel.set_ylim(-0.03, 0.28)
+        panel.set_ylim(-0.03, 0.35)
     axes[2].plot(alpha, threshold["beta0"], color="black")
     axes[2].fill_between(alpha, -1, threshold["beta0"], color="0.88")
     axes[2].text(0.08, -0.85, "the fourth\nmoments diverge")
@@ -76,8 +75,11 @@ def _divergence() -> Drawing:
 
 
 def _cumulants() -> Drawing:
-    state = hcs(Gas(_ALPHAS[:, None], _BETAS))
-    data = _against_beta({name: getattr(state, name) for name in CUMULANTS})
+    # The curves rise only very close to their asymptotes, so crowd the points there.
+    lowest = np.asarray(beta0(_ALPHAS))[:, None]
+    beta = np.minimum(lowest + (1 - lowest) * np.linspace(0, 1, 801)[1:] ** 2.5, 1)
+    state = hcs(Gas(_ALPHAS[:, None], beta))
+    data = _against_beta({name: getattr(state, name) for name in CUMULANTS}, beta)
     figure, axes = panels(4)
     for panel, name, limits in zip(
         axes, CUMULANTS, ((0, 2), (0, 3), (0, 3), (-1.2, 0)), strict=True

@@ -17,7 +17,7 @@ def draw_fit(fit: Fit) -> Figure:
     for name, panel in zip(names, axes, strict=True):
         own = fit.data.output == name
         points = fit.data.time[own], fit.data.value[own], fit.data.error[own]
-        panel.errorbar(*points, "o", markersize=3, color=COLOURS[1], label="data")
+        panel.errorbar(*points, fmt="o", markersize=3, color=COLOURS[1], label="data")
         panel.plot(fit.curves["time"], fit.curves[name], color="black", label="model")
         panel.set(xlabel="time", ylabel=symbol_of(name))
     shared_legend(figure, axes[0])

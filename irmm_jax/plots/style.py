@@ -66,7 +66,8 @@ def shared_legend(figure: Figure, axes: Any) -> None:
     """One legend beneath all panels, for the curves of these axes."""
     handles, labels = axes.get_legend_handles_labels()
     if labels:
-        columns = min(len(labels), max(2, int(figure.get_figwidth() / 2.8)))
+        width = 0.9 + 0.055 * max(map(len, labels))  # in inches, roughly
+        columns = min(len(labels), max(1, int(figure.get_figwidth() / width)))
         figure.legend(handles, labels, loc="outside lower center", ncols=columns)
 
 

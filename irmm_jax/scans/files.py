@@ -1,6 +1,5 @@
 """Output files that are checked before any work, and appear whole or not at all."""
 
-import os
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -46,6 +45,6 @@ def atomically(path: Path) -> Iterator[Path]:
     draft = beside(path)
     try:
         yield draft
-        os.replace(draft, path)
+        draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -7,7 +7,6 @@ all its results are whole, and a missing file reads as NaN or as "pending".
 
 import json
 import math
-import os
 import shutil
 import uuid
 import warnings
@@ -135,8 +134,8 @@ class Store:
                     file.write(padding.data)
                 moves.append((staging / name, self._file(name, chunk)))
                 moves[-1][1].parent.mkdir(parents=True, exist_ok=True)
-            for move in moves:
-                os.replace(*move)
+            for staged, final in moves:
+                staged.replace(final)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
 

@@ -8,6 +8,10 @@ import jax
 # XLA keeps to 256-bit vectors on a CPU unless told, and only an outermost `jit` can tell it.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
+# So few blocks run quickly however they are compiled, so they are compiled the quickest way.
+_FEW_BLOCKS = 8
+_UNROLLED_BLOCK = 32
+
 
 class Sizes(NamedTuple):
     """The blocks that suit a kernel. A CPU wants them in cache; an accelerator wants few."""
@@ -23,18 +27,28 @@ class Layout(NamedTuple):
     block: int  # members that are computed together, one in each vector lane
     task: int  # members that a worker takes at a time
     workers: tuple[Any, ...]  # the device of each worker thread
-    on_cpu: bool
+    one_kernel: bool = False  # whether to compile the loop over blocks as one CPU function
 
 
-def layout(sizes: Sizes) -> Layout:
-    """The layout on the default back end."""
+def layout(sizes: Sizes, members: int) -> Layout:
+    """The layout of so many members on the default back end."""
     devices = local_devices()
     if not on_cpu():
-        return Layout(sizes.accelerator_block, sizes.accelerator_block, tuple(devices), False)
+        block = min(sizes.accelerator_block, max(members, 1))
+        # A lone accelerator takes everything at once, and keeps the results.
+        return Layout(block, block if len(devices) > 1 else members, tuple(devices))
     # XLA runs a loop over blocks on one core, so each core gets a thread. One more thread keeps
     # the cores busy while another waits for Python.
     workers = tuple(devices[i % len(devices)] for i in range(max(cores() + 1, len(devices))))
-    return Layout(sizes.cpu_block, sizes.cpu_block * sizes.blocks_in_task, workers, True)
+    block, task = sizes.cpu_block, sizes.cpu_block * sizes.blocks_in_task
+    if members <= _FEW_BLOCKS * block:
+        return Layout(min(block, _UNROLLED_BLOCK // 2), min(task, _FEW_BLOCKS * block), workers)
+    return Layout(block, task, workers, one_kernel=True)
+
+
+def unrolls(block: int) -> bool:
+    """Whether to write out sparse sums: quicker to run on a CPU, but slower to compile."""
+    return block >= _UNROLLED_BLOCK and on_cpu()
 
 
 def on_cpu() -> bool:

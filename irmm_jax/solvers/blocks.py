@@ -24,6 +24,11 @@ class Kernel:
         """How many members to take at a time."""
         return Sizes()
 
+    @property
+    def tangents_share_values(self) -> bool:
+        """False if the steps that give the values depend on which derivative is taken."""
+        return True
+
     def prepare(self, shared: Any) -> Any:
         """Work on what all members share, done once for all blocks."""
         return shared
@@ -52,22 +57,24 @@ class OneByOne(Kernel):
 
 def run(kernel: Kernel, members: Any, shared: Any) -> Any:
     """The kernel's results, with the broadcast shape of `members` as their first axes."""
-    plan = layout(kernel.sizes)
+    size = math.prod(common_shape(members=members))
+    plan = layout(kernel.sizes, size)
     if is_traced(members, shared):
         return _run_traced(kernel, plan, members, shared)
-    one_accelerator = len(plan.workers) == 1 and not plan.on_cpu
-    if one_accelerator or math.prod(common_shape(members=members)) <= 1:
+    if size <= 1 or len(plan.workers) == 1:
         return _program(kernel, plan, members, shared)
     return _run_threaded(kernel, plan, members, shared)
 
 
-def _blocked(kernel: Kernel, plan: Layout, members: Any, shared: Any, count: Any = None) -> Any:
-    """One block after another. Given a `count`, only that many members need be solved."""
+def _blocked(
+    kernel: Kernel, plan: Layout, members: Any, shared: Any, count: Any = None, spare: Any = None
+) -> Any:
+    """One block after another. A task solves only `count` members, and writes over `spare`."""
     shape = common_shape(members=members)
     size = math.prod(shape)
     block = min(plan.block, size) or 1
 
-    def solve_all(prepared: Any, flat: Any, count: jax.Array) -> Any:
+    def solve_all(prepared: Any, flat: Any, count: jax.Array, results: Any) -> Any:
         solve = partial(jax.jit(kernel.__call__), prepared)  # traced once for both uses
 
         def solve_block(index: jax.Array, results: Any) -> Any:
@@ -81,20 +88,23 @@ def _blocked(kernel: Kernel, plan: Layout, members: Any, shared: Any, count: Any
 
         if size == block:
             return solve(flat)
-        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((block,), x.dtype), flat)
-        results = jax.tree.map(
-            lambda x: lax.empty((size, *x.shape[1:]), x.dtype), jax.eval_shape(solve, like)
-        )
+        if results is None:
+            like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((block,), x.dtype), flat)
+            results = jax.tree.map(
+                lambda x: lax.empty((size, *x.shape[1:]), x.dtype), jax.eval_shape(solve, like)
+            )
         return lax.fori_loop(0, -(-count // block), solve_block, results) if size else results
 
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), members)
-    inputs = kernel.prepare(shared), flat, size if count is None else count
-    results = as_one_kernel(solve_all, *inputs) if plan.on_cpu else solve_all(*inputs)
+    inputs = kernel.prepare(shared), flat, size if count is None else count, spare
+    results = as_one_kernel(solve_all, *inputs) if plan.one_kernel else solve_all(*inputs)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
 _program = jax.jit(_blocked, static_argnums=(0, 1))
-_task_program = jax.jit(_blocked, static_argnums=(0, 1), compiler_options=WIDE_VECTORS)
+_task_program = jax.jit(
+    _blocked, static_argnums=(0, 1), donate_argnums=5, compiler_options=WIDE_VECTORS
+)
 
 
 def _run_traced(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> Any:
@@ -144,8 +154,9 @@ def _run_threaded(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> An
 
     def work(device: Any) -> None:
         with jax.enable_x64(x64), jax.default_device(device):  # threads inherit neither
+            solved = tree.unflatten([jnp.array(np.zeros(x.shape, x.dtype)) for x in like])
             while not stop.is_set() and (start := next(starts, None)) is not None:
-                solved = _task_program(*arguments(start))
+                solved = _task_program(*arguments(start), solved)
                 for whole, part in zip(results, jax.tree.leaves(solved), strict=True):
                     whole[start : start + plan.task] = np.asarray(part)[: size - start]
 

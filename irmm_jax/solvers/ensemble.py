@@ -70,6 +70,10 @@ class _Derivative(Kernel):
         block, blocks, large_block = self.kernel.sizes
         return Sizes(block, max(1, blocks // 4), max(1, large_block // 4))
 
+    @property
+    def tangents_share_values(self) -> bool:
+        return self.kernel.tangents_share_values
+
     def prepare(self, shared: Shared) -> tuple[Any, Any]:
         """What the inner kernel prepares, and the derivatives of that if it varies."""
         if not any(direction.shared for direction in self.directions):
@@ -94,14 +98,18 @@ class _Derivative(Kernel):
                     shared = jax.tree.map(
                         lambda x: x + step * next(slope) if _is_float(x) else x, shared
                     )
-                return self.kernel(shared, self._move(members, step * unit, False))
+                return self.kernel(shared, self._move(members, step, False))
 
-            results, column = _jvp(displaced)
+            results, column = jax.jvp(displaced, (jnp.zeros(count),), (unit,))
             return results, jax.tree.map(_mask, results, column)
 
         count = len(self.directions)
-        results, columns = lax.map(one_pass, (jnp.eye(count), prepared[1]))
-        return _pick(results, 0), [_pick(columns, k) for k in range(count)]
+        if not self.tangents_share_values:
+            results, columns = lax.map(one_pass, (jnp.eye(count), prepared[1]))
+            results = _pick(results, 0)
+        else:
+            results, columns = jax.vmap(one_pass, out_axes=(None, 0))((jnp.eye(count), prepared[1]))
+        return results, [_pick(columns, k) for k in range(count)]
 
     def _move(self, inputs: Any, steps: jax.Array, shared: bool) -> Any:
         """The shared inputs or the members' own, displaced along their directions."""

@@ -19,18 +19,16 @@ from numpy.polynomial.legendre import leggauss
 from ..model.polynomial import product, total
 from .fusion import boundary
 from .lifted import Lifted, Panel
-from .sparse import monomials, sum_products, with_zero
+from .sparse import monomials, multiply, sum_products
 
 Panels = list[jax.Array]  # each of shape (columns, rows, members)
 
 # Whatever the gas, the rates of the lifted system are real and lie in this interval: Ω⁴ decays
 # fastest, and divergent cumulants grow slowly in a cooling frame.
 _RATES = (-16 / 3, 1 / 5)
-
-# The terms that reach about rounding error, for steps up to each length. A term costs far less
-# than a squaring, so a chain takes the longest step. The vector series suits the shortest.
-_MATRIX_TERMS = {"float64": {1 / 4: 12, 1: 18, 2: 23}, "float32": {1 / 4: 7, 1: 11}}
-_VECTOR_TERMS = {"float64": 14, "float32": 9}
+_LONGEST_STEP = 1 / 4
+# The terms that reach about rounding error, in the matrix polynomial and in the vector series.
+_TERMS = {"float64": (12, 14), "float32": (7, 9)}
 
 # Over steps shorter than this the panels hold exp(Kh) - 1, so that slow rates keep their digits.
 _NEAR_IDENTITY = 4.0
@@ -40,8 +38,6 @@ class Plan(NamedTuple):
     """How to reach the times. It is the same for every member."""
 
     step: jax.Array  # h
-    polynomial: jax.Array  # exp(z) - 1 over the range of hK, lowest power first
-    degree: jax.Array
     chained: jax.Array  # whether each time starts from the one before it
     remainders: jax.Array  # δ for each time
     levels: jax.Array  # how many powers are needed
@@ -61,30 +57,25 @@ def make_plan(times: jax.Array) -> Plan:
     chained = even & (_is_differentiated(times) == 0)
 
     worth = 2.0 ** np.arange(precision.nmant - 6, dtype=times.dtype)
-    shortest, *_, longest = _MATRIX_TERMS[times.dtype.name]
-    pieces = jnp.min(jnp.where(spacing <= longest * worth, worth, worth[-1]))
-    step = jnp.where(chained, spacing / pieces, shortest)
-    steps = jnp.where(chained, pieces * np.sign(index), jnp.round(fixed / shortest))
+    pieces = jnp.min(jnp.where(spacing <= _LONGEST_STEP * worth, worth, worth[-1]))
+    step = jnp.where(chained, spacing / pieces, _LONGEST_STEP)
+    steps = jnp.where(chained, pieces * np.sign(index), jnp.round(fixed / _LONGEST_STEP))
     uses = jnp.floor(steps[None] / worth[:, None]) % 2 == 1
-    lengths, degrees = np.array(list(_MATRIX_TERMS[times.dtype.name].items())).T
-    choice = jnp.sum(step > lengths[:-1].astype(times.dtype))
     return Plan(
         step=step,
-        polynomial=jnp.asarray(_polynomials(times.dtype))[choice],
-        degree=jnp.asarray(degrees, int)[choice],
         chained=chained,
         remainders=times - steps * step,
         levels=jnp.sum(steps[-1] >= worth),
         units=(step * worth < _NEAR_IDENTITY).astype(times.dtype),
         counts=uses.sum(1),
         users=jnp.argsort(~uses, axis=1, stable=True),
-        feasible=fixed[-1] < shortest * worth[-1],
+        feasible=fixed[-1] < _LONGEST_STEP * worth[-1],
     )
 
 
 def propagate(system: Lifted, generator: jax.Array, start: jax.Array, plan: Plan) -> jax.Array:
     """The single moments with shape (times, moments, members), from the entries of K."""
-    generator = with_zero(generator)
+    generator = boundary(generator)
     moments = lax.cond(
         plan.chained,
         lambda: jnp.broadcast_to(start, (plan.remainders.size, *start.shape)),
@@ -109,20 +100,18 @@ def propagate(system: Lifted, generator: jax.Array, start: jax.Array, plan: Plan
         )
         return panels, moments
 
-    panels = [_short_step(system, panel, generator, plan) for panel in system.panels]
+    scaled = boundary(plan.step * generator)[:, None]
+    panels = [_short_step(system, panel, scaled) for panel in system.panels]
     return lax.fori_loop(0, plan.levels, use_power, (panels, moments))[1]
 
 
 @cache
-def _polynomials(dtype: np.dtype) -> np.ndarray:
-    """exp(z) - 1 for each length of step. Fitting at Chebyshev points takes fewer terms than Taylor."""
-    table = _MATRIX_TERMS[dtype.name]
-    polynomials = np.zeros((len(table), max(table.values()) + 1), dtype)
-    for row, (step, degree) in zip(polynomials, table.items(), strict=True):
-        # Only what follows z + z²/2 is fitted, so that slow rates come out exact.
-        fitted = Chebyshev.interpolate(_taylor_remainder, degree - 3, step * np.array(_RATES))
-        row[1 : degree + 1] = [1, 1 / 2, *fitted.convert(kind=Polynomial).coef]
-    return polynomials
+def _polynomial(dtype: np.dtype) -> np.ndarray:
+    """exp(z) - 1, highest power first. Fitting at Chebyshev points takes fewer terms than Taylor."""
+    # Only what follows z + z²/2 is fitted, so that slow rates come out exact.
+    domain = _LONGEST_STEP * np.array(_RATES)
+    fitted = Chebyshev.interpolate(_taylor_remainder, _TERMS[dtype.name][0] - 3, domain)
+    return np.array([0, 1, 1 / 2, *fitted.convert(kind=Polynomial).coef][::-1], dtype)
 
 
 def _taylor_remainder(z: np.ndarray) -> np.ndarray:
@@ -131,53 +120,52 @@ def _taylor_remainder(z: np.ndarray) -> np.ndarray:
     return np.exp(np.outer(z, (1 - x) / 2)) @ (weight * (1 + x) ** 2) / 16
 
 
-def _short_step(system: Lifted, panel: Panel, generator: jax.Array, plan: Plan) -> jax.Array:
-    """A panel of exp(Kh) - 1, by Horner's rule."""
+def _short_step(system: Lifted, panel: Panel, generator: jax.Array) -> jax.Array:
+    """A panel of exp(Kh) - 1 by Horner's rule, from the entries of Kh."""
     sums, identity = panel.product_with(system.in_generator), _identity(panel, generator)
+    constants = _polynomial(generator.dtype)
 
-    def add_term(k: jax.Array, x: jax.Array) -> jax.Array:
-        constant = plan.polynomial[plan.degree - 1 - k]
-        return plan.step * sum_products(sums, x, generator[:, None]) + constant * identity
+    def add_term(x: jax.Array, constant: jax.Array) -> tuple[jax.Array, None]:
+        return multiply(sums, x, generator, constant * identity), None
 
-    shape = (*identity.shape[:2], generator.shape[1])
-    leading = jnp.broadcast_to(plan.polynomial[plan.degree] * identity, shape)
-    return lax.fori_loop(0, plan.degree, add_term, leading)
+    leading = jnp.broadcast_to(constants[0] * identity, (*identity.shape[:2], generator.shape[-1]))
+    return lax.scan(add_term, leading, constants[1:])[0]
 
 
 def _vector_series(
     system: Lifted, generator: jax.Array, start: jax.Array, durations: jax.Array
 ) -> jax.Array:
-    """exp(Kδ) z for each δ. The vectors Kⁿz/n! are shared by all of them."""
+    """exp(Kδ) z for each δ. The vectors Kⁿz are shared by all of them."""
     unknowns, entries = system.unknowns, system.in_generator
     sums = [
         [(n, entries[i, j]) for n, j in enumerate(unknowns) if (i, j) in entries] for i in unknowns
     ]
 
-    def next_term(term: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return scale * sum_products(sums, term, generator), term[: len(start)]
+    def next_term(term: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        return multiply(sums, term, generator), term[: len(start)]
 
     vector = monomials([[system.moments.index(name) for name in z] for z in unknowns], start)
-    orders = np.arange(1, _VECTOR_TERMS[start.dtype.name] + 1, dtype=start.dtype)
-    _, series = lax.scan(next_term, vector, 1 / orders)
+    _, series = lax.scan(next_term, vector, length=_TERMS[start.dtype.name][1])
     # The times are the middle axis, so that the terms stay in registers while they are used.
     result = series[-1][:, None]
-    for n in reversed(range(len(orders) - 1)):
-        result = series[n][:, None] + durations[None, :, None] * result
+    for n in range(len(series) - 1, 0, -1):
+        result = series[n - 1][:, None] + (durations / n)[None, :, None] * result
     return boundary(result).swapaxes(0, 1)
 
 
 def _square(system: Lifted, panels: Panels, unit: jax.Array, next_unit: jax.Array) -> Panels:
     """Y with (X + unit)² = Y + next_unit."""
-    pairs = list(zip(system.panels, panels, strict=True))
-    whole = [(x + unit * _identity(panel, x)).reshape(-1, x.shape[-1]) for panel, x in pairs]
-    second = boundary(with_zero(whole[0]))
-    products = sum_products(list(system.products.values()), second, second)
-    matrix = boundary(with_zero(*whole, products))[:, None]
-    return [
-        sum_products(panel.product_with(system.in_exponential), x, matrix)
-        + (unit * x + (unit - next_unit) * _identity(panel, x))
-        for panel, x in pairs
-    ]
+    flat = [x.reshape(-1, x.shape[-1]) for x in panels]
+    second = boundary(flat[0] + unit * _identity(system.panels[0], unit).reshape(-1, 1))
+    products = boundary(sum_products(list(system.products.values()), second, second))
+    entries = boundary(jnp.concatenate([*flat, products]))[:, None]
+    squared = []
+    for panel, x in zip(system.panels, panels, strict=True):
+        # The rows of the products include the identity already, so they lack X once, not twice.
+        lacking = np.array([3 - len(column) for column in panel.columns], x.dtype)[:, None, None]
+        plus = unit * lacking * x + (unit - next_unit) * _identity(panel, x)
+        squared.append(multiply(panel.product_with(system.in_exponential), x, entries, plus))
+    return squared
 
 
 def _apply(system: Lifted, panels: Panels, unit: jax.Array, moments: jax.Array) -> jax.Array:

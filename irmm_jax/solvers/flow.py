@@ -181,6 +181,7 @@ class FlowKernel(Kernel):
     """The relaxation of a block, whatever the problem."""
 
     flow: Flow
+    tangents_share_values = False
 
     @property
     def sizes(self) -> Sizes:
@@ -190,6 +191,7 @@ class FlowKernel(Kernel):
     def __call__(self, shared: Shared, members: Members) -> dict[str, Any]:
         y, parameters, valid = self.flow.set_up(members, shared.values)
         valid &= times_are_valid(shared.times)
+        y = jnp.where(valid[None], y, jnp.nan)
         times = jnp.where(valid[None], shared.times[:, None], 0.0)
         ys, status = self.flow.advance(y, parameters, jnp.zeros_like(times[0]), times)
         return report(members, self.flow.unpack(ys, status), valid)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import lax
 from jax.extend.core import jaxprs_in_params
 
 from .backend import on_cpu
@@ -39,10 +40,11 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     inner = jax.jit(function)  # which keeps its constants to itself
     if not all(map(_is_self_contained, inner.trace(*args).jaxpr.eqns)):
         return inner(*args)
-    # The boundary uses every argument: in JAX 0.10, an unused one that is constant aborts XLA.
+    # With JAX 0.10, XLA aborts if the kernel leaves an argument unused. The boundary uses them
+    # all, and the barrier stops XLA from replacing one that is constant by a copy inside.
     return xla_metadata_call(
         lambda *args: inner(*boundary(args)), xla_cpu_small_call="true", inlineable="false"
-    )(*args)
+    )(*lax.optimization_barrier(args))
 
 
 def boundary(tree: Any) -> Any:
@@ -59,7 +61,7 @@ def _is_self_contained(equation: Any) -> bool:
     known = (
         name in _SELF_CONTAINED
         or (name in _REDUCTIONS and math.prod(shapes[0]) < _LARGE_REDUCTION)
-        or (name == "scatter" and shapes[1] == (1,))
+        or (name == "scatter" and len(shapes[1]) == 1)
         or (name == "dot_general" and len(shapes[0]) == 1 and shapes[0][0] <= 16)
     )
     inner = (e for jaxpr in jaxprs_in_params(equation.params) for e in jaxpr.eqns)

@@ -46,7 +46,6 @@ class Series(NamedTuple):
     scaled: dict[str, jax.Array]
     status: jax.Array
     tau: jax.Array | None = None  # the time in collisions, where the clock is another
-    usable: jax.Array | bool = True  # false if no time at all can be trusted
 
 
 def overflow_limit(dtype: Any) -> float:
@@ -80,20 +79,16 @@ def outputs_of(series: Series) -> dict[str, jax.Array]:
 
 
 def report(members: Members, series: Series, valid: jax.Array) -> dict[str, Any]:
-    """The results of a block with members first, and NaN or infinity for what is not known."""
+    """The results of a block with members first. Invalid ones were NaN from the start."""
     axial = isinstance(members.state, State)
+    # The fourth moments feed each other, so once one has overflowed none can be trusted.
+    size = total(abs(series.scaled[name]) for name in FOURTH)
+    flag = boundary(jnp.where(size < overflow_limit(size.dtype), 1.0, jnp.inf))
+    series = series._replace(scaled=series.scaled | {x: flag * series.scaled[x] for x in FOURTH})
     outputs = outputs_of(series) if axial else _general_outputs(members.gas, series)
     if series.tau is not None:
         outputs["tau"] = series.tau
     outputs = boundary(outputs)
-
-    # The cumulants feed each other, so once one has overflowed none can be trusted.
-    size = total(abs(outputs[name]) for name in CUMULANTS)
-    bounded = size < overflow_limit(size.dtype)
-    for name in sorted(outputs.keys() & {*CUMULANTS, *FOURTH}):
-        outputs[name] = jnp.where(bounded, outputs[name], outputs[name] * jnp.inf)
-    usable = boundary(valid & series.usable)
-    outputs = boundary({name: jnp.where(usable[None], outputs[name], jnp.nan) for name in outputs})
 
     last = {name: x[-1] for name, x in outputs.items()}
     finite = jnp.isfinite(total(last[name] for name in ("theta", "temp_rot", "spin", "a20")))
@@ -107,7 +102,7 @@ def report(members: Members, series: Series, valid: jax.Array) -> dict[str, Any]
         "status": status,
     }
     if axial:
-        rest = {name: jnp.where(usable, series.scaled[name][-1], jnp.nan) for name in ANISOTROPIC}
+        rest = {name: series.scaled[name][-1] for name in ANISOTROPIC}
         named = (last[name] for name in ("temp_trans", "theta", "spin", *CUMULANTS))
         results["final"] = State(*named, anisotropy=rest)
     return results

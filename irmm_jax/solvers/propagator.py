@@ -14,7 +14,7 @@ from ..model.coefficients import reduced_table
 from ..model.gas import Gas
 from ..model.hierarchy import HEATERS
 from ..model.rates import EnergyBalance
-from ..model.status import Status
+from ..model.status import Status, only_where
 from .blocks import Kernel
 from .ensemble import Shared
 from .exponential import Plan, make_plan, propagate
@@ -46,8 +46,9 @@ class PropagatorKernel(Kernel):
         rates = members.drive.rates(([], []), zero, zero) if members.drive else []
         heaters = dict(zip(HEATERS, rates, strict=False))
         pace = zero + 1 if members.pace is None else members.pace
-        series = _solve(members.gas, start, heaters, pace, times, plan)
-        return report(members, series, valid & valid_times)
+        valid &= valid_times
+        start = start._replace(theta=boundary(only_where(valid & plan.feasible, start.theta)))
+        return report(members, _solve(members.gas, start, heaters, pace, times, plan), valid)
 
 
 def _solve(
@@ -65,7 +66,10 @@ def _solve(
 
     # The unit of ⟨V²⟩ and of ⟨w²⟩ is the initial 3 T_t.
     degrees = system.hierarchy.degrees
-    initial = {"v2": jnp.ones_like(start.theta), "w2": start.theta}
+    initial = {
+        "v2": only_where(~jnp.isnan(start.theta), jnp.ones_like(start.theta)),
+        "w2": start.theta,
+    }
     initial |= {
         name: x * start.theta ** (degrees[name][1] // 2) for name, x in start.scaled.items()
     }
@@ -83,16 +87,22 @@ def _solve(
         name: moments[name] * per_v2 ** (degrees[name][0] // 2) * per_w2 ** (degrees[name][1] // 2)
         for name in start.scaled
     }
-    rates = jnp.stack([pace * x for x in (-frame.trans, -frame.rot, (frame.trans - frame.rot) / 2)])
-    exponents = rates[:, None] * times[None, :, None]
-    unit_v, unit_w, root = lax.cond(jnp.any(rates != 0), jnp.exp, jnp.ones_like, exponents)
+
+    def at_rest() -> Any:
+        return start.temp_trans[None] * v2, start.temp_trans[None] * w2, w2 * per_v2
+
+    def cooling() -> Any:
+        trans, rot, theta = at_rest()
+        unit_v, unit_w, root = (
+            jnp.exp(times[:, None] * (pace * rate)[None])
+            for rate in (-frame.trans, -frame.rot, (frame.trans - frame.rot) / 2)
+        )
+        return unit_v * trans, unit_w * rot, root * theta * root
+
     return Series(
-        temp_trans=start.temp_trans[None] * unit_v * v2,
-        temp_rot=start.temp_trans[None] * unit_w * w2,
-        theta=root * (w2 * per_v2) * root,
+        *lax.cond(jnp.any((frame.trans != 0) | (frame.rot != 0)), cooling, at_rest),
         scaled=scaled,
         status=jnp.where(plan.feasible, Status.SUCCESS, Status.STEP_LIMIT),
-        usable=plan.feasible,
     )
 
 
