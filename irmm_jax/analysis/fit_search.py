@@ -48,9 +48,9 @@ def polish(residuals: Residuals, point: np.ndarray, steps: int) -> Minima:
     damping = np.full(len(point), 1e-3)
     for step in range(steps + 1):
         point, loss, slope, curvature = now
-        # Converged if an undamped step promises less than 1e-4 of a standard error, squared.
+        # Converged if an undamped step would move by about a thousandth of a standard error.
         gain = -np.sum(slope * _step(point, slope, curvature, 1e-12), axis=1)
-        converged = np.isfinite(loss) & (gain <= 1e-8 * loss + 1e-18)
+        converged = np.isfinite(loss) & (gain <= 1e-8 * loss + 1e-6)
         rivals = np.isfinite(loss) & (loss - gain <= 2 * loss.min() + 10) & (damping < 1e8)
         if (
             step == steps

@@ -49,6 +49,11 @@ class Replica(OneByOne):
         """How many grains each replica has."""
         return (self.grains - np.arange(self.replicas) - 1) // self.replicas + 1
 
+    @property
+    def pairs(self) -> int:
+        """How many pairs of a replica collide in a step."""
+        return max(1, round(math.sqrt(self.grains) / self.replicas / 2))
+
     def solve(self, shared: Shared, member: Any) -> dict[str, Any]:
         ((gas, state, drive, seed, stream), replica), (closed, given) = member, shared.values
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), stream), replica)
@@ -61,8 +66,7 @@ class Replica(OneByOne):
             grains = given.at[replica + self.replicas * jnp.arange(rows)].get(mode="clip")
         valid = within(domain) & times_are_valid(shared.times)
 
-        pairs = max(1, round(math.sqrt(self.grains) / self.replicas / 2))
-        simulator = Simulator(pairs, self.physical)
+        simulator = Simulator(self.pairs, self.physical)
         setting = Setting(gas, drive, closed, jnp.asarray(self.counts)[replica])
 
         def observe(carry: tuple[Cloud, jax.Array], time: jax.Array) -> tuple[Any, Any]:

@@ -70,10 +70,7 @@ def _read_config(context: click.Context, _: Any, path: Path | None) -> None:
     from ..scans.config import read_config
 
     options = {x.name: x for x in context.command.params if x.name and x.expose_value}
-    settings = read_config(path, [*options, "command"])
-    command = settings.pop("command", context.command.name)
-    if command != context.command.name:
-        raise ValueError(f"{path} is for the command {command}, not {context.command.name}")
+    settings = read_config(path, options, context.command.name)
     for name, value in settings.items():
         if isinstance(value, list):  # the last comma keeps a list of one value a list
             value = value if options[name].multiple else ",".join(map(str, value)) + ","

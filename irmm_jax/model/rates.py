@@ -52,11 +52,7 @@ class EnergyBalance(NamedTuple):
 
 
 class ProductionRates(NamedTuple):
-    """The rates at which collisions drain the mean spin, T_t, T_r and T.
-
-    >>> irmm.ProductionRates._fields
-    ('zeta_omega', 'zeta_trans', 'zeta_rot', 'zeta')
-    """
+    """The rates at which collisions drain the mean spin, T_t, T_r and T."""
 
     zeta_omega: jax.Array
     zeta_trans: jax.Array

@@ -11,7 +11,7 @@ from .text import canonical, misspelling_of, read_text
 SIZE_LIMIT = 16 * 2**20
 
 
-def read_config(path: Path, known: Iterable[str]) -> dict[str, Any]:
+def read_config(path: Path, known: Iterable[str], command: str | None = None) -> dict[str, Any]:
     """The settings in a file, by their proper names. An unknown key is an error."""
     known = list(known)
     text, _ = read_text(path, SIZE_LIMIT)
@@ -22,6 +22,8 @@ def read_config(path: Path, known: Iterable[str]) -> dict[str, Any]:
         hint = 'a range needs quotes, as in "0:1:5", and a decimal needs a point'
         raise ValueError(f"{path} is not valid TOML: {error}; {hint}") from None
 
+    if (meant_for := document.pop("command", command)) != command:
+        raise ValueError(f"{path} is for the command {meant_for}, not {command}")
     settings: dict[str, Any] = {}
     for key, value in document.items():
         pattern = re.compile(rf"\s*[\[\"']*{re.escape(key)}[\"']?\s*[=\].]")

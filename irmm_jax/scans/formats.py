@@ -108,7 +108,7 @@ def load(path: str | Path) -> xarray.Dataset:
 
 def _from_csv(path: Path) -> xarray.Dataset:
     """Undo `write_csv`, whose columns are the coordinates, the outputs and last the status."""
-    frame = pd.read_csv(path, float_precision="round_trip", keep_default_na=False, na_values="NaN")
+    frame = pd.read_csv(path, engine="python", keep_default_na=False, na_values="NaN")
     names = list(frame.columns)
     if names[-1] != "status":
         raise ValueError("its last column is not the status")

@@ -53,7 +53,12 @@ def unrolls(block: int) -> bool:
 
 def on_cpu() -> bool:
     """Whether the default device is a CPU."""
-    return local_devices()[0].platform == "cpu"
+    return platform() == "cpu"
+
+
+def platform() -> str:
+    """The kind of the default device."""
+    return local_devices()[0].platform
 
 
 def local_devices() -> list[Any]:

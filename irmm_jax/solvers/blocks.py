@@ -154,9 +154,12 @@ def _run_threaded(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> An
 
     def work(device: Any) -> None:
         with jax.enable_x64(x64), jax.default_device(device):  # threads inherit neither
-            solved = tree.unflatten([jnp.array(np.zeros(x.shape, x.dtype)) for x in like])
+            # On the tuned path each task writes over the last one's results, to spare clearing.
+            blank = [np.zeros(x.shape, x.dtype) for x in like] if plan.one_kernel else None
+            spare = None if blank is None else tree.unflatten(map(jnp.array, blank))
             while not stop.is_set() and (start := next(starts, None)) is not None:
-                solved = _task_program(*arguments(start), solved)
+                solved = _task_program(*arguments(start), spare)
+                spare = None if blank is None else solved
                 for whole, part in zip(results, jax.tree.leaves(solved), strict=True):
                     whole[start : start + plan.task] = np.asarray(part)[: size - start]
 

@@ -5,7 +5,7 @@ then a plain linear combination of its columns, which JAX can transpose. Hence r
 through loops of any length with no tape, and a failed member is simply left out of the sum.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from ..model.checks import Values, common_shape, float_type
 from ..model.polynomial import total
 from .backend import Sizes
 from .blocks import Kernel, run
+from .tangents import float_tangents, jvp_floats
 
 
 class Shared(NamedTuple):
@@ -79,36 +80,33 @@ class _Derivative(Kernel):
         if not any(direction.shared for direction in self.directions):
             return self.kernel.prepare(shared), None
 
-        def one_pass(unit: jax.Array) -> tuple[Any, list[jax.Array]]:
-            prepared, slope = _jvp(
-                lambda x: self.kernel.prepare(self._move(shared, x * unit, True))
-            )
-            return prepared, [x for x in jax.tree.leaves(slope) if _is_float(x)]
+        def displaced(steps: jax.Array) -> Any:
+            return self.kernel.prepare(self._move(shared, steps, shared=True))
+
+        def one_pass(unit: jax.Array) -> tuple[Any, Any]:
+            prepared, slope = jax.jvp(displaced, (jnp.zeros_like(unit),), (unit,))
+            return prepared, float_tangents(prepared, slope)
 
         prepared, slopes = lax.map(one_pass, jnp.eye(len(self.directions)))
         return _pick(prepared, 0), slopes
 
     def __call__(self, prepared: tuple[Any, Any], members: Any) -> tuple[Any, list[Any]]:
+        (shared, slopes), count = prepared, len(self.directions)
+
+        def displaced(args: tuple[jax.Array, Any]) -> Any:
+            steps, moved = args
+            return self.kernel(moved or shared, self._move(members, steps, shared=False))
+
         def one_pass(tangents: tuple[jax.Array, Any]) -> tuple[Any, Any]:
-            unit, slopes = tangents
-
-            def displaced(step: jax.Array) -> Any:
-                shared, slope = prepared[0], iter(slopes or ())
-                if slopes:
-                    shared = jax.tree.map(
-                        lambda x: x + step * next(slope) if _is_float(x) else x, shared
-                    )
-                return self.kernel(shared, self._move(members, step, False))
-
-            results, column = jax.jvp(displaced, (jnp.zeros(count),), (unit,))
+            point = jnp.zeros(count), None if slopes is None else shared
+            results, column = jvp_floats(displaced, point, tangents)
             return results, jax.tree.map(_mask, results, column)
 
-        count = len(self.directions)
-        if not self.tangents_share_values:
-            results, columns = lax.map(one_pass, (jnp.eye(count), prepared[1]))
-            results = _pick(results, 0)
+        if self.tangents_share_values:
+            results, columns = jax.vmap(one_pass, out_axes=(None, 0))((jnp.eye(count), slopes))
         else:
-            results, columns = jax.vmap(one_pass, out_axes=(None, 0))((jnp.eye(count), prepared[1]))
+            results, columns = lax.map(one_pass, (jnp.eye(count), slopes))
+            results = _pick(results, 0)
         return results, [_pick(columns, k) for k in range(count)]
 
     def _move(self, inputs: Any, steps: jax.Array, shared: bool) -> Any:
@@ -170,11 +168,6 @@ def _combine(
 def _nonzero(tangents: Any) -> list[tuple[int, jax.Array]]:
     leaves = enumerate(jax.tree.leaves(tangents))
     return [(n, x) for n, x in leaves if not isinstance(x, SymbolicZero) and _is_float(x)]
-
-
-def _jvp(function: Callable[[jax.Array], Any]) -> tuple[Any, Any]:
-    """The value and the slope of a function at zero."""
-    return jax.jvp(function, (jnp.zeros(()),), (jnp.ones(()),))
 
 
 def _mask(value: jax.Array, slope: jax.Array) -> jax.Array:

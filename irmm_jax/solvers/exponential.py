@@ -28,7 +28,7 @@ Panels = list[jax.Array]  # each of shape (columns, rows, members)
 _RATES = (-16 / 3, 1 / 5)
 _LONGEST_STEP = 1 / 4
 # The terms that reach about rounding error, in the matrix polynomial and in the vector series.
-_TERMS = {"float64": (12, 14), "float32": (7, 9)}
+TERMS = {"float64": (12, 14), "float32": (7, 9)}
 
 # Over steps shorter than this the panels hold exp(Kh) - 1, so that slow rates keep their digits.
 _NEAR_IDENTITY = 4.0
@@ -110,7 +110,7 @@ def _polynomial(dtype: np.dtype) -> np.ndarray:
     """exp(z) - 1, highest power first. Fitting at Chebyshev points takes fewer terms than Taylor."""
     # Only what follows z + z²/2 is fitted, so that slow rates come out exact.
     domain = _LONGEST_STEP * np.array(_RATES)
-    fitted = Chebyshev.interpolate(_taylor_remainder, _TERMS[dtype.name][0] - 3, domain)
+    fitted = Chebyshev.interpolate(_taylor_remainder, TERMS[dtype.name][0] - 3, domain)
     return np.array([0, 1, 1 / 2, *fitted.convert(kind=Polynomial).coef][::-1], dtype)
 
 
@@ -145,7 +145,7 @@ def _vector_series(
         return multiply(sums, term, generator), term[: len(start)]
 
     vector = monomials([[system.moments.index(name) for name in z] for z in unknowns], start)
-    _, series = lax.scan(next_term, vector, length=_TERMS[start.dtype.name][1])
+    _, series = lax.scan(next_term, vector, length=TERMS[start.dtype.name][1])
     # The times are the middle axis, so that the terms stay in registers while they are used.
     result = series[-1][:, None]
     for n in range(len(series) - 1, 0, -1):

@@ -1,0 +1,1 @@
+"""Studies and benchmarks. Run each from the top of the checkout with `python -m`."""

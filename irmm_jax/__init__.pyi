@@ -1,0 +1,34 @@
+from .analysis.beta0 import beta0 as beta0
+from .analysis.cooling import hcs as hcs
+from .analysis.events import crossing_time as crossing_time
+from .analysis.events import overshoot as overshoot
+from .analysis.events import settling_time as settling_time
+from .analysis.fit import fit as fit
+from .analysis.simulation import Particles as Particles
+from .analysis.simulation import simulate as simulate
+from .analysis.sobol import sobol as sobol
+from .analysis.steady import steady_state as steady_state
+from .analysis.tails import tail_exponent as tail_exponent
+from .analysis.thresholds import growth_rate as growth_rate
+from .analysis.thresholds import thresholds as thresholds
+from .model.coefficients import coefficients as coefficients
+from .model.collision import collide as collide
+from .model.gas import Gas as Gas
+from .model.heating import Heating as Heating
+from .model.heating import Schedule as Schedule
+from .model.moments import Moments as Moments
+from .model.moments import collisional_moments as collisional_moments
+from .model.rates import collision_frequency as collision_frequency
+from .model.rates import hard_sphere_alpha as hard_sphere_alpha
+from .model.rates import maxwell_alpha as maxwell_alpha
+from .model.rates import production_rates as production_rates
+from .model.rates import temperature_ratio as temperature_ratio
+from .model.state import State as State
+from .model.status import Status as Status
+from .plots.results import plot as plot
+from .scans.api import scan as scan
+from .scans.api import sensitivity as sensitivity
+from .scans.formats import load as load
+from .solvers.relax import relax as relax
+
+__version__: str

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+import irmm_jax as irmm
+from experiments.coverage import TIMES, TRUTH, coverage, noisy_data
+from tests import oracles
+
+
+def test_parameters_are_recovered_from_the_collision_rules_own_curves():
+    truth = dict(alpha=0.65, beta=-0.2, kappa=0.3, theta=2.5, spin=0.4, time_unit=0.02)
+    moments = oracles.relax(0.65, -0.2, 0.3, oracles.maxwellian(0.3, 2.5, 0.4), TIMES)
+    data = {x: y for x, y in oracles.observe(0.3, moments).items() if x in ("theta", "spin", "a11")}
+    data["spin"][::2] = np.nan
+    found = irmm.fit(data | {"time": 0.02 * TIMES}, list(truth))
+    assert found.converged and not found.warnings
+    assert found.estimates == pytest.approx(truth, 1e-6)
+
+
+@pytest.mark.parametrize("errors_given", [True, False])
+def test_the_intervals_cover_the_truth(errors_given):
+    """Of 40 sets, fewer than 33 would be covered once in a thousand times."""
+    covered, z = coverage(40, errors_given, starts=4)
+    assert covered.sum(0).min() >= 33
+    assert z.std(0).min() > 0.7 and z.std(0).max() < 1.4  # so they are not too wide either
+
+
+def test_parameters_that_the_data_cannot_separate_are_named():
+    """Smooth grains show only the product of 1 - α² and the unit of time."""
+    data = {"time": TIMES, "temp_trans": np.exp(-0.1 * TIMES)}
+    found = irmm.fit(data, ["alpha", "time_unit", "temp_trans"], beta=-1)
+    assert set(found.undetermined) == {"alpha", "time_unit"}
+    assert np.isnan(found.estimates["alpha"]) and "do not determine alpha" in repr(found)
+    assert found.estimates["temp_trans"] == pytest.approx(1)
+
+
+def test_a_search_cut_short_and_a_wrong_model_say_so():
+    data = noisy_data(0, errors_given=True)
+    short = irmm.fit(data, list(TRUTH), steps=0, starts=4)
+    assert not short.converged and np.isnan(list(short.stderr.values())).all()
+    assert "did not converge" in repr(short)
+    assert "does not fit" in repr(irmm.fit(data, list(TRUTH), starts=4, spin=0.9))
+
+
+@pytest.mark.parametrize(
+    ("data", "arguments", "message"),
+    [
+        ({"theta": [1]}, {}, "among them `time`"),
+        ({"time": [1, 2, 3], "speed": [1, 1, 1]}, {}, "no value of any"),
+        ({"time": [1, 2], "theta": [1, 1]}, {}, "too few"),
+        ({"time": [1, 2, 3], "theta": [1] * 3, "theta_error": [1, 0, 1]}, {}, "positive error"),
+        ({}, dict(free="alpha"), "beta must be free, or be given"),
+        ({}, dict(alpha=0.5), "both free and fixed"),
+        ({}, dict(kapa=0.5), "did you mean kappa"),
+        ({"time": [1, 2, 3], "theta": [1] * 3}, dict(bounds={"alpha": (0, 2)}), "alpha = 2"),
+    ],
+)
+def test_bad_arguments(data, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        irmm.fit(data, **arguments)

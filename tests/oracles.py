@@ -1,0 +1,171 @@
+"""The model from the collision rule alone, in NumPy. It shares no code with the package."""
+
+import json
+from functools import cache
+from itertools import combinations_with_replacement, product
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+OUTPUTS = ("temp_trans", "temp_rot", "theta", "spin", "a20", "a02", "a11", "a00")
+
+
+def error(found, expected):
+    """The benchmark's measure, over all outputs that `expected` has."""
+    pairs = ((np.asarray(getattr(found, name)), np.asarray(x)) for name, x in expected.items())
+    return np.max([np.max(abs(x - ref) / (abs(ref) + 1e-3)) for x, ref in pairs])
+
+
+def outputs(run, index=...):
+    return {name: np.asarray(getattr(run, name))[index] for name in OUTPUTS}
+
+
+def sphere():
+    """Directions and weights that average polynomials up to degree 9 exactly."""
+    z, weight = np.polynomial.legendre.leggauss(5)
+    z, angle = np.meshgrid(z, 2 * np.pi * np.arange(10) / 10, indexing="ij")
+    sine = np.sqrt(1 - z**2)
+    n = np.stack([sine * np.cos(angle), sine * np.sin(angle), z], -1).reshape(-1, 3)
+    return n, np.repeat(weight, 10) / 20
+
+
+def first_grain_after(alpha, beta, kappa, v1, w1, v2, w2, n):
+    """The paper's rule, with unit mass and diameter."""
+    g = v1 - v2
+    normal = (1 + alpha) / 2 * np.sum(n * g, -1, keepdims=True) * n
+    tangential = np.cross(n, np.cross(n, g) + (w1 + w2) / 2)
+    impulse = normal - (1 + beta) / 2 * kappa / (1 + kappa) * tangential
+    return v1 - impulse, w1 - np.cross(n, impulse) / 2 / (kappa / 4)
+
+
+def tensors(v, w):
+    """The fields of `Moments` for single grains."""
+    v2, w2, vw = (np.sum(x * y, -1, keepdims=True) for x, y in ((v, v), (w, w), (v, w)))
+    pairs = dict(vv=(v, v), ww=(w, w), vw=(v, w))
+    scalars = dict(v4=v2**2, w4=w2**2, v2w2=v2 * w2, vw2=vw**2)
+    return (
+        dict(w=w, v2v=v2 * v, w2v=w2 * v, vw_w=vw * w, v2w=v2 * w, vw_v=vw * v, w2w=w2 * w)
+        | {name: x[..., None] * y[..., None, :] for name, (x, y) in pairs.items()}
+        | {name: x[..., 0] for name, x in scalars.items()}
+    )
+
+
+def collisional_moments(alpha, beta, kappa, v, w):
+    """J/ν for a gas made of these grains in equal parts."""
+    n, weight = sphere()
+    first, second = np.s_[:, None, None], np.s_[None, :, None]
+    after = first_grain_after(alpha, beta, kappa, v[first], w[first], v[second], w[second], n)
+    before = tensors(v, w)
+    return {
+        name: np.tensordot(weight, x.mean((0, 1)), 1) - before[name].mean(0)
+        for name, x in tensors(*after).items()
+    }
+
+
+# Every moment up to degree four is the mean of four factors from (1, V, ω).
+MONOMIALS = list(combinations_with_replacement(range(7), 4))
+_PLACE = {monomial: k for k, monomial in enumerate(MONOMIALS)}
+
+
+def place(*factors):
+    return _PLACE[tuple(sorted((0,) * (4 - len(factors)) + factors))]
+
+
+@cache
+def _pairs():
+    """For four factors from (1, V₁, ω₁, V₂, ω₂), the two moments that their mean splits into."""
+    return np.array([
+        place(*(i for i in four if 0 < i < 7)) * 210 + place(*(i - 6 for i in four if i > 6))
+        for four in product(range(13), repeat=4)
+    ])  # fmt: skip
+
+
+def _gain(alpha, beta, kappa):
+    n, weight = sphere()
+    basis = np.eye(12)[:, None].reshape(12, 1, 4, 3)
+    after = first_grain_after(alpha, beta, kappa, *np.moveaxis(basis, 2, 0), n)
+    linear = np.zeros((7, 13, len(n)))
+    linear[0, 0], linear[1:, 1:] = 1, np.concatenate(after, -1).transpose(2, 0, 1)
+    two = (linear[:, None, :, None] * linear[None, :, None, :]).reshape(7, 7, 169, -1)
+    rows = [(two[i, j] * weight) @ two[k, m].T for i, j, k, m in MONOMIALS]
+    used, column = np.unique(_pairs(), return_inverse=True)
+    return np.array([np.bincount(column, row.ravel()) for row in rows]), *np.divmod(used, 210)
+
+
+def from_grains(v, w):
+    factors = np.column_stack([np.ones(len(v)), v - v.mean(0), w])
+    return np.array([factors[:, list(monomial)].prod(1).mean() for monomial in MONOMIALS])
+
+
+def maxwellian(kappa, theta=1.0, spin=0.0):
+    """A product rule with three nodes has a Gaussian's moments up to degree five."""
+    nodes = np.array(list(product([-(3**0.5), 0, 0, 0, 0, 3**0.5], repeat=6)))
+    w = nodes[:, 3:] * np.sqrt(theta * (1 - spin)) + [0, 0, np.sqrt(3 * theta * spin)]
+    return from_grains(nodes[:, :3], w * 2 / np.sqrt(kappa))
+
+
+def relax(alpha, beta, kappa, start, times, augmented=False, heating=None, physical=False):
+    """All 210 moments along time. `heating` gives the two rates at a time."""
+    gain, first, second = _gain(alpha, beta, kappa)
+    degree = np.array([sum(0 < i < 4 for i in monomial) for monomial in MONOMIALS])
+    laplacians = np.zeros((2, 210, 210))
+    for k, monomial in enumerate(MONOMIALS):
+        for i in range(1, 7):
+            if (power := monomial.count(i)) > 1:
+                rest = [j for j in monomial if j != i] + [i] * (power - 2)
+                laplacians[int(i > 3), k, place(*rest)] += power * (power - 1)
+
+    def rates(time, m):
+        m = np.r_[1, m[1:]]
+        collisions = (
+            gain @ (m[first] * m[second]) - m - augmented * (1 - alpha**2) / 12 * degree * m
+        )
+        frequency = np.sqrt(sum(m[place(i, i)] for i in (1, 2, 3)) / 3) if physical else 1
+        trans, rot = heating(time) if heating else (0, 0)
+        return (
+            frequency * collisions
+            + (trans * laplacians[0] + 4 * rot / kappa * laplacians[1]) @ m / 2
+        )
+
+    span = 0, times[-1]
+    return solve_ivp(rates, span, start, "DOP853", t_eval=times, rtol=1e-13, atol=1e-14).y
+
+
+def observe(kappa, m):
+    """The eight outputs of those moments."""
+    v, w = (1, 2, 3), (4, 5, 6)
+    v2, w2 = (sum(m[place(i, i)] for i in x) for x in (v, w))
+    v4, w4, v2w2 = (
+        sum(m[place(i, i, j, j)] for i in x for j in y) for x, y in ((v, v), (w, w), (v, w))
+    )
+    vw2 = sum(m[place(i, i + 3, j, j + 3)] for i in v for j in v)
+    return dict(
+        temp_trans=v2 / 3,
+        temp_rot=kappa * w2 / 12,
+        theta=kappa * w2 / (4 * v2),
+        spin=sum(m[place(i)] ** 2 for i in w) / w2,
+        a20=3 / 5 * v4 / v2**2 - 1,
+        a02=3 / 5 * w4 / w2**2 - 1,
+        a11=v2w2 / (v2 * w2) - 1,
+        a00=6 / 5 * (vw2 - v2w2 / 3) / (v2 * w2),
+    )
+
+
+def differences(function, point, inward, step):
+    """The gradient by sixth-order differences, one-sided where `inward` is ±1 rather than 0.
+
+    `function` takes points along the last axis and keeps that axis first.
+    """
+    point, size = np.asarray(point, float), len(point)
+    offsets = [np.arange(7) * way if way else np.arange(-3, 4) for way in inward]
+    moves = np.concatenate(
+        [np.outer(unit, x) for unit, x in zip(np.eye(size), offsets, strict=True)], 1
+    )
+    values = np.asarray(function(point[:, None] + step * moves))
+    weights = [np.linalg.inv(np.vander(x, increasing=True))[1] / step for x in offsets]
+    values = values.reshape(size, 7, *values.shape[1:])
+    return np.stack([np.tensordot(*pair, 1) for pair in zip(weights, values, strict=True)], -1)
+
+
+REFERENCE = json.loads(Path(__file__).with_name("reference_values.json").read_text())

@@ -1,0 +1,43 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import irmm_jax as irmm
+from tests.oracles import REFERENCE
+
+GRID = dict(alpha="0.1:0.9:9", beta="-0.9:0.9:10")
+
+
+def test_curves_are_the_selected_members():
+    found = irmm.scan("relax", times=[0.5, 2, 10], **GRID)
+    (axes,) = irmm.plot(found, {"alpha": 0.8, "beta": 0.5}, "a20").axes
+    assert axes.lines[0].get_ydata() == pytest.approx(REFERENCE["relax"][0]["expected"]["a20"])
+    with pytest.raises(ValueError, match="alpha = 2 is outside"):
+        irmm.plot(found, {"alpha": 2})
+
+
+def test_a_map_overlays_beta0_and_marks_divergent_members():
+    found = irmm.scan("hcs", **GRID)
+    figure = irmm.plot(found, outputs="a20")
+    axes = figure.axes[0]
+    alpha, beta = axes.lines[-1].get_data()
+    np.testing.assert_allclose(beta, irmm.beta0(alpha))
+    np.testing.assert_array_equal(axes.collections[0].get_array().mask.T, found.status != 0)
+    assert axes.patch.get_hatch() and "divergent" in figure.legends[0].texts[-1].get_text()
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".zarr"])
+def test_the_command_draws_any_result_file(suffix, command):
+    irmm.scan("beta0", alpha="0:1:9", kappa=[0.1, 0.4], output=f"out{suffix}")
+    assert command(f"plot out{suffix}")[0] == 0
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_papers_figures_come_with_their_data(command):
+    assert command("figures paper")[0] == 0
+    assert len(list(Path("paper").glob("*.pdf"))) == 4
+    ratios = pd.read_csv("paper/temperature_ratios.csv").query("alpha == 0.8 and beta == 0.5")
+    assert ratios["theta"].item() == pytest.approx(REFERENCE["hcs"][0]["expected"]["theta"])
+    assert command("figures paper")[0] == 2
