@@ -6,6 +6,7 @@ that heating is switched on. T has its final value then, but θ has not, so T mo
 
 import jax
 import numpy as np
+from matplotlib.colors import SymLogNorm
 
 import irmm_jax as irmm
 from irmm_jax.plots.maps import draw_map
@@ -42,6 +43,8 @@ def main() -> None:
     for panel, name, title in zip(axes, maps, (r"hump, over $T_\infty$", "its time"), strict=False):
         draw_map(panel, maps, name, "alpha", "beta")
         panel.set_title(title)
+    axes[0].collections[0].set_norm(SymLogNorm(1e-3, vmin=-0.2, vmax=0.2))
+    axes[0].contour(maps.alpha, maps.beta, maps["height"].T, [0], colors="black", linewidths=1)
     times = np.linspace(0, 40, 201)
     run = irmm.relax(gas, state, times, heating=WEAK, clock=CLOCK)
     for k, place in enumerate((maps["height"].argmax(...), maps["height"].argmin(...))):
@@ -49,11 +52,10 @@ def main() -> None:
         label = rf"$\alpha$ = {gas.alpha[i, 0]:.2f}, $\beta$ = {gas.beta[j]:.2f}"
         excess = run.temperature[i, j] / steady.temperature[i, j] - 1
         axes[2].plot(times, excess, label=label, **line_style(2 * k))
-        print(
-            f"extreme hump {maps['height'].values[i, j]:+.2%} at alpha = {gas.alpha[i, 0]:.2f}, beta = {gas.beta[j]:.2f}"
-        )
+        height = maps["height"].values[i, j]
+        print(f"extreme: {height:+.2%} at α = {gas.alpha[i, 0]:.2f}, β = {gas.beta[j]:.2f}")
     axes[2].set(xlabel="time after the switch", ylabel=r"$T/T_\infty - 1$", title="the extremes")
-    axes[2].legend()
+    axes[2].legend(loc="center")
     print(f"the hump is positive in {float((maps['height'] > 0).mean()):.0%} of the gases")
     finish(folder, "kovacs", figure, maps)
 

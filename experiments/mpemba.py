@@ -51,7 +51,7 @@ def strongest(gas: irmm.Gas, steady, steps: int = 60) -> tuple[jax.Array, ...]:
 
 @styled
 def main() -> None:
-    folder, size = begin(__doc__, 40)
+    folder, size = begin(__doc__, 32)
     gas = gases(size)
     steady = irmm.steady_state(gas, **DRIVE)
     cold_spins, hot_spins = (
@@ -63,13 +63,11 @@ def main() -> None:
     found = {name: np.where(lead > 1e-6, x, np.nan) for name, x in found.items()}
     maps = on_grid(gas, cold_spins=cold_spins, hot_spins=hot_spins, **found)
 
-    figure, axes = panels(6, width=4)
+    figure, axes = panels(4, width=4)
     titles = {
         "cold_spins": r"crossing time, from $\theta_\infty/10$",
-        "hot_spins": r"crossing time, from $10\,\theta_\infty$",
-        "lead": r"greatest lead, over $T_\infty$",
+        "lead": r"greatest lead of the hotter, over $T_\infty$",
         "factor": r"its $\theta(0)/\theta_\infty$",
-        "spin": "its $X(0)$",
     }
     for panel, (name, title) in zip(axes, titles.items(), strict=False):
         draw_map(panel, maps, name, "alpha", "beta")
@@ -81,14 +79,15 @@ def main() -> None:
     samples = {"cooler": (2,), "hotter": (2.2, float(best.factor), float(best.spin))}
     for k, (label, recipe) in enumerate(samples.items()):
         run = irmm.relax(one, prepared(steady, *recipe), TIMES, **DRIVE)
-        axes[5].plot(TIMES, run.temperature / steady.temperature, label=label, **line_style(2 * k))
+        axes[3].plot(TIMES, run.temperature / steady.temperature, label=label, **line_style(2 * k))
     title = rf"strongest: $\alpha$ = {one.alpha:.2f}, $\beta$ = {one.beta:.2f}"
-    axes[5].set(xlabel="$t$", ylabel=r"$T/T_\infty$", title=title)
-    axes[5].legend()
+    axes[3].set(xlabel="$t$", ylabel=r"$T/T_\infty$", title=title)
+    axes[3].legend()
     figure.suptitle("Mpemba effect. Hatched: the hotter sample never overtakes")
 
     for name in ("cold_spins", "hot_spins", "lead"):
         print(f"{name}: overtakes in {float(maps[name].notnull().mean()):.0%} of the gases")
+    print(f"the best X(0) is never below {float(maps['spin'].min()):.3g}")
     print("strongest:", *(f"{x} = {float(best[x]):.3g}" for x in ("alpha", "beta", *found)))
     finish(folder, "mpemba", figure, maps)
 

@@ -28,7 +28,7 @@ from .model.status import Status as Status
 from .plots.results import plot as plot
 from .scans.api import scan as scan
 from .scans.api import sensitivity as sensitivity
-from .scans.formats import load as load
+from .scans.loading import load as load
 from .solvers.relax import relax as relax
 
 __version__: str

@@ -18,19 +18,13 @@ SECTIONS = ("relaxation", "derivatives", "analyses", "memory", "waiting", "arith
 
 def table(title: str, rows: Iterable[tuple]) -> str:
     """In Markdown."""
-    lines = [
-        " | ".join(
-            f"{x:.3g}"
-            if isinstance(x, float) and x < 999
-            else f"{x:,.0f}"
-            if isinstance(x, float)
-            else x
-            for x in row
-        )
-        for row in rows
-    ]
+    lines = [" | ".join(map(_cell, row)) for row in rows]
     lines.insert(1, " | ".join(["---"] * (lines[0].count(" | ") + 1)))
     return f"## {title}\n\n" + "".join(f"| {line} |\n" for line in lines)
+
+
+def _cell(x: float | str) -> str:
+    return x if isinstance(x, str) else f"{x:.3g}" if x < 999 else f"{x:,.0f}"
 
 
 def main() -> None:
@@ -42,9 +36,10 @@ def main() -> None:
     options.output.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
 
+    devices = f"{jax.local_device_count()} {jax.devices()[0].device_kind}"
     libraries = ", ".join(f"{x} {version(x)}" for x in ["jax", "diffrax"] + ["heyoka"] * HAS_HEYOKA)
     parts = [
-        f"{options.members:,} members on {jax.local_device_count()} {jax.devices()[0].device_kind}, "
+        f"{options.members:,} members on {devices}, "
         f"{cores()} cores; Python {platform.python_version()}, {libraries}.\n"
     ]
     print(parts[0], "" if HAS_HEYOKA else "heyoka is not installed, so it is left out.")

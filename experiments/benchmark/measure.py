@@ -59,7 +59,7 @@ def timed(call: Callable[[], Any], repeats: int = 5) -> Timing:
 
 
 def in_fresh_process(function: str, *args: Any) -> dict[str, Any]:
-    """The result of a function of `isolated`, with the peak memory of a process that ran only it."""
+    """The result of a function of `isolated`, and the peak memory of its own process."""
     line = [sys.executable, "-m", "experiments.benchmark.isolated", function, json.dumps(args)]
     return json.loads(subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout)
 

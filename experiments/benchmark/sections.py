@@ -209,7 +209,8 @@ class Benchmark:
         for power, times, count in ((6, "0,50", 2), (7, "0,50", 2), (6, "0:50:26", 26)):
             found = in_fresh_process("scan", 10**power, times)
             each, writing = 1e6 * found["seconds"] / 10**power, found["writing"]
-            note = f"{each:.2f} µs a member; writing takes {writing / (found['seconds'] - writing):.2f} of the time of the rest"
+            share = writing / (found["seconds"] - writing)
+            note = f"{each:.2f} µs a member; writing takes {share:.2f} of the time of computing"
             yield f"scan to Zarr, {10**power:,} members, {count} times", found["peak"] / 1e9, note
         for particles in (10**6, 10**7):
             yield (

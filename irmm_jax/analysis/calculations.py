@@ -84,7 +84,7 @@ def as_names(names: str | Iterable[str], known: Iterable[str], what: str) -> tup
 
 def gas_of(parameters: Named, options: Named) -> Gas:
     """The gas that the parameters describe."""
-    return Gas(*(parameters[name] for name in GAS), augmented=options["augmented"])
+    return Gas(**{name: parameters[name] for name in GAS}, augmented=options["augmented"])
 
 
 def state_of(parameters: Named) -> State:

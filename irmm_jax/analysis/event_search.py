@@ -133,6 +133,7 @@ class Search(Kernel):
     def _stationary(self, run: Members, output: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The value that the output tends to, and the status that says why if it has none."""
         state: Any
+        rest: Any  # the outputs that the state lacks tend to zero
         if run.drive is None:
             state = hcs(run.gas)
             rest = only_where(state.status != Status.ARBITRARY, jnp.zeros_like(state.zeta))

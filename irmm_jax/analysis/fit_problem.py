@@ -133,8 +133,8 @@ class Model:
         require([Range("time_unit", self.shortest_unit, 0, open_below=True)])
 
     def _pose(self, unit: np.ndarray, times: np.ndarray) -> tuple[Ensemble, list[np.ndarray]]:
-        given = self.fixed | dict(zip(self.box.names, self.box.values(unit).T, strict=True))
-        given = {name: np.array(x, float) for name, x in given.items()}
+        guessed = dict(zip(self.box.names, self.box.values(unit).T, strict=True))
+        given = {name: np.array(x, float) for name, x in (self.fixed | guessed).items()}
         # A guess may be a state that no gas has. It then gets NaN rather than an error.
         possible = {name: np.asarray(DEFAULTS.get(name, 0.0)) for name in STATE if name in given}
         ensemble = relaxation(

@@ -69,7 +69,7 @@ def polish(residuals: Residuals, point: np.ndarray, steps: int) -> Minima:
 
 def _quadratic(residual: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, ...]:
     """The loss, half its gradient and half its Gauss-Newton Hessian."""
-    good = (abs(residual) < 1e100).all(1) & (abs(jacobian) < 1e100).all((1, 2))
+    good: Any = (abs(residual) < 1e100).all(1) & (abs(jacobian) < 1e100).all((1, 2))
     residual = np.where(good[:, None], residual, 0.0)
     jacobian = np.where(good[:, None, None], jacobian, 0.0)
     loss = np.where(good, np.sum(residual**2, axis=1), np.inf)

@@ -20,7 +20,7 @@ from ..model.rates import EnergyBalance
 
 
 class Resolution(NamedTuple):
-    """The trial functions uⁱvʲ with i + 2j ≤ order and j ≤ angular, and the directions of impact."""
+    """The trial functions uⁱvʲ with i + 2j ≤ order and j ≤ angular, and the grid of σ̂."""
 
     order: int
     angular: int

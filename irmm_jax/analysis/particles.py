@@ -38,7 +38,7 @@ class Setting(NamedTuple):
     gas: Gas
     drive: Drive | None
     closed: Closed
-    count: jax.Array  # of grains
+    size: jax.Array  # the number of grains
 
 
 class _Dice(NamedTuple):
@@ -64,7 +64,7 @@ class Simulator:
         cloud = Cloud(jnp.pad(grains, ((0, 0), (0, 3 * lazy))), zero, jnp.stack([zero] * 3), zero)
         cloud = _stop(setting, cloud)
         # Stopping the replica took a little energy, which is now given back.
-        present = (jnp.arange(len(grains)) < setting.count)[:, None]
+        present = (jnp.arange(len(grains)) < setting.size)[:, None]
         lost = jnp.sum(jnp.where(present, grains[:, :3], 0.0) ** 2) / jnp.sum(
             cloud.grains[:, :3] ** 2
         )
@@ -99,7 +99,7 @@ class Simulator:
         Lay the replica out, from a random grain on, in rows as long as the number wanted. One
         grain from each column can then never be the same grain twice.
         """
-        pairs, count = self.pairs, setting.count.astype(jnp.int32)
+        pairs, count = self.pairs, setting.size.astype(jnp.int32)
         steps = -(-len(grains) // (8 * pairs))
         keys = jax.random.split(key, 3)
         uniform = _uniform(keys[0], (5, steps, pairs), grains.dtype)
@@ -117,7 +117,7 @@ class Simulator:
         return _Dice(places, _direction(uniform[2], uniform[3]), uniform[4], noise)
 
     def _steps(self, setting: Setting, cloud: Cloud, dice: _Dice, end: jax.Array) -> Cloud:
-        def step(carry: tuple[Cloud, jax.Array]) -> tuple[Cloud, jax.Array]:
+        def step(carry: tuple[Cloud, Any]) -> tuple[Cloud, Any]:
             cloud, k = carry
             cloud, share = self._tick(setting, cloud, end)
             thrown = boundary(jax.tree.map(lambda x: x[k], dice))
@@ -137,7 +137,7 @@ class Simulator:
             block = jax.tree.map(lambda x: x[None], drive)
             return [x[0] for x in block.rates(setting.closed, now[None], time[None])]
 
-        whole = 2 * self.pairs / setting.count.astype(time.dtype)
+        whole = 2 * self.pairs / setting.size.astype(time.dtype)
         frequency = jnp.sqrt(cloud.temp_trans) if self.physical else 1.0
         # On the physical clock ν_M must hardly change in a step, however cold the gas.
         pace = jnp.maximum(frequency, heating(time)[0] / cloud.temp_trans) if self.physical else 1.0
@@ -172,7 +172,7 @@ class Simulator:
         temp_trans = cloud.temp_trans
         if self.physical:
             gained = dot(v1, v1) + dot(v2, v2) - total(dot(v, v) for v in before[::2])
-            temp_trans += gained.sum() / (3 * setting.count.astype(gained.dtype))
+            temp_trans += gained.sum() / (3 * setting.size.astype(gained.dtype))
         return cloud._replace(
             grains=_put(cloud.grains, dice.places, collided), temp_trans=temp_trans
         )
@@ -193,8 +193,8 @@ def _put(grains: jax.Array, places: jax.Array, columns: jax.Array) -> jax.Array:
 
 def _stop(setting: Setting, cloud: Cloud) -> Cloud:
     """Take out the replica's mean velocity, which would outlast the cooling."""
-    grains, count = cloud.grains, setting.count.astype(cloud.grains.dtype)
-    present = (jnp.arange(len(grains)) < setting.count)[:, None]
+    grains, count = cloud.grains, setting.size.astype(cloud.grains.dtype)
+    present = (jnp.arange(len(grains)) < setting.size)[:, None]
     drift = (
         jnp.where(present, grains, 0.0).sum(0)
         / count

@@ -77,7 +77,7 @@ def sobol(
 
     # A cumulant is a difference of numbers near 1, whereas a temperature may be truly tiny.
     floor = np.repeat(
-        [1e-13 * (name in CUMULANTS) for name in wanted], np.size(options.get("times"))
+        [1e-13 * (name in CUMULANTS) for name in wanted], np.size(options.get("times", 0))
     )
     indices, constant, missing = sobol_indices(model, bounds, samples, confidence, seed, floor)
     status = np.where(missing, worst or Status.OVERFLOW, constant * Status.ARBITRARY)
@@ -137,7 +137,7 @@ def sobol_indices(
     ]
     # Quasi-random points are not independent, so a bootstrap would overstate the error.
     width = stats.t.ppf((1 + confidence) / 2, _REPLICATES - 1) / _REPLICATES**0.5
-    indices = {}
+    indices: dict[str, np.ndarray] = {}
     for kind, field in zip(_KINDS, ("first_order", "total_order"), strict=True):
         found = np.array([np.reshape(getattr(run, field), (-1, len(bounds))) for run in runs])
         found[:, constant | missing] = np.nan

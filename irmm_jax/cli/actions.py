@@ -15,7 +15,8 @@ from ..scans import formats
 from ..scans.api import points_for
 from ..scans.executors import connected
 from ..scans.files import atomically, require_suffix, require_writable
-from ..scans.runner import Scan
+from ..scans.labelled import Labelled
+from ..scans.runner import Scan, as_dataset
 from ..scans.spec import FORMAT_VERSION, Spec, calculation_for
 from ..scans.text import parse_number
 from . import session, values
@@ -25,24 +26,25 @@ _log = logging.getLogger("irmm_jax")
 _STANDARD_OUTPUT = Path("-")
 
 
-def scan(kind: str, **options: Any) -> None:
+def scan(
+    kind: str,
+    output: Path | None,
+    plot: Path | None,
+    overwrite: bool,
+    device: str | None,
+    scheduler: str | None,
+    chunk: int | None,
+    dry_run: bool,
+    compare: bool = False,
+    **options: Any,
+) -> None:
     """Any command that is a scan."""
     progress = session.start(options)
-    given = values.arguments(options)
-    own = "output plot points scheduler outputs overwrite device chunk dry_run compare".split()  # noqa: SIM905
-    output, picture, points, address, outputs, overwrite, device, chunk, dry_run, compare = (
-        given.pop(name, None) for name in own
-    )
-    reading = {name: given.pop(name) for name in ("encoding", "decimal") if name in given}
-    if reading and points is None:
-        raise ValueError(f"--{next(iter(reading))} describes a table, but --points names none")
-    if compare and picture is None:
+    if compare and plot is None:
         raise ValueError("--compare draws a picture, so it needs --plot FILE")
-    precision = given.pop("precision", "float64")
-    spec = Spec.of(kind, given, points_for(kind, given, points, **reading), outputs, precision)
-    file = None if output == _STANDARD_OUTPUT else output
-    job = Scan.of(spec, file, bool(overwrite), device, chunk, remote=address is not None)
-    session.check_picture(picture, bool(overwrite))
+    spec, file = _spec(kind, values.arguments(options)), _file(output)
+    job = Scan.of(spec, file, overwrite, device, chunk, remote=scheduler is not None)
+    session.check_picture(plot, overwrite)
     if dry_run:
         click.echo(job.summary())
         try:
@@ -52,18 +54,32 @@ def scan(kind: str, **options: Any) -> None:
         return
 
     job.require_room()
-    with connected(address) if address else nullcontext() as client:
-        bar = progress and (file is not None or len(job.chunking) > 1 or sys.stderr.isatty())
-        dataset = job.run(client, bar)
-    _deliver(dataset, output)
-    session.draw(dataset, picture, exact=_exact_curves(spec) if compare else None)
+    with connected(scheduler) if scheduler else nullcontext() as client:
+        worth_a_bar = file is not None or len(job.chunking) > 1 or sys.stderr.isatty()
+        results = job.run(client, progress and worth_a_bar)
+    _deliver(results, output)
+    if plot is not None:
+        session.draw(as_dataset(results), plot, exact=_exact_curves(spec) if compare else None)
 
 
-def _deliver(dataset: Any, output: Path | None) -> None:
+def _spec(kind: str, given: dict[str, Any]) -> Spec:
+    points, outputs = given.pop("points", None), given.pop("outputs", None)
+    precision = given.pop("precision", "float64")
+    reading = {name: given.pop(name) for name in ("encoding", "decimal") if name in given}
+    if reading and points is None:
+        raise ValueError(f"--{next(iter(reading))} describes a table, but --points names none")
+    return Spec.of(kind, given, points_for(kind, given, points, **reading), outputs, precision)
+
+
+def _file(output: Path | None) -> Path | None:
+    return None if output == _STANDARD_OUTPUT else output
+
+
+def _deliver(results: Any, output: Path | None) -> None:
     if output is None:
-        click.echo(formats.as_table(dataset))
+        click.echo(formats.as_table(results))
     elif output == _STANDARD_OUTPUT:
-        formats.write_csv(dataset, sys.stdout)
+        formats.write_csv(results, sys.stdout)
     else:
         _log.info(f"Wrote {output}.")
 
@@ -77,7 +93,7 @@ def _exact_curves(spec: Spec) -> Any:
     level = _log.level
     _log.setLevel(logging.WARNING)  # its members were counted already
     try:
-        return Scan.of(exact).run()
+        return as_dataset(Scan.of(exact).run())
     finally:
         _log.setLevel(level)
 
@@ -94,16 +110,16 @@ def sobol(output: Path | None, plot: Path | None, overwrite: bool, **options: An
                 ranges[name] = values.interval(options.pop(name))
     if not ranges:
         raise ValueError("give at least one parameter a range, as in --alpha 0.5:1")
-    if output not in (None, _STANDARD_OUTPUT):
-        require_suffix(output, (".csv", ".nc"))
-        require_writable(output, overwrite)
+    if file := _file(output):
+        require_suffix(file, (".csv", ".nc"))
+        require_writable(file, overwrite)
     session.check_picture(plot, overwrite)
 
     given = values.arguments(options)
     indices = sobol(given.pop("of", "relax"), ranges, **given)
-    if output not in (None, _STANDARD_OUTPUT):
-        formats.save(indices, output)
-    _deliver(indices, output)
+    if file:
+        formats.save(Labelled.of(indices), file)
+    _deliver(Labelled.of(indices), output)
     session.draw(indices, plot)
 
 
@@ -141,8 +157,10 @@ def fit(
 
 def plot(result: Path, output: Path | None, overwrite: bool, **options: Any) -> None:
     """`irmm plot`."""
+    from ..scans.loading import load
+
     session.start(options)
-    dataset = formats.load(result)
+    dataset = load(result)
     picture = output or result.with_suffix(".png")
     session.check_picture(picture, overwrite)
     with values.naming("select"):

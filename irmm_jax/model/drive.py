@@ -56,7 +56,7 @@ def _rate(heater: Heater, closed: list[Values], time: jax.Array, epoch: jax.Arra
         rates = heater.schedule.rates
         return total(jnp.where(piece == k, rate, 0.0) for k, rate in enumerate(rates))
 
-    def one(time: jax.Array, place: jax.Array) -> jax.Array:
+    def one(time: jax.Array, place: Values) -> jax.Array:
         assert heater.function is not None
         return jnp.asarray(heater.function(closed, time), time.dtype).ravel()[place]
 

@@ -30,6 +30,7 @@ _QUANTITIES = {
     "error": ("estimated error of the exponent", r"\delta s"),
     "event_time": ("time of the event", r"t_\mathrm{event}"),
     "height": ("output at the event, less its stationary value", r"\mathrm{height}"),
+    "member": ("row of the table of points", r"\mathrm{member}"),
     "status": ("how the computation ended", r"\mathrm{status}"),
 }
 

@@ -27,10 +27,8 @@ def draw_map(axes: Any, dataset: xarray.Dataset, name: str, x: str, y: str) -> N
         **_scale(values[finite]),
     )
     low, high = mesh.get_clim()
-    clipped = finite.any() and (values[finite].min() < low, values[finite].max() > high)
-    extend = {(True, True): "both", (True, False): "min", (False, True): "max"}.get(
-        clipped, "neither"
-    )  # type: ignore[arg-type]
+    below, above = (values < low).any(), (values > high).any()
+    extend = "both" if below and above else "min" if below else "max" if above else "neither"
     axes.figure.colorbar(mesh, ax=axes, extend=extend)
     axes.set(title=symbol_of(name), xlabel=symbol_of(x), ylabel=symbol_of(y))
     axes.set(xlim=dataset[x].values[[0, -1]], ylim=dataset[y].values[[0, -1]])
@@ -82,7 +80,7 @@ def _overlay_beta0(axes: Any, dataset: xarray.Dataset, x: str, y: str) -> None:
     heated = stored.get("heating") or {"heat_trans", "heat_rot"} & set(dataset.coords)
     if y != "beta" or other is None or other not in dataset.coords or heated:
         return
-    along = np.linspace(*axes.get_xlim(), 200)
+    along = np.linspace(float(dataset[x].min()), float(dataset[x].max()), 200)
     given: dict[str, Any] = {x: along, other: float(dataset[other])}
     with jax.enable_x64(True):
         threshold = np.asarray(beta0(**given, augmented=bool(stored.get("augmented"))))

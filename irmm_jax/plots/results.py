@@ -188,7 +188,7 @@ def _scale_y(axes: Any, name: str, values: np.ndarray) -> None:
         axes.text(0.5, 0.5, "no finite value", ha="center", transform=axes.transAxes)
     elif values.min() > 0 and values.max() > 100 * values.min() and name.startswith(("te", "th")):
         axes.set_yscale("log")
-    elif abs(values).max() > 20 * max(np.median(abs(values)), 0.5):
+    elif abs(values).max() > 20 * max(float(np.median(abs(values))), 0.5):
         axes.set_yscale("symlog", linthresh=1)
     elif np.ptp(values) < 1e-12 and abs(values).max() < 1e-12 and not name.startswith("te"):
         axes.set_ylim(-1, 1)  # zero, but for rounding

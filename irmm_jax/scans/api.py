@@ -3,14 +3,15 @@
 import logging
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
-
-import xarray
+from typing import TYPE_CHECKING, Any
 
 from ..analysis.calculations import DEFAULTS
-from .runner import Scan
+from .runner import Scan, as_dataset
 from .spec import Spec, calculation_for
 from .tables import Table, read_table, table_of
+
+if TYPE_CHECKING:
+    import xarray
 
 _log = logging.getLogger("irmm_jax")
 
@@ -28,7 +29,7 @@ def scan(
     chunk: int | None = None,
     progress: bool = False,
     **arguments: Any,
-) -> xarray.Dataset:
+) -> "xarray.Dataset":
     """Run a calculation on the product of lists of parameters, chunk by chunk.
 
     Args:
@@ -56,7 +57,8 @@ def scan(
     """
     table = points_for(kind, arguments, points)
     spec = Spec.of(kind, arguments, table, outputs, precision)
-    return Scan.of(spec, output, overwrite, device, chunk, client is not None).run(client, progress)
+    job = Scan.of(spec, output, overwrite, device, chunk, remote=client is not None)
+    return as_dataset(job.run(client, progress))
 
 
 def sensitivity(
@@ -66,7 +68,7 @@ def sensitivity(
     *,
     elasticity: bool = False,
     **arguments: Any,
-) -> xarray.Dataset:
+) -> "xarray.Dataset":
     """Outputs and their exact derivatives, along time and over a grid.
 
     Args:

@@ -5,11 +5,10 @@ import math
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import psutil
-import xarray
 from tqdm.auto import tqdm
 
 from ..model.checks import require_choice, require_count
@@ -18,9 +17,13 @@ from ..model.status import Status
 from .chunks import Chunking, Job, device_of
 from .executors import execute
 from .files import require_folder, require_suffix, require_writable
-from .formats import SUFFIXES, load, save
+from .formats import SUFFIXES, save
+from .labelled import Labelled, Variable
 from .spec import Spec
 from .store import Store, require_replaceable
+
+if TYPE_CHECKING:
+    import xarray
 
 _log = logging.getLogger("irmm_jax")
 _CSV_BYTES = 20  # of a number, with all its digits
@@ -112,8 +115,8 @@ class Scan:
                 f"write to another disk, use float32, or {fewer}"
             )
 
-    def run(self, client: Any = None, progress: bool = False) -> xarray.Dataset:
-        """Compute what is missing, and write the output."""
+    def run(self, client: Any = None, progress: bool = False) -> Labelled | Path:
+        """Compute what is missing and write the output. Gives the results, or their store."""
         self.require_room()
         spec, store = self.spec, self.store
         if store is None:
@@ -137,20 +140,20 @@ class Scan:
             unit_scale=spec.size > 999,
             disable=not progress,
         ) as bar:
-            for chunk, results in execute(self.job, spec, self.chunking, todo, store, client):
-                for name, values in (results or {}).items():
+            for chunk, found in execute(self.job, spec, self.chunking, todo, store, client):
+                for name, values in (found or {}).items():
                     arrays[name][slice(*self.chunking.span(chunk))] = values
                 bar.update(self._members_in(chunk))
 
         if store is not None:
             store.sweep()
             _report(sum(_tally(store.statuses(chunk)) for chunk in range(len(self.chunking))))
-            return load(store.path)
-        dataset = self._dataset(arrays)
+            return store.path
+        results = self._labelled(arrays)
         if self.output is not None:
-            save(dataset, self.output)
+            save(results, self.output)
         _report(_tally(arrays["status"]))
-        return dataset
+        return results
 
     def _missing(self) -> list[int]:
         return [k for k in range(len(self.chunking)) if not (self.store and self.store.has(k))]
@@ -158,17 +161,24 @@ class Scan:
     def _members_in(self, chunk: int) -> int:
         return len(range(*self.chunking.span(chunk)))
 
-    def _dataset(self, arrays: dict[str, np.ndarray]) -> xarray.Dataset:
+    def _labelled(self, arrays: dict[str, np.ndarray]) -> Labelled:
         spec = self.spec
         data = {
-            name: (
+            name: Variable(
                 spec.dims + ("time",) * (x.ndim - 1),
                 x.reshape(spec.shape + x.shape[1:]),
                 attributes(name),
             )
             for name, x in arrays.items()
         }
-        return xarray.Dataset(data, spec.coordinates(), spec.attributes())
+        return Labelled(data, spec.coordinates(), spec.attributes())
+
+
+def as_dataset(results: Labelled | Path) -> "xarray.Dataset":
+    """What `Scan.run` gave, as a dataset."""
+    from .loading import load
+
+    return load(results) if isinstance(results, Path) else results.to_xarray()
 
 
 def _tally(statuses: np.ndarray) -> np.ndarray:

@@ -1,10 +1,9 @@
 """The specification of a scan: a grid that is described but never built."""
 
-import hashlib
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.metadata import version
@@ -27,13 +26,14 @@ from ..model.checks import as_real, as_times, require_choice, require_type
 from ..model.heating import Heating, Schedule
 from ..model.hierarchy import HEATERS
 from ..model.labels import attributes
+from .description import plain
+from .labelled import Variable
 from .tables import Table
 from .text import parse_values
 
 # Raise this with any change that an older reader would misread, and teach `load` the old layout.
 FORMAT_VERSION = 1
 PRECISIONS = ("float64", "float32")
-_LISTED_VALUES = 10_000  # a longer list is recorded by its digest; the coordinates hold it whole
 
 
 def calculation_for(kind: str, given: Named, outputs: Any = None) -> Calculation:
@@ -167,33 +167,24 @@ class Spec:
         fixed = {name: np.broadcast_to(x, member.shape) for name, x in self.fixed.items()}
         return fixed | columns | axes | {"member": member}
 
-    def coordinates(self) -> dict[str, Any]:
-        """The coordinates of the results, as xarray takes them."""
-        coords: dict[str, Any] = {
-            name: (name, x, attributes(name)) for name, x in self.axes.items()
-        }
-        for name, x in self.fixed.items():
-            if name in GAS or x != DEFAULTS.get(name):
+    def coordinates(self) -> dict[str, Variable]:
+        """The coordinates of the results."""
+        coords = {name: Variable((name,), x, attributes(name)) for name, x in self.axes.items()}
+        for name, value in self.fixed.items():
+            if name in GAS or value != DEFAULTS.get(name):
                 label = name if name in (*GAS, *HEATERS) else f"{name}_0"
-                coords[label] = ((), x, attributes(label))
+                coords[label] = Variable((), np.array(value), attributes(label))
         if self.time_shape:
-            coords["time"] = (
-                "time",
-                self.options["times"],
-                attributes("time", self.options["clock"]),
-            )
+            meaning = attributes("time", self.options["clock"])
+            coords["time"] = Variable(("time",), self.options["times"], meaning)
         if self.points:
-            coords["member"] = (
-                "member",
-                np.arange(len(self.points)),
-                {"long_name": "row of the table"},
-            )
-            coords |= {n: ("member", x, attributes(n)) for n, x in self.points.numbers.items()}
+            columns = {"member": np.arange(len(self.points))} | self.points.numbers
+            coords |= {n: Variable(("member",), x, attributes(n)) for n, x in columns.items()}
             for heading, x in self.points.extras.items():
                 name = re.sub(r"[^\w-]+", "_", heading).strip("_-")[:200] or "column"
                 while name in (*coords, *self.variables, "status", "time"):
                     name += "_given"
-                coords[name] = ("member", x, {"long_name": heading})
+                coords[name] = Variable(("member",), x, {"long_name": heading})
         return coords
 
     def description(self) -> dict[str, Any]:
@@ -202,7 +193,7 @@ class Spec:
         flat = {"calculation": self.calculation.name, **self.fixed, **self.axes, **self.options}
         flat |= {f"points.{name}": x for name, x in columns.items()}
         flat |= {"outputs": list(self.outputs), "precision": self.precision}
-        return {name: _plain(value) for name, value in flat.items()}
+        return {name: plain(value) for name, value in flat.items()}
 
     def attributes(self) -> dict[str, Any]:
         """The attributes of the results."""
@@ -238,45 +229,3 @@ def _split_heating(given: dict[str, Any]) -> dict[str, Any]:
     if varies:
         given["heating"] = Heating(*(given.pop(x) if x in varies else 0.0 for x in HEATERS))
     return given
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Heating):
-        return {"trans": _plain(value.trans), "rot": _plain(value.rot)}
-    if isinstance(value, Schedule):
-        if any(map(np.ndim, (*value.times, *value.rates))):
-            raise ValueError("in a scan, a schedule must be the same for all members")
-        return {"times": _plain(np.array(value.times)), "rates": _plain(np.array(value.rates))}
-    if callable(value):  # only its fingerprint is stored, never code
-        with jax.enable_x64(True):
-            if np.ndim(value(np.float64(0))):
-                raise ValueError("in a scan, a heating function must give one number")
-            return {"function_sha256": _digest(jax.jit(lambda t: value(t)).lower(0.0).as_text())}
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        if value.size <= _LISTED_VALUES:
-            return value.tolist()
-        content = value.tobytes() if value.dtype.kind in "fiu" else json.dumps(value.tolist())
-        return {"count": value.size, "sha256": _digest(content)}
-    return value
-
-
-def _digest(content: str | bytes) -> str:
-    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
-
-
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    """How two descriptions differ, in one line; empty if they do not."""
-
-    def brief(value: Any) -> str:
-        if isinstance(value, list) and len(value) > 5:
-            return f"{len(value)} values from {value[0]} to {value[-1]}"
-        return "not set" if value is None else f"{value!s:.80}"
-
-    found = []
-    for name in {**stored, **wanted}:
-        old, new = stored.get(name), wanted.get(name)
-        if old != new and brief(old) == brief(new):
-            found.append(f"{name} has other values")
-        elif old != new:
-            found.append(f"{name} is {brief(old)} there and {brief(new)} here")
-    return "; ".join(found[:1] if stored.get("calculation") != wanted["calculation"] else found)

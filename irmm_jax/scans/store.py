@@ -19,8 +19,10 @@ import numpy as np
 from ..model.labels import attributes
 from ..model.status import Status
 from .chunks import Chunking
+from .description import differences
 from .files import beside
-from .spec import FORMAT_VERSION, Spec, differences
+from .labelled import Labelled
+from .spec import FORMAT_VERSION, Spec
 
 _STAGING = ".staging"
 
@@ -64,14 +66,13 @@ class Store:
 
     def create(self, spec: Spec) -> None:
         """Put an empty store in place, in one step, replacing any that is there."""
-        import xarray
         import zarr
 
         draft, old = beside(self.path), beside(self.path)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # that consolidation is not yet in Zarr's standard
-                frame = xarray.Dataset(coords=spec.coordinates(), attrs=spec.attributes())
+                frame = Labelled({}, spec.coordinates(), spec.attributes()).to_xarray()
                 frame.to_zarr(draft, zarr_format=3, consolidated=False)
                 group = zarr.open_group(draft, mode="r+")
                 for name in (*self.variables, "status"):

@@ -34,7 +34,7 @@ def layout(sizes: Sizes, members: int) -> Layout:
     """The layout of so many members on the default back end."""
     devices = local_devices()
     if not on_cpu():
-        block = min(sizes.accelerator_block, max(members, 1))
+        block = min(sizes.accelerator_block, max(-(-members // len(devices)), 1))
         # A lone accelerator takes everything at once, and keeps the results.
         return Layout(block, block if len(devices) > 1 else members, tuple(devices))
     # XLA runs a loop over blocks on one core, so each core gets a thread. One more thread keeps

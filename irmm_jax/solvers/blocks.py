@@ -74,7 +74,7 @@ def _blocked(
     size = math.prod(shape)
     block = min(plan.block, size) or 1
 
-    def solve_all(prepared: Any, flat: Any, count: jax.Array, results: Any) -> Any:
+    def solve_all(prepared: Any, flat: Any, count: Any, results: Any) -> Any:
         solve = partial(jax.jit(kernel.__call__), prepared)  # traced once for both uses
 
         def solve_block(index: jax.Array, results: Any) -> Any:
@@ -148,6 +148,7 @@ def _run_threaded(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> An
             part = jax.tree.map(lambda x: np.pad(x, (0, plan.task - count), "edge"), part)
         return kernel, plan, part, shared, count
 
+    tree: Any
     like, tree = jax.tree.flatten(_task_program.eval_shape(*arguments(0)))
     results = [_aligned_empty((size, *x.shape[1:]), x.dtype) for x in like]
     starts = iter(range(0, size, plan.task))

@@ -111,14 +111,14 @@ class _Derivative(Kernel):
 
     def _move(self, inputs: Any, steps: jax.Array, shared: bool) -> Any:
         """The shared inputs or the members' own, displaced along their directions."""
-        leaves, tree = jax.tree.flatten(inputs)
+        leaves = jax.tree.leaves(inputs)
         for step, direction in zip(steps, self.directions, strict=True):
             if direction.shared == shared:
                 x = leaves[direction.leaf]
                 if direction.element is not None:
                     step = step * (np.arange(x.size) == direction.element).reshape(x.shape)
                 leaves[direction.leaf] = x + step
-        return tree.unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(inputs), leaves)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

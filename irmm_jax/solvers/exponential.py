@@ -107,7 +107,7 @@ def propagate(system: Lifted, generator: jax.Array, start: jax.Array, plan: Plan
 
 @cache
 def _polynomial(dtype: np.dtype) -> np.ndarray:
-    """exp(z) - 1, highest power first. Fitting at Chebyshev points takes fewer terms than Taylor."""
+    """exp(z) - 1, highest power first. A fit at Chebyshev points needs fewer terms than Taylor."""
     # Only what follows z + z²/2 is fitted, so that slow rates come out exact.
     domain = _LONGEST_STEP * np.array(_RATES)
     fitted = Chebyshev.interpolate(_taylor_remainder, TERMS[dtype.name][0] - 3, domain)
@@ -129,7 +129,7 @@ def _short_step(system: Lifted, panel: Panel, generator: jax.Array) -> jax.Array
         return multiply(sums, x, generator, constant * identity), None
 
     leading = jnp.broadcast_to(constants[0] * identity, (*identity.shape[:2], generator.shape[-1]))
-    return lax.scan(add_term, leading, constants[1:])[0]
+    return lax.scan(add_term, leading, jnp.asarray(constants[1:]))[0]
 
 
 def _vector_series(

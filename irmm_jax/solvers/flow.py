@@ -97,11 +97,8 @@ class Flow:
         jumps = p.drive.jumps if p.drive else []
         stops, saved = times, None
         if jumps:
-            origin_, last = lax.stop_gradient((origin, times[-1]))
-            # A jump outside the run becomes an empty stretch at one end of it.
-            inside = [
-                jnp.where(t <= origin_, origin, jnp.where(t >= last, times[-1], t)) for t in jumps
-            ]
+            last = times[-1]  # a jump outside the run becomes an empty stretch at one end of it
+            inside = [jnp.where(t <= origin, origin, jnp.where(t >= last, last, t)) for t in jumps]
             stops = jnp.concatenate([times, jnp.stack(inside)])
             order = jnp.argsort(stops, axis=0, stable=True)
             stops = jnp.take_along_axis(stops, order, axis=0)
@@ -161,7 +158,8 @@ class Flow:
         powers = {-2: [inverse * inverse], -1: [inverse], 0: [], 1: [theta], 2: [theta * theta]}
         rates = {}
         for name, row in hierarchy.rows.items():
-            collisions, noise = [], []
+            collisions: list[jax.Array] = []
+            noise: list[jax.Array] = []
             for monomial in row:
                 exchanged = (hierarchy.degree(monomial)[1] - hierarchy.degrees[name][1]) // 2
                 factors = [value[x] for x in monomial if x not in ("v2", "w2")]
@@ -170,9 +168,7 @@ class Flow:
             rates[name] = total([frequency * total(collisions), *noise])
         for name in self.names:  # the units change as the gas cools
             in_v, in_w = hierarchy.degrees[name]
-            rates[name] -= (
-                transform([[in_v / 2, in_w / 2]], [rates["v2"], rates["w2"]])[0] * value[name]
-            )
+            rates[name] -= (in_v / 2 * rates["v2"] + in_w / 2 * rates["w2"]) * value[name]
         return rates
 
 

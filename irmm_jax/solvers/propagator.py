@@ -47,6 +47,7 @@ class PropagatorKernel(Kernel):
         heaters = dict(zip(HEATERS, rates, strict=False))
         pace = zero + 1 if members.pace is None else members.pace
         valid &= valid_times
+        # A NaN in θ spreads to every output, and costs nothing on the way.
         start = start._replace(theta=boundary(only_where(valid & plan.feasible, start.theta)))
         return report(members, _solve(members.gas, start, heaters, pace, times, plan), valid)
 
@@ -63,23 +64,10 @@ def _solve(
     system = lift(heated=bool(heaters))
     frame = lax.stop_gradient(_cooling_frame(gas, heaters, pace * times[-1]))
     generator = _generator(system, gas, frame) * pace[None]
-
-    # The unit of ⟨V²⟩ and of ⟨w²⟩ is the initial 3 T_t.
-    degrees = system.hierarchy.degrees
-    initial = {
-        "v2": only_where(~jnp.isnan(start.theta), jnp.ones_like(start.theta)),
-        "w2": start.theta,
-    }
-    initial |= {
-        name: x * start.theta ** (degrees[name][1] // 2) for name, x in start.scaled.items()
-    }
-    for (name, rate), cooling in zip(heaters.items(), frame, strict=False):
-        initial[name] = _neglect(rate, cooling != 0) / (3 * start.temp_trans)
-    stacked = jnp.stack([initial[name] for name in system.moments])
-    stacked = propagate(system, generator, stacked, plan)
+    stacked = propagate(system, generator, _initial(system, start, heaters, frame), plan)
     moments = {name: stacked[:, i] for i, name in enumerate(system.moments)}
 
-    v2, w2 = moments["v2"], moments["w2"]
+    v2, w2, degrees = moments["v2"], moments["w2"], system.hierarchy.degrees
     # Below this the fourth moments underflow, and would give plausible but wrong cumulants.
     floor = 10 * jnp.finfo(v2.dtype).tiny ** 0.5
     per_v2, per_w2 = (jnp.where(x > floor, 1 / x, jnp.nan) for x in (v2, w2))
@@ -99,11 +87,21 @@ def _solve(
         )
         return unit_v * trans, unit_w * rot, root * theta * root
 
-    return Series(
-        *lax.cond(jnp.any((frame.trans != 0) | (frame.rot != 0)), cooling, at_rest),
-        scaled=scaled,
-        status=jnp.where(plan.feasible, Status.SUCCESS, Status.STEP_LIMIT),
-    )
+    trans, rot, theta = lax.cond(jnp.any((frame.trans != 0) | (frame.rot != 0)), cooling, at_rest)
+    status = jnp.where(plan.feasible, Status.SUCCESS, Status.STEP_LIMIT)
+    return Series(trans, rot, theta, scaled, status)
+
+
+def _initial(
+    system: Lifted, start: Start, heaters: Mapping[str, jax.Array], frame: _Frame
+) -> jax.Array:
+    """The single moments at time zero. The unit of ⟨V²⟩ and of ⟨w²⟩ is the initial 3 T_t."""
+    theta, degrees = start.theta, system.hierarchy.degrees
+    initial = {"v2": only_where(~jnp.isnan(theta), jnp.ones_like(theta)), "w2": theta}
+    initial |= {name: x * theta ** (degrees[name][1] // 2) for name, x in start.scaled.items()}
+    for (name, rate), cooling in zip(heaters.items(), frame, strict=False):
+        initial[name] = _neglect(rate, cooling != 0) / (3 * start.temp_trans)
+    return jnp.stack([initial[name] for name in system.moments])
 
 
 def _generator(system: Lifted, gas: Gas, frame: _Frame) -> jax.Array:

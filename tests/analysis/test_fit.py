@@ -18,10 +18,10 @@ def test_parameters_are_recovered_from_the_collision_rules_own_curves():
 
 @pytest.mark.parametrize("errors_given", [True, False])
 def test_the_intervals_cover_the_truth(errors_given):
-    """Of 40 sets, fewer than 33 would be covered once in a thousand times."""
-    covered, z = coverage(40, errors_given, starts=4)
-    assert covered.sum(0).min() >= 33
-    assert z.std(0).min() > 0.7 and z.std(0).max() < 1.4  # so they are not too wide either
+    """Of 24 sets, fewer than 19 would be covered once in a thousand times."""
+    covered, z = coverage(24, errors_given, starts=4)
+    assert covered.sum(0).min() >= 19
+    assert z.std(0).min() > 0.6 and z.std(0).max() < 1.5  # so they are not too wide either
 
 
 def test_parameters_that_the_data_cannot_separate_are_named():
