@@ -1,5 +1,6 @@
 """The entry point, which turns every failure into one line and an exit status."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ _RESUME = "Nothing is half written, and the same command resumes a .zarr store."
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # as in a file, whatever the locale
     try:
         return irmm.main(arguments, "irmm", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

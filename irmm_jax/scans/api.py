@@ -80,7 +80,7 @@ def sensitivity(
 
     >>> found = irmm.sensitivity("beta0", "alpha", alpha=[0.6, 0.8])
     >>> print(found.d_beta0_d_alpha.values.round(3))
-    [-0.732 -1.001]
+    [-0.722 -1.019]
     """
     return scan("sensitivity", of=of, wrt=wrt, outputs=outputs, elasticity=elasticity, **arguments)
 

@@ -14,12 +14,12 @@ SIZE_LIMIT = 16 * 2**20
 def read_config(path: Path, known: Iterable[str], command: str | None = None) -> dict[str, Any]:
     """The settings in a file, by their proper names. An unknown key is an error."""
     known = list(known)
-    text, _ = read_text(path, SIZE_LIMIT)
+    text = read_text(path, SIZE_LIMIT)
     lines = [_standard(line) for line in text.split("\n")]
     try:
         document = tomllib.loads("\n".join(lines))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = 'a range needs quotes, as in "0:1:5", and a decimal needs a point'
+        hint = 'note that a range needs quotes, as in "0:1:5"'
         raise ValueError(f"{path} is not valid TOML: {error}; {hint}") from None
 
     if (meant_for := document.pop("command", command)) != command:

@@ -1,17 +1,23 @@
 """`load`, which opens a result in any of the formats."""
 
+import math
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray
 
-from ..analysis.calculations import GAS
+from ..analysis.calculations import GAS, STATE
 from ..model.hierarchy import HEATERS
 from ..model.labels import attributes
 from .files import require_suffix
 from .formats import SUFFIXES
 from .spec import FORMAT_VERSION
+from .tables import read_table
+from .text import canonical, parse_number
+
+_EDITABLE_SIZE = 2**23
 
 
 def load(path: str | Path) -> xarray.Dataset:
@@ -42,39 +48,69 @@ def load(path: str | Path) -> xarray.Dataset:
 
 
 def _from_csv(path: Path) -> xarray.Dataset:
-    """Undo `write_csv`, whose columns are the coordinates, the outputs and last the status."""
-    frame = pd.read_csv(path, engine="python", keep_default_na=False, na_values="NaN")
-    names = list(frame.columns)
-    if names[-1] != "status":
-        raise ValueError("its last column is not the status")
-
-    def is_output(name: str) -> bool:
-        if name in (*GAS, *HEATERS, "time", "member") or name.endswith("_0"):
-            return False
-        return f"{name}_t" not in names and attributes(name)["long_name"] != name
-
-    if "time" in names:
-        first = names.index("time") + 1
-    else:
-        first = next(k for k, name in enumerate(names) if is_output(name) or name == "first_order")
-    coords = names[:first]
+    """Undo `write_csv`, whose columns are the coordinates, the outputs and the status."""
+    frame = _columns(path)
+    names = [name for name in frame.columns if name != "status"]
+    if "status" not in frame or frame["status"].dtype.kind not in "fiu":
+        raise ValueError("it has no column of statuses")
+    first = _first_output(names)
+    coords, outputs = names[:first], [name for name in names[first:] if _is_quantity(name)]
     varying = [name for name in coords if frame[name].nunique() > 1 or name in ("member", "time")]
-    riders = [
+    riders = [  # the columns of a table of points
         name
         for name in varying
         if "member" in coords and name not in ("member", "time")
         and frame.groupby("member")[name].nunique().max() == 1
     ]  # fmt: skip
     dims = [name for name in varying if name not in riders]
-    axes = {name: frame[name].drop_duplicates().to_numpy() for name in dims}
-    shape = tuple(map(len, axes.values()))
+    codes = [pd.factorize(frame[name], use_na_sentinel=False)[0] for name in dims]
+    shape = tuple(code.max() + 1 for code in codes)
+    if math.prod(shape) != len(frame) or (dims and frame.duplicated(dims).any()):
+        raise ValueError(f"its rows are not the whole grid of {', '.join(dims) or 'one member'}")
+    frame = frame.iloc[np.lexsort(codes[::-1])] if dims else frame
+    frame = frame.astype({"status": np.int8})
 
     def gridded(name: str, own: list[str]) -> tuple:
         corner = tuple(slice(None) if dim in own else 0 for dim in dims)
         return own, frame[name].to_numpy().reshape(shape)[corner], attributes(name)
 
     own = {name: [name] if name in dims else ["member"] * (name in riders) for name in coords}
-    data = {name: gridded(name, dims) for name in names[first:]}
-    if "first_order" not in names:
-        data["status"] = gridded("status", [dim for dim in dims if dim != "time"])
+    data = {name: gridded(name, dims) for name in outputs}
+    data["status"] = gridded("status", [x for x in dims if x != "time" or "total" in outputs])
     return xarray.Dataset(data, {name: gridded(name, own[name]) for name in coords})
+
+
+def _columns(path: Path) -> pd.DataFrame:
+    """A file small enough to have been through a spreadsheet is read as any table is."""
+    if path.stat().st_size > _EDITABLE_SIZE:
+        return pd.read_csv(path, keep_default_na=False, na_values="NaN")
+    table = read_table(path, ["status"])
+    columns = {
+        canonical(x) if _is_quantity(canonical(x)) else x: y for x, y in table.extras.items()
+    }
+    for name, column in columns.items():
+        if _is_quantity(name) and column.dtype == object:
+            columns[name] = np.array([_number(x, table.where(k)) for k, x in enumerate(column)])
+    return pd.DataFrame(columns | table.numbers)
+
+
+def _number(cell: str, where: str) -> float:
+    try:
+        special = cell.lower().lstrip("-") in ("nan", "inf")
+        return float(cell) if special else parse_number(cell.replace(",", "."))
+    except ValueError as error:
+        raise ValueError(f"{where}: {error}") from None
+
+
+def _is_quantity(name: str) -> bool:
+    return attributes(name)["long_name"] != name or name.startswith(("rate_", "first_o", "total"))
+
+
+def _first_output(names: list[str]) -> int:
+    if "time" in names:
+        return names.index("time") + 1
+    inputs = (*GAS, *HEATERS, "member", *(STATE if "event_time" in names else ()))
+    for k, name in enumerate(names):
+        if _is_quantity(name) and name not in inputs and not name.endswith("_0"):
+            return k
+    raise ValueError("it has no column of outputs")

@@ -1,7 +1,6 @@
 """The one reader of tables: CSV, TSV or columns set apart by spaces, with one header."""
 
 import csv
-import logging
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,10 +17,10 @@ SIZE_LIMIT = 128 * 2**20
 _HEADER_WITHIN = 500  # lines that are not empty
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = ("#", "%", "!", "//")
+_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|NAME\?|[A-Z/0]+!)")
+_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _GAPS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")
-
-_log = logging.getLogger("irmm_jax")
 
 
 @dataclass(frozen=True)
@@ -61,10 +60,7 @@ def read_table(
     Another heading that resembles an absent known one is refused, unless it is `harmless`.
     """
     path = Path(path)
-    text, assumed = read_text(path, SIZE_LIMIT, encoding)
-    if assumed:
-        _log.warning(f"{path} is not UTF-8; it was read as {assumed}. --encoding names another.")
-    lines = text.split("\n")
+    lines = read_text(path, SIZE_LIMIT, encoding).split("\n")
     spelling = dict(synonyms or {}) | {name: name for name in known}
     header = _find_header(path, lines, spelling)
     names = _names(f"{path}, line {header.line + 1}", header.cells, spelling, harmless)
@@ -73,6 +69,8 @@ def read_table(
         raise ValueError(f"{path} has no rows below its header on line {header.line + 1}")
 
     places, rows = zip(*numbered, strict=True)
+    if rows[-1][0].lower().rstrip(":") in _SUMMARIES:
+        raise ValueError(f"{path}, line {places[-1]}, column 1: remove this row of totals")
     columns = list(zip(*rows, strict=True))
     numeric = {k: columns[k] for k, name in enumerate(names) if name}
 
@@ -117,7 +115,7 @@ def _is_blank(line: str) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENT)
+    return line.lstrip().startswith(_COMMENT) and not _SPREADSHEET_ERROR.match(line)
 
 
 def _find_header(path: Path, lines: list[str], spelling: Mapping[str, str]) -> _Header:

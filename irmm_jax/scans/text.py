@@ -1,6 +1,7 @@
 """Text as people save and type it: encodings, names and numbers."""
 
 import codecs
+import logging
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -23,8 +24,8 @@ _MINUS_SIGNS = str.maketrans(dict.fromkeys("−–‐‑", "-"))
 _LONGEST_RANGE = 50_000_000
 
 
-def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str, str | None]:
-    """The text of a file, and the code page that had to be assumed, if any."""
+def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+    """The text of a file, with its lines ended by a line feed."""
     try:
         too_large = path.stat().st_size > limit
         with path.open("rb") as file:
@@ -36,10 +37,10 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str,
 
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or an archive; save it as CSV")
-    assumed = None
     encoding = encoding or _marked_encoding(raw)
     if encoding is None:
-        encoding = assumed = _code_page(raw)
+        encoding = _code_page(raw)
+        logging.getLogger("irmm_jax").warning(f"{path} is not UTF-8; it was read as {encoding}.")
     try:
         text = raw.decode(encoding)
     except LookupError:
@@ -49,7 +50,7 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str,
         raise ValueError(f"{path}, line {line}: not {encoding} text; save it as UTF-8") from None
     if "\0" in text:
         raise ValueError(f"{path} is not a text file")
-    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")), assumed
+    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -63,7 +64,8 @@ def _marked_encoding(raw: bytes) -> str | None:
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError:
-        return None
+        # A code page rarely forms UTF-8's sequences by chance, so this would be damaged UTF-8.
+        return None if raw.decode("utf-8", "ignore").isascii() else "utf-8"
     return "utf-8"
 
 

@@ -5,7 +5,7 @@ import irmm_jax as irmm
 from irmm_jax.analysis.replicas import Replica
 from tests.oracles import OUTPUTS
 
-GAS, STATE, TIMES, COUNT = irmm.Gas(0.8, 0.5), irmm.State(spin=0.5), [0, 1, 3], 200_003
+GAS, STATE, TIMES, COUNT = irmm.Gas(0.8, 0.5), irmm.State(spin=0.5), [0, 1, 3], 200_000
 
 
 def deviations(simulated, exact):
@@ -47,8 +47,8 @@ def test_heating_drag_and_the_physical_clock():
 
 def test_a_users_particles_keep_their_order_and_relax_as_their_moments_do():
     rng = np.random.default_rng(0)
-    velocity = np.sort(rng.uniform(-1, 1, (50_000, 3)) * [2, 1, 1], axis=0)[:, ::-1]
-    spin = rng.uniform(0, 1, (50_000, 3))
+    velocity = np.sort(rng.uniform(-1, 1, (50_003, 3)) * [2, 1, 1], axis=0)[:, ::-1]
+    spin = rng.uniform(0, 1, (50_003, 3))
     run = irmm.simulate(irmm.Gas(0.8, [0.5, -1]), irmm.Particles(velocity, spin), TIMES)
     np.testing.assert_array_equal(run.particles.spin[1], spin)  # smooth grains keep their spins
     start = irmm.Moments.from_samples(velocity, 2 * spin / np.sqrt(0.4))

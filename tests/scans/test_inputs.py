@@ -88,6 +88,9 @@ def test_extra_columns_lose_nothing():
         ("alpha\ttheta\n1\t1,000\n", "line 2, column 2 .* decimal or a number of thousands"),
         ("name,alpha\na,1\n#3,1\n", "line 3, column 1: '#3' may be a name or begin a comment"),
         ('name,alpha\na,1\n"b,1\n', "line 3: a quotation mark is never closed"),
+        ("alpha,beta\n1,1\n#DIV/0!,1\n", "line 3, column 1 .* '#DIV/0!' is not"),
+        ("name,alpha\na,0.2\nTotal,0.2\n", "line 3, column 1: remove this row"),
+        ("name,alpha\né,1\n".encode() + b"\xe9,1\n", "line 3: not utf-8"),
         (b"PK\x03\x04", "workbook"),
     ],
 )

@@ -129,3 +129,13 @@ def test_a_job_too_large_is_refused_at_once(output, message, files):
 def test_bad_arguments(kind, arguments, message):
     with pytest.raises(ValueError, match=message):
         irmm.scan(kind, **arguments)
+
+
+def test_a_csv_result_survives_a_spreadsheet_but_not_the_loss_of_a_row():
+    expected = irmm.scan("hcs", alpha=[0.4, 0.8], beta=[-0.9, 0, 0.5], output="out.csv")
+    frame = pd.read_csv("out.csv").sort_values("theta")
+    frame.to_csv("saved.csv", sep=";", decimal=",", index=False, na_rep="NaN", encoding="utf-16")
+    xarray.testing.assert_allclose(irmm.load("saved.csv").sortby(["alpha", "beta"]), expected)
+    frame[1:].to_csv("short.csv", index=False, na_rep="NaN")
+    with pytest.raises(ValueError, match="not the whole grid of alpha, beta"):
+        irmm.load("short.csv")

@@ -1,0 +1,40 @@
+# Every target first builds .venv, if it is missing or pyproject.toml has changed.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint benchmark studies
+
+demo: .venv/installed
+	mkdir -p results
+	$(BIN)/irmm relax --alpha 0.1:1:100 --beta -0.9:1:100 --kappa 0.4 --theta 0.1:10:5:log \
+		--spin 0,0.5 --times 0:50:26 -o results/scan.nc --overwrite
+	$(BIN)/irmm plot results/scan.nc --select time=20,theta=1,spin=0 \
+		--outputs temp_trans,theta,a20,a02,a11,a00 -o results/scan.png --overwrite
+
+test: .venv/developing
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: .venv/installed
+	$(BIN)/pip install --quiet --only-binary heyoka --editable '.[benchmark]'
+	$(BIN)/python -m experiments.benchmark
+
+studies: .venv/installed
+	for study in mpemba kovacs tail coverage; do $(BIN)/python -m experiments.$$study || exit; done
+
+$(BIN)/pip:
+	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/developing: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ .venv/installed
