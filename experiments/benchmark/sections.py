@@ -1,9 +1,11 @@
 """The parts of the benchmark. Each gives the rows of one table."""
 
 import tempfile
+import time
 from collections.abc import Iterator
 from functools import cached_property, partial
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -212,6 +214,7 @@ class Benchmark:
             share = writing / (found["seconds"] - writing)
             note = f"{each:.2f} µs a member; writing takes {share:.2f} of the time of computing"
             yield f"scan to Zarr, {10**power:,} members, {count} times", found["peak"] / 1e9, note
+        yield "plain writes of as many bytes", "", f"{_disk_speed(1664 * 10**6) / 1e9:.2f} GB/s"
         for particles in (10**6, 10**7):
             yield (
                 f"`simulate`, {particles:,} particles",
@@ -258,6 +261,16 @@ class Benchmark:
             "one thread filling a new array of the output's size, µs a member",
             self._each(filling),
         )
+
+
+def _disk_speed(size: int) -> float:
+    """Bytes a second into new files, as a store's chunks are written."""
+    piece = np.ones(2**23, np.uint8)
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        start = time.perf_counter()
+        for k in range(size // piece.size):
+            Path(folder, str(k)).write_bytes(piece.data)
+        return size / (time.perf_counter() - start)
 
 
 def _multiply_adds(squarings: int, steps: int, terms: int) -> int:

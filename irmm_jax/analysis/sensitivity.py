@@ -72,7 +72,7 @@ def sensitivity_of(
 
 
 def _tidy(slope: np.ndarray, value: np.ndarray, status: Any) -> np.ndarray:
-    """Autodiff gives a missing value the slope zero, to spare other members. A table must not."""
+    """A value that is missing has no slope."""
     failed = np.any(np.asarray(status)) or value.ndim == np.ndim(status)
     return np.where(np.isfinite(value), slope, np.nan) if failed else slope
 

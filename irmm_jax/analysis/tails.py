@@ -61,8 +61,7 @@ def tail(gas: Gas) -> Ensemble:
 class _Tail(OneByOne):
     def solve(self, prepared: Any, gas: Gas) -> dict[str, jax.Array]:
         valid = within(gas.domain())
-        exponent, coarse, beyond = lax.cond(gas.beta == -1, _smooth, _rough, gas)
-        error = lax.stop_gradient(abs(exponent - coarse))
+        exponent, error, beyond = lax.cond(gas.beta == -1, _smooth, _rough, gas)
         conservative = (gas.alpha == 1) & (abs(gas.beta) == 1)
         status = first_that_applies(
             (~valid, Status.INVALID),
@@ -79,22 +78,25 @@ class _Tail(OneByOne):
 
 
 def _refine(function: Any, coarse: Any, fine: Any, highest: float) -> tuple[jax.Array, ...]:
-    """The root at both resolutions, and whether it lies past `highest`."""
+    """The root, its change from the coarse to the fine resolution, and whether it lies past `highest`."""
     coarse = lax.stop_gradient(coarse)
     low, high = (function(jnp.asarray(s), coarse) for s in (_LOWEST, highest))
     guess = jnp.where((low < 0) & (high > 0), 6.0, jnp.nan).astype(high.dtype)
     tolerance = float(jnp.finfo(high.dtype).eps) ** 0.4  # Newton's last step squares it
     first = find_root(function, tolerance, coarse, _LOWEST, highest, guess)
-    return find_root(function, tolerance, fine, 2.1, 2 * highest, first), first, high <= 0
+    root = find_root(function, tolerance, fine, 2.1, 2 * highest, first)
+    return root, lax.stop_gradient(abs(root - first)), high <= 0
 
 
 def _rough(gas: Gas) -> tuple[jax.Array, ...]:
     # The growth rate vanishes as (1 + β)² and drowns in rounding error, whereas s has a limit. So
-    # take s a little way in, where it differs from that limit by less than 2e-5.
+    # take s a little way in, and count the distance as error; ds/dβ is below 1/2 there.
     nearest = -1 + 0.75 * float(jnp.finfo(gas.beta.dtype).eps) ** 0.3
     too_near = (gas.beta < nearest) & (1 - gas.alpha > 10 * (1 + nearest))
-    gas = with_beta(gas, gas.beta + lax.stop_gradient(jnp.where(too_near, nearest - gas.beta, 0.0)))
-    return _refine(_divergence, operator(gas, _COARSE), operator(gas, _FINE), _HIGHEST)
+    moved = lax.stop_gradient(jnp.where(too_near, nearest - gas.beta, 0.0))
+    gas = with_beta(gas, gas.beta + moved)
+    s, error, beyond = _refine(_divergence, operator(gas, _COARSE), operator(gas, _FINE), _HIGHEST)
+    return s, error + moved / 2, beyond
 
 
 def _divergence(s: jax.Array, op: Operator) -> jax.Array:

@@ -57,6 +57,9 @@ def scan(
     """
     table = points_for(kind, arguments, points)
     spec = Spec.of(kind, arguments, table, outputs, precision)
+    small = spec.size <= spec.calculation.chunk and spec.size * spec.member_bytes <= 2**30
+    if small and not (output or client or progress) and chunk is None:
+        chunk = spec.size  # nobody is waiting on the pieces, so spare the joining of them
     job = Scan.of(spec, output, overwrite, device, chunk, remote=client is not None)
     return as_dataset(job.run(client, progress))
 

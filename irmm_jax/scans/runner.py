@@ -119,12 +119,8 @@ class Scan:
         """Compute what is missing and write the output. Gives the results, or their store."""
         self.require_room()
         spec, store = self.spec, self.store
-        if store is None:
-            arrays = {
-                x: np.empty((spec.size, *spec.time_shape), spec.precision) for x in spec.variables
-            }
-            arrays["status"] = np.empty(spec.size, np.int8)
-        elif not self.resuming:
+        arrays: dict[str, np.ndarray] = {}
+        if store is not None and not self.resuming:
             store.create(spec)
         todo = self._missing()
         done = spec.size - sum(map(self._members_in, todo))
@@ -142,7 +138,7 @@ class Scan:
         ) as bar:
             for chunk, found in execute(self.job, spec, self.chunking, todo, store, client):
                 for name, values in (found or {}).items():
-                    arrays[name][slice(*self.chunking.span(chunk))] = values
+                    self._keep(arrays, name, chunk, values)
                 bar.update(self._members_in(chunk))
 
         if store is not None:
@@ -154,6 +150,16 @@ class Scan:
             save(results, self.output)
         _report(_tally(arrays["status"]))
         return results
+
+    def _keep(
+        self, arrays: dict[str, np.ndarray], name: str, chunk: int, values: np.ndarray
+    ) -> None:
+        if len(self.chunking) == 1:
+            arrays[name] = values
+            return
+        if name not in arrays:
+            arrays[name] = np.empty((self.spec.size, *values.shape[1:]), values.dtype)
+        arrays[name][slice(*self.chunking.span(chunk))] = values
 
     def _missing(self) -> list[int]:
         return [k for k in range(len(self.chunking)) if not (self.store and self.store.has(k))]

@@ -100,7 +100,7 @@ class _Derivative(Kernel):
         def one_pass(tangents: tuple[jax.Array, Any]) -> tuple[Any, Any]:
             point = jnp.zeros(count), None if slopes is None else shared
             results, column = jvp_floats(displaced, point, tangents)
-            return results, jax.tree.map(_mask, results, column)
+            return results, float_tangents(results, column)
 
         if self.tangents_share_values:
             results, columns = jax.vmap(one_pass, out_axes=(None, 0))((jnp.eye(count), slopes))
@@ -155,23 +155,23 @@ def _combine(
 ) -> list[jax.Array]:
     """The tangent of each floating-point result, from those of the members' and shared inputs."""
     sums = []
-    for value, *slopes in zip(*map(jax.tree.leaves, (results, *columns)), strict=True):
-        if _is_float(value):
-            in_time = value.ndim > len(shape)
-            weights = [t[..., None] if in_time else t for t in own]
-            weights += [t if in_time else t[-1] for t in timed]
-            terms = (s * jnp.broadcast_to(w, s.shape) for s, w in zip(slopes, weights, strict=True))
-            sums.append(jnp.where(jnp.isfinite(value), total(terms), 0.0))
+    values = [x for x in jax.tree.leaves(results) if _is_float(x)]
+    for value, *slopes in zip(values, *map(jax.tree.leaves, columns), strict=True):
+        in_time, known = value.ndim > len(shape), jnp.isfinite(value)
+        weights = [t[..., None] if in_time else t for t in own]
+        weights += [t if in_time else t[-1] for t in timed]
+        # One mask keeps out a failed member's slopes, and the other its cotangents.
+        terms = (
+            jnp.where(known, slope, 0.0) * jnp.broadcast_to(weight, slope.shape)
+            for slope, weight in zip(slopes, weights, strict=True)
+        )
+        sums.append(jnp.where(known, total(terms), 0.0))
     return sums
 
 
 def _nonzero(tangents: Any) -> list[tuple[int, jax.Array]]:
     leaves = enumerate(jax.tree.leaves(tangents))
     return [(n, x) for n, x in leaves if not isinstance(x, SymbolicZero) and _is_float(x)]
-
-
-def _mask(value: jax.Array, slope: jax.Array) -> jax.Array:
-    return jnp.where(jnp.isfinite(value), slope, 0.0) if _is_float(value) else value
 
 
 def _pick(tree: Any, index: int) -> Any:

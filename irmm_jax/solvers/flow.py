@@ -23,6 +23,7 @@ from ..model.status import Status
 from .backend import Sizes
 from .blocks import Kernel
 from .ensemble import Shared
+from .fusion import boundary
 from .kernel import Members, Series, Start, begin, overflow_limit, report
 from .stepping import Outcome, Stepper, Tolerance, integrate
 from .weights import term_weights
@@ -132,12 +133,15 @@ class Flow:
         limit = 10 * overflow_limit(y.dtype)
         value = {name: jnp.clip(y[i], -limit, limit) for i, name in enumerate(self.names, 2)}
         theta = jnp.exp(jnp.clip(y[1], -room, room))
-        frequency = jnp.exp(y[0] / 2) if self.physical else 1.0
+        speed = jnp.exp(y[0] / 2)
+        frequency = speed if self.physical else 1.0
         if p.drive:
             trans, rot = p.drive.rates(p.closed, time, epoch)
-            value["heat_trans"] = trans / 3 * jnp.exp(jnp.minimum(-y[0], room))
             rot = rot * jnp.where((rot == 0) & jnp.isinf(p.rot_unit), 0.0, p.rot_unit)
-            value["heat_rot"] = rot / 3 * jnp.exp(jnp.minimum(-y[0] - y[1], room))
+            per_v2 = 1 / (3 * jnp.maximum(speed**2, largest**-0.45))
+            value["heat_trans"] = trans * per_v2
+            value["heat_rot"] = rot * jnp.exp(jnp.minimum(-y[0] - y[1], room)) / 3
+            value |= boundary({name: value[name] for name in HEATERS})
 
         rates = self._scaled_rates(value, theta, frequency, p.weights)
         if self.printed:
@@ -166,6 +170,7 @@ class Flow:
                 terms = noise if HEATERS.keys() & monomial else collisions
                 terms.append(product([next(weight), *powers[exchanged], *factors]))
             rates[name] = total([frequency * total(collisions), *noise])
+        rates |= boundary({name: rates[name] for name in ("v2", "w2")})
         for name in self.names:  # the units change as the gas cools
             in_v, in_w = hierarchy.degrees[name]
             rates[name] -= (in_v / 2 * rates["v2"] + in_w / 2 * rates["w2"]) * value[name]
