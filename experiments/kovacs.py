@@ -55,7 +55,7 @@ def main() -> None:
         height = maps["height"].values[i, j]
         print(f"extreme: {height:+.2%} at α = {gas.alpha[i, 0]:.2f}, β = {gas.beta[j]:.2f}")
     axes[2].set(xlabel="time after the switch", ylabel=r"$T/T_\infty - 1$", title="the extremes")
-    axes[2].legend(loc="center")
+    axes[2].legend(loc="center", bbox_to_anchor=(0.45, 0.25))
     print(f"the hump is positive in {float((maps['height'] > 0).mean()):.0%} of the gases")
     finish(folder, "kovacs", figure, maps)
 

@@ -66,7 +66,7 @@ def main() -> None:
     figure, axes = panels(4, width=4)
     titles = {
         "cold_spins": r"crossing time, from $\theta_\infty/10$",
-        "lead": r"greatest lead of the hotter, over $T_\infty$",
+        "lead": r"greatest lead, over $T_\infty$",
         "factor": r"its $\theta(0)/\theta_\infty$",
     }
     for panel, (name, title) in zip(axes, titles.items(), strict=False):

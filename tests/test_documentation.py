@@ -63,12 +63,16 @@ def test_page(page, command):
                 assert " ".join(shown.split()) in " ".join(output.split())
 
 
-def test_the_reference_lists_exactly_the_public_names_and_each_has_an_example():
+def test_the_reference_lists_exactly_the_public_names_with_examples_that_run():
     text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     rows = dict(re.findall(r"^\| `(\w+)` \|.*\| `(.*)` \|$", text, re.MULTILINE))
     assert sorted(rows) == sorted(irmm.__all__)
+    names = {}
+    for example in doctest.DocTestParser().get_examples(BLOCK.findall(text)[0][2]):
+        exec(example.source, names)
     for name, example in rows.items():
         assert f"irmm.{name}" in example and ">>>" in getattr(irmm, name).__doc__
+        eval(example, names)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.stem)

@@ -1,7 +1,6 @@
 """Events in a relaxation: when it settles, overshoots, or crosses another."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -105,8 +104,7 @@ def _pose(
 
     watch = Watch(np.asarray(WATCHABLE.index(output)), target, tolerance, horizon)
     members = [problem.members for problem in problems], watch
-    kernel: Any = problems[0].kernel
-    return Ensemble(kind(kernel.flow), members, Shared(None, problems[0].shared.values))
+    return Ensemble(kind(problems[0].kernel.flow), members, Shared(None, problems[0].shared.values))
 
 
 # The problems that `settling_time` and `overshoot` solve.

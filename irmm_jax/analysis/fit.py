@@ -12,10 +12,8 @@ from ..model.checks import as_real, require_count
 from ..model.state import OUTPUTS
 from .calculations import DEFAULTS, STATE, as_names, require_known, state_of
 from .fit_problem import FITTABLE, Box, Measurements, Model
-from .fit_report import Fit
-from .fit_search import Minima, explore, polish
-
-_CONFIDENCE = 0.95
+from .fit_report import Fit, assess
+from .fit_search import explore, polish
 
 
 def fit(
@@ -82,10 +80,10 @@ def fit(
             minima = polish(partial(residuals, error), minima.point, steps)
 
         best = minima.loss.argmin()
-        jacobian = residuals(error, minima.point)[1][best]
         times = np.linspace(0, measured.time.max() or 1, 201)
         curves = {name: x[best] for name, x in model.curves(minima.point, times).items()}
-    return _report(box, measured, error, minima, jacobian, {"time": times} | curves)
+        weighted = partial(residuals, error)
+        return assess(box, measured, error, minima, weighted, {"time": times} | curves)
 
 
 def _check(names: tuple[str, ...], fixed: Mapping[str, Any], bounds: Mapping[str, Any]) -> None:
@@ -125,60 +123,3 @@ def _starts(box: Box, measured: Measurements, count: int, seed: int) -> np.ndarr
     values = np.clip([likely.get(name, 1.0) for name in box.names], box.low, box.high)
     pull = np.isin(box.names, STATE) * np.linspace(1, 0.5, count)[:, None]
     return points + pull * (box.point(values) - points)
-
-
-def _report(
-    box: Box,
-    measured: Measurements,
-    error: np.ndarray,
-    minima: Minima,
-    jacobian: np.ndarray,
-    curves: dict[str, np.ndarray],
-) -> Fit:
-    best = minima.loss.argmin()
-    point, chi2 = minima.point[best], float(minima.loss[best])
-    dof, errors_given = len(error) - len(point), not np.isnan(measured.error).any()
-    factor = stats.t.ppf((1 + _CONFIDENCE) / 2, np.inf if errors_given else dof)
-
-    _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
-    flat = singular <= 1e-8 * singular.max()
-    covariance = directions[~flat].T / singular[~flat] ** 2 @ directions[~flat]
-    spread = np.sqrt(np.diag(covariance))
-    blind = (abs(directions[flat]) > 1e-4).any(0)
-    loose = 2 * factor * spread > 1
-    # Other starts may have ended elsewhere, in a fit that the data cannot tell from this one.
-    rivals = minima.point[minima.converged & (minima.loss < chi2 + factor**2)]
-    split = (abs(rivals - point) > 3 * factor * spread + 1e-4).any(0)
-    reasons = np.select(
-        [blind, loose, split],
-        [
-            "the curves do not change with it, or only together with other parameters",
-            "its interval is wider than its bounds",
-            "a distinct value fits as well",
-        ],
-        "",
-    )
-
-    converged = bool(minima.converged[best])
-    estimate = np.where(blind, np.nan, box.values(point))
-    stderr = np.where(blind | (not converged), np.nan, spread * box.slopes(point))
-    ends = (np.clip(estimate + sign * factor * stderr, box.low, box.high) for sign in (-1, 1))
-    scale = np.where(np.isnan(stderr), np.nan, spread)
-
-    def named(values: Iterable[Any]) -> dict[str, Any]:
-        return dict(zip(box.names, values, strict=True))
-
-    return Fit(
-        estimates=named(estimate.tolist()),
-        stderr=named(stderr.tolist()),
-        intervals=named(zip(*(x.tolist() for x in ends), strict=True)),
-        correlation=covariance / np.outer(scale, scale),
-        chi2=chi2,
-        dof=dof,
-        p_value=float(stats.chi2.sf(chi2, dof)) if errors_given else np.nan,
-        converged=converged,
-        undetermined={name: str(reason) for name, reason in named(reasons).items() if reason},
-        at_bound=tuple(name for name, x in named(point).items() if x in (0, 1)),
-        data=Measurements(measured.output, measured.time, measured.value, error),
-        curves=curves,
-    )

@@ -1,12 +1,17 @@
 """What a fit found, as numbers and in words."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
-from .fit_problem import Measurements
+from .fit_problem import Box, Measurements
+from .fit_search import Minima, Residuals, profile
+
+_CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True, repr=False)
@@ -15,7 +20,7 @@ class Fit:
 
     Attributes:
         estimates, stderr: by name. NaN for a parameter that the curves do not depend on.
-        intervals: the 95% interval of each, cut at its bounds.
+        intervals: the 95% interval of each, from the profile of χ², cut at its bounds.
         correlation: a matrix, in the order of `estimates`.
         chi2, dof, p_value: the goodness of fit. `p_value` is NaN unless every curve had errors.
         converged: whether the search ended at a minimum. If not, the errors are NaN.
@@ -80,3 +85,67 @@ class Fit:
         else:
             goodness += f", p = {self.p_value:.2g}"
         return "\n".join([*lines, "", goodness, *self.warnings])
+
+
+def assess(
+    box: Box,
+    measured: Measurements,
+    error: np.ndarray,
+    minima: Minima,
+    residuals: Residuals,
+    curves: dict[str, np.ndarray],
+) -> Fit:
+    """The uncertainties of the best of the minima."""
+    best = minima.loss.argmin()
+    point, chi2 = minima.point[best], float(minima.loss[best])
+    dof, errors_given = len(error) - len(point), not np.isnan(measured.error).any()
+    factor = stats.t.ppf((1 + _CONFIDENCE) / 2, np.inf if errors_given else dof)
+
+    jacobian = residuals(minima.point)[1][best]
+    _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
+    flat = singular <= 1e-8 * singular.max()
+    covariance = directions[~flat].T / singular[~flat] ** 2 @ directions[~flat]
+    spread = np.sqrt(np.diag(covariance))
+    blind = (abs(directions[flat]) > 1e-4).any(0)
+    loose = 2 * factor * spread > 1
+    # Other starts may have ended elsewhere, in a fit that the data cannot tell from this one.
+    rivals = minima.point[minima.converged & (minima.loss < chi2 + factor**2)]
+    split = (abs(rivals - point) > 3 * factor * spread + 1e-4).any(0)
+    reasons = np.select(
+        [blind, loose, split],
+        [
+            "the curves do not change with it, or only together with other parameters",
+            "its interval is wider than its bounds",
+            "a distinct value fits as well",
+        ],
+        "",
+    )
+
+    converged = bool(minima.converged[best])
+    estimate = np.where(blind, np.nan, box.values(point))
+    stderr = np.where(blind | (not converged), np.nan, spread * box.slopes(point))
+    reach = (
+        np.vstack([profile(residuals, point, covariance, factor), rivals])
+        if converged
+        else point[None]
+    )
+    ends = np.where(np.isnan(stderr), np.nan, box.values(np.array([reach.min(0), reach.max(0)])))
+    scale = np.where(np.isnan(stderr), np.nan, spread)
+
+    def named(values: Iterable[Any]) -> dict[str, Any]:
+        return dict(zip(box.names, values, strict=True))
+
+    return Fit(
+        estimates=named(estimate.tolist()),
+        stderr=named(stderr.tolist()),
+        intervals=named(zip(*(x.tolist() for x in ends), strict=True)),
+        correlation=covariance / np.outer(scale, scale),
+        chi2=chi2,
+        dof=dof,
+        p_value=float(stats.chi2.sf(chi2, dof)) if errors_given else np.nan,
+        converged=converged,
+        undetermined={name: str(reason) for name, reason in named(reasons).items() if reason},
+        at_bound=tuple(name for name, x in named(point).items() if x in (0, 1)),
+        data=Measurements(measured.output, measured.time, measured.value, error),
+        curves=curves,
+    )

@@ -12,6 +12,7 @@ Residuals = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _ADAM_STEPS = 40
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.06, _ADAM_STEPS, 0.1))
+_PROFILE_REACH = np.array([0, 0.7, 1, 1.4, 2.5, 6])  # in widths of the linearised interval
 
 
 class Minima(NamedTuple):
@@ -65,6 +66,32 @@ def polish(residuals: Residuals, point: np.ndarray, steps: int) -> Minima:
             kept[better] = new[better]
         damping = np.clip(np.where(better, damping / 5, damping * 4), 1e-12, 1e9)
     return Minima(point, loss, converged)
+
+
+def profile(
+    residuals: Residuals, best: np.ndarray, covariance: np.ndarray, factor: float
+) -> np.ndarray:
+    """The lower and upper ends at which each parameter's profile of the loss has risen by factor².
+
+    Unlike standard errors, this follows a valley of the loss that bends.
+    """
+    count, spread = len(best), np.sqrt(np.diag(covariance))
+    # Hold one parameter away from the best fit, and let the others adjust.
+    away = factor * np.array([-1, 1])[:, None, None, None] * _PROFILE_REACH[:, None, None]
+    points = np.clip(best + away * covariance / np.maximum(spread, 1e-300)[:, None], 0, 1)
+    held = np.broadcast_to(np.eye(count, dtype=bool), points.shape).reshape(-1, count)
+
+    def others(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        residual, jacobian = residuals(point)
+        return residual, np.where(held[:, None], 0.0, jacobian)
+
+    loss = polish(others, points.reshape(-1, count), 30).loss.reshape(points.shape[:3])
+    rise = np.sqrt(np.clip(loss - loss[0, 0, 0], 0, 1e6)) / factor
+    ends = np.empty((2, count))
+    for side, k in np.ndindex(ends.shape):
+        risen, places = np.maximum.accumulate(rise[side, :, k]), points[side, :, k, k]
+        ends[side, k] = np.interp(1, risen, places, right=side)  # the bound, if it never rises
+    return ends
 
 
 def _quadratic(residual: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -25,7 +25,8 @@ class Cloud(NamedTuple):
     """The grains of a replica, and its clocks."""
 
     # One row for each grain: V, w and, if there is heating or drag, the three `stamps` as they
-    # were when the grain was last brought up to date. A spare last row holds zeros.
+    # were when the grain was last brought up to date. A replica with one grain fewer than the
+    # largest ends in a row of zeros.
     grains: jax.Array
     time: jax.Array
     stamps: jax.Array  # τ, and the variances that the noise has given V and w
@@ -65,9 +66,8 @@ class Simulator:
         cloud = _stop(setting, cloud)
         # Stopping the replica took a little energy, which is now given back.
         present = (jnp.arange(len(grains)) < setting.size)[:, None]
-        lost = jnp.sum(jnp.where(present, grains[:, :3], 0.0) ** 2) / jnp.sum(
-            cloud.grains[:, :3] ** 2
-        )
+        before = jnp.sum(jnp.where(present, grains[:, :3], 0.0) ** 2)
+        lost = jnp.where(before > 0, before / jnp.sum(cloud.grains[:, :3] ** 2), 1.0)
         scale = jnp.where(jnp.arange(cloud.grains.shape[1]) < 3, jnp.sqrt(lost), 1.0)
         return cloud._replace(grains=cloud.grains * scale[None], temp_trans=lost * cloud.temp_trans)
 
@@ -142,6 +142,8 @@ class Simulator:
         # On the physical clock ν_M must hardly change in a step, however cold the gas.
         pace = jnp.maximum(frequency, heating(time)[0] / cloud.temp_trans) if self.physical else 1.0
         after = jnp.minimum(time + whole / pace, end)
+        # In float32 a long run's clock grows too coarse for its steps.
+        after = jnp.where(time * jnp.finfo(time.dtype).eps < 0.05 * whole / pace, after, jnp.nan)
         for jump in drive.jumps if drive else ():
             after = jnp.where(jump > time, jnp.minimum(after, jump), after)
         trans, rot = (rate * (after - time) for rate in heating((time + after) / 2))
@@ -150,9 +152,8 @@ class Simulator:
         kept = jnp.exp(-2 * setting.gas.drag * collisions)
         tau, noise_v, noise_w = cloud.stamps
         stamps = jnp.stack([tau + collisions, kept * noise_v + trans, noise_w + rot])
-        return Cloud(
-            cloud.grains, after, stamps, kept * cloud.temp_trans + trans
-        ), collisions / whole
+        ticked = Cloud(cloud.grains, after, stamps, kept * cloud.temp_trans + trans)
+        return ticked, collisions / whole
 
     def _collide(self, setting: Setting, cloud: Cloud, dice: _Dice, share: jax.Array) -> Cloud:
         pairs = self.pairs
@@ -195,11 +196,8 @@ def _stop(setting: Setting, cloud: Cloud) -> Cloud:
     """Take out the replica's mean velocity, which would outlast the cooling."""
     grains, count = cloud.grains, setting.size.astype(cloud.grains.dtype)
     present = (jnp.arange(len(grains)) < setting.size)[:, None]
-    drift = (
-        jnp.where(present, grains, 0.0).sum(0)
-        / count
-        * (np.arange(grains.shape[1]) < 3).astype(grains.dtype)
-    )
+    moving = np.arange(grains.shape[1]) < 3
+    drift = jnp.where(present & moving[None], grains, 0.0).sum(0) / count
     grains = jnp.where(present, grains - drift[None], 0.0)
     return cloud._replace(grains=grains, temp_trans=jnp.sum(grains[:, :3] ** 2) / (3 * count))
 

@@ -71,7 +71,10 @@ class Replica(OneByOne):
 
         def observe(carry: tuple[Cloud, jax.Array], time: jax.Array) -> tuple[Any, Any]:
             cloud, key = simulator.advance(setting, *carry, time)
-            return (cloud, key), (_sums(cloud.grains), cloud.stamps[0])
+            return (cloud, key), (
+                _sums(only_where(cloud.time >= time, cloud.grains)),
+                cloud.stamps[0],
+            )
 
         start = simulator.start(setting, grains), key
         (cloud, _), (sums, tau) = lax.scan(observe, start, jnp.where(valid, shared.times, 0.0))

@@ -122,8 +122,6 @@ def simulation(
     require_type("gas", gas, Gas)
     require_type("state", state, State, Particles)
     require_choice("clock", clock, CLOCKS)
-    if heating is not None:
-        require_type("heating", heating, Heating)
     if not is_traced(seed):
         seed = np.asarray(seed)
         if seed.dtype.kind not in "iu" or np.any(seed < 0) or np.any(seed >= 2**32):
@@ -139,7 +137,7 @@ def simulation(
     particles = DEFAULT_PARTICLES if particles is None else particles
     require_count("particles", particles, _FEWEST_PARTICLES)
 
-    drive, closed = (None, ([], [])) if heating is None else Drive.of(heating)
+    drive, closed = Drive.of(heating)
     shape = common_shape(gas=gas, state=maxwellian, heating=drive)
     stream = np.arange(np.prod(shape, dtype=int)).reshape(shape) if stream is None else stream
     members = gas, maxwellian, drive, seed.astype(np.uint32), stream.astype(np.uint32)

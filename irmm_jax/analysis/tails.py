@@ -78,7 +78,7 @@ class _Tail(OneByOne):
 
 
 def _refine(function: Any, coarse: Any, fine: Any, highest: float) -> tuple[jax.Array, ...]:
-    """The root, its change from the coarse to the fine resolution, and whether it lies past `highest`."""
+    """The root, its change between the two resolutions, and whether it lies past `highest`."""
     coarse = lax.stop_gradient(coarse)
     low, high = (function(jnp.asarray(s), coarse) for s in (_LOWEST, highest))
     guess = jnp.where((low < 0) & (high > 0), 6.0, jnp.nan).astype(high.dtype)
@@ -90,7 +90,7 @@ def _refine(function: Any, coarse: Any, fine: Any, highest: float) -> tuple[jax.
 
 def _rough(gas: Gas) -> tuple[jax.Array, ...]:
     # The growth rate vanishes as (1 + β)² and drowns in rounding error, whereas s has a limit. So
-    # take s a little way in, and count the distance as error; ds/dβ is below 1/2 there.
+    # take s a little way in, and count the distance as error: ds/dβ is below 1/2 there.
     nearest = -1 + 0.75 * float(jnp.finfo(gas.beta.dtype).eps) ** 0.3
     too_near = (gas.beta < nearest) & (1 - gas.alpha > 10 * (1 + nearest))
     moved = lax.stop_gradient(jnp.where(too_near, nearest - gas.beta, 0.0))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .checks import Range, Values, float_type, is_traced
+from .checks import Range, Values, float_type, is_traced, require_type
 from .heating import Heating, Rate, Schedule
 from .polynomial import total
 
@@ -29,8 +29,11 @@ class Drive(eqx.Module):
     heaters: tuple[Heater, Heater]
 
     @classmethod
-    def of(cls, heating: Heating) -> tuple["Drive", Closed]:
-        """The drive, and the values that all its members share."""
+    def of(cls, heating: Heating | None) -> tuple["Drive | None", Closed]:
+        """The drive, if there is any, and the values that all its members share."""
+        if heating is None:
+            return None, ([], [])
+        require_type("heating", heating, Heating)
         (trans, first), (rot, second) = _heater(heating.trans), _heater(heating.rot)
         return cls((trans, rot)), (first, second)
 

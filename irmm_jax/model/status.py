@@ -37,7 +37,7 @@ _MESSAGES = {
     Status.INVALID: "an input is outside its domain; pass it untraced to learn which",
     Status.OVERFLOW: "a quantity grew without bound; the finite outputs are still right",
     Status.STEP_LIMIT: "too many steps; shorten the times or, with Diffrax, raise max_steps",
-    Status.NOT_FINITE: "no finite step could be taken; check the heating and the tolerances",
+    Status.NOT_FINITE: "no finite step could be taken; check the heating and the precision",
     Status.DIVERGENT: "the moments diverge, so they have no stationary value",
     Status.ARBITRARY: "the NaN outputs depend on the initial state; use relax for them",
     Status.NO_EVENT: "no such event before the horizon; a later horizon may find one",

@@ -91,36 +91,36 @@ class Spec:
         return spec
 
     def _check_members(self) -> None:
-        def pose(rows: slice) -> None:
-            # An open mesh: only parameters that bound each other are ever broadcast together.
-            sparse = iter(np.ix_(*(np.arange(n) for n in self.shape)))
-            row = next(sparse)[rows] if self.points else None
-            columns = (
-                {n: as_real(n, x)[row] for n, x in self.points.numbers.items()}
-                if self.points
-                else {}
-            )
-            axes = {name: x[next(sparse)] for name, x in self.axes.items()}
-            self.calculation.pose(
-                self.fixed | axes | columns | {"member": np.array(0)}, self.options
-            )
-
         try:
-            pose(slice(None))
+            self._pose(slice(None))
         except ValueError as error:
-            if not (self.points and str(error).split()[0] in self.points.numbers):
-                raise
-            good, bad = 0, len(self.points)  # bisect for the first row at fault
-            while bad - good > 1:
-                try:
-                    pose(slice(good, middle := (good + bad) // 2))
-                    good = middle
-                except ValueError as earlier:
-                    bad, error = middle, earlier
-            raise ValueError(f"{self.points.where(good)}, column {error}") from None
+            if self.points and str(error).split()[0] in self.points.numbers:
+                raise ValueError(self._first_bad_row(self.points, error)) from None
+            raise
         for name, x in self.axes.items():
             if len(np.unique(x)) < len(x):
                 raise ValueError(f"{name} lists a value twice")
+
+    def _pose(self, rows: slice) -> Any:
+        """The whole problem on an open mesh, where only parameters that bound each other meet."""
+        mesh = iter(np.ix_(*(np.arange(n) for n in self.shape)))
+        parameters: dict[str, Any] = self.fixed | {"member": np.array(0)}
+        if self.points:
+            row = next(mesh)[rows]
+            parameters |= {name: as_real(name, x)[row] for name, x in self.points.numbers.items()}
+        parameters |= {name: x[next(mesh)] for name, x in self.axes.items()}
+        return self.calculation.pose(parameters, self.options)
+
+    def _first_bad_row(self, points: Table, error: ValueError) -> str:
+        good, bad = 0, len(points)
+        while bad - good > 1:
+            middle = (good + bad) // 2
+            try:
+                self._pose(slice(good, middle))
+                good = middle
+            except ValueError as earlier:
+                bad, error = middle, earlier
+        return f"{points.where(good)}, column {error}"
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -193,12 +193,13 @@ class Spec:
         flat = {"calculation": self.calculation.name, **self.fixed, **self.axes, **self.options}
         flat |= {f"points.{name}": x for name, x in columns.items()}
         flat |= {"outputs": list(self.outputs), "precision": self.precision}
-        return {name: plain(value) for name, value in flat.items()}
+        return json.loads(json.dumps({name: plain(value) for name, value in flat.items()}))
 
     def attributes(self) -> dict[str, Any]:
         """The attributes of the results."""
         libraries = {name: version(name) for name in ("jax", "diffrax", "numpy", "xarray")}
-        return {
+        relaxing = self.calculation.name == "relax"
+        return ({"method": self._pose(slice(1)).kernel.method} if relaxing else {}) | {
             "format_version": FORMAT_VERSION,
             "calculation": self.calculation.name,
             "specification": json.dumps(self.description()),

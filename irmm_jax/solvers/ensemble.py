@@ -35,7 +35,7 @@ class Shared(NamedTuple):
 class Ensemble(NamedTuple):
     """A kernel and its inputs. The leaves of `members` broadcast together."""
 
-    kernel: Kernel
+    kernel: Any  # a `Kernel`, whose own attributes its maker may read
     members: Any
     shared: Shared = Shared()
 

@@ -182,6 +182,7 @@ class FlowKernel(Kernel):
     """The relaxation of a block, whatever the problem."""
 
     flow: Flow
+    method = "diffrax"
     tangents_share_values = False
 
     @property

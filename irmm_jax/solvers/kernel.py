@@ -97,10 +97,7 @@ def report(members: Members, series: Series, valid: jax.Array) -> dict[str, Any]
         (series.status != Status.SUCCESS, series.status),
         (~finite, Status.OVERFLOW),
     )
-    results = {
-        "series": {name: x.T for name, x in outputs.items()},
-        "status": status,
-    }
+    results = {"series": {name: x.T for name, x in outputs.items()}, "status": status}
     if axial:
         rest = {name: series.scaled[name][-1] for name in ANISOTROPIC}
         named = (last[name] for name in ("temp_trans", "theta", "spin", *CUMULANTS))

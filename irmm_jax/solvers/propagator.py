@@ -36,6 +36,8 @@ class _Frame(NamedTuple):
 class PropagatorKernel(Kernel):
     """The relaxation of a block whose equations have constant coefficients."""
 
+    method = "propagator"
+
     def prepare(self, shared: Shared) -> Any:
         return shared.times, times_are_valid(shared.times), make_plan(shared.times)
 
@@ -126,13 +128,14 @@ def _generator(system: Lifted, gas: Gas, frame: _Frame) -> jax.Array:
 def _cooling_frame(gas: Gas, heaters: Mapping[str, jax.Array], horizon: jax.Array) -> _Frame:
     """A frame in which no moment underflows before the horizon; at rest where that will do."""
     balance = EnergyBalance.of(gas)
-    room = jnp.log(jnp.finfo(horizon.dtype).max) / 8
+    # The e-folds by which the two modes may drift apart, and both cool, with room for squares.
+    room = jnp.log(jnp.finfo(horizon.dtype).max) / 4
     warm_trans, warm_rot = (heaters.get(name, 0.0) > 0 for name in HEATERS)
     trans, rot = jnp.where(warm_trans, 0.0, balance.trans), jnp.where(warm_rot, 0.0, balance.rot)
     coupled = balance.exchange > 0
     common = jnp.where(warm_trans | warm_rot, 0.0, balance.cooling_rate())
     common = jnp.where(coupled, common, jnp.minimum(trans, rot))
-    common = jnp.where(common * horizon > room, common, 0.0)
+    common = jnp.where(common * horizon > room / 4, common, 0.0)
     # At β = -1 or κ = 0 the two modes do not exchange energy, and θ itself may leave the floats.
     apart = ~coupled & (abs(trans - rot) * horizon > room)
     return _Frame(jnp.where(apart, trans, common), jnp.where(apart, rot, common))

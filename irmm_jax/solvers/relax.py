@@ -68,7 +68,7 @@ def relax(
         final=final,
         gas=gas,
         times=ensemble.shared.times,
-        method="propagator" if isinstance(ensemble.kernel, PropagatorKernel) else "diffrax",
+        method=ensemble.kernel.method,
         clock=clock,
         moments=moments,
         _tau=series.get("tau"),
@@ -88,8 +88,6 @@ def relaxation(
     """The problem that `relax` solves, checked but not yet begun."""
     require_type("gas", gas, Gas)
     require_type("state", state, State, Moments)
-    if heating is not None:
-        require_type("heating", heating, Heating)
     require_choice("method", method, METHODS)
     require_choice("equations", equations, EQUATIONS)
     require_choice("clock", clock, CLOCKS)
@@ -101,7 +99,7 @@ def relaxation(
     if isinstance(state, Moments):
         initial = components_of(state)
         require(component_domain(initial))
-    drive, closed = (None, ([], [])) if heating is None else Drive.of(heating)
+    drive, closed = Drive.of(heating)
     shared = Shared(as_times(times), closed)
 
     obstacles = {

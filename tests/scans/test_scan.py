@@ -20,6 +20,7 @@ def test_a_scan_is_the_labelled_product_of_its_lists():
     assert found.a20.dims == ("alpha", "beta", "theta", "time")
     np.testing.assert_allclose(found.theta_t.sel(alpha=0.7, theta=2), run.theta, 1e-13)
     assert json.loads(found.specification)["beta"] == [-0.2, 0.5]
+    assert found.method == "propagator"
     assert found.format_version == 1 and "jax" in json.loads(found.versions)
 
 
