@@ -128,7 +128,7 @@ def sobol_indices(
         values = np.where(missing[:, None], 0.0, values)
         # Rounding error has a variance too, but no parameter accounts for it.
         constant = constant & (np.ptp(values, axis=1) <= 1e-12 * abs(values).max(1) + floor)
-        return values
+        return np.vstack([values, values[:1]])  # SciPy fails on one output of one parameter
 
     laws = [stats.uniform(low, high - low) for low, high in bounds]
     runs = [
@@ -139,7 +139,7 @@ def sobol_indices(
     width = stats.t.ppf((1 + confidence) / 2, _REPLICATES - 1) / _REPLICATES**0.5
     indices: dict[str, np.ndarray] = {}
     for kind, field in zip(_KINDS, ("first_order", "total_order"), strict=True):
-        found = np.array([np.reshape(getattr(run, field), (-1, len(bounds))) for run in runs])
+        found = np.array([np.reshape(getattr(run, field), (-1, len(bounds)))[:-1] for run in runs])
         found[:, constant | missing] = np.nan
         mean, half = found.mean(0), width * found.std(0, ddof=1)
         indices |= {kind: mean, f"{kind}_low": mean - half, f"{kind}_high": mean + half}
