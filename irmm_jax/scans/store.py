@@ -10,6 +10,7 @@ import math
 import shutil
 import uuid
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ import numpy as np
 
 from ..model.labels import attributes
 from ..model.status import Status
+from ..solvers.backend import cores
 from .chunks import Chunking
 from .description import differences
 from .files import beside
@@ -124,17 +126,21 @@ class Store:
             raise OSError(f"{self.path} is not there; all workers must share its file system")
         staging = self.path / _STAGING / uuid.uuid4().hex
         staging.mkdir(parents=True)
+
+        def stage(name: str) -> tuple[Path, Path]:
+            tail, dtype, fill = self._layout(name)
+            values = np.ascontiguousarray(results[name], dtype)
+            padding = np.full(math.prod(self.chunking.box + tail) - values.size, fill, dtype)
+            with (staging / name).open("wb") as file:
+                file.write(values.data)
+                file.write(padding.data)
+            final = self._file(name, chunk)
+            final.parent.mkdir(parents=True, exist_ok=True)
+            return staging / name, final
+
         try:
-            moves = []
-            for name in (*self.variables, "status"):
-                tail, dtype, fill = self._layout(name)
-                values = np.ascontiguousarray(results[name], dtype)
-                padding = np.full(math.prod(self.chunking.box + tail) - values.size, fill, dtype)
-                with (staging / name).open("wb") as file:
-                    file.write(values.data)
-                    file.write(padding.data)
-                moves.append((staging / name, self._file(name, chunk)))
-                moves[-1][1].parent.mkdir(parents=True, exist_ok=True)
+            with ThreadPoolExecutor(cores()) as pool:  # filling the page cache takes a core's time
+                moves = list(pool.map(stage, (*self.variables, "status")))
             for staged, final in moves:
                 staged.replace(final)
         finally:
