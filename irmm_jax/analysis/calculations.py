@@ -58,6 +58,11 @@ class Calculation:
         parameters = {name: values[name] for name in self.parameters if name in values}
         return parameters, {name: given.get(name, x) for name, x in self.options.items()}
 
+    def studied(self, outputs: str | Iterable[str] | None, options: Named) -> tuple[str, ...]:
+        """The outputs whose sensitivity is asked for; by default all but an error estimate."""
+        known = [name for name in self.outputs(options) if name != "error"]
+        return as_names(known if outputs is None else outputs, known, f"an output of {self.name}")
+
     def compute(self, parameters: Named, options: Named) -> Named:
         """The outputs and the status."""
         return self.unpack(self.solve(self.pose(parameters, options)))

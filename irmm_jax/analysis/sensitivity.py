@@ -27,12 +27,9 @@ def sensitivity_of(
     varied = as_names(wrt, base.parameters, f"a parameter of {of}")
     d = "dln" if elasticity else "d"
 
-    def values(options: Named) -> tuple[str, ...]:
-        known = [name for name in base.outputs(options) if name != "error"]
-        return as_names(known if outputs is None else outputs, known, f"an output of {of}")
-
     def names(options: Named) -> tuple[str, ...]:
-        return (*values(options), *(f"{d}_{y}_{d}_{p}" for y in values(options) for p in varied))
+        wanted = base.studied(outputs, options)
+        return (*wanted, *(f"{d}_{y}_{d}_{p}" for y in wanted for p in varied))
 
     def pose(parameters: Named, options: Named) -> Any:
         heating = options.get("heating")
@@ -50,7 +47,7 @@ def sensitivity_of(
         problems = [
             (base.pose(p, options), {x: p[x] for x in group}) for p, group in groups if group
         ]
-        return problems, values(options)
+        return problems, base.studied(outputs, options)
 
     def solve(posed: Any) -> Named:
         problems, wanted = posed

@@ -58,8 +58,7 @@ def sobol(
     for name, value in parameters.items():
         if name not in names and np.ndim(value):
             raise ValueError(f"{name} must be one value, or a range among the ranges")
-    known = [name for name in calculation.outputs(options) if name != "error"]
-    wanted = as_names(known if outputs is None else outputs, known, f"an output of {of}")
+    wanted = calculation.studied(outputs, options)
     corners = np.meshgrid(*bounds, indexing="ij", sparse=True)
     calculation.pose(parameters | dict(zip(names, corners, strict=True)), options)
 

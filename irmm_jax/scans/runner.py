@@ -58,7 +58,7 @@ class Scan:
             require_choice("device", device, ("cpu", "gpu", "tpu"))
             if not remote:
                 device_of(device)
-        spec.description()
+        spec.description()  # raises now for a heating that could not be recorded
         job = Job(spec.calculation, spec.options, spec.variables, spec.precision, device)
         chunking, store, resuming = Chunking.of(spec, chunk), None, False
         path = None if output is None else Path(output)
