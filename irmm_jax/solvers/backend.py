@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-# XLA keeps to 256-bit vectors on a CPU unless told, and only an outermost `jit` can tell it.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# On a CPU, XLA keeps to 256-bit vectors unless told, and its highest level makes these loops
+# longer but no faster. Only an outermost `jit` can tell it.
+TASK_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
 
 # So few blocks run quickly however they are compiled, so they are compiled the quickest way.
 _FEW_BLOCKS = 8

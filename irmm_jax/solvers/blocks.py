@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from ..model.checks import common_shape, is_traced
-from .backend import WIDE_VECTORS, Layout, Sizes, layout
+from .backend import TASK_OPTIONS, Layout, Sizes, layout
 from .fusion import as_one_kernel, boundary
 
 
@@ -74,36 +74,35 @@ def _blocked(
     size = math.prod(shape)
     block = min(plan.block, size) or 1
 
-    def solve_all(prepared: Any, flat: Any, count: Any, results: Any) -> Any:
-        solve = partial(jax.jit(kernel.__call__), prepared)  # traced once for both uses
+    solve = jax.jit(kernel.__call__)  # traced once for its shapes and for its use
 
+    def solve_all(prepared: Any, flat: Any, count: Any, results: Any) -> Any:
         def solve_block(index: jax.Array, results: Any) -> Any:
             start = jnp.minimum(index * block, size - block)  # the last overlaps its neighbour
             part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), flat)
             return jax.tree.map(
                 lambda whole, x: lax.dynamic_update_slice_in_dim(whole, x, start, 0),
                 results,
-                solve(boundary(part)),
+                solve(prepared, boundary(part)),
             )
 
         if size == block:
-            return solve(flat)
-        if results is None:
-            like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((block,), x.dtype), flat)
-            results = jax.tree.map(
-                lambda x: lax.empty((size, *x.shape[1:]), x.dtype), jax.eval_shape(solve, like)
-            )
+            return solve(prepared, flat)
         return lax.fori_loop(0, -(-count // block), solve_block, results) if size else results
 
+    prepared = kernel.prepare(shared)
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), members)
-    inputs = kernel.prepare(shared), flat, size if count is None else count, spare
+    if spare is None and size != block:  # outside the one kernel, all cores clear the memory
+        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((block,), x.dtype), flat)
+        spare = _blank(jax.eval_shape(solve, prepared, like), size)
+    inputs = prepared, flat, size if count is None else count, spare
     results = as_one_kernel(solve_all, *inputs) if plan.one_kernel else solve_all(*inputs)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
 _program = jax.jit(_blocked, static_argnums=(0, 1))
 _task_program = jax.jit(
-    _blocked, static_argnums=(0, 1), donate_argnums=5, compiler_options=WIDE_VECTORS
+    _blocked, static_argnums=(0, 1), donate_argnums=5, compiler_options=TASK_OPTIONS
 )
 
 
@@ -156,11 +155,10 @@ def _run_threaded(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> An
     def work(device: Any) -> None:
         with jax.enable_x64(x64), jax.default_device(device):  # threads inherit neither
             # On the tuned path each task writes over the last one's results, to spare clearing.
-            blank = [np.zeros(x.shape, x.dtype) for x in like] if plan.one_kernel else None
-            spare = None if blank is None else tree.unflatten(map(jnp.array, blank))
+            spare = tree.unflatten(_blank_task(tuple(like), plan.task)) if plan.one_kernel else None
             while not stop.is_set() and (start := next(starts, None)) is not None:
                 solved = _task_program(*arguments(start), spare)
-                spare = None if blank is None else solved
+                spare = solved if plan.one_kernel else None
                 for whole, part in zip(results, jax.tree.leaves(solved), strict=True):
                     whole[start : start + plan.task] = np.asarray(part)[: size - start]
 
@@ -172,6 +170,16 @@ def _run_threaded(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> An
             stop.set()  # so that Ctrl-C does not wait for the whole ensemble
     shaped = [x.reshape(shape + x.shape[1:]) for x in results]
     return tree.unflatten(jax.device_put(shaped, may_alias=True))
+
+
+def _blank(like: Any, size: int) -> Any:
+    """Room for the results of so many members. XLA would make equal arrays once and copy them."""
+    leaves, tree = jax.tree.flatten(like)
+    blanks = [jnp.full((size, *x.shape[1:]), n, x.dtype) for n, x in enumerate(leaves)]
+    return jax.tree.unflatten(tree, blanks)
+
+
+_blank_task = jax.jit(_blank, static_argnums=(0, 1))
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

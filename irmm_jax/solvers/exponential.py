@@ -6,7 +6,8 @@ n·h + δ: a Taylor series on the vector covers δ, and the binary digits of n c
 Nothing divides by a difference of rates, so coinciding rates are no special case.
 """
 
-from functools import cache
+import math
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -17,11 +18,14 @@ from numpy.polynomial import Chebyshev, Polynomial
 from numpy.polynomial.legendre import leggauss
 
 from ..model.polynomial import product, total
+from .backend import unrolls
 from .fusion import boundary
 from .lifted import Lifted, Panel
-from .sparse import monomials, multiply, sum_products
+from .sparse import Rows, as_rows, flatten, join, monomials, multiply, shift
 
-Panels = list[jax.Array]  # each of shape (columns, rows, members)
+Panels = list[Rows]  # the columns of each panel, of shape (rows, members)
+# For each panel, its moments end to end on the last axis: short rows are copied a number at a time.
+Moments = list[jax.Array]
 
 # Whatever the gas, the rates of the lifted system are real and lie in this interval: Ω⁴ decays
 # fastest, and divergent cumulants grow slowly in a cooling frame.
@@ -40,7 +44,7 @@ class Plan(NamedTuple):
     step: jax.Array  # h
     chained: jax.Array  # whether each time starts from the one before it
     remainders: jax.Array  # δ for each time
-    levels: jax.Array  # how many powers are needed
+    squarings: jax.Array
     units: jax.Array  # for each power, 1 if its panels leave out the identity and 0 if not
     counts: jax.Array  # for each power, how many times use it
     users: jax.Array  # for each power, those times first
@@ -65,7 +69,7 @@ def make_plan(times: jax.Array) -> Plan:
         step=step,
         chained=chained,
         remainders=times - steps * step,
-        levels=jnp.sum(steps[-1] >= worth),
+        squarings=jnp.sum(steps[-1] >= worth[1:]),
         units=(step * worth < _NEAR_IDENTITY).astype(times.dtype),
         counts=uses.sum(1),
         users=jnp.argsort(~uses, axis=1, stable=True),
@@ -73,45 +77,43 @@ def make_plan(times: jax.Array) -> Plan:
     )
 
 
-def propagate(system: Lifted, generator: jax.Array, start: jax.Array, plan: Plan) -> jax.Array:
-    """The single moments with shape (times, moments, members), from the entries of K."""
-    generator = boundary(generator)
+def propagate(system: Lifted, generator: Rows, start: jax.Array, plan: Plan) -> list[jax.Array]:
+    """Each single moment with shape (times, members), from the entries of K."""
+    count, members = plan.remainders.size, start.shape[-1]
     moments = lax.cond(
         plan.chained,
-        lambda: jnp.broadcast_to(start, (plan.remainders.size, *start.shape)),
+        lambda: [jnp.broadcast_to(x, (count, x.size)) for x in _by_panel(system, start)],
         lambda: _vector_series(system, generator, start, plan.remainders),
     )
 
-    def use_power(level: jax.Array, carry: tuple[Panels, jax.Array]) -> tuple[Panels, jax.Array]:
-        panels, moments = carry
-        unit = plan.units[level]
-
-        def advance(i: jax.Array, moments: jax.Array) -> jax.Array:
+    def use_power(level: jax.Array, panels: Panels, moments: Moments) -> Moments:
+        def advance(i: jax.Array, moments: Moments) -> Moments:
             k = plan.users[level, i]
-            before = lax.dynamic_index_in_dim(moments, k - plan.chained.astype(k.dtype), 0, False)
-            after = _apply(system, panels, unit, boundary(before))
-            return lax.dynamic_update_index_in_dim(moments, boundary(after), k, 0)
+            before = [x[k - plan.chained.astype(k.dtype)] for x in moments]
+            after = _apply(system, panels, plan.units[level], before)
+            return jax.tree.map(
+                partial(lax.dynamic_update_index_in_dim, index=k, axis=0), moments, after
+            )
 
-        moments = lax.fori_loop(0, plan.counts[level], advance, moments)
-        panels = lax.cond(
-            level + 1 < plan.levels,
-            lambda: _square(system, panels, unit, plan.units[level + 1]),
-            lambda: panels,
-        )
-        return panels, moments
+        return lax.fori_loop(0, plan.counts[level], advance, moments)
 
-    scaled = boundary(plan.step * generator)[:, None]
-    panels = [_short_step(system, panel, scaled) for panel in system.panels]
-    return lax.fori_loop(0, plan.levels, use_power, (panels, moments))[1]
+    def next_power(level: jax.Array, carry: tuple[Panels, Moments]) -> tuple[Panels, Moments]:
+        squared = _square(system, carry[0], plan.units[level], plan.units[level + 1])
+        return squared, use_power(level, *carry)
+
+    panels = [_short_step(system, panel, generator, plan.step) for panel in system.panels]
+    carry = lax.fori_loop(0, plan.squarings, next_power, (panels, moments))
+    moments = use_power(plan.squarings, *carry)
+    return [x[:, i : i + members] for x in moments for i in range(0, x.shape[1], members)]
 
 
 @cache
 def _polynomial(dtype: np.dtype) -> np.ndarray:
-    """exp(z) - 1, highest power first. A fit at Chebyshev points needs fewer terms than Taylor."""
+    """exp(z) - 1, lowest power first. A fit at Chebyshev points needs fewer terms than Taylor."""
     # Only what follows z + z²/2 is fitted, so that slow rates come out exact.
     domain = _LONGEST_STEP * np.array(_RATES)
     fitted = Chebyshev.interpolate(_taylor_remainder, TERMS[dtype.name][0] - 3, domain)
-    return np.array([0, 1, 1 / 2, *fitted.convert(kind=Polynomial).coef][::-1], dtype)
+    return np.array([0, 1, 1 / 2, *fitted.convert(kind=Polynomial).coef], dtype)
 
 
 def _taylor_remainder(z: np.ndarray) -> np.ndarray:
@@ -120,62 +122,78 @@ def _taylor_remainder(z: np.ndarray) -> np.ndarray:
     return np.exp(np.outer(z, (1 - x) / 2)) @ (weight * (1 + x) ** 2) / 16
 
 
-def _short_step(system: Lifted, panel: Panel, generator: jax.Array) -> jax.Array:
-    """A panel of exp(Kh) - 1 by Horner's rule, from the entries of Kh."""
-    sums, identity = panel.product_with(system.in_generator), _identity(panel, generator)
-    constants = _polynomial(generator.dtype)
+def _short_step(system: Lifted, panel: Panel, generator: Rows, step: jax.Array) -> Rows:
+    """A panel of exp(Kh) - 1, by Horner's rule."""
+    sums, identity = panel.product_with(system.in_generator), _identity(panel, step)
+    entries = jax.tree.map(lambda x: x[..., None, :], generator)
+    constants = jnp.stack([k * step**n for n, k in enumerate(_polynomial(step.dtype))])
 
-    def add_term(x: jax.Array, constant: jax.Array) -> tuple[jax.Array, None]:
-        return multiply(sums, x, generator, constant * identity), None
+    def add_term(x: Rows, constant: jax.Array) -> tuple[Rows, None]:
+        return boundary(shift(multiply(sums, x, entries), constant, identity)), None
 
-    leading = jnp.broadcast_to(constants[0] * identity, (*identity.shape[:2], generator.shape[-1]))
-    return lax.scan(add_term, leading, jnp.asarray(constants[1:]))[0]
+    shape = (*identity.shape[:2], generator[0].size)
+    leading = as_rows(jnp.broadcast_to(constants[-1] * identity, shape))
+    # Two terms at a time write to each other's arrays, where one would have to copy its result.
+    at_once = 2 if unrolls(shape[-1]) else 1
+    return lax.scan(add_term, leading, constants[-2::-1], unroll=at_once)[0]
 
 
 def _vector_series(
-    system: Lifted, generator: jax.Array, start: jax.Array, durations: jax.Array
-) -> jax.Array:
-    """exp(Kδ) z for each δ. The vectors Kⁿz are shared by all of them."""
+    system: Lifted, generator: Rows, start: jax.Array, durations: jax.Array
+) -> Moments:
+    """exp(Kδ) z for each δ. The vectors Kⁿz/n! are shared by all of them."""
     unknowns, entries = system.unknowns, system.in_generator
     sums = [
         [(n, entries[i, j]) for n, j in enumerate(unknowns) if (i, j) in entries] for i in unknowns
     ]
 
-    def next_term(term: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        return multiply(sums, term, generator), term[: len(start)]
+    def next_term(term: Rows, weight: jax.Array) -> tuple[Rows, Moments]:
+        singles = _by_panel(system, weight * jnp.asarray(term[: len(start)]))
+        return boundary(multiply(sums, term, generator)), singles
 
-    vector = monomials([[system.moments.index(name) for name in z] for z in unknowns], start)
-    _, series = lax.scan(next_term, vector, length=TERMS[start.dtype.name][1])
-    # The times are the middle axis, so that the terms stay in registers while they are used.
-    result = series[-1][:, None]
-    for n in range(len(series) - 1, 0, -1):
-        result = series[n - 1][:, None] + (durations / n)[None, :, None] * result
-    return boundary(result).swapaxes(0, 1)
+    factors = [[system.moments.index(name) for name in z] for z in unknowns]
+    weights = [1 / math.factorial(n) for n in range(TERMS[start.dtype.name][1])]
+    _, series = lax.scan(next_term, monomials(factors, as_rows(start)), jnp.array(weights))
+    return [
+        reduce(lambda higher, term: term + durations[:, None] * higher, list(x[:, None])[::-1])
+        for x in series
+    ]
 
 
 def _square(system: Lifted, panels: Panels, unit: jax.Array, next_unit: jax.Array) -> Panels:
     """Y with (X + unit)² = Y + next_unit."""
-    flat = [x.reshape(-1, x.shape[-1]) for x in panels]
-    second = boundary(flat[0] + unit * _identity(system.panels[0], unit).reshape(-1, 1))
-    products = boundary(sum_products(list(system.products.values()), second, second))
-    entries = boundary(jnp.concatenate([*flat, products]))[:, None]
+    second = flatten(boundary(shift(panels[0], unit, _identity(system.panels[0], unit))))
+    products = multiply(list(system.products.values()), second, second)
+    units = [jnp.broadcast_to(k * unit, second[0].shape) for k in (2, 1)]
+    entries = join(*map(flatten, panels), products, units)
     squared = []
     for panel, x in zip(system.panels, panels, strict=True):
         # The rows of the products include the identity already, so they lack X once, not twice.
-        lacking = np.array([3 - len(column) for column in panel.columns], x.dtype)[:, None, None]
-        plus = unit * lacking * x + (unit - next_unit) * _identity(panel, x)
-        squared.append(multiply(panel.product_with(system.in_exponential), x, entries, plus))
-    return squared
+        sums = [
+            [*pairs, (n, len(entries) - 3 + len(panel.columns[n]))]
+            for n, pairs in enumerate(panel.product_with(system.in_exponential))
+        ]
+        squared.append(shift(multiply(sums, x, entries), unit - next_unit, _identity(panel, unit)))
+    return boundary(squared)
 
 
-def _apply(system: Lifted, panels: Panels, unit: jax.Array, moments: jax.Array) -> jax.Array:
-    """(X + unit) z, where z is the moments and their products."""
-    value = dict(zip(system.moments, moments, strict=True))
-    rows = [
-        total(x[j] * product(value[f] for f in column)[None] for j, column in enumerate(p.columns))
-        for p, x in zip(system.panels, panels, strict=True)
-    ]
-    return jnp.concatenate(boundary(rows)) + unit * moments
+def _apply(system: Lifted, panels: Panels, unit: jax.Array, moments: Moments) -> Moments:
+    """(X + unit) z, where z is the moments at one time and their products."""
+    moments = [x.reshape(len(group), -1) for x, group in zip(moments, system.groups, strict=True)]
+    value = dict(zip(system.moments, (row[None] for x in moments for row in x), strict=True))
+    rows = []
+    for panel, x, own in zip(system.panels, panels, moments, strict=True):
+        # Columns that share their first factor are summed before it multiplies them.
+        shared: dict[str, list[jax.Array]] = {}
+        for column, (first, *rest) in zip(x, panel.columns, strict=True):
+            shared.setdefault(first, []).append(product([column, *(value[f] for f in rest)]))
+        rows.append(total([unit * own, *(value[f] * total(terms) for f, terms in shared.items())]))
+    return boundary([x.ravel() for x in boundary(rows)])
+
+
+def _by_panel(system: Lifted, moments: jax.Array) -> Moments:
+    ends = np.cumsum([len(group) for group in system.groups]) * moments.shape[-1]
+    return jnp.split(boundary(boundary(moments).ravel()), ends[:-1])
 
 
 def _identity(panel: Panel, like: jax.Array) -> np.ndarray:

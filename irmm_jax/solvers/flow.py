@@ -25,6 +25,7 @@ from .blocks import Kernel
 from .ensemble import Shared
 from .fusion import boundary
 from .kernel import Members, Series, Start, begin, overflow_limit, report
+from .sparse import Rows
 from .stepping import Outcome, Stepper, Tolerance, integrate
 from .weights import term_weights
 
@@ -34,7 +35,7 @@ _FIRST_STEP = 0.2
 class Parameters(NamedTuple):
     """What the equations of a block depend on."""
 
-    weights: jax.Array  # the coefficient of each term, with shape (terms, members)
+    weights: Rows  # the coefficient of each term
     drive: Drive | None
     closed: Closed
     rot_unit: jax.Array | float  # ⟨w²⟩/3 for each unit of T_r
@@ -154,7 +155,7 @@ class Flow:
         return jnp.stack(logs + [rates[name] for name in self.names] + [frequency] * self.physical)
 
     def _scaled_rates(
-        self, value: dict[str, Any], theta: jax.Array, frequency: Any, weights: jax.Array
+        self, value: dict[str, Any], theta: jax.Array, frequency: Any, weights: Rows
     ) -> dict[str, jax.Array]:
         """The logarithmic rates of ⟨V²⟩ and ⟨w²⟩, and the rates of the scaled moments."""
         hierarchy, weight = self.hierarchy, iter(weights)

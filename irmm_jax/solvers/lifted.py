@@ -8,7 +8,7 @@ from ..model.hierarchy import FOURTH, HEATERS, SECOND, THIRD, Hierarchy, axial
 from ..model.polynomial import Monomial
 
 Entry = tuple[Monomial, Monomial]  # a row and a column
-Sums = list[list[tuple[int, int]]]  # as `sum_products` takes them
+Sums = list[list[tuple[int, int]]]  # as `sparse.multiply` takes them
 
 
 @dataclass(frozen=True, eq=False)

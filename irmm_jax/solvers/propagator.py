@@ -15,13 +15,14 @@ from ..model.gas import Gas
 from ..model.hierarchy import HEATERS
 from ..model.rates import EnergyBalance
 from ..model.status import Status, only_where
+from .backend import Sizes
 from .blocks import Kernel
 from .ensemble import Shared
 from .exponential import Plan, make_plan, propagate
 from .fusion import boundary
 from .kernel import Members, Series, Start, begin, report
 from .lifted import Lifted, lift
-from .sparse import combine
+from .sparse import Rows, as_rows, combine, join, scale
 from .weights import term_weights
 
 
@@ -37,6 +38,7 @@ class PropagatorKernel(Kernel):
     """The relaxation of a block whose equations have constant coefficients."""
 
     method = "propagator"
+    sizes = Sizes(blocks_in_task=128)
 
     def prepare(self, shared: Shared) -> Any:
         return shared.times, times_are_valid(shared.times), make_plan(shared.times)
@@ -47,7 +49,7 @@ class PropagatorKernel(Kernel):
         zero = jnp.zeros_like(start.theta)
         rates = members.drive.rates(([], []), zero, zero) if members.drive else []
         heaters = dict(zip(HEATERS, rates, strict=False))
-        pace = zero + 1 if members.pace is None else members.pace
+        pace = jnp.ones_like(zero) if members.pace is None else members.pace
         valid &= valid_times
         # A NaN in θ spreads to every output, and costs nothing on the way.
         start = start._replace(theta=boundary(only_where(valid & plan.feasible, start.theta)))
@@ -64,10 +66,10 @@ def _solve(
 ) -> Series:
     """The moments at `pace * times`."""
     system = lift(heated=bool(heaters))
-    frame = lax.stop_gradient(_cooling_frame(gas, heaters, pace * times[-1]))
-    generator = _generator(system, gas, frame) * pace[None]
-    stacked = propagate(system, generator, _initial(system, start, heaters, frame), plan)
-    moments = {name: stacked[:, i] for i, name in enumerate(system.moments)}
+    frame = boundary(lax.stop_gradient(_cooling_frame(gas, heaters, pace * times[-1])))
+    generator = boundary(scale(_generator(system, gas, frame), pace))
+    solved = propagate(system, generator, _initial(system, start, heaters, frame), plan)
+    moments = dict(zip(system.moments, solved, strict=True))
 
     v2, w2, degrees = moments["v2"], moments["w2"], system.hierarchy.degrees
     # Below this the fourth moments underflow, and would give plausible but wrong cumulants.
@@ -106,7 +108,7 @@ def _initial(
     return jnp.stack([initial[name] for name in system.moments])
 
 
-def _generator(system: Lifted, gas: Gas, frame: _Frame) -> jax.Array:
+def _generator(system: Lifted, gas: Gas, frame: _Frame) -> Rows:
     """The entries of K in this frame."""
     hierarchy = system.hierarchy
     weights = term_weights(hierarchy, reduced_table, gas)
@@ -115,14 +117,15 @@ def _generator(system: Lifted, gas: Gas, frame: _Frame) -> jax.Array:
         for name, row in hierarchy.rows.items()
         for monomial in row
     ])  # fmt: skip
-    weights = _neglect(weights, exchanging & (frame.trans != frame.rot)[None])
+    neglected = as_rows(exchanging & (frame.trans != frame.rot)[None])
+    weights = jax.tree.map(_neglect, weights, neglected)
 
     sums = []
     for (row, column), terms in system.generator.items():
         degrees = hierarchy.degree(tuple(name for name in row if name not in HEATERS))
         shift = [(len(weights) + i, k / 2) for i, k in enumerate(degrees) if k and row == column]
         sums.append([(term, 1.0) for term in terms] + shift)
-    return combine(sums, boundary(jnp.concatenate([weights, jnp.stack(frame)])))
+    return combine(sums, join(weights, frame))
 
 
 def _cooling_frame(gas: Gas, heaters: Mapping[str, jax.Array], horizon: jax.Array) -> _Frame:

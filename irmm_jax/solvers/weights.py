@@ -5,21 +5,24 @@ from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from ..model.coefficients import Table
 from ..model.gas import Gas
 from ..model.hierarchy import Hierarchy
 from ..model.polynomial import Polynomial, symbol
+from .backend import unrolls
 from .fusion import boundary
-from .sparse import combine, monomials
+from .sparse import Rows, combine, monomials
 
 _VARIABLES = ("alpha_tilde", "beta_tilde", "roughness", "drag")
 
 
-def term_weights(hierarchy: Hierarchy, table: Callable[[Any], Table], gas: Gas) -> jax.Array:
-    """An array of shape (terms, members), in the order of the hierarchy's rows."""
+def term_weights(hierarchy: Hierarchy, table: Callable[[Any], Table], gas: Gas) -> Rows:
+    """One row for each term, in the order of the hierarchy's rows."""
+    if unrolls(gas.alpha.size):
+        values = table(gas)
+        return boundary([k(values) for row in hierarchy.rows.values() for k in row.values()])
     factors, sums = _expand(hierarchy, table, gas.augmented)
     variables = jnp.stack(jnp.broadcast_arrays(*(getattr(gas, name) for name in _VARIABLES)))
     return boundary(combine(sums, boundary(monomials(factors, variables))))
