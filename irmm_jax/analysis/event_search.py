@@ -20,8 +20,8 @@ from ..model.status import Status, first_that_applies, only_where
 from ..solvers.backend import Sizes
 from ..solvers.blocks import Kernel
 from ..solvers.ensemble import Shared
-from ..solvers.kernel import Members, outputs_of
 from ..solvers.roots import find_root
+from ..solvers.series import Members, outputs_of
 from .cooling import hcs
 from .steady import steady_state
 

@@ -12,6 +12,7 @@ TASK_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_le
 # So few blocks run quickly however they are compiled, so they are compiled the quickest way.
 _FEW_BLOCKS = 8
 _UNROLLED_BLOCK = 32
+_TASK_BYTES = 2**23  # of results, which each thread on a CPU holds until it has copied them out
 
 
 class Sizes(NamedTuple):
@@ -29,6 +30,11 @@ class Layout(NamedTuple):
     task: int  # members that a worker takes at a time
     workers: tuple[Any, ...]  # the device of each worker thread
     one_kernel: bool = False  # whether to compile the loop over blocks as one CPU function
+
+    def holding(self, block_bytes: int) -> "Layout":
+        """The layout for blocks whose results are so large."""
+        most = self.block * max(_TASK_BYTES // block_bytes, 1)
+        return self._replace(task=min(self.task, most)) if on_cpu() else self
 
 
 def layout(sizes: Sizes, members: int) -> Layout:

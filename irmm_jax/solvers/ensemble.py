@@ -19,7 +19,8 @@ from jax.custom_derivatives import SymbolicZero
 from ..model.checks import Values, common_shape, float_type
 from ..model.polynomial import total
 from .backend import Sizes
-from .blocks import Kernel, run
+from .blocks import Kernel
+from .dispatch import run
 from .tangents import float_tangents, jvp_floats
 
 

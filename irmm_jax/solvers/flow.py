@@ -24,7 +24,7 @@ from .backend import Sizes
 from .blocks import Kernel
 from .ensemble import Shared
 from .fusion import boundary
-from .kernel import Members, Series, Start, begin, overflow_limit, report
+from .series import Members, Series, Start, begin, overflow_limit, report
 from .sparse import Rows
 from .stepping import Outcome, Stepper, Tolerance, integrate
 from .weights import term_weights

@@ -20,8 +20,8 @@ from .blocks import Kernel
 from .ensemble import Shared
 from .exponential import Plan, make_plan, propagate
 from .fusion import boundary
-from .kernel import Members, Series, Start, begin, report
 from .lifted import Lifted, lift
+from .series import Members, Series, Start, begin, report
 from .sparse import Rows, as_rows, combine, join, scale
 from .weights import term_weights
 

@@ -12,9 +12,9 @@ from ..model.hierarchy import axial, general
 from ..model.moments import Moments, component_domain, components_of, moments_from
 from ..model.state import OUTPUTS, State
 from .ensemble import Ensemble, Shared
-from .kernel import Members
 from .propagator import PropagatorKernel
 from .results import Run
+from .series import Members
 
 METHODS = ("auto", "propagator", "diffrax")
 EQUATIONS = ("exact", "printed")

@@ -54,15 +54,13 @@ def test_the_layout_of_an_accelerator_gives_the_same_results():
 def test_all_local_devices_share_the_work():
     code = """
 import jax, numpy as np, irmm_jax as irmm
-from irmm_jax.solvers import blocks
-program, used = blocks._task_program, set()
-class Spy:
-    eval_shape = program.eval_shape
-    def __call__(self, *args):
-        solved = program(*args)
-        used.update(solved["status"].devices())
-        return solved
-blocks._task_program = Spy()
+from irmm_jax.solvers import threads
+task, used = threads._task, set()
+def spy(*args):
+    stacks = task(*args)
+    used.update(stacks[0].devices())
+    return stacks
+threads._task = spy
 alpha = np.linspace(0, 1, 400_000)
 zeta = irmm.hcs(irmm.Gas(alpha, -1)).zeta
 assert len(used) == 4, used

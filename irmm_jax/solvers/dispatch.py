@@ -1,0 +1,50 @@
+"""The way a kernel is run: as part of the caller's program, as one of its own, or in threads."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..model.checks import common_shape, is_traced
+from .backend import Layout, layout
+from .blocks import Kernel, run_whole
+from .threads import run_in_threads
+
+
+def run(kernel: Kernel, members: Any, shared: Any) -> Any:
+    """The kernel's results, with the broadcast shape of `members` as their first axes."""
+    size = math.prod(common_shape(members=members))
+    plan = layout(kernel.sizes, size)
+    if is_traced(members, shared):
+        return _run_traced(kernel, plan, members, shared)
+    if size <= 1 or len(plan.workers) == 1:
+        return run_whole(kernel, plan, members, shared)
+    return run_in_threads(kernel, plan, members, shared)
+
+
+def _run_traced(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> Any:
+    """One program, in which an axis added by `vmap` joins the ensemble and is blocked with it."""
+    rank = len(common_shape(members=members))
+
+    @jax.custom_batching.custom_vmap
+    def program(members: Any, shared: Any) -> Any:
+        return run_whole(kernel, plan, members, shared)
+
+    @program.def_vmap
+    def _(size: int, batched: Any, members: Any, shared: Any) -> tuple[Any, Any]:
+        def align(x: jax.Array, has_axis: bool) -> jax.Array:
+            return jnp.expand_dims(x, range(1, rank + 2 - x.ndim)) if has_axis else x
+
+        def one(i: jax.Array) -> Any:
+            picked = jax.tree.map(lambda x, b: x[i] if b else x, [members, shared], list(batched))
+            return _run_traced(kernel, plan, *picked)
+
+        if any(jax.tree.leaves(batched[1])):
+            results = lax.map(one, jnp.arange(size))
+        else:
+            results = run(kernel, jax.tree.map(align, members, batched[0]), shared)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return program(members, shared)
