@@ -1,7 +1,7 @@
 """The model from the collision rule alone, in NumPy. It shares no code with the package."""
 
 import json
-from functools import cache
+from functools import cache, partial
 from itertools import combinations_with_replacement, product
 from pathlib import Path
 
@@ -13,7 +13,8 @@ OUTPUTS = ("temp_trans", "temp_rot", "theta", "spin", "a20", "a02", "a11", "a00"
 
 def error(found, expected):
     """The benchmark's measure, over all outputs that `expected` has."""
-    pairs = ((np.asarray(getattr(found, name)), np.asarray(x)) for name, x in expected.items())
+    get = found.get if isinstance(found, dict) else partial(getattr, found)
+    pairs = ((np.asarray(get(name)), np.asarray(x)) for name, x in expected.items())
     return np.max([np.max(abs(x - ref) / (abs(ref) + 1e-3)) for x, ref in pairs])
 
 

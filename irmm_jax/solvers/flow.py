@@ -132,9 +132,9 @@ class Flow:
         room = 0.45 * jnp.log(largest)
         # Past these limits a moment counts as overflowed, and θ multiplies only zeros.
         limit = 10 * overflow_limit(y.dtype)
-        value = {name: jnp.clip(y[i], -limit, limit) for i, name in enumerate(self.names, 2)}
-        theta = jnp.exp(jnp.clip(y[1], -room, room))
-        speed = jnp.exp(y[0] / 2)
+        value = dict(zip(self.names, boundary(jnp.clip(y[2:], -limit, limit)), strict=False))
+        theta = boundary(jnp.exp(jnp.clip(y[1], -room, room)))
+        speed = boundary(jnp.exp(y[0] / 2)) if self.physical or p.drive else 1.0
         frequency = speed if self.physical else 1.0
         if p.drive:
             trans, rot = p.drive.rates(p.closed, time, epoch)
@@ -152,25 +152,29 @@ class Flow:
             slopes = transform(TO_CUMULANTS, [true[name] for name in FOURTH])
             rates |= zip(FOURTH, transform(TO_MOMENTS, transform(MASS, slopes)), strict=True)
         logs = [rates["v2"], rates["w2"] - rates["v2"]]
-        return jnp.stack(logs + [rates[name] for name in self.names] + [frequency] * self.physical)
+        rows = logs + [rates[name] for name in self.names] + [frequency] * self.physical
+        return boundary(jnp.stack(boundary(rows)))  # fused with others, a stack is not vectorised
 
     def _scaled_rates(
         self, value: dict[str, Any], theta: jax.Array, frequency: Any, weights: Rows
     ) -> dict[str, jax.Array]:
         """The logarithmic rates of ⟨V²⟩ and ⟨w²⟩, and the rates of the scaled moments."""
         hierarchy, weight = self.hierarchy, iter(weights)
-        inverse = 1 / theta
-        powers = {-2: [inverse * inverse], -1: [inverse], 0: [], 1: [theta], 2: [theta * theta]}
+        inverse = boundary(1 / theta)
+        powers = {-2: [inverse, inverse], -1: [inverse], 0: [], 1: [theta], 2: [theta, theta]}
         rates = {}
         for name, row in hierarchy.rows.items():
-            collisions: list[jax.Array] = []
+            # Terms with one power of θ are summed before it multiplies them. Noise has none.
+            collisions: dict[int, list[jax.Array]] = {}
             noise: list[jax.Array] = []
             for monomial in row:
                 exchanged = (hierarchy.degree(monomial)[1] - hierarchy.degrees[name][1]) // 2
                 factors = [value[x] for x in monomial if x not in ("v2", "w2")]
-                terms = noise if HEATERS.keys() & monomial else collisions
-                terms.append(product([next(weight), *powers[exchanged], *factors]))
-            rates[name] = total([frequency * total(collisions), *noise])
+                heats = HEATERS.keys() & monomial
+                terms = noise if heats else collisions.setdefault(exchanged, [])
+                terms.append(product([next(weight), *factors]))
+            exchanges = (product([total(x), *powers[n]]) for n, x in collisions.items())
+            rates[name] = total([frequency * total(exchanges), *noise])
         rates |= boundary({name: rates[name] for name in ("v2", "w2")})
         for name in self.names:  # the units change as the gas cools
             in_v, in_w = hierarchy.degrees[name]

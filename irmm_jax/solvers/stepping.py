@@ -8,18 +8,17 @@ length 1 in a time that is stretched member by member, which keeps members in th
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix
 from jax import lax
 
 from ..model.checks import Range, as_real, float_type, require, require_count
 from ..model.status import Status
+from .one_step import one_step
 from .tangents import float_tangents, jvp_floats
 
 # dy/ds at (s, y, args). Members are on the last axis of s and y.
@@ -97,7 +96,11 @@ def integrate(
         active = (s < 1) & (status == Status.SUCCESS)
         remaining = jnp.ceil((1 - s) / step)  # equal steps waste nothing on a sliver at the end
         size = jnp.where(active, (1 - s) / jnp.maximum(remaining, 1), 0.0)
-        candidate, error, order = _step(stepper.solver, field, s, size, y, args, tolerance)
+
+        def slope(u: jax.Array, y: jax.Array) -> jax.Array:
+            return field(s + u * size, y, args) * jnp.broadcast_to(size, y.shape)
+
+        candidate, error, order = one_step(stepper.solver, slope, y, *tolerance)
 
         rtol, atol = (jnp.broadcast_to(x, y.shape) for x in tolerance)
         excess = abs(error) / (atol + rtol * jnp.maximum(abs(y), abs(candidate)))
@@ -139,35 +142,3 @@ def _integrate_jvp(stepper: Stepper, field: Field, primals: Any, tangents: Any) 
     )
     no_slope = jnp.zeros(status.shape, jax.dtypes.float0)
     return Outcome(pair[0], step, status), Outcome(pair[1], jnp.zeros_like(step), no_slope)
-
-
-def _step(
-    solver: Any,
-    field: Field,
-    s: jax.Array,
-    size: jax.Array,
-    y: jax.Array,
-    args: Any,
-    tolerance: Tolerance,
-) -> tuple[jax.Array, jax.Array, Any]:
-    """One step of the solver: the new values, their error and its order."""
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
-        solver = _with_tolerances(solver, tolerance)
-    term: Any = diffrax.ODETerm(
-        lambda u, y, _: field(s + u * size, y, args) * jnp.broadcast_to(size, y.shape)
-    )
-    zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
-    state = solver.init(term, zero, one, y, None)
-    candidate, error, _, _, result = solver.step(term, zero, one, y, None, state, True)
-    error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
-    return candidate, error, solver.error_order(term)
-
-
-def _with_tolerances(solver: Any, tolerance: Tolerance) -> Any:
-    """As `diffeqsolve` does, lend a root finder the step's tolerances where it has none."""
-    lent = {"rtol": tolerance.rtol[0], "atol": tolerance.atol[0], "norm": optimistix.rms_norm}
-    for name, value in lent.items():
-        own = getattr(solver.root_finder, name)
-        if not (callable(own) or eqx.is_array_like(own)):
-            solver = eqx.tree_at(attrgetter(f"root_finder.{name}"), solver, value)
-    return solver

@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,23 @@ def test_reference_values(case):
     )
     assert run.method == ("diffrax" if clock == "physical" else "propagator")
     assert error(run, case["expected"]) < (1e-6 if clock == "physical" else 1e-9)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"clock": "physical"}, {"clock": "physical", "solver": diffrax.Tsit5()}],
+    ids=["propagator", "physical", "another tableau"],
+)
+def test_the_tuned_path_against_the_collision_rule(options):
+    """Past 256 members, sums are written out and only the tableau of Diffrax's solver is used."""
+    alpha, pulsed = np.linspace(0.1, 1, 300), bool(options)
+    rate = (lambda t: 0.2 / (1 + t)) if pulsed else 0.2
+    heating, state = irmm.Heating(rate, 0.05), irmm.State(1, 2, 0.3)
+    run = irmm.relax(irmm.Gas(alpha, 0.3), state, TIMES, heating=heating, **options)
+    for k in (0, 299):
+        start, rates = oracles.maxwellian(0.4, 2, 0.3), lambda t: (0.2 / (1 + pulsed * t), 0.05)
+        moments = oracles.relax(alpha[k], 0.3, 0.4, start, TIMES, False, rates, physical=pulsed)
+        assert error(outputs(run, k), oracles.observe(0.4, moments)) < (1e-6 if pulsed else 1e-8)
 
 
 def test_haffs_law():

@@ -33,10 +33,7 @@ def test_random_members_against_the_collision_rule(method, times):
     for k, (alpha, beta, kappa, theta, spin) in enumerate(points):
         moments = oracles.relax(alpha, beta, kappa, oracles.maxwellian(kappa, theta, spin), times)
         expected = oracles.observe(kappa, moments)
-        assert (
-            error(jax.tree.map(lambda x, k=k: x[k] if x.ndim == 2 else x, run), expected)
-            < ACCURACY[method]
-        )
+        assert error(outputs(run, k), expected) < ACCURACY[method]
 
 
 @pytest.mark.parametrize("times", [[1e-6, 0.3, 50], [0, 20, 40]], ids=["uneven", "even"])
@@ -44,7 +41,7 @@ def test_the_engines_agree_on_the_edges_of_the_domain(times):
     """There are enough members for the tuned path, and a last task that is not full."""
     betas = [-1, -1 + 1e-9, -1 + 1e-4, -0.48608894182, 0, 0.9, 1]
     edges = product(
-        [0, 0.4, 0.9, 1], betas, [0, 1e-9, 0.4, 2 / 3], np.geomspace(1e-6, 1e6, 7), [0, 0.5, 1]
+        [0, 0.4, 0.9, 1], betas, [0, 1e-9, 0.4, 2 / 3], np.geomspace(1e-6, 1e6, 13), [0, 0.5, 1]
     )
     points = np.array(list(edges)).T
     problem = irmm.Gas(*points[:3]), irmm.State(1, *points[3:]), times
@@ -65,10 +62,7 @@ def test_long_after_the_temperatures_underflow(method):
                 assert getattr(run, name)[k, -1] == pytest.approx(expected, ACCURACY[method])
     assert run.temp_trans[0, -1] == 0
     conserved = dict(temp_trans=2, theta=1, spin=0, a20=0, a02=0, a11=0, a00=0)
-    assert (
-        error(jax.tree.map(lambda x: x[2, -1] if x.ndim == 2 else x, run), conserved)
-        < ACCURACY[method]
-    )
+    assert error(outputs(run, np.s_[2, -1]), conserved) < ACCURACY[method]
     # Where the modes decouple, θ leaves the floats but the velocities are those of smooth grains.
     np.testing.assert_allclose(run.a20[3:, -1], 6 * 0.25 / (5 + 3 - 0.75), ACCURACY[method])
     np.testing.assert_allclose(
