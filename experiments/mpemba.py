@@ -36,9 +36,8 @@ def strongest(gas: irmm.Gas, steady, steps: int = 60) -> tuple[jax.Array, ...]:
         return gap.max(-1) / steady.temperature
 
     # Two starts for each gas: one with cold spins and one with hot spins.
-    knobs = jnp.broadcast_to(
-        jnp.array([[0.2, 0.8], [0.5, 0.5]])[..., None, None], (2, 2, *cool.shape[:2])
-    )
+    starts = jnp.array([[0.2, 0.8], [0.5, 0.5]])
+    knobs = jnp.broadcast_to(starts[..., None, None], (2, 2, *cool.shape[:2]))
     adam = optax.adam(optax.cosine_decay_schedule(0.08, steps), eps=1e-14)
     state = adam.init(knobs)
     for _ in range(steps):

@@ -14,13 +14,13 @@ from .analysis.thresholds import thresholds as thresholds
 from .model.coefficients import coefficients as coefficients
 from .model.collision import collide as collide
 from .model.gas import Gas as Gas
+from .model.hard_spheres import collision_frequency as collision_frequency
+from .model.hard_spheres import hard_sphere_alpha as hard_sphere_alpha
+from .model.hard_spheres import maxwell_alpha as maxwell_alpha
 from .model.heating import Heating as Heating
 from .model.heating import Schedule as Schedule
 from .model.moments import Moments as Moments
 from .model.moments import collisional_moments as collisional_moments
-from .model.rates import collision_frequency as collision_frequency
-from .model.rates import hard_sphere_alpha as hard_sphere_alpha
-from .model.rates import maxwell_alpha as maxwell_alpha
 from .model.rates import production_rates as production_rates
 from .model.rates import temperature_ratio as temperature_ratio
 from .model.state import State as State

@@ -119,15 +119,12 @@ def relax(alpha, beta, kappa, start, times, augmented=False, heating=None, physi
 
     def rates(time, m):
         m = np.r_[1, m[1:]]
-        collisions = (
-            gain @ (m[first] * m[second]) - m - augmented * (1 - alpha**2) / 12 * degree * m
-        )
+        drag = augmented * (1 - alpha**2) / 12 * degree * m
+        collisions = gain @ (m[first] * m[second]) - m - drag
         frequency = np.sqrt(sum(m[place(i, i)] for i in (1, 2, 3)) / 3) if physical else 1
         trans, rot = heating(time) if heating else (0, 0)
-        return (
-            frequency * collisions
-            + (trans * laplacians[0] + 4 * rot / kappa * laplacians[1]) @ m / 2
-        )
+        noise = (trans * laplacians[0] + 4 * rot / kappa * laplacians[1]) @ m / 2
+        return frequency * collisions + noise
 
     span = 0, times[-1]
     return solve_ivp(rates, span, start, "DOP853", t_eval=times, rtol=1e-13, atol=1e-14).y

@@ -2,7 +2,7 @@
 
 import argparse
 import platform
-from collections.abc import Iterable
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,51 +10,56 @@ import jax
 
 from irmm_jax.solvers.backend import cores
 
-from . import curves
-from .sections import HAS_HEYOKA, Benchmark
+from . import analyses, arithmetic, curves, derivatives, memory, relaxation, waiting
+from .measure import Rows
+from .peers import HAS_HEYOKA
 
-SECTIONS = ("relaxation", "derivatives", "analyses", "memory", "waiting", "arithmetic", "curves")
+SECTIONS = {
+    "relaxation": relaxation.table,
+    "derivatives": derivatives.table,
+    "analyses": analyses.table,
+    "memory": memory.table,
+    "waiting": waiting.table,
+    "arithmetic": arithmetic.table,
+    "curves": curves.table,
+}
 
 
-def table(title: str, rows: Iterable[tuple]) -> str:
-    """In Markdown."""
-    lines = [" | ".join(map(_cell, row)) for row in rows]
-    lines.insert(1, " | ".join(["---"] * (lines[0].count(" | ") + 1)))
-    return f"## {title}\n\n" + "".join(f"| {line} |\n" for line in lines)
+def markdown(title: str, rows: Rows) -> str:
+    """A table under a heading."""
+    header, *body = (list(map(_cell, row)) for row in rows)
+    lines = [header, ["---"] * len(header), *body]
+    return f"## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def _cell(x: float | str) -> str:
     return x if isinstance(x, str) else f"{x:.3g}" if x < 999 else f"{x:,.0f}"
 
 
+def _setting(members: int) -> str:
+    devices = f"{jax.local_device_count()} {jax.devices()[0].device_kind}, {cores()} cores"
+    libraries = ", ".join(f"{x} {version(x)}" for x in ["jax", "diffrax"] + ["heyoka"] * HAS_HEYOKA)
+    line = f"{members:,} members on {devices}; Python {platform.python_version()}, {libraries}."
+    return line + ("\n" if HAS_HEYOKA else " heyoka is not installed, so it is left out.\n")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmark", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--members", type=int, default=65_536, help="a multiple of 16")
     parser.add_argument("--output", type=Path, default=Path("results"), help="a folder")
     options = parser.parse_args()
+    if options.members < 16 or options.members % 16:
+        parser.error(f"--members = {options.members} must be a multiple of 16, for heyoka's lanes")
     options.output.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
 
-    devices = f"{jax.local_device_count()} {jax.devices()[0].device_kind}"
-    libraries = ", ".join(f"{x} {version(x)}" for x in ["jax", "diffrax"] + ["heyoka"] * HAS_HEYOKA)
-    parts = [
-        f"{options.members:,} members on {devices}, "
-        f"{cores()} cores; Python {platform.python_version()}, {libraries}.\n"
-    ]
-    print(parts[0], "" if HAS_HEYOKA else "heyoka is not installed, so it is left out.")
-    bench = Benchmark(options.members)
+    tables = SECTIONS | {"curves": partial(curves.table, picture=options.output / "benchmark.png")}
+    parts = [_setting(options.members)]
+    print(parts[0], flush=True)
     for name in options.only:
-        if name == "curves":
-            bench = Benchmark(options.members)  # frees the memory of the other sections
-            costs = curves.draw(options.output / "benchmark.png", options.members)
-            each = ["µs a member", *(1e6 * x / n for n, x in costs.items())]
-            parts.append(
-                table("Cost against size", [("members", *(f"{n:,}" for n in costs)), tuple(each)])
-            )
-        else:
-            section = getattr(bench, name)
-            parts.append(table(section.__doc__, section()))
+        jax.clear_caches()  # so that each section's first calls compile
+        parts.append(markdown(SECTIONS[name].__doc__, tables[name](options.members)))
         print(parts[-1], flush=True)
     (options.output / "benchmark.md").write_text("\n".join(parts), encoding="utf-8")
 

@@ -6,6 +6,7 @@ import resource
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 import irmm_jax as irmm
 from irmm_jax.scans.store import Store
 
-from .measure import TIMES, ensemble, outputs
+from .problem import TIMES, ensemble, loss, outputs
 
 
 def relax(size: int) -> dict:
@@ -23,11 +24,8 @@ def relax(size: int) -> dict:
 
 
 def gradient(size: int) -> dict:
-    def loss(gas: irmm.Gas) -> jax.Array:
-        return sum((x**2).sum() for x in outputs(irmm.relax(gas, state, TIMES)).values())
-
     gas, state = ensemble(size)
-    jax.block_until_ready(jax.grad(loss)(gas))
+    jax.block_until_ready(jax.grad(lambda gas: loss(irmm.relax(gas, state, TIMES)))(gas))
     return {}
 
 
@@ -56,10 +54,7 @@ def simulate(particles: int) -> dict:
 def tail() -> dict:
     start = time.perf_counter()
     found = irmm.scan("tail", alpha="0:1:64", beta="-1:1:64")
-    counts = {
-        irmm.Status(x).name: int(n)
-        for x, n in zip(*np.unique(found.status, return_counts=True), strict=True)
-    }
+    counts = Counter(irmm.Status(code).name for code in np.sort(found.status, axis=None))
     return {"seconds": time.perf_counter() - start, "statuses": counts}
 
 

@@ -1,21 +1,12 @@
-"""The benchmark's ensemble, its measure of error, and ways to time things."""
+"""Ways to time calls, and to compare the times."""
 
-import json
-import os
-import subprocess
-import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
-import irmm_jax as irmm
-from irmm_jax.model.state import OUTPUTS
-
-TIMES = np.linspace(0, 50, 26)
-LOG_TIMES = np.geomspace(0.01, 50, 26)
+Rows = Iterator[tuple[Any, ...]]  # of a table, its header first
 
 
 class Timing(NamedTuple):
@@ -25,47 +16,34 @@ class Timing(NamedTuple):
     compiling: float
     result: Any
 
-
-def ensemble(size: int) -> tuple[irmm.Gas, irmm.State]:
-    """Maxwellians, uniform in α, β, κ, log θ and X. A smaller one is the start of a larger."""
-    points = np.random.default_rng(0).uniform(
-        [0.1, -0.9, 0.1, -1, 0], [1, 1, 2 / 3, 1, 0.5], (size, 5)
-    )
-    alpha, beta, kappa, log_theta, spin = points.T.copy()
-    return irmm.Gas(alpha, beta, kappa), irmm.State(theta=10**log_theta, spin=spin)
+    def each(self, count: int) -> float:
+        """Microseconds for each of so many things."""
+        return 1e6 * self.seconds / count
 
 
-def outputs(run: Any) -> dict[str, Any]:
-    """The eight outputs of a run or of a peer."""
-    return run if isinstance(run, dict) else {name: getattr(run, name) for name in OUTPUTS}
-
-
-def error(run: Any, reference: Any) -> float:
-    """The largest |x - ref| / (|ref| + 0.001), over the members that `run` has."""
-    pairs = [
-        (np.asarray(x), outputs(reference)[name][: len(x)]) for name, x in outputs(run).items()
-    ]
-    return float(np.max([np.max(abs(x - ref) / (abs(ref) + 1e-3)) for x, ref in pairs]))
+def race(calls: Mapping[Any, Callable[[], Any]], repeats: int) -> dict[Any, Timing]:
+    """Call each once to compile, then `repeats` times in turn, so that all meet the same noise."""
+    seconds: dict[Any, list[float]] = {name: [] for name in calls}
+    results = {}
+    for _ in range(repeats + 1):
+        for name, call in calls.items():
+            results[name] = None  # two results may not fit in memory
+            start = time.perf_counter()
+            results[name] = jax.block_until_ready(call())
+            seconds[name].append(time.perf_counter() - start)
+    return {
+        name: Timing(min(later), max(first - min(later), 0), results[name])
+        for name, (first, *later) in seconds.items()
+    }
 
 
 def timed(call: Callable[[], Any], repeats: int = 5) -> Timing:
-    """Call once to compile, and then `repeats` times."""
-    seconds = []
-    for _ in range(repeats + 1):
-        result, start = None, time.perf_counter()
-        result = jax.block_until_ready(call())
-        seconds.append(time.perf_counter() - start)
-    return Timing(min(seconds[1:]), max(seconds[0] - min(seconds[1:]), 0), result)
+    """A race of one."""
+    return race({"": call}, repeats)[""]
 
 
-def in_fresh_process(function: str, *args: Any) -> dict[str, Any]:
-    """The result of a function of `isolated`, and the peak memory of its own process."""
-    line = [sys.executable, "-m", "experiments.benchmark.isolated", function, json.dumps(args)]
-    return json.loads(subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout)
-
-
-def wait_for(arguments: str, **environment: str) -> float:
-    """The seconds that the command takes."""
-    start, line = time.perf_counter(), [sys.executable, "-m", "irmm_jax", *arguments.split()]
-    subprocess.run(line, env=os.environ | environment, capture_output=True, check=True)
-    return time.perf_counter() - start
+def ratio(seconds: float, other: float, name: str) -> str:
+    """How a time compares with that of `name`, in words."""
+    if seconds < other:
+        return f"{other / seconds:,.1f}× as fast as {name}"
+    return f"{seconds / other:.2f}× the time of {name}"

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
 from typing import Any
 
 import diffrax
@@ -16,10 +17,22 @@ from irmm_jax.model.cumulants import cumulants_of
 from irmm_jax.model.hierarchy import FOURTH, HEATERS, axial
 from irmm_jax.model.polynomial import product, total
 from irmm_jax.model.rates import EnergyBalance
+from irmm_jax.model.state import OUTPUTS
 from irmm_jax.solvers.backend import cores
 
 Outputs = dict[str, Any]
 NAMES = list(axial().rows)
+HAS_HEYOKA = find_spec("heyoka") is not None
+
+
+def reference(gas: irmm.Gas, state: irmm.State, times: np.ndarray, heating: Any = None) -> Outputs:
+    """heyoka at the tolerance of the floats; without it, the Diffrax engine at 1e-13."""
+    if HAS_HEYOKA:
+        return Heyoka(bool(heating), 1e-17)(gas, state, times, heating)
+    clock = "physical" if heating else "collisions"
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        run = irmm.relax(gas, state, times, heating=heating, clock=clock, rtol=1e-13)
+    return {name: np.asarray(getattr(run, name)) for name in OUTPUTS}
 
 
 def initial_moments(state: irmm.State) -> list[Any]:
@@ -103,12 +116,10 @@ def plain_diffrax(times: np.ndarray, tolerance: float = 1e-10) -> Callable[..., 
 class Heyoka:
     """heyoka's batch mode on all cores. Building it compiles it."""
 
-    def __init__(
-        self, heated: bool = False, tolerance: float = 1e-13, lanes: int | None = None
-    ) -> None:
+    def __init__(self, heated: bool = False, tolerance: float = 1e-13) -> None:
         import heyoka
 
-        self.heated, self.lanes = heated, lanes or 2 * heyoka.recommended_simd_size()
+        self.heated, self.lanes = heated, 2 * heyoka.recommended_simd_size()
         y = dict(zip(NAMES, heyoka.make_vars(*NAMES), strict=True))
         count = sum(len(row) for row in axial(heated).rows.values())
         known = y | {name: heyoka.par[count + i] for i, name in enumerate(HEATERS)}
@@ -129,9 +140,7 @@ class Heyoka:
         skip = int(times[0] > 0)  # heyoka's grid starts at the initial time
         grid = np.repeat(np.r_[[0.0] * skip, times][:, None], lanes, axis=1)
         members = jax.tree.map(lambda x: np.broadcast_to(x, (size,)), (gas, state, heating))
-        results = {
-            name: np.empty((size, times.size)) for name in outputs(dict.fromkeys(NAMES, 1.0))
-        }
+        results = {name: np.empty((size, times.size)) for name in OUTPUTS}
         starts = iter(range(0, size, 2048))
 
         def work(integrator: Any) -> None:
@@ -147,9 +156,8 @@ class Heyoka:
                     integrator.set_time(0.0)
                     integrator.state[:] = initial[:, i : i + lanes]
                     integrator.pars[:] = pars[:, i : i + lanes]
-                    ys[:, i : i + lanes] = integrator.propagate_grid(grid)[1][skip:].transpose(
-                        1, 2, 0
-                    )
+                    _, solved = integrator.propagate_grid(grid)
+                    ys[:, i : i + lanes] = solved[skip:].transpose(1, 2, 0)
                 unit = np.exp(-np.outer(cooling, times))
                 for name, x in outputs(dict(zip(NAMES, ys, strict=True)), unit).items():
                     results[name][part] = x

@@ -1,37 +1,26 @@
 """Each calculation as a function of named parameters, which is how scans and studies see it."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from difflib import get_close_matches
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..model.checks import Values
+from ..model.checks import Values, as_names, require_known
 from ..model.cumulants import CUMULANTS
-from ..model.gas import Gas
 from ..model.heating import Heating
 from ..model.hierarchy import HEATERS
-from ..model.state import OUTPUTS, State
+from ..model.state import OUTPUTS
 from ..solvers.ensemble import Ensemble
 from ..solvers.relax import relaxation
 from .beta0 import divergence_threshold
 from .cooling import cooling
 from .events import overshooting, settling
+from .parameters import DEFAULTS, GAS, PARAMETERS, Named, gas_of, heating_of, state_of
 from .replicas import pool_replicas
 from .simulation import DEFAULT_PARTICLES, simulation
 from .steady import steadiness
 from .tails import tail
-
-Named = Mapping[str, Any]
-
-GAS = ("alpha", "beta", "kappa")
-STATE = ("temp_trans", "theta", "spin", *CUMULANTS)
-PARAMETERS = (*GAS, *STATE, *HEATERS)
-# α and β have no default. Left out, a02 follows the spin and there is no heating.
-DEFAULTS = {"kappa": 0.4, "temp_trans": 1.0, "theta": 1.0} | dict.fromkeys(
-    ("spin", "a20", "a11", "a00"), 0.0
-)
 
 
 @dataclass(frozen=True)
@@ -43,8 +32,8 @@ class Calculation:
     options: Named  # with their defaults; `times` among them if the outputs have that axis
     outputs: Callable[[Named], tuple[str, ...]]  # given the options
     pose: Callable[[Named, Named], Ensemble]  # checks the parameters and options
-    unpack: Callable[[Any], Named] = field(default=dict)  # the outputs and `status`, by name
-    solve: Callable[[Ensemble], Any] = field(default=Ensemble.solve)
+    unpack: Callable[[Any], Named] = dict  # the outputs and `status`, by name
+    solve: Callable[[Ensemble], Any] = Ensemble.solve
     chunk: int = 2**17  # the most members that a scan computes between writes
 
     def complete(self, given: Named) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -68,61 +57,21 @@ class Calculation:
         return self.unpack(self.solve(self.pose(parameters, options)))
 
 
-def require_known(names: Iterable[str], known: Iterable[str], what: str) -> None:
-    """Raise `ValueError` for an unknown name, with the nearest known one."""
-    known = list(known)
-    for name in names:
-        if name not in known:
-            near = get_close_matches(str(name), known, n=1)
-            hint = f"did you mean {near[0]}?" if near else f"choose from {', '.join(known)}"
-            raise ValueError(f"{name!r} is not {what}; {hint}")
-
-
-def as_names(names: str | Iterable[str], known: Iterable[str], what: str) -> tuple[str, ...]:
-    """One name or several, each known, without repeats."""
-    names = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
-    if not names:
-        raise ValueError(f"name at least one thing that is {what}")
-    require_known(names, known, what)
-    return names
-
-
-def gas_of(parameters: Named, options: Named) -> Gas:
-    """The gas that the parameters describe."""
-    return Gas(**{name: parameters[name] for name in GAS}, augmented=options["augmented"])
-
-
-def state_of(parameters: Named) -> State:
-    """The initial state that the parameters describe."""
-    return State(**{name: parameters[name] for name in STATE if name in parameters})
-
-
-def _heating(parameters: Named, options: Named) -> Heating | None:
-    """A constant rate is a parameter. The option `heating` holds those that vary in time."""
-    varying = options.get("heating")
-    if varying is None and not parameters.keys() & HEATERS.keys():
-        return None
-    trans, rot = (0.0, 0.0) if varying is None else (varying.trans, varying.rot)
-    return Heating(parameters.get("heat_trans", trans), parameters.get("heat_rot", rot))
-
-
 def _pose_relax(p: Named, o: Named) -> Ensemble:
     passed = {name: o[name] for name in ("times", "method", "equations", "clock", "rtol")}
-    return relaxation(gas_of(p, o), state_of(p), heating=_heating(p, o), **passed)
+    return relaxation(gas_of(p, o), state_of(p), heating=heating_of(p, o), **passed)
 
 
 def _pose_simulate(p: Named, o: Named) -> Ensemble:
     passed = {name: o[name] for name in ("times", "particles", "seed", "clock")}
-    stream = p.get("member")
-    return simulation(gas_of(p, o), state_of(p), heating=_heating(p, o), stream=stream, **passed)
+    passed |= {"heating": heating_of(p, o), "stream": p.get("member")}
+    return simulation(gas_of(p, o), state_of(p), **passed)
 
 
 def _pose_event(pose: Callable[..., Ensemble]) -> Callable[[Named, Named], Ensemble]:
     def posed(p: Named, o: Named) -> Ensemble:
-        passed = {
-            name: o[name] for name in ("clock", "horizon", "target", "tolerance") if name in o
-        }
-        return pose(gas_of(p, o), state_of(p), o["watch"], heating=_heating(p, o), **passed)
+        passed = {name: o[name] for name in o.keys() & {"clock", "horizon", "target", "tolerance"}}
+        return pose(gas_of(p, o), state_of(p), o["watch"], heating=heating_of(p, o), **passed)
 
     return posed
 
@@ -182,7 +131,7 @@ CALCULATIONS = {
             (*GAS, *HEATERS),
             {"augmented": False, "clock": "collisions"},
             lambda o: ("temp_trans", "temp_rot", "theta", "mu_min", *CUMULANTS),
-            lambda p, o: steadiness(gas_of(p, o), _heating(p, o) or Heating(), o["clock"]),
+            lambda p, o: steadiness(gas_of(p, o), heating_of(p, o) or Heating(), o["clock"]),
             chunk=2**20,
         ),
         Calculation(

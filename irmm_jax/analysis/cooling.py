@@ -84,6 +84,13 @@ def relaxation_matrix(gas: Gas) -> tuple[Matrix, list[jax.Array]]:
     return cumulant_system(scaled_table(gas, *boundary(feeds)))
 
 
+def hide_a02(decay: Matrix, smooth: jax.Array) -> Matrix:
+    """For smooth particles a02 never changes. A rate faster than any other hides it."""
+    rows = [list(row) for row in decay]
+    rows[1][1] = jnp.where(smooth, 2.0, rows[1][1])
+    return rows
+
+
 @dataclass(frozen=True)
 class _Cooling(Kernel):
     printed: bool
@@ -94,10 +101,7 @@ class _Cooling(Kernel):
     def __call__(self, prepared: Any, gas: Gas) -> dict[str, jax.Array]:
         smooth, balance = gas.beta == -1, EnergyBalance.of(gas)
         true_decay, offset = relaxation_matrix(gas)
-        # For smooth particles a02 never changes. A rate faster than any other hides it.
-        decay = [list(row) for row in true_decay]
-        decay[1][1] = jnp.where(smooth, 2.0, decay[1][1])
-        decay, offset = boundary((decay, offset))
+        decay, offset = boundary((hide_a02(true_decay, smooth), offset))
         rated = transform_rows(MASS, decay) if self.printed else decay
         mu_min = least_eigenvalue(rated)
 

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from scipy import stats
 
-from ..model.checks import as_real, require_count
+from ..model.checks import as_names, as_real, require_count, require_known
 from ..model.state import OUTPUTS
-from .calculations import DEFAULTS, STATE, as_names, require_known, state_of
-from .fit_problem import FITTABLE, Box, Measurements, Model
+from .fit_data import Measurements
+from .fit_problem import FITTABLE, Box, Model
 from .fit_report import Fit, assess
 from .fit_search import explore, polish
+from .parameters import DEFAULTS, STATE, state_of
 
 
 def fit(
@@ -57,9 +58,8 @@ def fit(
 
     with jax.enable_x64(True):
         model = Model(box, fixed, augmented)
-        error = np.where(
-            np.isnan(measured.error), _by_curve(measured, _size, measured.value), measured.error
-        )
+        unknown = np.isnan(measured.error)
+        error = np.where(unknown, _by_curve(measured, _size, measured.value), measured.error)
         floor = 1e-9 * error  # the model's own accuracy, for data without noise
 
         def residuals(error: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,13 +70,13 @@ def fit(
         minima = polish(weighted, explore(weighted, _starts(box, measured, starts, seed)), steps)
         if not np.isfinite(minima.loss).any():
             raise ValueError("no start within the bounds is a possible state; narrow the bounds")
-        for _ in range(3 * np.isnan(measured.error).any()):
+        for _ in range(3 if unknown.any() else 0):
             # Estimate each curve's error from its residuals, less the freedom that the fit used.
             residual, jacobian = (x[minima.loss.argmin()] for x in residuals(error, minima.point))
             room = 1 - np.einsum("pk,kp->p", jacobian, np.linalg.pinv(jacobian, 1e-8))
             squares = _by_curve(measured, np.sum, (residual * error) ** 2)
             scatter = np.sqrt(squares / np.maximum(_by_curve(measured, np.sum, room), 0.5))
-            error = np.where(np.isnan(measured.error), np.maximum(scatter, floor), error)
+            error = np.where(unknown, np.maximum(scatter, floor), error)
             minima = polish(partial(residuals, error), minima.point, steps)
 
         best = minima.loss.argmin()

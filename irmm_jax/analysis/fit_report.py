@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .fit_problem import Box, Measurements
+from .fit_data import Measurements
+from .fit_problem import Box
 from .fit_search import Minima, Residuals, profile
 
 _CONFIDENCE = 0.95
+_UNCONVERGED = "The search did not converge. Try more steps or starts, or other bounds."
+_MISFIT = "The model does not fit within the errors, so the intervals are too narrow."
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,17 +54,10 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """Every reason not to take the estimates at face value."""
-        found = [f"The data do not determine {x}: {why}." for x, why in self.undetermined.items()]
+        found = [] if self.converged else [_UNCONVERGED]
+        found += [f"The data do not determine {x}: {why}." for x, why in self.undetermined.items()]
         found += [f"{x} ended on a bound, so its interval is approximate." for x in self.at_bound]
-        if self.p_value < 1e-3:
-            found.append(
-                "The model does not fit within the errors, so the intervals are too narrow."
-            )
-        if not self.converged:
-            found.insert(
-                0, "The search did not converge. Try more steps or starts, or other bounds."
-            )
-        return found
+        return [*found, _MISFIT] if self.p_value < 1e-3 else found
 
     def to_dict(self) -> dict[str, Any]:
         """The report as data that JSON can hold, with None for NaN."""
@@ -124,11 +120,9 @@ def assess(
     converged = bool(minima.converged[best])
     estimate = np.where(blind, np.nan, box.values(point))
     stderr = np.where(blind | (not converged), np.nan, spread * box.slopes(point))
-    reach = (
-        np.vstack([profile(residuals, point, covariance, factor), rivals])
-        if converged
-        else point[None]
-    )
+    reach = point[None]
+    if converged:
+        reach = np.vstack([profile(residuals, point, covariance, factor), rivals])
     ends = np.where(np.isnan(stderr), np.nan, box.values(np.array([reach.min(0), reach.max(0)])))
     scale = np.where(np.isnan(stderr), np.nan, spread)
 

@@ -53,11 +53,8 @@ def polish(residuals: Residuals, point: np.ndarray, steps: int) -> Minima:
         gain = -np.sum(slope * _step(point, slope, curvature, 1e-12), axis=1)
         converged = np.isfinite(loss) & (gain <= 1e-8 * loss + 1e-6)
         rivals = np.isfinite(loss) & (loss - gain <= 2 * loss.min() + 10) & (damping < 1e8)
-        if (
-            step == steps
-            or (converged[rivals].all() and step)
-            or (converged[loss.argmin()] and step > 25)
-        ):
+        settled = (step > 0 and converged[rivals].all()) or (step > 25 and converged[loss.argmin()])
+        if settled or step == steps:
             break
         trial = np.clip(point + _step(point, slope, curvature, damping[:, None, None]), 0, 1)
         tried = [trial, *_quadratic(*residuals(trial))]
@@ -107,8 +104,7 @@ def _step(point: np.ndarray, slope: np.ndarray, curvature: np.ndarray, damping: 
     """The step in the parameters that are not pressed against a bound."""
     free = ~(((point <= 0) & (slope > 0)) | ((point >= 1) & (slope < 0)))
     diagonal = np.einsum("skk->sk", curvature)
-    ridge = (diagonal + 1e-8 * diagonal.max(1, keepdims=True) + 1e-200)[:, None] * np.eye(
-        free.shape[1]
-    )
+    scale = diagonal + 1e-8 * diagonal.max(1, keepdims=True) + 1e-200
+    ridge = scale[:, None] * np.eye(free.shape[1])
     matrix = curvature * free[:, None] * free[:, :, None] + damping * ridge
     return -np.linalg.solve(matrix, (slope * free)[..., None])[..., 0]

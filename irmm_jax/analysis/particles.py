@@ -4,7 +4,6 @@ In each step a small share of the grains collide, in disjoint random pairs, and 
 share. Heating and drag are exact, and are applied to a grain only when it is next looked at.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from ..model.gas import Gas
 from ..model.polynomial import total
 from ..solvers.backend import on_cpu
 from ..solvers.fusion import as_one_kernel, boundary
+from .sampling import direction, normal, uniform
 
 
 class Cloud(NamedTuple):
@@ -102,8 +102,8 @@ class Simulator:
         pairs, count = self.pairs, setting.size.astype(jnp.int32)
         steps = -(-len(grains) // (8 * pairs))
         keys = jax.random.split(key, 3)
-        uniform = _uniform(keys[0], (5, steps, pairs), grains.dtype)
-        shifts = _uniform(keys[1], (2, steps, 1), grains.dtype)
+        draws = uniform(keys[0], (5, steps, pairs), grains.dtype)
+        shifts = uniform(keys[1], (2, steps, 1), grains.dtype)
         noise = _noise(setting, keys[2], (steps, 6, 2 * pairs), grains.dtype)
 
         def below(limit: Any, x: jax.Array) -> jax.Array:
@@ -111,10 +111,10 @@ class Simulator:
 
         column = np.arange(pairs, dtype=np.int32)[None]
         partner = pairs + (column + below(pairs, shifts[0])) % pairs
-        rows = 2 * pairs * below(count // (2 * pairs), uniform[:2])
+        rows = 2 * pairs * below(count // (2 * pairs), draws[:2])
         place = below(count, shifts[1]) + jnp.concatenate([rows[0] + column, rows[1] + partner], 1)
         places = jnp.where(place < count, place, place - count)
-        return _Dice(places, _direction(uniform[2], uniform[3]), uniform[4], noise)
+        return _Dice(places, direction(draws[2], draws[3]), draws[4], noise)
 
     def _steps(self, setting: Setting, cloud: Cloud, dice: _Dice, end: jax.Array) -> Cloud:
         def step(carry: tuple[Cloud, Any]) -> tuple[Cloud, Any]:
@@ -174,9 +174,8 @@ class Simulator:
         if self.physical:
             gained = dot(v1, v1) + dot(v2, v2) - total(dot(v, v) for v in before[::2])
             temp_trans += gained.sum() / (3 * setting.size.astype(gained.dtype))
-        return cloud._replace(
-            grains=_put(cloud.grains, dice.places, collided), temp_trans=temp_trans
-        )
+        grains = _put(cloud.grains, dice.places, collided)
+        return cloud._replace(grains=grains, temp_trans=temp_trans)
 
 
 def _put(grains: jax.Array, places: jax.Array, columns: jax.Array) -> jax.Array:
@@ -215,33 +214,5 @@ def _up_to_date(gas: Gas, columns: jax.Array, stamps: jax.Array, noise: Any) -> 
     return jnp.concatenate([v, w, now])
 
 
-def normal(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """Standard normal numbers. Single precision is quicker, and far finer than any sample."""
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
-
-
 def _noise(setting: Setting, key: jax.Array, shape: tuple[int, ...], dtype: Any) -> Any:
     return None if setting.drive is None else normal(key, shape, dtype)
-
-
-def _uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    return boundary(jax.random.uniform(key, shape, jnp.float32).astype(dtype))
-
-
-def _direction(first: jax.Array, second: jax.Array) -> jax.Array:
-    """Unit vectors, uniform over the sphere, with their components on the second axis."""
-    # On a quarter turn either way of the x axis, short series give the sine and cosine of half
-    # the azimuth, faster than the library's. Normalising then makes the length exact.
-    z, half = 2 * first - 1, jnp.pi * (second - 0.5)
-    sine, cosine = (
-        half * jnp.polyval(_SINE.astype(z.dtype), half**2),
-        jnp.polyval(_COSINE.astype(z.dtype), half**2),
-    )
-    radius = jnp.sqrt(1 - z**2) / (sine**2 + cosine**2)
-    return jnp.stack([radius * (cosine**2 - sine**2), radius * 2 * sine * cosine, z], axis=1)
-
-
-_SINE, _COSINE = (
-    np.array([(-1) ** k / math.factorial(2 * k + odd) for k in reversed(range(7))])
-    for odd in (1, 0)
-)

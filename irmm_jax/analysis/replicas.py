@@ -25,7 +25,8 @@ from ..model.status import Status, first_that_applies, only_where
 from ..solvers.backend import Sizes
 from ..solvers.blocks import OneByOne
 from ..solvers.ensemble import Ensemble, Shared
-from .particles import Cloud, Setting, Simulator, normal
+from .particles import Cloud, Setting, Simulator
+from .sampling import normal
 
 _MOST_REPLICAS = 32
 
@@ -71,10 +72,8 @@ class Replica(OneByOne):
 
         def observe(carry: tuple[Cloud, jax.Array], time: jax.Array) -> tuple[Any, Any]:
             cloud, key = simulator.advance(setting, *carry, time)
-            return (cloud, key), (
-                _sums(only_where(cloud.time >= time, cloud.grains)),
-                cloud.stamps[0],
-            )
+            sums = _sums(only_where(cloud.time >= time, cloud.grains))
+            return (cloud, key), (sums, cloud.stamps[0])
 
         start = simulator.start(setting, grains), key
         (cloud, _), (sums, tau) = lax.scan(observe, start, jnp.where(valid, shared.times, 0.0))

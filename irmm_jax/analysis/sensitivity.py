@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..model.checks import require_choice
+from ..model.checks import as_names, require_choice
+from ..model.heating import Heating
 from ..model.hierarchy import HEATERS
-from .calculations import GAS, Calculation, Named, as_names, calculation_named
+from .calculations import Calculation, calculation_named
+from .parameters import GAS, Named
 
 DIFFERENTIABLE = ("relax", "hcs", "beta0", "steady", "tail")
 
@@ -32,10 +34,8 @@ def sensitivity_of(
         return (*wanted, *(f"{d}_{y}_{d}_{p}" for y in wanted for p in varied))
 
     def pose(parameters: Named, options: Named) -> Any:
-        heating = options.get("heating")
-        for name, rate in zip(
-            HEATERS, (heating.trans, heating.rot) if heating else (), strict=False
-        ):
+        heating = options.get("heating") or Heating()
+        for name, rate in zip(HEATERS, (heating.trans, heating.rot), strict=True):
             if name in varied and not isinstance(rate, np.ndarray):
                 raise ValueError(f"{name} varies in time, so it is not one parameter")
         # Copies, so that each parameter is a leaf of its own.
@@ -44,9 +44,7 @@ def sensitivity_of(
         groups = [(given, [name for name in varied if name in given])]
         if "a02" in varied and "a02" not in given:  # for the others, it goes on following the spin
             groups.append((given | {"a02": np.array(-2 / 5 * given["spin"] ** 2)}, ["a02"]))
-        problems = [
-            (base.pose(p, options), {x: p[x] for x in group}) for p, group in groups if group
-        ]
+        problems = [(base.pose(p, options), {x: p[x] for x in own}) for p, own in groups if own]
         return problems, base.studied(outputs, options)
 
     def solve(posed: Any) -> Named:
@@ -58,9 +56,8 @@ def sensitivity_of(
             for (p, x), column in zip(inputs.items(), map(base.unpack, columns), strict=True):
                 for y in wanted:
                     slope = _tidy(np.asarray(column[y]), np.asarray(found[y]), found["status"])
-                    found[f"{d}_{y}_{d}_{p}"] = (
-                        _elastic(slope, x, found[y]) if elasticity else slope
-                    )
+                    slope = _elastic(slope, x, found[y]) if elasticity else slope
+                    found[f"{d}_{y}_{d}_{p}"] = slope
         return found
 
     options = {**base.options, "of": of, "wrt": list(varied), "elasticity": bool(elasticity)}

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..model.checks import as_times, require_choice, require_count
+from ..model.checks import as_names, as_times, require_choice, require_count
 from ..model.cumulants import CUMULANTS
 from ..model.labels import attributes
 from ..model.status import Status
-from .calculations import as_names, calculation_named
+from .calculations import calculation_named
 from .sensitivity import DIFFERENTIABLE
 
 if TYPE_CHECKING:
@@ -54,7 +54,8 @@ def sobol(
     for name in names:
         if fixed.get(name) is not None:
             raise ValueError(f"{name} is given both as a range and as a fixed value")
-    parameters, options = calculation.complete({**fixed, **dict(zip(names, bounds, strict=True))})
+    varied = dict(zip(names, bounds, strict=True))
+    parameters, options = calculation.complete(fixed | varied)
     for name, value in parameters.items():
         if name not in names and np.ndim(value):
             raise ValueError(f"{name} must be one value, or a range among the ranges")
@@ -75,9 +76,7 @@ def sobol(
         return np.concatenate([np.atleast_2d(np.asarray(found[name]).T) for name in wanted])
 
     # A cumulant is a difference of numbers near 1, whereas a temperature may be truly tiny.
-    floor = np.repeat(
-        [1e-13 * (name in CUMULANTS) for name in wanted], np.size(options.get("times", 0))
-    )
+    floor = np.repeat(1e-13 * np.isin(wanted, CUMULANTS), np.size(options.get("times", 0)))
     indices, constant, missing = sobol_indices(model, bounds, samples, confidence, seed, floor)
     status = np.where(missing, worst or Status.OVERFLOW, constant * Status.ARBITRARY)
     shape = (len(wanted), -1, len(names))
@@ -89,9 +88,7 @@ def sobol(
 
     data = {name: labelled(x, {"long_name": _long_name(name)}) for name, x in indices.items()}
     data["status"] = labelled(np.repeat(status, len(names)).astype(np.int8), attributes("status"))
-    described = ", ".join(
-        f"{name} in [{a:g}, {b:g}]" for name, (a, b) in zip(names, bounds, strict=True)
-    )
+    described = ", ".join(f"{x} in [{a:g}, {b:g}]" for x, (a, b) in varied.items())
     attrs = {"calculation": "sobol", "of": of, "ranges": described, "confidence": confidence}
     return xarray.Dataset(data, coords, attrs | {"samples": samples, "seed": seed})
 

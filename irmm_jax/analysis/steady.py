@@ -19,6 +19,7 @@ from ..solvers.blocks import Kernel
 from ..solvers.ensemble import Ensemble
 from ..solvers.fusion import boundary
 from ..solvers.results import Curves
+from .cooling import hide_a02
 from .small_matrices import least_eigenvalue, solve
 
 
@@ -102,11 +103,9 @@ class _Steady(Kernel):
         noise_trans, to_trans = feed(heat_trans, temp_trans, temp_rot, trans)
         noise_rot, to_rot = feed(heat_rot, temp_rot, temp_trans, jnp.where(frozen, 0.0, rot))
         heaters = {"heat_trans": noise_trans, "heat_rot": noise_rot}
-        rows, offset = cumulant_system(scaled_table(gas, to_trans, to_rot), heaters)
-        decay = [list(row) for row in rows]
+        decay, offset = cumulant_system(scaled_table(gas, to_trans, to_rot), heaters)
         smooth = gas.beta == -1
-        decay[1][1] = jnp.where(smooth, 2.0, decay[1][1])  # hides a02, which never changes
-        decay, offset = boundary((decay, offset))
+        decay, offset = boundary((hide_a02(decay, smooth), offset))
 
         # With ν_M = √T_t the heat of a collision is less by that factor.
         scale = temp_trans ** (-1 / 3) if self.physical else 1.0

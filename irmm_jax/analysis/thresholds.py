@@ -76,9 +76,8 @@ class _Thresholds(_Growth):
         # Near β = -1 the rate goes as (1 + β)², so the grid stops where rounding would hide it.
         near = np.geomspace(min(eps ** (1 / 3), _SPACING), _SPACING, 16)[:-1] - 1
         even = np.linspace(-1, 1, round(2 / _SPACING) + 1)
-        grid = jnp.asarray(
-            np.r_[-1, np.unique(near[near < even[1] - 1e-6]), even[1:]], gas.alpha.dtype
-        )
+        betas = np.r_[-1, np.unique(near[near < even[1] - 1e-6]), even[1:]]
+        grid = jnp.asarray(betas, gas.alpha.dtype)
         fixed = lax.stop_gradient(gas)
         diverges = lax.map(lambda beta: self.rate(with_beta(fixed, beta)) > 0, grid[1:])
         # Every inelastic gas diverges as β → -1.

@@ -16,10 +16,11 @@ from ..scans.api import points_for
 from ..scans.executors import connected
 from ..scans.files import atomically, require_suffix, require_writable
 from ..scans.labelled import Labelled
+from ..scans.metadata import FORMAT_VERSION
+from ..scans.numerals import parse_number
 from ..scans.runner import Scan, as_dataset
-from ..scans.spec import FORMAT_VERSION, Spec, calculation_for
-from ..scans.text import parse_number
-from . import session, values
+from ..scans.spec import Spec, calculation_for
+from . import pictures, session, values
 from .options import GAS, HEAT, STATE
 
 _log = logging.getLogger("irmm_jax")
@@ -44,7 +45,7 @@ def scan(
         raise ValueError("--compare draws a picture, so it needs --plot FILE")
     spec, file = _spec(kind, values.arguments(options)), _file(output)
     job = Scan.of(spec, file, overwrite, device, chunk, remote=scheduler is not None)
-    session.check_picture(plot, overwrite)
+    pictures.check(plot, overwrite)
     if dry_run:
         click.echo(job.summary())
         try:
@@ -59,7 +60,7 @@ def scan(
         results = job.run(client, progress and worth_a_bar)
     _deliver(results, output)
     if plot is not None:
-        session.draw(as_dataset(results), plot, exact=_exact_curves(spec) if compare else None)
+        pictures.draw(as_dataset(results), plot, exact=_exact_curves(spec) if compare else None)
 
 
 def _spec(kind: str, given: dict[str, Any]) -> Spec:
@@ -93,7 +94,9 @@ def _exact_curves(spec: Spec) -> Any:
     level = _log.level
     _log.setLevel(logging.WARNING)  # its members were counted already
     try:
-        return as_dataset(Scan.of(exact).run())
+        job = Scan.of(exact)
+        job.require_room()
+        return as_dataset(job.run())
     finally:
         _log.setLevel(level)
 
@@ -113,14 +116,14 @@ def sobol(output: Path | None, plot: Path | None, overwrite: bool, **options: An
     if file := _file(output):
         require_suffix(file, (".csv", ".nc"))
         require_writable(file, overwrite)
-    session.check_picture(plot, overwrite)
+    pictures.check(plot, overwrite)
 
     given = values.arguments(options)
     indices = sobol(given.pop("of", "relax"), ranges, **given)
     if file:
         formats.save(Labelled.of(indices), file)
     _deliver(Labelled.of(indices), output)
-    session.draw(indices, plot)
+    pictures.draw(indices, plot)
 
 
 def fit(
@@ -133,24 +136,22 @@ def fit(
     session.start(options)
     columns = read_measurements(data, options.pop("encoding"), options.pop("decimal"))
     with values.naming("bounds"):
-        bounds = {
-            n: values.interval(x) for n, x in values.assignments(options.pop("bounds")).items()
-        }
+        texts = values.assignments(options.pop("bounds"))
+        bounds = {name: values.interval(text) for name, text in texts.items()}
     if output is not None:
         require_suffix(output, (".json",))
         require_writable(output, overwrite)
-    session.check_picture(plot, overwrite)
+    pictures.check(plot, overwrite)
 
     given = values.arguments(options)
     given.setdefault("free", [name for name in ("alpha", "beta") if name not in given])
     found = fit(columns, bounds=bounds, **given)
     click.echo(repr(found))
     if output is not None:
+        report = {"format_version": FORMAT_VERSION} | found.to_dict()
         with atomically(output) as draft:
-            draft.write_text(
-                json.dumps({"format_version": FORMAT_VERSION} | found.to_dict(), indent=1)
-            )
-    session.draw(found, plot)
+            draft.write_text(json.dumps(report, indent=1))
+    pictures.draw(found, plot)
     if not found.converged:
         raise click.exceptions.Exit(1)
 
@@ -162,13 +163,13 @@ def plot(result: Path, output: Path | None, overwrite: bool, **options: Any) -> 
     session.start(options)
     dataset = load(result)
     picture = output or result.with_suffix(".png")
-    session.check_picture(picture, overwrite)
+    pictures.check(picture, overwrite)
     with values.naming("select"):
         select = {
             name: text if name in ("output", "parameter") else parse_number(text)
             for name, text in values.assignments(options["select"]).items()
         }
-    session.draw(dataset, picture, select=select, outputs=values.names(options["outputs"]))
+    pictures.draw(dataset, picture, select=select, outputs=values.names(options["outputs"]))
 
 
 def figures(folder: Path, overwrite: bool, **options: Any) -> None:

@@ -28,6 +28,7 @@ _MEANINGS = {
     "times": "Increasing times, from 0 up.",
     "time_unit": "Time of one collision, in the units of the data.  [default: 1]",
 }
+# As in `analysis.parameters`, which the help cannot import: it would have to wait for JAX.
 GAS = ("alpha", "beta", "kappa")
 STATE = ("temp_trans", "theta", "spin", "a20", "a02", "a11", "a00")
 HEAT = ("heat_trans", "heat_rot")

@@ -36,23 +36,3 @@ def _cache_folder() -> Path | None:
     except OSError:
         return None
     return folder
-
-
-def check_picture(path: Path | None, overwrite: bool) -> None:
-    """Raise, before any work, unless a picture can be written there."""
-    if path is not None:
-        from ..plots.style import SUFFIXES
-        from ..scans.files import require_suffix, require_writable
-
-        require_suffix(path, SUFFIXES)
-        require_writable(path, overwrite)
-
-
-def draw(result: Any, path: Path | None, **options: Any) -> None:
-    """Write a picture of the result, if one was asked for."""
-    if path is not None:
-        from ..plots.results import plot
-        from ..plots.style import save_figure
-
-        save_figure(plot(result, **options), path)
-        logging.getLogger("irmm_jax").info(f"Drew {path}.")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..model.heating import Schedule
-from ..scans.text import canonical, parse_number, parse_values
+from ..scans.numerals import parse_number, parse_values
+from ..scans.spelling import canonical
 from .options import HEAT, NUMERIC
 
 

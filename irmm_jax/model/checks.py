@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
 from functools import reduce
 from operator import and_
 from typing import Any, NamedTuple
@@ -50,6 +51,12 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
+def concrete_part(tree: Any) -> Any:
+    """The tree with an empty array for each tracer, so that no work is traced to check it."""
+    empty = (0, *[1] * max(map(np.ndim, jax.tree.leaves(tree))))
+    return jax.tree.map(lambda x: np.empty(empty, x.dtype) if is_traced(x) else x, tree)
+
+
 def float_type() -> np.dtype:
     """The floating-point type that JAX's x64 setting selects."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
@@ -57,13 +64,12 @@ def float_type() -> np.dtype:
 
 def as_real(name: str, value: Any) -> Values:
     """`value` as an array of floats. Concrete values stay on the host."""
-    problem = f"{name} must be a real number or an array of them, not {value!r:.60}"
     try:
         array = namespace(value).asarray(value)
-    except (TypeError, ValueError) as error:
-        raise ValueError(problem) from error
-    if array.dtype.kind not in "fiu":
-        raise ValueError(problem)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind not in "fiu":
+        raise ValueError(f"{name} must be a real number or an array of them, not {value!r:.60}")
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
@@ -99,6 +105,25 @@ def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     """Raise `ValueError` unless `value` is one of `choices`."""
     if np.ndim(value) or value not in choices:
         raise ValueError(f"{name} = {value!r} is not one of {', '.join(map(repr, choices))}")
+
+
+def require_known(names: Iterable[str], known: Iterable[str], what: str) -> None:
+    """Raise `ValueError` for an unknown name, with the nearest known one."""
+    known = list(known)
+    for name in names:
+        if name not in known:
+            near = get_close_matches(str(name), known, n=1)
+            hint = f"did you mean {near[0]}?" if near else f"choose from {', '.join(known)}"
+            raise ValueError(f"{name!r} is not {what}; {hint}")
+
+
+def as_names(names: str | Iterable[str], known: Iterable[str], what: str) -> tuple[str, ...]:
+    """One name or several, each known, without repeats."""
+    names = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
+    if not names:
+        raise ValueError(f"name at least one thing that is {what}")
+    require_known(names, known, what)
+    return names
 
 
 def require_type(name: str, value: Any, *kinds: type) -> None:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .checks import Range, Values, as_real, common_shape, namespace, require
+from .checks import Range, Values, as_real, common_shape, concrete_part, namespace, require
 from .cumulants import CUMULANTS, moments_of
 from .hierarchy import THIRD
 
@@ -61,7 +61,7 @@ class State(eqx.Module):
         self.a00 = as_real("a00", a00)
         self.anisotropy = anisotropy
         common_shape(state=self)
-        require(self.domain())
+        require(concrete_part(self).domain())
 
     def domain(self) -> Iterator[Range]:
         """The conditions under which some distribution has these moments."""

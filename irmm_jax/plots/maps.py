@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from ..analysis.beta0 import beta0
 from ..model.labels import symbol_of
 from ..model.status import Status
+from .style import is_logarithmic
 
 
 def draw_map(axes: Any, dataset: xarray.Dataset, name: str, x: str, y: str) -> None:
@@ -19,13 +20,8 @@ def draw_map(axes: Any, dataset: xarray.Dataset, name: str, x: str, y: str) -> N
     dataset = dataset.sortby([x, y])
     values = dataset[name].transpose(y, x).values
     finite = np.isfinite(values)
-    mesh = axes.pcolormesh(
-        dataset[x],
-        dataset[y],
-        np.ma.masked_invalid(values),
-        rasterized=True,
-        **_scale(values[finite]),
-    )
+    look = _scale(values[finite]) | {"rasterized": True}
+    mesh = axes.pcolormesh(dataset[x], dataset[y], np.ma.masked_invalid(values), **look)
     low, high = mesh.get_clim()
     below, above = (values < low).any(), (values > high).any()
     extend = "both" if below and above else "min" if below else "max" if above else "neither"
@@ -50,14 +46,6 @@ def map_legend(figure: Any, axes: Any, dataset: xarray.Dataset, names: list[str]
         handles.append(Patch(hatch="xxxx", facecolor="white", edgecolor="0.55", label=label))
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=2)
-
-
-def is_logarithmic(values: np.ndarray) -> bool:
-    """Whether an axis was spaced, more or less, by equal factors."""
-    positive = values[values > 0]
-    if len(positive) < max(3, len(values) - 1) or positive.max() < 30 * positive.min():
-        return False
-    return bool(np.median(positive) < 0.2 * positive.max())
 
 
 def _scale(values: np.ndarray) -> dict[str, Any]:

@@ -81,9 +81,8 @@ def _cumulants() -> Drawing:
     state = hcs(Gas(_ALPHAS[:, None], beta))
     data = _against_beta({name: getattr(state, name) for name in CUMULANTS}, beta)
     figure, axes = panels(4)
-    for panel, name, limits in zip(
-        axes, CUMULANTS, ((0, 2), (0, 3), (0, 3), (-1.2, 0)), strict=True
-    ):
+    ranges = (0, 2), (0, 3), (0, 3), (-1.2, 0)
+    for panel, name, limits in zip(axes, CUMULANTS, ranges, strict=True):
         _curves(panel, data, name, symbol_of(name))
         for k, asymptote in enumerate(np.asarray(beta0(_ALPHAS[:-1]))):
             panel.axvline(asymptote, linewidth=0.6, alpha=0.7, **line_style(k))
@@ -98,16 +97,14 @@ def _printed_against_exact() -> Drawing:
         for dash, equations in ((0, "exact"), (2, "printed")):
             run = relax(Gas(0.8, 0.5), State(spin=spin), times, equations=equations)
             values = {name: np.asarray(getattr(run, name)) for name in CUMULANTS}
-            frames.append(
-                pd.DataFrame({"equations": equations, "spin_0": spin, "time": times} | values)
-            )
+            case = {"equations": equations, "spin_0": spin, "time": times}
+            frames.append(pd.DataFrame(case | values))
             for panel, name in zip(axes, CUMULANTS, strict=True):
                 look = line_style(2 * k, dash) | {"linewidth": 1.2 + 0.9 * k, "alpha": 1 - 0.35 * k}
                 panel.plot(times, values[name], label=f"{equations}, $X(0) = {spin:g}$", **look)
                 panel.set(xlabel=r"$\tau$", ylabel=symbol_of(name), xlim=(0, 20))
-    figure.suptitle(
-        r"From a Maxwellian, with $\alpha = 0.8$, $\beta = 0.5$, $\kappa = 2/5$", fontsize=11
-    )
+    title = r"From a Maxwellian, with $\alpha = 0.8$, $\beta = 0.5$, $\kappa = 2/5$"
+    figure.suptitle(title, fontsize=11)
     return _finish(figure, axes), {"": pd.concat(frames)}
 
 

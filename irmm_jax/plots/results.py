@@ -1,20 +1,19 @@
 """`plot`: a sensible picture of any result."""
 
 from collections.abc import Mapping, Sequence
-from itertools import product
 from typing import Any
 
-import numpy as np
 import xarray
 from matplotlib.figure import Figure
 
-from ..analysis.calculations import PARAMETERS, as_names, require_known
 from ..analysis.fit_report import Fit
-from ..model.labels import symbol_of
+from ..analysis.parameters import PARAMETERS
+from ..model.checks import as_names, require_known
 from ..solvers.results import Run
-from .maps import draw_map, is_logarithmic, map_legend
+from .curves import draw_curves, label_of
+from .maps import draw_map, map_legend
 from .studies import draw_fit, draw_sobol
-from .style import line_style, panels, shared_legend, styled
+from .style import panels, shared_legend, styled
 
 _MOST_PANELS = 24
 _FEW = 4  # a dimension no longer than this is drawn as a family of curves
@@ -63,9 +62,9 @@ def plot(
         dataset = _fix(dataset, keep=[along, *families])
         beneath = None if exact is None else _as_dataset(exact)
         for name, panel in zip(names, axes, strict=True):
-            _draw_curves(panel, dataset, name, along, families, beneath)
+            draw_curves(panel, dataset, name, along, families, beneath)
         shared_legend(figure, axes[0])
-    fixed = [_label(dataset, str(name)) for name, x in dataset.coords.items() if x.ndim == 0]
+    fixed = [label_of(dataset, str(name)) for name, x in dataset.coords.items() if x.ndim == 0]
     figure.suptitle(",  ".join(fixed), fontsize=11)
     return figure
 
@@ -118,77 +117,3 @@ def _columns(names: list[str]) -> int | None:
 def _fix(dataset: xarray.Dataset, keep: Sequence[str | None]) -> xarray.Dataset:
     """Take every other dimension at its middle."""
     return dataset.isel({dim: n // 2 for dim, n in dataset.sizes.items() if dim not in keep})
-
-
-def _label(dataset: xarray.Dataset, name: str) -> str:
-    """`name = value`, for a coordinate that has one value."""
-    if name == "member":  # its name, if the table had one
-        texts = [x for x in dataset.coords.values() if x.dtype.kind in "OUT" and x.ndim == 0]
-        return (
-            str(texts[0].item()).replace("$", r"\$") if texts else f"member {dataset[name].item()}"
-        )
-    value = dataset[name].item()
-    symbol = _symbol(dataset, f"{name}_0" if f"{name}_t" in dataset else name)
-    return f"{symbol} = " + (
-        value.replace("$", r"\$") if isinstance(value, str) else f"{value:.3g}"
-    )
-
-
-def _symbol(dataset: xarray.Dataset, name: str) -> str:
-    return symbol_of(name, "physical" if "tau" in dataset else "collisions")
-
-
-def _draw_curves(
-    axes: Any,
-    dataset: xarray.Dataset,
-    name: str,
-    along: str | None,
-    families: list[str],
-    exact: xarray.Dataset | None,
-) -> None:
-    most = [6] if len(families) == 1 else [3, 3]
-    picks = [
-        np.unique(np.linspace(0, dataset.sizes[dim] - 1, n).round().astype(int))
-        for dim, n in zip(families, most, strict=False)
-    ]
-    x = dataset[along].values if along else np.zeros(1)
-    drawn = []
-    for numbers in product(*(range(len(pick)) for pick in picks)):
-        place = {dim: pick[k] for dim, pick, k in zip(families, picks, numbers, strict=True)}
-        one = dataset.isel(place)
-        y, style = np.atleast_1d(one[name].values), line_style(*numbers or (0,))
-        style["label"] = ", ".join(_label(one, dim) for dim in families) or None
-        error = one.get(f"{name.removesuffix('_t')}_stderr")
-        if exact is not None and name in exact:
-            fixed = {d: one[d].item() for d in exact.dims if d != "time" and d in one.coords}
-            curve = exact[name].sel(fixed) if fixed else exact[name].isel(place)
-            axes.plot(
-                exact["time"], curve.values.reshape(-1), **style | {"label": None, "linewidth": 1}
-            )
-        if error is not None or along in (None, "member"):
-            marks = {"linestyle": "none", "marker": "o", "markersize": 3}
-            axes.errorbar(x, y, None if error is None else error.values, **style | marks)
-        else:
-            axes.plot(x, y, marker="." if len(x) < 12 else None, **style)
-        drawn.append(y[np.isfinite(y)])
-
-    axes.set(xlabel=_symbol(dataset, along or ""), ylabel=_symbol(dataset, name))
-    if along is None:
-        axes.set_xticks([])
-    elif is_logarithmic(x):
-        axes.set_xscale("log") if x.min() > 0 else axes.set_xscale(
-            "symlog", linthresh=x[x > 0].min()
-        )
-    _scale_y(axes, name, np.concatenate(drawn))
-
-
-def _scale_y(axes: Any, name: str, values: np.ndarray) -> None:
-    """Logarithmic where a few huge values would otherwise flatten the rest."""
-    if not values.size:
-        axes.text(0.5, 0.5, "no finite value", ha="center", transform=axes.transAxes)
-    elif values.min() > 0 and values.max() > 100 * values.min() and name.startswith(("te", "th")):
-        axes.set_yscale("log")
-    elif abs(values).max() > 20 * max(float(np.median(abs(values))), 0.5):
-        axes.set_yscale("symlog", linthresh=1)
-    elif np.ptp(values) < 1e-12 and abs(values).max() < 1e-12 and not name.startswith("te"):
-        axes.set_ylim(-1, 1)  # zero, but for rounding

@@ -43,21 +43,14 @@ def draw_sobol(indices: xarray.Dataset) -> Figure:
             for dash, kind in ((0, "total"), (2, "first_order")):
                 value, low, high = (one[kind + end].values for end in ("", "_low", "_high"))
                 style = line_style(k, dash)
-                label = f"{symbol_of(parameter)}, {kind.replace('_', ' ')}"
+                colour, label = style["color"], f"{symbol_of(parameter)}, {kind.replace('_', ' ')}"
                 if "time" in one.dims:
                     panel.plot(one["time"], value, label=label, **style)
-                    panel.fill_between(
-                        one["time"], low, high, color=style["color"], alpha=0.2, lw=0
-                    )
+                    panel.fill_between(one["time"], low, high, color=colour, alpha=0.2, lw=0)
                 else:
-                    look = {
-                        "edgecolor": style["color"],
-                        "fill": False,
-                        "hatch": "" if dash else "///",
-                    }
-                    panel.bar(
-                        k + 0.2 * (dash - 1), value, 0.4, yerr=high - value, label=label, **look
-                    )
+                    place = k + 0.2 * (dash - 1)
+                    look = {"edgecolor": colour, "fill": False, "hatch": "" if dash else "///"}
+                    panel.bar(place, value, 0.4, yerr=high - value, label=label, **look)
         panel.set(title=symbol_of(output), ylabel="Sobol index", ylim=(-0.05, 1.05))
         if "time" in indices.dims:
             panel.set_xlabel(indices["time"].attrs.get("long_name", "time"))

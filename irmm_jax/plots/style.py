@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 from ..scans.files import atomically
@@ -60,6 +61,14 @@ def line_style(first: int, second: int | None = None) -> dict[str, Any]:
     """The style of a curve by its number, or by its numbers in two families."""
     dash = first if second is None else second
     return {"color": COLOURS[first % len(COLOURS)], "linestyle": DASHES[dash % len(DASHES)]}
+
+
+def is_logarithmic(values: np.ndarray) -> bool:
+    """Whether an axis was spaced, more or less, by equal factors."""
+    positive = values[values > 0]
+    if len(positive) < max(3, len(values) - 1) or positive.max() < 30 * positive.min():
+        return False
+    return bool(np.median(positive) < 0.2 * positive.max())
 
 
 def shared_legend(figure: Figure, axes: Any) -> None:

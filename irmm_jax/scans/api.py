@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.calculations import DEFAULTS
+from ..analysis.parameters import DEFAULTS
+from .chunks import unwatched_chunk
 from .runner import Scan, as_dataset
 from .spec import Spec, calculation_for
 from .tables import Table, read_table, table_of
@@ -57,10 +58,10 @@ def scan(
     """
     table = points_for(kind, arguments, points)
     spec = Spec.of(kind, arguments, table, outputs, precision)
-    small = spec.size <= spec.calculation.chunk and spec.size * spec.member_bytes <= 2**30
-    if small and not (output or client or progress) and chunk is None:
-        chunk = spec.size  # nobody is waiting on the pieces, so spare the joining of them
+    if chunk is None and not (output or client or progress):
+        chunk = unwatched_chunk(spec)
     job = Scan.of(spec, output, overwrite, device, chunk, remote=client is not None)
+    job.require_room()
     return as_dataset(job.run(client, progress))
 
 

@@ -1,16 +1,14 @@
-"""Cutting a grid into chunks, and computing one."""
+"""Cutting a grid into chunks."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import numpy as np
 
-from ..analysis.calculations import Calculation, Named
 from .spec import Spec
 
 _CHUNK_BYTES = 64 * 2**20
+_WHOLE_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -50,36 +48,7 @@ class Chunking:
         return start, start + count
 
 
-@dataclass(frozen=True)
-class Job:
-    """What a worker needs, beside its members' parameters, to compute a chunk."""
-
-    calculation: Calculation
-    options: Named
-    variables: dict[str, str]
-    precision: str
-    device: str | None
-
-    def __call__(self, parameters: Named) -> dict[str, np.ndarray]:
-        """Each variable and the status, with the members on the first axis."""
-        with (
-            jax.enable_x64(self.precision == "float64"),
-            jax.default_device(device_of(self.device)),
-        ):
-            found = self.calculation.compute(parameters, self.options)
-        names = self.variables | {"status": "status"}
-        return {variable: np.asarray(found[name]) for variable, name in names.items()}
-
-
-def device_of(kind: str | None) -> Any:
-    """The first local device of this kind; by default, the one that JAX would use."""
-    if kind is None:
-        return jax.default_device.value
-    try:
-        return jax.local_devices(backend=kind)[0]
-    except RuntimeError:
-        extra = "cuda" if kind == "gpu" else kind
-        raise ValueError(
-            f"device = {kind!r}, but JAX finds no {kind.upper()} here; if there is one, "
-            f"install the package with its [{extra}] extra"
-        ) from None
+def unwatched_chunk(spec: Spec) -> int | None:
+    """The chunk where nobody waits on the pieces: a small scan whole, which spares joining them."""
+    small = spec.size <= spec.calculation.chunk and spec.size * spec.member_bytes <= _WHOLE_BYTES
+    return spec.size if small else None

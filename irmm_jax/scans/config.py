@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from .text import canonical, misspelling_of, read_text
+from .spelling import canonical, misspelling_of
+from .text import read_text
 
 SIZE_LIMIT = 16 * 2**20
 

@@ -9,18 +9,28 @@ import jax
 import numpy as np
 
 from ..model.heating import Heating, Schedule
+from .spec import Spec
 
 _LISTED_VALUES = 10_000  # a longer list is recorded by its digest; the coordinates hold it whole
 
 
-def plain(value: Any) -> Any:
+def description(spec: Spec) -> dict[str, Any]:
+    """The whole specification, as plain data."""
+    columns = spec.points.numbers | spec.points.extras if spec.points else {}
+    flat = {"calculation": spec.calculation.name, **spec.fixed, **spec.axes, **spec.options}
+    flat |= {f"points.{name}": x for name, x in columns.items()}
+    flat |= {"outputs": list(spec.outputs), "precision": spec.precision}
+    return json.loads(json.dumps({name: _plain(value) for name, value in flat.items()}))
+
+
+def _plain(value: Any) -> Any:
     """An argument of a scan, as JSON can hold it."""
     if isinstance(value, Heating):
-        return {"trans": plain(value.trans), "rot": plain(value.rot)}
+        return {"trans": _plain(value.trans), "rot": _plain(value.rot)}
     if isinstance(value, Schedule):
         if any(map(np.ndim, (*value.times, *value.rates))):
             raise ValueError("in a scan, a schedule must be the same for all members")
-        return {"times": plain(np.array(value.times)), "rates": plain(np.array(value.rates))}
+        return {"times": _plain(np.array(value.times)), "rates": _plain(np.array(value.rates))}
     if callable(value):  # only its fingerprint is stored, never code
         with jax.enable_x64(True):
             if np.ndim(value(np.float64(0))):

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.calculations import Named
-from .chunks import Chunking, Job
+from ..analysis.parameters import Named
+from .chunks import Chunking
+from .job import Job
 from .spec import Spec
 from .store import Store
 

@@ -8,11 +8,11 @@ from typing import TextIO
 import numpy as np
 import pandas as pd
 
-from ..analysis.calculations import PARAMETERS
+from ..analysis.parameters import PARAMETERS
 from ..model.status import Status
 from .files import atomically
 from .labelled import Labelled
-from .spec import FORMAT_VERSION
+from .metadata import FORMAT_VERSION
 
 SUFFIXES = (".csv", ".nc", ".zarr")
 _SLAB = 100_000  # rows written at a time

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray
 
-from ..analysis.calculations import GAS, STATE
+from ..analysis.parameters import GAS, STATE
 from ..model.hierarchy import HEATERS
 from ..model.labels import attributes
 from .files import require_suffix
 from .formats import SUFFIXES
-from .spec import FORMAT_VERSION
+from .metadata import FORMAT_VERSION
+from .numerals import parse_number
+from .spelling import canonical
 from .tables import read_table
-from .text import canonical, parse_number
 
 _EDITABLE_SIZE = 2**23
 

@@ -5,19 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.fit_problem import COLUMNS, ERROR_SUFFIXES
+from ..analysis.fit_data import COLUMNS, ERROR_SUFFIXES
 from ..model.state import OUTPUTS
 from .tables import read_table
 
-_SYNONYMS = (
-    dict.fromkeys(("t", "times"), "time")
-    | {f"{name}_t": name for name in OUTPUTS}
-    | {
-        f"{name}_{end}": f"{name}_error"
-        for name in OUTPUTS
-        for end in ("err", "sigma", "std", "se")
-    }
-)
+_ENDINGS = {"_t": ""} | dict.fromkeys(("_err", "_sigma", "_std", "_se"), "_error")
+_SYNONYMS = {name + old: name + new for old, new in _ENDINGS.items() for name in OUTPUTS}
+_SYNONYMS = {"t": "time", "times": "time"} | _SYNONYMS
 
 
 def read_measurements(

@@ -2,23 +2,25 @@
 
 import logging
 import math
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import psutil
 from tqdm.auto import tqdm
 
 from ..model.checks import require_choice, require_count
 from ..model.labels import attributes
 from ..model.status import Status
-from .chunks import Chunking, Job, device_of
+from .chunks import Chunking
+from .description import description
 from .executors import execute
 from .files import require_folder, require_suffix, require_writable
 from .formats import SUFFIXES, save
+from .job import Job, device_of
 from .labelled import Labelled, Variable
+from .metadata import coordinates, global_attributes
+from .room import in_bytes, require_disk, require_memory
 from .spec import Spec
 from .store import Store, require_replaceable
 
@@ -26,13 +28,11 @@ if TYPE_CHECKING:
     import xarray
 
 _log = logging.getLogger("irmm_jax")
-_CSV_BYTES = 20  # of a number, with all its digits
-_PARTICLE_BYTES = 40  # only the replicas that are running are held
 
 
 @dataclass(frozen=True)
 class Scan:
-    """A scan that has passed every check that can be made before it starts."""
+    """A checked scan. `require_room` is left to the caller, so that a dry run can report it."""
 
     spec: Spec
     job: Job
@@ -58,7 +58,7 @@ class Scan:
             require_choice("device", device, ("cpu", "gpu", "tpu"))
             if not remote:
                 device_of(device)
-        spec.description()  # raises now for a heating that could not be recorded
+        description(spec)  # raises now for a heating that could not be recorded
         job = Job(spec.calculation, spec.options, spec.variables, spec.precision, device)
         chunking, store, resuming = Chunking.of(spec, chunk), None, False
         path = None if output is None else Path(output)
@@ -81,43 +81,21 @@ class Scan:
         size = spec.size * spec.member_bytes
         return (
             f"{_count(spec.size, 'member')} ({grid or 'no grid'}){times}, "
-            f"{_count(len(spec.outputs), 'output')}: {size:,} bytes ({_bytes(size)}) "
+            f"{_count(len(spec.outputs), 'output')}: {size:,} bytes ({in_bytes(size)}) "
             f"in {_count(len(self.chunking), 'chunk')}"
         )
 
     def require_room(self) -> None:
         """Raise if the results cannot fit in memory or on the disk."""
-        spec, fewer = self.spec, "keep fewer members, times or outputs"
-        size, memory = spec.size * spec.member_bytes, _free_memory()
-        chunk = math.prod(self.chunking.box) * spec.member_bytes
-        if (grains := spec.options.get("particles", 0)) * _PARTICLE_BYTES > memory:
-            need = _bytes(grains * _PARTICLE_BYTES)
-            raise ValueError(
-                f"{grains:,} particles need {need}, but {_bytes(memory)} is free; use fewer"
-            )
-        if self.store is None and 1.25 * size + 2 * chunk > memory:
-            raise ValueError(
-                f"{spec.size:,} members need {_bytes(size)} of memory, but {_bytes(memory)} is "
-                f"free; write to a .zarr store, or {fewer}"
-            )
-        if 3 * chunk > memory:
-            raise ValueError(f"a chunk needs {_bytes(3 * chunk)} of memory; use smaller chunks")
-        if self.output is None:
-            return
-        if self.output.suffix.lower() == ".csv":
-            columns = len(spec.outputs) + len(spec.dims) + 1
-            size = spec.size * math.prod(spec.time_shape) * columns * _CSV_BYTES
-        elif self.store is not None:
-            size = chunk * (len(self._missing()) if self.resuming else len(self.chunking))
-        if size > (free := shutil.disk_usage(self.output.absolute().parent).free):
-            raise ValueError(
-                f"{spec.size:,} members need {_bytes(size)} of disk, but {_bytes(free)} is free; "
-                f"write to another disk, use float32, or {fewer}"
-            )
+        require_memory(self.spec, self.chunking, stored=self.store is not None)
+        if self.store is not None:  # which pads its chunks, and may have some already
+            chunks = len(self._missing()) if self.resuming else len(self.chunking)
+            require_disk(self.spec, self.store.path, chunks * math.prod(self.chunking.box))
+        elif self.output is not None:
+            require_disk(self.spec, self.output, self.spec.size)
 
     def run(self, client: Any = None, progress: bool = False) -> Labelled | Path:
         """Compute what is missing and write the output. Gives the results, or their store."""
-        self.require_room()
         spec, store = self.spec, self.store
         arrays: dict[str, np.ndarray] = {}
         if store is not None and not self.resuming:
@@ -125,17 +103,11 @@ class Scan:
         todo = self._missing()
         done = spec.size - sum(map(self._members_in, todo))
         if self.resuming:
-            _log.info(
-                f"Resuming {self.output}: {done:,} of {spec.size:,} members are there already."
-            )
+            there = f"{done:,} of {spec.size:,} members are there already"
+            _log.info(f"Resuming {self.output}: {there}.")
 
-        with tqdm(
-            total=spec.size,
-            initial=done,
-            unit=" members",
-            unit_scale=spec.size > 999,
-            disable=not progress,
-        ) as bar:
+        look: Any = {"unit": " members", "unit_scale": spec.size > 999, "disable": not progress}
+        with tqdm(total=spec.size, initial=done, **look) as bar:
             for chunk, found in execute(self.job, spec, self.chunking, todo, store, client):
                 for name, values in (found or {}).items():
                     self._keep(arrays, name, chunk, values)
@@ -177,7 +149,7 @@ class Scan:
             )
             for name, x in arrays.items()
         }
-        return Labelled(data, spec.coordinates(), spec.attributes())
+        return Labelled(data, coordinates(spec), global_attributes(spec))
 
 
 def as_dataset(results: Labelled | Path) -> "xarray.Dataset":
@@ -198,20 +170,5 @@ def _report(counts: Any) -> None:
             _log.info(f"{_count(count, 'member')}: {status.name.lower()}{advice}")
 
 
-def _free_memory() -> int:
-    """What the machine has free, or what is left under a container's limit."""
-    free = psutil.virtual_memory().available
-    try:
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        return free
-    return min(free, limit - psutil.Process().memory_info().rss)
-
-
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * int(number != 1)}"
-
-
-def _bytes(size: float) -> str:
-    power = min(int(math.log10(max(size, 1))) // 3, 6)
-    return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB'][power]}"

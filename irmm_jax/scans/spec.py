@@ -1,38 +1,23 @@
 """The specification of a scan: a grid that is described but never built."""
 
-import json
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from importlib.metadata import version
 from typing import Any
 
 import jax
 import numpy as np
 
-from .. import __version__
-from ..analysis.calculations import (
-    DEFAULTS,
-    GAS,
-    Calculation,
-    Named,
-    as_names,
-    calculation_named,
-)
+from ..analysis.calculations import Calculation, calculation_named
+from ..analysis.parameters import Named
 from ..analysis.sensitivity import sensitivity_of
-from ..model.checks import as_real, as_times, require_choice, require_type
+from ..model.checks import as_names, as_real, as_times, require_choice, require_type
 from ..model.heating import Heating, Schedule
 from ..model.hierarchy import HEATERS
-from ..model.labels import attributes
-from .description import plain
-from .labelled import Variable
+from .numerals import parse_values
 from .tables import Table
-from .text import parse_values
 
-# Raise this with any change that an older reader would misread, and teach `load` the old layout.
-FORMAT_VERSION = 1
 PRECISIONS = ("float64", "float32")
 
 
@@ -79,9 +64,7 @@ class Spec:
         known = calculation.outputs(options)
         if outputs is not None and kind != "sensitivity":
             chosen = as_names(outputs, known, f"an output of {kind}")
-            known = tuple(
-                name for name in known if name.removesuffix("_stderr") in chosen or name in chosen
-            )
+            known = tuple(x for x in known if x in chosen or x.removesuffix("_stderr") in chosen)
 
         axes = {name: x for name, x in values.items() if x.ndim}
         fixed = {name: float(x) for name, x in values.items() if not x.ndim}
@@ -92,7 +75,7 @@ class Spec:
 
     def _check_members(self) -> None:
         try:
-            self._pose(slice(None))
+            self.pose(slice(None))
         except ValueError as error:
             if self.points and str(error).split()[0] in self.points.numbers:
                 raise ValueError(self._first_bad_row(self.points, error)) from None
@@ -101,7 +84,7 @@ class Spec:
             if len(np.unique(x)) < len(x):
                 raise ValueError(f"{name} lists a value twice")
 
-    def _pose(self, rows: slice) -> Any:
+    def pose(self, rows: slice) -> Any:
         """The whole problem on an open mesh, where only parameters that bound each other meet."""
         mesh = iter(np.ix_(*(np.arange(n) for n in self.shape)))
         parameters: dict[str, Any] = self.fixed | {"member": np.array(0)}
@@ -116,7 +99,7 @@ class Spec:
         while bad - good > 1:
             middle = (good + bad) // 2
             try:
-                self._pose(slice(good, middle))
+                self.pose(slice(good, middle))
                 good = middle
             except ValueError as earlier:
                 bad, error = middle, earlier
@@ -145,9 +128,8 @@ class Spec:
     @property
     def member_bytes(self) -> int:
         """The size of one member's results."""
-        return (
-            len(self.outputs) * math.prod(self.time_shape) * np.dtype(self.precision).itemsize + 1
-        )
+        numbers = len(self.outputs) * math.prod(self.time_shape)
+        return numbers * np.dtype(self.precision).itemsize + 1  # and the status
 
     @cached_property
     def variables(self) -> dict[str, str]:
@@ -166,45 +148,6 @@ class Spec:
         axes = {name: x[next(index)] for name, x in self.axes.items()}
         fixed = {name: np.broadcast_to(x, member.shape) for name, x in self.fixed.items()}
         return fixed | columns | axes | {"member": member}
-
-    def coordinates(self) -> dict[str, Variable]:
-        """The coordinates of the results."""
-        coords = {name: Variable((name,), x, attributes(name)) for name, x in self.axes.items()}
-        for name, value in self.fixed.items():
-            if name in GAS or value != DEFAULTS.get(name):
-                label = name if name in (*GAS, *HEATERS) else f"{name}_0"
-                coords[label] = Variable((), np.array(value), attributes(label))
-        if self.time_shape:
-            meaning = attributes("time", self.options["clock"])
-            coords["time"] = Variable(("time",), self.options["times"], meaning)
-        if self.points:
-            columns = {"member": np.arange(len(self.points))} | self.points.numbers
-            coords |= {n: Variable(("member",), x, attributes(n)) for n, x in columns.items()}
-            for heading, x in self.points.extras.items():
-                name = re.sub(r"[^\w-]+", "_", heading).strip("_-")[:200] or "column"
-                while name in (*coords, *self.variables, "status", "time"):
-                    name += "_given"
-                coords[name] = Variable(("member",), x, {"long_name": heading})
-        return coords
-
-    def description(self) -> dict[str, Any]:
-        """The whole specification, as plain data."""
-        columns = self.points.numbers | self.points.extras if self.points else {}
-        flat = {"calculation": self.calculation.name, **self.fixed, **self.axes, **self.options}
-        flat |= {f"points.{name}": x for name, x in columns.items()}
-        flat |= {"outputs": list(self.outputs), "precision": self.precision}
-        return json.loads(json.dumps({name: plain(value) for name, value in flat.items()}))
-
-    def attributes(self) -> dict[str, Any]:
-        """The attributes of the results."""
-        libraries = {name: version(name) for name in ("jax", "diffrax", "numpy", "xarray")}
-        relaxing = self.calculation.name == "relax"
-        return ({"method": self._pose(slice(1)).kernel.method} if relaxing else {}) | {
-            "format_version": FORMAT_VERSION,
-            "calculation": self.calculation.name,
-            "specification": json.dumps(self.description()),
-            "versions": json.dumps({"irmm-jax": __version__} | libraries),
-        }
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:

@@ -21,10 +21,11 @@ from ..model.labels import attributes
 from ..model.status import Status
 from ..solvers.backend import cores
 from .chunks import Chunking
-from .description import differences
+from .description import description, differences
 from .files import beside
 from .labelled import Labelled
-from .spec import FORMAT_VERSION, Spec
+from .metadata import FORMAT_VERSION, coordinates, global_attributes
+from .spec import Spec
 
 _STAGING = ".staging"
 
@@ -42,28 +43,27 @@ class Store:
     @classmethod
     def of(cls, path: Path, spec: Spec, chunking: Chunking) -> "Store":
         """The store that this scan would have at `path`."""
-        return cls(
-            path.absolute(), chunking, tuple(spec.variables), spec.time_shape, spec.precision
-        )
+        layout = tuple(spec.variables), spec.time_shape, spec.precision
+        return cls(path.absolute(), chunking, *layout)
 
     @classmethod
     def reopen(cls, path: Path, spec: Spec) -> "Store":
         """The store at `path`, provided that it was made for this very scan."""
-        remedy = "choose another name, or pass --overwrite to replace it"
+
+        def refusal(cause: str) -> FileExistsError:
+            remedy = "choose another name, or pass --overwrite to replace it"
+            return FileExistsError(f"{path} {cause}; {remedy}")
+
         try:
             attrs = _metadata(path)["attributes"]
             version, stored = attrs["format_version"], json.loads(attrs["specification"])
             box = _metadata(path / "status")["chunk_grid"]["configuration"]["chunk_shape"]
         except (OSError, ValueError, KeyError, TypeError):
-            raise FileExistsError(
-                f"{path} exists and is not the store of a scan; {remedy}"
-            ) from None
+            raise refusal("exists and is not the store of a scan") from None
         if version != FORMAT_VERSION:
-            raise FileExistsError(
-                f"{path} has format version {version}, not {FORMAT_VERSION}; {remedy}"
-            )
-        if different := differences(stored, spec.description()):
-            raise FileExistsError(f"{path} holds another scan: {different}; {remedy}")
+            raise refusal(f"has format version {version}, not {FORMAT_VERSION}")
+        if different := differences(stored, description(spec)):
+            raise refusal(f"holds another scan: {different}")
         return cls.of(path, spec, Chunking(spec.shape, tuple(box)))
 
     def create(self, spec: Spec) -> None:
@@ -74,7 +74,7 @@ class Store:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # that consolidation is not yet in Zarr's standard
-                frame = Labelled({}, spec.coordinates(), spec.attributes()).to_xarray()
+                frame = Labelled({}, coordinates(spec), global_attributes(spec)).to_xarray()
                 frame.to_zarr(draft, zarr_format=3, consolidated=False)
                 group = zarr.open_group(draft, mode="r+")
                 for name in (*self.variables, "status"):
@@ -112,10 +112,8 @@ class Store:
         """Whether every file of the chunk is there, and whole."""
         for name in ("status", *self.variables):
             tail, dtype, _ = self._layout(name)
-            file, size = (
-                self._file(name, chunk),
-                math.prod(self.chunking.box + tail) * dtype.itemsize,
-            )
+            file = self._file(name, chunk)
+            size = math.prod(self.chunking.box + tail) * dtype.itemsize
             if not file.exists() or file.stat().st_size != size:
                 return False
         return True

@@ -1,13 +1,15 @@
 """Every choice that depends on the hardware."""
 
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-# On a CPU, XLA keeps to 256-bit vectors unless told, and its highest level makes these loops
-# longer but no faster. Only an outermost `jit` can tell it.
-TASK_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
+# XLA keeps to 256-bit vectors unless told, and its highest level makes these loops no faster.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
+if jax.__version_info__ < (0, 11):  # its older code generator compiles in half the time
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 # So few blocks run quickly however they are compiled, so they are compiled the quickest way.
 _FEW_BLOCKS = 8
@@ -51,6 +53,17 @@ def layout(sizes: Sizes, members: int) -> Layout:
     if members <= _FEW_BLOCKS * block:
         return Layout(min(block, _UNROLLED_BLOCK // 2), min(task, _FEW_BLOCKS * block), workers)
     return Layout(block, task, workers, one_kernel=True)
+
+
+def outermost_jit(**settings: Any) -> Callable[[Any], Any]:
+    """`jit` with the compiler's options for this hardware, which a nested one cannot take."""
+
+    def decorate(function: Any) -> Any:
+        plain = jax.jit(function, **settings)
+        tuned = jax.jit(function, compiler_options=_CPU_OPTIONS, **settings)
+        return lambda *args: (tuned if on_cpu() else plain)(*args)
+
+    return decorate
 
 
 def unrolls(block: int) -> bool:

@@ -56,7 +56,6 @@ class OneByOne(Kernel):
         raise NotImplementedError
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def run_whole(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> Any:
     """The results of a whole ensemble, from one program."""
     shape = common_shape(members=members)

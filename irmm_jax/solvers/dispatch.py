@@ -8,9 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..model.checks import common_shape, is_traced
-from .backend import Layout, layout
+from .backend import Layout, layout, outermost_jit
 from .blocks import Kernel, run_whole
 from .threads import run_in_threads
+
+_run_alone = outermost_jit(static_argnums=(0, 1))(run_whole)
+_run_nested = jax.jit(run_whole, static_argnums=(0, 1))
 
 
 def run(kernel: Kernel, members: Any, shared: Any) -> Any:
@@ -20,7 +23,7 @@ def run(kernel: Kernel, members: Any, shared: Any) -> Any:
     if is_traced(members, shared):
         return _run_traced(kernel, plan, members, shared)
     if size <= 1 or len(plan.workers) == 1:
-        return run_whole(kernel, plan, members, shared)
+        return _run_alone(kernel, plan, members, shared)
     return run_in_threads(kernel, plan, members, shared)
 
 
@@ -30,7 +33,7 @@ def _run_traced(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> Any:
 
     @jax.custom_batching.custom_vmap
     def program(members: Any, shared: Any) -> Any:
-        return run_whole(kernel, plan, members, shared)
+        return _run_nested(kernel, plan, members, shared)
 
     @program.def_vmap
     def _(size: int, batched: Any, members: Any, shared: Any) -> tuple[Any, Any]:

@@ -74,9 +74,8 @@ class Flow:
         cold = start.temp_trans == 0
         level = jnp.where(cold, lowest, jnp.log(jnp.where(cold, 1.0, start.temp_trans)))
         tau = [jnp.zeros_like(level)] * self.physical
-        return jnp.stack(
-            [level, jnp.log(start.theta), *(start.scaled[x] for x in self.names), *tau]
-        )
+        scaled = [start.scaled[name] for name in self.names]
+        return jnp.stack([level, jnp.log(start.theta), *scaled, *tau])
 
     def unpack(self, y: jax.Array, status: jax.Array) -> Series:
         """The moments, from unknowns with shape (times, unknowns, members)."""

@@ -61,8 +61,20 @@ def _sparse_step(tableau: Any, slope: Slope, y: jax.Array) -> tuple[jax.Array, j
     return boundary((advanced(tableau.b_sol, stages), weighted(tableau.b_error, stages)))
 
 
+def with_plain_loop(solver: Any) -> Any:
+    """The solver, with its stages in a loop that has no host callback."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(attrgetter("solver"), solver, replace_fn=with_plain_loop)
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        return eqx.tree_at(attrgetter("scan_kind"), solver, "lax", is_leaf=lambda x: x is None)
+    return solver
+
+
 def _with_tolerances(solver: Any, rtol: jax.Array, atol: jax.Array) -> Any:
     """As `diffeqsolve` does, lend a root finder the step's tolerances where it has none."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        inner = _with_tolerances(solver.solver, rtol, atol)
+        return eqx.tree_at(attrgetter("solver"), solver, inner)
     for name, value in {"rtol": rtol, "atol": atol, "norm": optimistix.rms_norm}.items():
         own = getattr(solver.root_finder, name)
         if not (callable(own) or eqx.is_array_like(own)):

@@ -16,7 +16,7 @@ from ..model.polynomial import product, total
 from .backend import unrolls
 from .fusion import boundary
 
-Rows = Any  # a list of arrays, or one array whose first axis counts them
+Rows = Any  # a list of arrays and constants, or one array whose first axis counts them
 Indices = Sequence[int]  # one for each factor of a term
 
 
@@ -41,7 +41,7 @@ def flatten(rows: Rows) -> Rows:
 
 def scale(rows: Rows, factor: jax.Array) -> Rows:
     """Each row times this one."""
-    return jax.tree.map(lambda x: x * jnp.broadcast_to(factor, x.shape), rows)
+    return [x * factor for x in rows] if isinstance(rows, list) else rows * factor[None]
 
 
 def shift(rows: Rows, size: jax.Array, pattern: np.ndarray) -> Rows:

@@ -11,14 +11,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..model.checks import Range, as_real, float_type, require, require_count
 from ..model.status import Status
-from .one_step import one_step
+from .one_step import one_step, with_plain_loop
 from .tangents import float_tangents, jvp_floats
 
 # dy/ds at (s, y, args). Members are on the last axis of s and y.
@@ -46,9 +45,7 @@ class Stepper:
                 "solver must be a Diffrax solver with an error estimate, such as "
                 f"diffrax.Tsit5(), not {solver!r:.40}"
             )
-        if isinstance(solver, diffrax.AbstractRungeKutta):  # a plain loop has no host callback
-            solver = eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda x: x is None)
-        return cls(solver, max_steps)
+        return cls(with_plain_loop(solver), max_steps)
 
     @property
     def is_implicit(self) -> bool:
@@ -67,9 +64,8 @@ class Tolerance(NamedTuple):
         """Check the user's choices and fill in the defaults."""
         rtol = as_real("rtol", _DEFAULT_RTOL[float_type().name] if rtol is None else rtol)
         atol = as_real("atol", 2 * rtol if atol is None else atol)
-        require(
-            [Range("rtol", rtol, 0, 1, open_below=True), Range("atol", atol, 0, open_below=True)]
-        )
+        require([Range("rtol", rtol, 0, 1, open_below=True)])
+        require([Range("atol", atol, 0, open_below=True)])
         return cls(rtol, atol)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from ..model.checks import common_shape
-from .backend import TASK_OPTIONS, Layout
+from .backend import Layout, outermost_jit
 from .blocks import Kernel, block_results, over_blocks
 
 
@@ -25,10 +25,9 @@ def run_in_threads(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> A
     shape = common_shape(members=members)
     size = math.prod(shape)
     flat = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x), shape).reshape(-1), members)
-    prepared = _prepare(kernel, jax.tree.map(np.asarray, shared))
-
+    first, shared = jax.tree.map(lambda x: x[:1], flat), jax.tree.map(np.asarray, shared)
     with jax.default_device(plan.workers[0]):  # as in the workers, which can then reuse the trace
-        like, tree = jax.tree.flatten(block_results(kernel, plan.block, prepared, flat))
+        prepared, (like, tree) = _prepare(kernel, plan.block, first, shared)
     plan = plan.holding(sum(x.size * x.dtype.itemsize for x in like))
     results = [_aligned_empty((size, *x.shape[1:]), x.dtype) for x in like]
     groups, starts = _alike(results), iter(range(0, size, plan.task))
@@ -54,12 +53,19 @@ def run_in_threads(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> A
     return jax.tree.unflatten(tree, jax.device_put(shaped, may_alias=True))
 
 
-@partial(jax.jit, static_argnums=0)
-def _prepare(kernel: Kernel, shared: Any) -> Any:
-    return kernel.prepare(shared)
+@jax.tree_util.register_static
+class _Shapes(tuple):
+    """The shapes of a block's results and their tree. Being static, `jit` remembers them."""
 
 
-@partial(jax.jit, static_argnums=(0, 1), donate_argnums=5, compiler_options=TASK_OPTIONS)
+@outermost_jit(static_argnums=(0, 1))
+def _prepare(kernel: Kernel, block: int, flat: Any, shared: Any) -> tuple[Any, _Shapes]:
+    prepared = kernel.prepare(shared)
+    like, tree = jax.tree.flatten(block_results(kernel, block, prepared, flat))
+    return prepared, _Shapes((tuple(like), tree))
+
+
+@outermost_jit(static_argnums=(0, 1), donate_argnums=5)
 def _task(kernel: Kernel, plan: Layout, prepared: Any, part: Any, count: int, stacks: Any) -> Any:
     return over_blocks(kernel, plan, prepared, part, count, stacks, _store_stacked)
 

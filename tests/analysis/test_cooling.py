@@ -24,21 +24,13 @@ def papers_matrices(gas, theta):
         [m31, m32, m33, c.chi_22_22_3 / 2],
         [0 * q, 0 * q, m43, m44],
     ]
+    exchange_3 = c.chi_22_40_2 / q + q * c.chi_22_04_2
+    exchange_4 = c.chibar_22_40 / q + q * c.chibar_22_04
     offset = [
         m11 + 2 * (m12 + m13) + (3 * c.chi_40_40_2 + c.chi_40_40_3) / 5,
         m22 + 2 * (m21 + m23) + (3 * c.chi_04_04_2 + c.chi_04_04_3) / 5,
-        m33
-        + (
-            8 * (m31 + m32)
-            + c.chi_22_40_2 / q
-            + 3 * c.chi_22_22_2
-            + c.chi_22_22_4
-            + q * c.chi_22_04_2
-        )
-        / 5,
-        m43
-        + c.chibar_22_22_3
-        + (2 * c.chibar_22_40 / q + c.chibar_22_22_4 + 2 * q * c.chibar_22_04) / 3,
+        m33 + (8 * (m31 + m32) + 3 * c.chi_22_22_2 + c.chi_22_22_4 + exchange_3) / 5,
+        m43 + c.chibar_22_22_3 + (c.chibar_22_22_4 + 2 * exchange_4) / 3,
     ]
     return np.moveaxis(matrix, -1, 0), np.transpose(offset)
 
@@ -49,11 +41,8 @@ def test_reference_values(case):
     state = irmm.hcs(gas)
     assert error(state, case["expected"]) < 1e-9
     assert irmm.hcs(gas, "printed").mu_min == pytest.approx(case["mu_min_printed"], 1e-9)
-    assert (
-        (state.status == irmm.Status.DIVERGENT)
-        == np.isnan(state.a20)
-        == ("a20" not in case["expected"])
-    )
+    diverges = "a20" not in case["expected"]
+    assert (state.status == irmm.Status.DIVERGENT) == np.isnan(state.a20) == diverges
 
 
 @pytest.mark.parametrize("equations", ["exact", "printed"])
@@ -94,9 +83,8 @@ def test_smooth_grains():
         a00=0,
     )
     assert error(state, expected) < 1e-12
-    assert np.isnan([state.theta, state.a02]).all() and np.all(
-        state.status == irmm.Status.ARBITRARY
-    )
+    assert np.isnan([state.theta, state.a02]).all()
+    assert np.all(state.status == irmm.Status.ARBITRARY)
 
 
 def test_the_pidduck_gas_is_in_equilibrium_even_where_two_rates_coincide():

@@ -37,10 +37,8 @@ def test_seeds_repeat_and_the_errors_match_the_scatter_between_them():
 def test_heating_drag_and_the_physical_clock():
     gas = irmm.Gas(0.6, 0, augmented=True)
     options = dict(heating=irmm.Heating(irmm.Schedule([0.7], [1, 0.1]), 0.3), clock="physical")
-    run, exact = (
-        irmm.simulate(gas, STATE, TIMES, COUNT, **options),
-        irmm.relax(gas, STATE, TIMES, **options),
-    )
+    run = irmm.simulate(gas, STATE, TIMES, COUNT, **options)
+    exact = irmm.relax(gas, STATE, TIMES, **options)
     assert deviations(run, exact).max() < 4
     np.testing.assert_allclose(run.tau, exact.tau, 5e-3)
 

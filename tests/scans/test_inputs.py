@@ -6,7 +6,7 @@ import pytest
 from irmm_jax.scans import tables
 from irmm_jax.scans.config import read_config
 from irmm_jax.scans.measurements import read_measurements
-from irmm_jax.scans.text import parse_values
+from irmm_jax.scans.numerals import parse_values
 
 KNOWN = ("alpha", "beta", "kappa", "theta", "spin")
 CLEAN = "name,alpha,beta\nstéel,0.9,-0.25\nglass,0.001,1\n"

@@ -39,12 +39,10 @@ def test_plain_xarray_reads_a_store_with_only_the_chosen_outputs():
     irmm.scan("relax", output="out.zarr", outputs=["a20", "theta"], precision="float32", **GRID)
     found = xarray.open_zarr("out.zarr")
     assert set(found.data_vars) == {"a20", "theta_t", "status"}
-    assert (
-        found.a20.dtype == np.float32 and found.a20.long_name == "translational kurtosis cumulant"
-    )
-    assert found.a20.sel(alpha=0.8, beta=0.5, theta=1, time=2).values == pytest.approx(
-        0.034076, abs=1e-4
-    )
+    assert found.a20.dtype == np.float32
+    assert found.a20.long_name == "translational kurtosis cumulant"
+    value = found.a20.sel(alpha=0.8, beta=0.5, theta=1, time=2).values
+    assert value == pytest.approx(0.034076, abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["version_1.zarr", "version_1.nc"])
@@ -92,9 +90,8 @@ def test_a_store_of_another_scan_is_refused_untouched(change, message, files):
 
 def test_overwrite_replaces_a_store_but_never_a_folder_of_other_things(files):
     irmm.scan("beta0", alpha=[0.1, 0.2], output="out.zarr")
-    assert (
-        irmm.scan("beta0", alpha=[0.1, 0.2, 0.3], output="out.zarr", overwrite=True).beta0.size == 3
-    )
+    replaced = irmm.scan("beta0", alpha=[0.1, 0.2, 0.3], output="out.zarr", overwrite=True)
+    assert replaced.beta0.size == 3
     Path("mine.zarr").mkdir()
     Path("mine.zarr/notes.txt").write_text("keep")
     before = files()

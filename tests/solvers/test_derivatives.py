@@ -88,27 +88,20 @@ def test_the_cooling_state():
     def slopes(points):
         return jax.jacfwd(lambda step: values(points + step[:, None]))(jnp.zeros(3))
 
-    first, second = (
-        slopes(points),
-        jax.jacrev(lambda step: slopes(points + step[:, None])[:3])(jnp.zeros(3)),
-    )
+    first = slopes(points)
+    second = jax.jacrev(lambda step: slopes(points + step[:, None])[:3])(jnp.zeros(3))
     for k, (point, inward) in enumerate(cases):
-        np.testing.assert_allclose(
-            first[k], oracles.differences(values, point, inward, 5e-4), 1e-6, 1e-7
-        )
-        np.testing.assert_allclose(
-            second[k], oracles.differences(slopes, point, inward, 5e-4), 1e-6, 1e-6
-        )
+        for found, function, floor in ((first, values, 1e-7), (second, slopes, 1e-6)):
+            expected = oracles.differences(function, point, inward, 5e-4)
+            np.testing.assert_allclose(found[k], expected, 1e-6, floor)
 
 
 def test_beta0():
     cases = [([0.6, 0.4], [0, 0]), ([1, 0.4], [-1, 0]), ([0.5, 0], [0, 1]), ([0, 2 / 3], [1, -1])]
     points = np.array([point for point, _ in cases], float).T
     slopes = jax.grad(lambda p: irmm.beta0(*p).sum())
-    first, second = (
-        slopes(points),
-        jax.jacfwd(lambda step: slopes(points + step[:, None]))(jnp.zeros(2)),
-    )
+    first = slopes(points)
+    second = jax.jacfwd(lambda step: slopes(points + step[:, None]))(jnp.zeros(2))
     for k, (point, inward) in enumerate(cases):
         expected = oracles.differences(lambda p: irmm.beta0(*p), point, inward, 1e-3)
         np.testing.assert_allclose(first[:, k], expected, 1e-6, 1e-7)

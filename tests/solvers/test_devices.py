@@ -8,6 +8,7 @@ import pytest
 
 import irmm_jax as irmm
 from irmm_jax.solvers import backend
+from tests.oracles import REFERENCE, error, outputs
 
 
 def relaxed(method):
@@ -46,7 +47,10 @@ def test_lowering_for_accelerators():
 
 @pytest.mark.usefixtures("as_if_on_an_accelerator")
 def test_the_layout_of_an_accelerator_gives_the_same_results():
-    assert relaxed("propagator")(np.linspace(0.1, 0.8, 300))[-1, 0] == pytest.approx(0, abs=1e-15)
+    case = REFERENCE["relax"][0]
+    gas = irmm.Gas(**case["gas"] | {"alpha": np.linspace(0.1, case["gas"]["alpha"], 300)})
+    run = irmm.relax(gas, irmm.State(**case["state"]), case["times"])
+    assert error(outputs(run, -1), case["expected"]) < 1e-9
     run = irmm.simulate(irmm.Gas(0.5, -1), irmm.State(), [0, 2], particles=4096)
     assert abs(run.temp_trans[1] - np.exp(-0.25)) < 4 * run.stderr.temp_trans[1]
 

@@ -57,23 +57,16 @@ def test_a_schedule_equals_runs_joined_at_each_members_own_jumps():
         for end, rate in zip(np.minimum([when, when + 1e-3, 10], 10), pulse.rates, strict=True):
             if end > now:
                 times = (end - now) * np.array([0.3, 0.6, 1])
-                state, now = (
-                    irmm.relax(GAS, state, times, heating=irmm.Heating(rate, 0.05)).final,
-                    end,
-                )
+                state = irmm.relax(GAS, state, times, heating=irmm.Heating(rate, 0.05)).final
+                now = end
         for name in ("temp_trans", "theta", "a20", "a11"):
             assert getattr(run, name)[k, -1] == pytest.approx(float(getattr(state, name)), 1e-7)
 
 
 def test_a_function_of_time_against_the_collision_rule():
     heating = irmm.Heating(lambda t: 0.3 * jnp.sin(t) ** 2, 0.1)
-    run = irmm.relax(
-        irmm.Gas(0.7, 0, augmented=True),
-        irmm.State(1, 2, 0.3),
-        TIMES,
-        heating=heating,
-        clock="physical",
-    )
+    gas = irmm.Gas(0.7, 0, augmented=True)
+    run = irmm.relax(gas, irmm.State(1, 2, 0.3), TIMES, heating=heating, clock="physical")
     start, rates = oracles.maxwellian(0.4, 2, 0.3), lambda t: (0.3 * np.sin(t) ** 2, 0.1)
     moments = oracles.relax(0.7, 0, 0.4, start, TIMES, True, rates, physical=True)
     assert error(run, oracles.observe(0.4, moments)) < 1e-6

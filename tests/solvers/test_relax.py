@@ -125,7 +125,7 @@ def test_general_moments_against_the_collision_rule():
 
 
 @pytest.mark.parametrize(
-    "solver", [diffrax.Tsit5(), diffrax.Kvaerno5()], ids=["explicit", "implicit"]
+    "solver", [diffrax.HalfSolver(diffrax.Bosh3()), diffrax.Kvaerno5()], ids=["wrapped", "implicit"]
 )
 def test_a_users_solver_and_tolerance_are_used(solver):
     loose, tight = (
@@ -197,9 +197,8 @@ def test_strict_promotion_rules_are_met(method):
 
 @both_engines
 def test_float32_on_the_benchmark_ensemble(method):
-    points = (
-        np.random.default_rng(0).uniform([0.1, -0.9, 0.1, -1, 0], [1, 1, 2 / 3, 1, 0.5], (256, 5)).T
-    )
+    low, high = [0.1, -0.9, 0.1, -1, 0], [1, 1, 2 / 3, 1, 0.5]
+    points = np.random.default_rng(0).uniform(low, high, (256, 5)).T
     problem = irmm.Gas(*points[:3]), irmm.State(1, 10 ** points[3], points[4]), [2, 17, 50]
     with jax.enable_x64(False):
         single = outputs(irmm.relax(*problem, method))

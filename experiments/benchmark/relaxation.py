@@ -1,0 +1,61 @@
+"""Both engines against both peers."""
+
+from functools import partial
+
+import jax
+
+import irmm_jax as irmm
+
+from .measure import Rows, Timing, race, ratio, timed
+from .peers import HAS_HEYOKA, Heyoka, plain_diffrax, reference
+from .problem import LOG_TIMES, TIMES, ensemble, error
+
+_HEATING = irmm.Heating(0.2, 0.05)
+_CASES = {"even": (TIMES, None), "log-spaced": (LOG_TIMES, None), "heated": (TIMES, _HEATING)}
+_PLAIN = "vmap of Diffrax"
+# The case and the solver of each row, and the rows that it is compared with.
+_ROWS = {
+    ("even", "heyoka"): [],
+    ("even", _PLAIN): [],
+    ("even", "`relax`"): [("even", "heyoka"), ("even", _PLAIN)],
+    ("even", "`relax` in `jit`"): [("even", "`relax`")],
+    ("even", '`method="diffrax"`'): [("even", _PLAIN), ("even", "heyoka")],
+    ("log-spaced", "heyoka"): [],
+    ("log-spaced", "`relax`"): [("log-spaced", "heyoka"), ("even", "`relax`")],
+    ("heated", "heyoka"): [],
+    ("heated", "`relax`"): [("heated", "heyoka")],
+}
+
+
+def table(size: int) -> Rows:
+    """Relaxation"""
+    yield "case", "solver", "µs a member", "error", "compiling, s", "ratio"
+    problem = ensemble(size)
+    found = _time_all(problem)
+    exact = {case: reference(*problem, *given) for case, given in _CASES.items()}
+    for (case, solver), others in _ROWS.items():
+        if (timing := found.get((case, solver))) is None:
+            continue
+        ratios = [
+            ratio(timing.seconds, found[kind, name].seconds, name if kind == case else "even times")
+            for kind, name in others
+            if (kind, name) in found
+        ]
+        compiling = "" if solver == "heyoka" else f"{timing.compiling:.1f}"
+        worst = f"{error(timing.result, exact[case]):.0e}"
+        yield case, solver, timing.each(size), worst, compiling, "; ".join(ratios)
+
+
+def _time_all(problem: tuple[irmm.Gas, irmm.State]) -> dict[tuple[str, str], Timing]:
+    calls = {}
+    for case, (times, heating) in _CASES.items():
+        clock = "physical" if heating else "collisions"
+        calls[case, "`relax`"] = partial(irmm.relax, *problem, times, heating=heating, clock=clock)
+        if HAS_HEYOKA:
+            # Heated, it may be as inexact as the Diffrax engine is.
+            heyoka = Heyoka(bool(heating), 1e-9 if heating else 1e-13)
+            calls[case, "heyoka"] = partial(heyoka, *problem, times, heating)
+    calls["even", "`relax` in `jit`"] = partial(jax.jit(irmm.relax), *problem, TIMES)
+    calls["even", '`method="diffrax"`'] = partial(irmm.relax, *problem, TIMES, "diffrax")
+    plain = partial(jax.jit(plain_diffrax(TIMES)), *problem)
+    return race(calls, 10) | {("even", _PLAIN): timed(plain, 1)}

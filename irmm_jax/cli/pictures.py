@@ -1,0 +1,25 @@
+"""The picture that a command was asked for. Matplotlib is imported only if there is one."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+
+def check(path: Path | None, overwrite: bool) -> None:
+    """Raise, before any work, unless a picture can be written there."""
+    if path is not None:
+        from ..plots.style import SUFFIXES
+        from ..scans.files import require_suffix, require_writable
+
+        require_suffix(path, SUFFIXES)
+        require_writable(path, overwrite)
+
+
+def draw(result: Any, path: Path | None, **options: Any) -> None:
+    """Write a picture of the result, if one was asked for."""
+    if path is not None:
+        from ..plots.results import plot
+        from ..plots.style import save_figure
+
+        save_figure(plot(result, **options), path)
+        logging.getLogger("irmm_jax").info(f"Drew {path}.")

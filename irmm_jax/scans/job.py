@@ -1,0 +1,45 @@
+"""Computing one chunk, in this process or in another."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..analysis.calculations import Calculation
+from ..analysis.parameters import Named
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a worker needs, beside its members' parameters, to compute a chunk."""
+
+    calculation: Calculation
+    options: Named
+    variables: dict[str, str]
+    precision: str
+    device: str | None
+
+    def __call__(self, parameters: Named) -> dict[str, np.ndarray]:
+        """Each variable and the status, with the members on the first axis."""
+        with (
+            jax.enable_x64(self.precision == "float64"),
+            jax.default_device(device_of(self.device)),
+        ):
+            found = self.calculation.compute(parameters, self.options)
+        names = self.variables | {"status": "status"}
+        return {variable: np.asarray(found[name]) for variable, name in names.items()}
+
+
+def device_of(kind: str | None) -> Any:
+    """The first local device of this kind; by default, the one that JAX would use."""
+    if kind is None:
+        return jax.default_device.value
+    try:
+        return jax.local_devices(backend=kind)[0]
+    except RuntimeError:
+        extra = "cuda" if kind == "gpu" else kind
+        raise ValueError(
+            f"device = {kind!r}, but JAX finds no {kind.upper()} here; if there is one, "
+            f"install the package with its [{extra}] extra"
+        ) from None

@@ -1,0 +1,53 @@
+"""The coordinates and attributes of a scan's results."""
+
+import json
+import re
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..analysis.parameters import DEFAULTS, GAS
+from ..model.hierarchy import HEATERS
+from ..model.labels import attributes
+from .description import description
+from .labelled import Variable
+from .spec import Spec
+
+# Raise this with any change that an older reader would misread, and teach `load` the old layout.
+FORMAT_VERSION = 1
+
+
+def coordinates(spec: Spec) -> dict[str, Variable]:
+    """The coordinates of the results."""
+    coords = {name: Variable((name,), x, attributes(name)) for name, x in spec.axes.items()}
+    for name, value in spec.fixed.items():
+        if name in GAS or value != DEFAULTS.get(name):
+            label = name if name in (*GAS, *HEATERS) else f"{name}_0"
+            coords[label] = Variable((), np.array(value), attributes(label))
+    if spec.time_shape:
+        meaning = attributes("time", spec.options["clock"])
+        coords["time"] = Variable(("time",), spec.options["times"], meaning)
+    if spec.points:
+        columns = {"member": np.arange(len(spec.points))} | spec.points.numbers
+        coords |= {n: Variable(("member",), x, attributes(n)) for n, x in columns.items()}
+        for heading, x in spec.points.extras.items():
+            name = re.sub(r"[^\w-]+", "_", heading).strip("_-")[:200] or "column"
+            while name in (*coords, *spec.variables, "status", "time"):
+                name += "_given"
+            coords[name] = Variable(("member",), x, {"long_name": heading})
+    return coords
+
+
+def global_attributes(spec: Spec) -> dict[str, Any]:
+    """The attributes of the results."""
+    libraries = {name: version(name) for name in ("jax", "diffrax", "numpy", "xarray")}
+    relaxing = spec.calculation.name == "relax"
+    engine = {"method": spec.pose(slice(1)).kernel.method} if relaxing else {}
+    return engine | {
+        "format_version": FORMAT_VERSION,
+        "calculation": spec.calculation.name,
+        "specification": json.dumps(description(spec)),
+        "versions": json.dumps({"irmm-jax": __version__} | libraries),
+    }

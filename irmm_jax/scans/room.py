@@ -1,0 +1,60 @@
+"""Whether a scan fits in memory and on the disk."""
+
+import math
+import shutil
+from pathlib import Path
+
+import psutil
+
+from .chunks import Chunking
+from .spec import Spec
+
+_CSV_BYTES = 20  # of a number, with all its digits
+_PARTICLE_BYTES = 40  # only the replicas that are running are held
+_FEWER = "keep fewer members, times or outputs"
+
+
+def require_memory(spec: Spec, chunking: Chunking, stored: bool) -> None:
+    """Raise if the results cannot fit, or one chunk of them if they are `stored` as they come."""
+    size, chunk = spec.size * spec.member_bytes, math.prod(chunking.box) * spec.member_bytes
+    memory, grains = _free_memory(), spec.options.get("particles", 0)
+    if (need := grains * _PARTICLE_BYTES) > memory:
+        raise ValueError(
+            f"{grains:,} particles need {in_bytes(need)}, but {in_bytes(memory)} is free; use fewer"
+        )
+    if not stored and 1.25 * size + 2 * chunk > memory:
+        raise ValueError(
+            f"{spec.size:,} members need {in_bytes(size)} of memory, but {in_bytes(memory)} is "
+            f"free; write to a .zarr store, or {_FEWER}"
+        )
+    if 3 * chunk > memory:
+        raise ValueError(f"a chunk needs {in_bytes(3 * chunk)} of memory; use smaller chunks")
+
+
+def require_disk(spec: Spec, output: Path, members: int) -> None:
+    """Raise if the results of so many members cannot be written to `output`."""
+    size = members * spec.member_bytes
+    if output.suffix.lower() == ".csv":
+        columns = len(spec.outputs) + len(spec.dims) + 1
+        size = members * math.prod(spec.time_shape) * columns * _CSV_BYTES
+    if size > (free := shutil.disk_usage(output.absolute().parent).free):
+        raise ValueError(
+            f"{spec.size:,} members need {in_bytes(size)} of disk, but {in_bytes(free)} is free; "
+            f"write to another disk, use float32, or {_FEWER}"
+        )
+
+
+def in_bytes(size: float) -> str:
+    """A size with the unit that suits it."""
+    power = min(int(math.log10(max(size, 1))) // 3, 6)
+    return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB'][power]}"
+
+
+def _free_memory() -> int:
+    """What the machine has free, or what is left under a container's limit."""
+    free = psutil.virtual_memory().available
+    try:
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+    except (OSError, ValueError):
+        return free
+    return min(free, limit - psutil.Process().memory_info().rss)
