@@ -1,8 +1,9 @@
 # Every target first builds .venv, if it is missing or pyproject.toml has changed.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint benchmark studies
+.PHONY: demo test test-slow lint benchmark studies
 
 demo: .venv/installed
 	mkdir -p results
@@ -12,7 +13,10 @@ demo: .venv/installed
 		--outputs temp_trans,theta,a20,a02,a11,a00 -o results/scan.png --overwrite
 
 test: .venv/developing
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/developing
+	$(PYTEST) -m slow
 
 lint: .venv/developing
 	$(BIN)/ruff check .
@@ -36,5 +40,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/developing: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@ .venv/installed

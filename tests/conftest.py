@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -9,11 +10,15 @@ import pytest
 if "IRMM_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="irmm-tests-")
     os.environ["IRMM_TEST_CACHE"] = _cache.name
-os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["IRMM_TEST_CACHE"]
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
-jax.config.update("jax_compilation_cache_dir", os.environ["IRMM_TEST_CACHE"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+_SETTINGS = {
+    "jax_compilation_cache_dir": os.environ["IRMM_TEST_CACHE"],
+    "jax_persistent_cache_min_compile_time_secs": 0.1,
+}
+for _name, _value in _SETTINGS.items():
+    os.environ[_name.upper()] = str(_value)
+    jax.config.update(_name, _value)
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # tracing makes millions of objects that live on
 
 
 @pytest.fixture(autouse=True)

@@ -16,15 +16,19 @@ _run_alone = outermost_jit(static_argnums=(0, 1))(run_whole)
 _run_nested = jax.jit(run_whole, static_argnums=(0, 1))
 
 
-def run(kernel: Kernel, members: Any, shared: Any) -> Any:
-    """The kernel's results, with the broadcast shape of `members` as their first axes."""
+def run(kernel: Kernel, members: Any, shared: Any, as_jax: bool = True) -> Any:
+    """The kernel's results, with the broadcast shape of `members` as their first axes.
+
+    Making JAX arrays of them is half the cost of a small call, so a caller may take NumPy's.
+    """
     size = math.prod(common_shape(members=members))
     plan = layout(kernel.sizes, size)
     if is_traced(members, shared):
         return _run_traced(kernel, plan, members, shared)
     if size <= 1 or len(plan.workers) == 1:
         return _run_alone(kernel, plan, members, shared)
-    return run_in_threads(kernel, plan, members, shared)
+    results = run_in_threads(kernel, plan, members, shared)
+    return jax.device_put(results, may_alias=True) if as_jax else results
 
 
 def _run_traced(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> Any:

@@ -46,10 +46,14 @@ class Ensemble(NamedTuple):
         return _solve(self.kernel, *_cast((self.members, self.shared)))
 
     def jacobian(self, inputs: Sequence[Values]) -> tuple[Any, list[Any]]:
-        """The results, and each member's derivatives in its own values of these leaves."""
+        """The results, and each member's derivatives in its own values of these leaves.
+
+        This is for concrete inputs, and the arrays may be NumPy's.
+        """
         leaves = [id(leaf) for leaf in jax.tree.leaves(self.members)]
         directions = tuple(_Direction(leaves.index(id(leaf))) for leaf in inputs)
-        return self._replace(kernel=_Derivative(self.kernel, directions)).solve()
+        members, shared = _cast((self.members, self.shared))
+        return run(_Derivative(self.kernel, directions), members, shared, as_jax=False)
 
 
 class _Direction(NamedTuple):

@@ -21,7 +21,7 @@ from .blocks import Kernel, block_results, over_blocks
 
 
 def run_in_threads(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> Any:
-    """The kernel's results, for inputs that are not traced."""
+    """The kernel's results as NumPy arrays, for inputs that are not traced."""
     shape = common_shape(members=members)
     size = math.prod(shape)
     flat = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x), shape).reshape(-1), members)
@@ -49,8 +49,7 @@ def run_in_threads(kernel: Kernel, plan: Layout, members: Any, shared: Any) -> A
             list(pool.map(work, workers))
         finally:
             stop.set()  # so that Ctrl-C does not wait for the whole ensemble
-    shaped = [x.reshape(shape + x.shape[1:]) for x in results]
-    return jax.tree.unflatten(tree, jax.device_put(shaped, may_alias=True))
+    return jax.tree.unflatten(tree, [x.reshape(shape + x.shape[1:]) for x in results])
 
 
 @jax.tree_util.register_static

@@ -16,12 +16,25 @@ def test_parameters_are_recovered_from_the_collision_rules_own_curves():
     assert found.estimates == pytest.approx(truth, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors_given", [True, False])
 def test_the_intervals_cover_the_truth(errors_given):
     """Of 24 sets, fewer than 19 would be covered once in a thousand times."""
     covered, z = coverage(24, errors_given, starts=4)
     assert covered.sum(0).min() >= 19
     assert z.std(0).min() > 0.6 and z.std(0).max() < 1.5  # so they are not too wide either
+
+
+def test_errors_and_intervals_against_linear_least_squares():
+    """Smooth grains have T_t = T_t(0) exp(-(1 - α²)τ/6), which is linear in T_t(0)."""
+    shape, rng = np.exp(-0.75 / 6 * TIMES), np.random.default_rng(0)
+    values, errors = rng.normal(2 * shape, 0.01), np.full(TIMES.size, 0.01)
+    data = {"time": TIMES, "temp_trans": values, "temp_trans_error": errors}
+    found = irmm.fit(data, "temp_trans", alpha=0.5, beta=-1, starts=4)
+    best, stderr = values @ shape / (shape @ shape), 0.01 / np.linalg.norm(shape)
+    assert found.stderr["temp_trans"] == pytest.approx(stderr, 1e-4)
+    ends = (np.array(found.intervals["temp_trans"]) - best) / stderr
+    assert ends == pytest.approx([-1.96, 1.96], abs=0.01)
 
 
 def test_parameters_that_the_data_cannot_separate_are_named():

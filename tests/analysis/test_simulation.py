@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -52,6 +53,15 @@ def test_a_users_particles_keep_their_order_and_relax_as_their_moments_do():
     start = irmm.Moments.from_samples(velocity, 2 * spin / np.sqrt(0.4))
     exact = irmm.relax(GAS, start, TIMES, heating=irmm.Heating())
     assert deviations(run, exact)[:, 0].max() < 4
+
+
+def test_a_float32_clock_too_coarse_for_the_steps_gives_a_status():
+    """Once the gas is heated its steps shrink, to below the spacing of the floats at t = 10⁶."""
+    heating = irmm.Heating(irmm.Schedule([1e6], [0, 1]))
+    with jax.enable_x64(False):
+        run = irmm.simulate(GAS, STATE, [1, 2e6], 256, heating=heating, clock="physical")
+    assert run.status == irmm.Status.NOT_FINITE
+    assert np.isnan(run.temp_trans).tolist() == [False, True]
 
 
 def test_the_bias_of_the_step_is_below_the_error_at_a_million_particles():

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -23,6 +24,7 @@ from tests import oracles
         (lambda: irmm.State(spin=1, a02=0), "a02 = 0.0 .* spin"),
         (lambda: irmm.State(a11=0.7), "a11 = 0.7 .* Cauchy-Schwarz"),
         (lambda: irmm.State(a00=0.9), "a00 = 0.9"),
+        (lambda: jax.vmap(lambda x: irmm.State(spin=x, a00=[0, 0.9]))(np.zeros(3)), "a00 = 0.9"),
         (lambda: irmm.Heating(-1, 0), "trans = -1"),
         (lambda: irmm.Schedule([1], [1]), "needs 2 rates"),
         (lambda: irmm.Schedule([2, 1], [1, 1, 1]), "times must increase"),

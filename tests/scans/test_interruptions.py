@@ -15,9 +15,10 @@ import xarray
 from distributed import Client, LocalCluster
 
 import irmm_jax as irmm
+from irmm_jax.cli.main import main
 
-SCAN = "hcs --alpha 0:1:400 --beta -1:1:200 --chunk 200 -o"
-CHUNKS = 400
+SCAN = "hcs --alpha 0:1:200 --beta -1:1:200 --chunk 200 -o"
+CHUNKS = 200
 
 
 def stored(store):
@@ -41,14 +42,15 @@ def contents(store):
     return {x.relative_to(store): x.read_bytes() for x in Path(store).rglob("*") if x.is_file()}
 
 
-@pytest.fixture
-def unbroken(command):
-    assert command(f"{SCAN} unbroken.zarr")[0] == 0
-    return contents("unbroken.zarr")
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    store = tmp_path_factory.mktemp("unbroken") / "out.zarr"
+    assert main([*SCAN.split(), str(store)]) == 0
+    return store
 
 
 def test_a_scan_killed_again_and_again_ends_as_an_unbroken_one(unbroken, command):
-    for count, how, status in ((3, signal.SIGKILL, -9), (100, signal.SIGINT, 130)):
+    for count, how, status in ((3, signal.SIGKILL, -9), (40, signal.SIGINT, 130)):
         process = start(f"{SCAN} out.zarr")
         wait_for_chunks("out.zarr", count, lambda process=process: process.poll() is None)
         process.send_signal(how)
@@ -60,10 +62,10 @@ def test_a_scan_killed_again_and_again_ends_as_an_unbroken_one(unbroken, command
     assert pending[-1].all() and np.isnan(partial.zeta[-1]).all()
     assert np.isfinite(partial.zeta.values[~pending]).all()
     before = stored("out.zarr")
-    assert 100 <= len(before) < CHUNKS
+    assert 40 <= len(before) < CHUNKS
     assert command(f"{SCAN} out.zarr")[0] == 0
     assert stored("out.zarr").items() >= before.items()  # nothing was written again
-    assert contents("out.zarr") == unbroken
+    assert contents("out.zarr") == contents(unbroken)
 
 
 def test_a_write_that_fails_leaves_nothing_half_written(command):
@@ -83,10 +85,10 @@ def test_a_write_that_fails_leaves_nothing_half_written(command):
 
 
 def test_a_chunk_cut_short_is_computed_again(unbroken, command):
-    shutil.copytree("unbroken.zarr", "out.zarr")
+    shutil.copytree(unbroken, "out.zarr")
     os.truncate("out.zarr/a20/c/7/0", 8)
-    assert "79,800 of 80,000 members are there" in command(f"{SCAN} out.zarr")[2]
-    assert contents("out.zarr") == unbroken
+    assert "39,800 of 40,000 members are there" in command(f"{SCAN} out.zarr")[2]
+    assert contents("out.zarr") == contents(unbroken)
 
 
 def test_a_cluster_finishes_although_a_worker_is_killed(unbroken, command):
@@ -106,7 +108,7 @@ def test_a_cluster_finishes_although_a_worker_is_killed(unbroken, command):
         killer.join()
         assert status == 0, messages
         assert done_by_then[0] < CHUNKS
-        assert contents("out.zarr") == unbroken
+        assert contents("out.zarr") == contents(unbroken)
 
         grid = dict(alpha="0:1:20", beta="-1:1:20", chunk=200)
         xarray.testing.assert_equal(

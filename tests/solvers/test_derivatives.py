@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,10 @@ POINTS = {
     "coinciding rates": ([0.4, -0.48608894182, 0.4, 1, 0.5, 0], [0] * 6),
     "smooth": ([1, -1, 0.4, 1, 0.5, 0.2], [-1, 1, 0, 0, 0, 0]),
 }
+GASES = [([0.8, 0.5, 0.4], [0, 0, 0]), ([1, 1, 0.4], [-1, -1, 0]), ([0.6, 0.2, 0], [0, 0, 1])]
+AMONG_BAD_GASES = np.array([point for point, _ in GASES] + [[0.4, -0.9, 0.4], [2, 0, 0]]).T
+THRESHOLDS = [([0.6, 0.4], [0, 0]), ([1, 0.4], [-1, 0]), ([0.5, 0], [0, 1]), ([0, 2 / 3], [1, -1])]
+WEIGHTS = np.random.default_rng(0).normal(size=(8, 3))
 both_engines = pytest.mark.parametrize("method", ["propagator", "diffrax"])
 
 
@@ -23,39 +29,70 @@ def curves(p, method="propagator"):
     return jnp.stack([getattr(run, name) for name in oracles.OUTPUTS], -2)
 
 
+def cooling_state(p):
+    state = irmm.hcs(irmm.Gas(*p))
+    names = ("theta", "zeta", "mu_min", "a20", "a02", "a11", "a00")
+    return jnp.stack([getattr(state, name) for name in names], -1)
+
+
+def slopes_of(function, jacobian=jax.jacfwd):
+    """Each member's derivatives in its own parameters, on a new last axis."""
+    return lambda p: jacobian(lambda step: function(p + step[:, None]))(jnp.zeros(len(p)))
+
+
+def assert_slopes(found, function, cases, step, floor):
+    for k, (point, inward) in enumerate(cases):
+        expected = oracles.differences(function, point, inward, step)
+        np.testing.assert_allclose(found[k], expected, 1e-6, floor, err_msg=str(point))
+
+
+def points_of(cases):
+    return np.array([point for point, _ in cases], float).T
+
+
+def gradient(p, method="propagator"):
+    return jax.grad(lambda p: jnp.sum(curves(p, method) * WEIGHTS))(p).T
+
+
 @both_engines
-def test_first_and_second_derivatives_against_differences(method):
+def test_first_derivatives_in_both_modes_against_differences(method):
     """The points run as one ensemble, in which each member's derivatives are its own."""
-    points = np.array([point for point, _ in POINTS.values()], float).T
-    weights = np.random.default_rng(0).normal(size=(8, 3))
+    cases = POINTS.values()
+    forward = slopes_of(partial(curves, method=method))(points_of(cases))
+    assert_slopes(forward, curves, cases, 1e-3, 1e-7)
+    reverse = gradient(points_of(cases), method)
+    np.testing.assert_allclose(reverse, np.einsum("ot,motp->mp", WEIGHTS, forward), 1e-9, 1e-12)
 
-    def loss(p, method=method):
-        return jnp.sum(curves(p, method) * weights)
 
-    forward = jax.jacfwd(lambda step: curves(points + step[:, None], method))(jnp.zeros(6))
-    reverse = jax.grad(loss)(points)
-    second = jax.jacfwd(lambda step: jax.grad(loss)(points + step[:, None]))(jnp.zeros(6))
-    for k, (name, (point, inward)) in enumerate(POINTS.items()):
-        expected = oracles.differences(curves, point, inward, 1e-3)
-        np.testing.assert_allclose(forward[k], expected, 1e-6, 1e-7, err_msg=name)
-        np.testing.assert_allclose(reverse[:, k], np.tensordot(weights, expected), 1e-6, 1e-7)
-        slopes = oracles.differences(
-            lambda p: jax.grad(loss)(p, "propagator").T, point, inward, 5e-4
-        )
-        np.testing.assert_allclose(second[:, k], slopes, 1e-6, 1e-6, err_msg=name)
+@pytest.mark.slow
+@both_engines
+def test_second_derivatives_against_differences(method):
+    second = slopes_of(partial(gradient, method=method))(points_of(POINTS.values()))
+    assert_slopes(second, gradient, POINTS.values(), 5e-4, 1e-6)
+
+
+@both_engines
+def test_a_second_derivative_against_a_closed_form(method):
+    """Smooth grains have T_t = exp(-(1 - α²)τ/6)."""
+
+    def last(alpha):
+        return irmm.relax(irmm.Gas(alpha, -1), irmm.State(), [3], method).temp_trans[0]
+
+    assert jax.hessian(last)(0.5) == pytest.approx((1 + 0.5**2) * np.exp(-0.75 / 2), 1e-7)
 
 
 @both_engines
 def test_bad_members_leave_a_shared_gradient_whole(method):
     def loss(shift, points):
         moved = points + shift[:, None]
-        run = irmm.relax(irmm.Gas(*moved[:3]), irmm.State(1.0, *moved[3:]), [1, 2, 4e4], method)
-        return run.a02[0].sum()
+        run = irmm.relax(irmm.Gas(*moved[:3]), irmm.State(1.0, *moved[3:]), [1, 2, 2e3], method)
+        return run.a02[0].sum(), run.status
 
-    good = POINTS["inside"][0]
-    mixed = np.array([good, [0, -0.5, 0.01, 1, 0, 0], [2, 0, 0.4, 1, 0, 0], [np.nan] * 6]).T
-    with_bad = jax.grad(loss)(jnp.zeros(6), mixed)
-    np.testing.assert_allclose(with_bad, jax.grad(loss)(jnp.zeros(6), np.array([good] * 4).T))
+    good, slopes = POINTS["inside"][0], jax.grad(loss, has_aux=True)
+    mixed = np.array([good, [0, -0.7, 0.4, 1, 0, 1e298], [2, 0, 0.4, 1, 0, 0], [np.nan] * 6]).T
+    with_bad, status = slopes(jnp.zeros(6), mixed)
+    assert status.tolist() == [0, irmm.Status.OVERFLOW, irmm.Status.INVALID, irmm.Status.INVALID]
+    np.testing.assert_allclose(with_bad, slopes(jnp.zeros(6), np.array([good] * 4).T)[0])
     assert np.all(with_bad != 0)
 
 
@@ -77,34 +114,27 @@ def test_the_tuned_path_differentiates_inside_jit():
 
 
 def test_the_cooling_state():
-    def values(p):
-        state = irmm.hcs(irmm.Gas(*p))
-        names = ("theta", "zeta", "mu_min", "a20", "a02", "a11", "a00")
-        return jnp.stack([getattr(state, name) for name in names], -1)
+    assert_slopes(slopes_of(cooling_state)(AMONG_BAD_GASES), cooling_state, GASES, 5e-4, 1e-7)
 
-    cases = [([0.8, 0.5, 0.4], [0, 0, 0]), ([1, 1, 0.4], [-1, -1, 0]), ([0.6, 0.2, 0], [0, 0, 1])]
-    points = np.array([point for point, _ in cases] + [[0.4, -0.9, 0.4], [2, 0, 0]]).T
 
-    def slopes(points):
-        return jax.jacfwd(lambda step: values(points + step[:, None]))(jnp.zeros(3))
+@pytest.mark.slow
+def test_second_derivatives_of_the_cooling_state():
+    first = slopes_of(cooling_state)
+    second = slopes_of(lambda p: first(p)[: len(GASES)], jax.jacrev)(AMONG_BAD_GASES)
+    assert_slopes(second, first, GASES, 5e-4, 1e-6)
 
-    first = slopes(points)
-    second = jax.jacrev(lambda step: slopes(points + step[:, None])[:3])(jnp.zeros(3))
-    for k, (point, inward) in enumerate(cases):
-        for found, function, floor in ((first, values, 1e-7), (second, slopes, 1e-6)):
-            expected = oracles.differences(function, point, inward, 5e-4)
-            np.testing.assert_allclose(found[k], expected, 1e-6, floor)
+
+def beta0_slopes(p):
+    return jax.grad(lambda p: irmm.beta0(*p).sum())(p).T
 
 
 def test_beta0():
-    cases = [([0.6, 0.4], [0, 0]), ([1, 0.4], [-1, 0]), ([0.5, 0], [0, 1]), ([0, 2 / 3], [1, -1])]
-    points = np.array([point for point, _ in cases], float).T
-    slopes = jax.grad(lambda p: irmm.beta0(*p).sum())
-    first = slopes(points)
-    second = jax.jacfwd(lambda step: slopes(points + step[:, None]))(jnp.zeros(2))
-    for k, (point, inward) in enumerate(cases):
-        expected = oracles.differences(lambda p: irmm.beta0(*p), point, inward, 1e-3)
-        np.testing.assert_allclose(first[:, k], expected, 1e-6, 1e-7)
-        expected = oracles.differences(lambda p: slopes(p).T, point, inward, 1e-3)
-        np.testing.assert_allclose(second[:, k], expected, 1e-6, 1e-6)
-    assert first[0, 1] == pytest.approx(-1.4 / (2 * 0.6))  # -(1 + κ)/(2(1 - κ)) at α = 1
+    first = beta0_slopes(points_of(THRESHOLDS))
+    assert_slopes(first, lambda p: irmm.beta0(*p), THRESHOLDS, 1e-3, 1e-7)
+    assert first[1, 0] == pytest.approx(-1.4 / (2 * 0.6))  # -(1 + κ)/(2(1 - κ)) at α = 1
+
+
+@pytest.mark.slow
+def test_second_derivatives_of_beta0():
+    second = slopes_of(beta0_slopes)(points_of(THRESHOLDS))
+    assert_slopes(second, beta0_slopes, THRESHOLDS, 1e-3, 1e-6)
