@@ -1,5 +1,3 @@
-"""`python -m irmm_jax` is the command `irmm`."""
+from .cli.main import program
 
-from .cli.main import main
-
-raise SystemExit(main())
+program()

@@ -1,5 +1,6 @@
 """The entry point, which turns every failure into one line and an exit status."""
 
+import gc
 import io
 import os
 import sys
@@ -11,6 +12,14 @@ from .commands import irmm
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _RESUME = "Nothing is half written, and the same command resumes a .zarr store."
+
+
+def program() -> None:
+    """`main` as a whole process, in which collecting garbage would take a fifth of a small run."""
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
-import pandas as pd
 
 from ..analysis.parameters import PARAMETERS
 from ..model.status import Status
@@ -35,7 +34,9 @@ def save(results: Labelled, path: Path) -> None:
 
 def write_csv(results: Labelled, file: TextIO) -> None:
     """One row for each member and time, with every digit."""
-    for n, frame in enumerate(_frames(results)):
+    import pandas as pd  # only here, as it takes an eighth of a one-member run
+
+    for n, frame in enumerate(map(pd.DataFrame, _slabs(results))):
         for name, column in frame.items():
             if not pd.api.types.is_numeric_dtype(column):
                 frame[name] = column.map(_as_text)
@@ -51,14 +52,26 @@ def _as_text(cell: str) -> str:
 
 def as_table(results: Labelled) -> str:
     """The first rows in aligned columns, with statuses in words."""
-    frame = next(_frames(results, _MOST_TABLE_ROWS))
-    frame["status"] = [Status(code).name.lower() for code in frame["status"]]
-    text = frame.to_string(index=False, float_format="{:.6g}".format)
-    left = max(x.values.size for x in results.data.values()) - len(frame)
-    return text + (f"\n... and {left:,} more rows; -o FILE keeps them all" if left else "")
+    columns: dict[str, Any] = next(_slabs(results, _MOST_TABLE_ROWS))
+    columns["status"] = np.array([Status(code).name.lower() for code in columns["status"]])
+    lines = list(map(" ".join, zip(*map(_aligned, columns, columns.values()), strict=True)))
+    if left := max(x.values.size for x in results.data.values()) - len(columns["status"]):
+        lines.append(f"... and {left:,} more rows; -o FILE keeps them all")
+    return "\n".join(lines)
 
 
-def _frames(results: Labelled, slab: int = _SLAB) -> Iterator[pd.DataFrame]:
+def _aligned(name: str, column: np.ndarray) -> list[str]:
+    if column.dtype.kind == "f":
+        cells = [f" {name}", *(f"{x:.6g}".replace("nan", "NaN") for x in column)]
+    else:
+        heading = f" {name}" if column.dtype.kind in "iu" else name
+        cells = [heading, *(str(x).replace("\n", r"\n") for x in column)]
+    width = max(map(len, cells))
+    return [cell.rjust(width) for cell in cells]
+
+
+def _slabs(results: Labelled, slab: int = _SLAB) -> Iterator[dict[str, np.ndarray]]:
+    """The columns of one long table, so many rows at a time."""
     dims, largest, _ = max(results.data.values(), key=lambda x: len(x.dims))
     shape, order = largest.shape, ["member", *PARAMETERS]
     coords = sorted(
@@ -70,5 +83,7 @@ def _frames(results: Labelled, slab: int = _SLAB) -> Iterator[pd.DataFrame]:
     for start in range(0, math.prod(shape), slab):
         rows = np.arange(start, min(start + slab, math.prod(shape)))
         index = dict(zip(dims, np.unravel_index(rows, shape or (1,)), strict=False))
-        columns = {name: x[tuple(index[dim] for dim in own)] for name, (own, x) in arrays.items()}
-        yield pd.DataFrame(columns, index=rows)
+        yield {
+            name: np.broadcast_to(x[tuple(index[dim] for dim in own)], rows.shape)
+            for name, (own, x) in arrays.items()
+        }
