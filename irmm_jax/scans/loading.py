@@ -51,7 +51,7 @@ def load(path: str | Path) -> xarray.Dataset:
 def _from_csv(path: Path) -> xarray.Dataset:
     """Undo `write_csv`, whose columns are the coordinates, the outputs and the status."""
     frame = _columns(path)
-    names = [name for name in frame.columns if name != "status"]
+    names = _in_written_order([name for name in frame.columns if name != "status"])
     if "status" not in frame or frame["status"].dtype.kind not in "fiu":
         raise ValueError("it has no column of statuses")
     first = _first_output(names)
@@ -105,6 +105,21 @@ def _number(cell: str, where: str) -> float:
 
 def _is_quantity(name: str) -> bool:
     return attributes(name)["long_name"] != name or name.startswith(("rate_", "first_o", "total"))
+
+
+def _in_written_order(names: list[str]) -> list[str]:
+    """Place tells a scanned initial value from a curve, so names decide only if columns moved."""
+    sure = [name for name in names if name in (*GAS, *HEATERS, "member") or name.endswith("_0")]
+    first = _first_output(names)
+    curves_first = any(name.endswith("_t") and _is_quantity(name) for name in names[:first])
+    if set(sure) <= set(names[:first]) and first < len(names) and not curves_first:
+        return names
+
+    def is_output(name: str) -> bool:
+        scanned = name in STATE and ("event_time" in names or f"{name}_t" in names)
+        return _is_quantity(name) and not (scanned or name in (*sure, "time"))
+
+    return sorted(names, key=lambda name: (is_output(name), name == "time"))
 
 
 def _first_output(names: list[str]) -> int:

@@ -137,3 +137,11 @@ def test_a_csv_result_survives_a_spreadsheet_but_not_the_loss_of_a_row():
     frame[1:].to_csv("short.csv", index=False, na_rep="NaN")
     with pytest.raises(ValueError, match="not the whole grid of alpha, beta"):
         irmm.load("short.csv")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_csv_result_survives_the_moving_of_its_columns(seed):
+    expected = irmm.scan("relax", output="out.csv", **GRID)
+    moved = pd.read_csv("out.csv", dtype=str).sample(frac=1, axis=1, random_state=seed)
+    moved.to_csv("moved.csv", index=False)
+    xarray.testing.assert_equal(irmm.load("moved.csv").transpose(*expected.a20.dims), expected)
