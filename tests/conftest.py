@@ -18,6 +18,8 @@ for _name, _value in _SETTINGS.items():
     os.environ[_name.upper()] = str(_value)
     jax.config.update(_name, _value)
 jax.config.update("jax_enable_x64", True)
+# Each core has a worker already, so compiling a program in pieces only adds work.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 gc.set_threshold(100_000)  # tracing makes millions of objects that live on
 
 

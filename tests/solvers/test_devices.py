@@ -51,6 +51,11 @@ def test_the_layout_of_an_accelerator_gives_the_same_results():
     gas = irmm.Gas(**case["gas"] | {"alpha": np.linspace(0.1, case["gas"]["alpha"], 300)})
     run = irmm.relax(gas, irmm.State(**case["state"]), case["times"])
     assert error(outputs(run, -1), case["expected"]) < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("as_if_on_an_accelerator")
+def test_particles_in_the_layout_of_an_accelerator():
     run = irmm.simulate(irmm.Gas(0.5, -1), irmm.State(), [0, 2], particles=4096)
     assert abs(run.temp_trans[1] - np.exp(-0.25)) < 4 * run.stderr.temp_trans[1]
 
