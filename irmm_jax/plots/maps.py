@@ -10,6 +10,7 @@ from matplotlib import colors
 from matplotlib.patches import Patch
 
 from ..analysis.beta0 import beta0
+from ..model.cumulants import CUMULANTS
 from ..model.labels import symbol_of
 from ..model.status import Status
 from .style import is_logarithmic
@@ -20,6 +21,8 @@ def draw_map(axes: Any, dataset: xarray.Dataset, name: str, x: str, y: str) -> N
     dataset = dataset.sortby([x, y])
     values = dataset[name].transpose(y, x).values
     finite = np.isfinite(values)
+    if name.removesuffix("_t") in CUMULANTS:  # rounding error must not set a logarithmic scale
+        values = np.where(abs(values) < 1e-13, 0.0, values)
     look = _scale(values[finite]) | {"rasterized": True}
     mesh = axes.pcolormesh(dataset[x], dataset[y], np.ma.masked_invalid(values), **look)
     low, high = mesh.get_clim()

@@ -28,6 +28,13 @@ def test_a_map_overlays_beta0_and_marks_divergent_members():
     assert axes.patch.get_hatch() and "divergent" in figure.legends[0].texts[-1].get_text()
 
 
+def test_a_cumulant_that_is_zero_but_for_rounding_leaves_the_colours_linear():
+    found = irmm.scan("hcs", **GRID)
+    rising = np.linspace(1e-16, 1, found.a02.size).reshape(found.a02.shape)
+    figure = irmm.plot(found.assign(a02=found.a02.copy(data=rising)), outputs="a02")
+    assert figure.axes[0].collections[0].norm(0.5) == pytest.approx(0.5)
+
+
 @pytest.mark.parametrize("suffix", [".csv", ".zarr"])
 def test_the_command_draws_any_result_file(suffix, command):
     irmm.scan("beta0", alpha="0:1:9", kappa=[0.1, 0.4], output=f"out{suffix}")
