@@ -75,6 +75,7 @@ def test_the_reference_lists_exactly_the_public_names_with_examples_that_run():
         eval(example, names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.stem)
 def test_notebook(path):
     executed = nbclient.NotebookClient(nbformat.read(path, 4), timeout=300).execute()

@@ -4,23 +4,21 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from ..model.checks import Values, as_names, require_known
+from ..backends.ensemble import Ensemble
+from ..model.checks import as_names, require_known
 from ..model.cumulants import CUMULANTS
 from ..model.heating import Heating
 from ..model.hierarchy import HEATERS
 from ..model.state import OUTPUTS
-from ..solvers.ensemble import Ensemble
 from ..solvers.relax import relaxation
-from .beta0 import divergence_threshold
-from .cooling import cooling
-from .events import overshooting, settling
+from .events.api import overshooting, settling
 from .parameters import DEFAULTS, GAS, PARAMETERS, Named, gas_of, heating_of, state_of
-from .replicas import pool_replicas
-from .simulation import DEFAULT_PARTICLES, simulation
-from .steady import steadiness
-from .tails import tail
+from .particles.replicas import pool_replicas
+from .particles.simulation import DEFAULT_PARTICLES, simulation
+from .stationary.beta0 import divergence_threshold
+from .stationary.cooling import cooling
+from .stationary.steady import steadiness
+from .stationary.tails import tail
 
 
 @dataclass(frozen=True)
@@ -31,9 +29,9 @@ class Calculation:
     parameters: tuple[str, ...]  # numbers that may differ from member to member
     options: Named  # with their defaults; `times` among them if the outputs have that axis
     outputs: Callable[[Named], tuple[str, ...]]  # given the options
-    pose: Callable[[Named, Named], Ensemble]  # checks the parameters and options
+    pose: Callable[[Named, Named], Any]  # checks them, and gives an `Ensemble` or its like
     unpack: Callable[[Any], Named] = dict  # the outputs and `status`, by name
-    solve: Callable[[Ensemble], Any] = Ensemble.solve
+    solve: Callable[[Any], Any] = Ensemble.values
     chunk: int = 2**17  # the most members that a scan computes between writes
 
     def complete(self, given: Named) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -52,9 +50,9 @@ class Calculation:
         known = [name for name in self.outputs(options) if name != "error"]
         return as_names(known if outputs is None else outputs, known, f"an output of {self.name}")
 
-    def compute(self, parameters: Named, options: Named) -> Named:
+    def compute(self, parameters: Named, options: Named, backend: str = "auto") -> Named:
         """The outputs and the status."""
-        return self.unpack(self.solve(self.pose(parameters, options)))
+        return self.unpack(self.solve(self.pose(parameters, options).on(backend)))
 
 
 def _pose_relax(p: Named, o: Named) -> Ensemble:
@@ -82,16 +80,15 @@ def _curves(options: Named) -> tuple[str, ...]:
 
 def _unpack_curves(solved: Named) -> Named:
     errors = {f"{name}_stderr": x for name, x in solved.get("stderr", {}).items()}
-    return {**solved["series"], **errors, "status": solved["status"]}
+    return {**solved["series"], **errors, "status": solved.get("status")}
 
 
-def _unpack_event(event: Any) -> Named:
-    return {"event_time": event.time, "height": event.height, "status": event.status}
+def _unpack_event(solved: Named) -> Named:
+    return {**solved, "event_time": solved["time"]}
 
 
 def _unpack_hcs(solved: Named) -> Named:
-    rates: Values = np.moveaxis(solved["rates"], -1, 0) if "rates" in solved else ()
-    return {**solved, **dict(zip(_RATES, rates, strict=False))}
+    return {**solved, **dict(zip(_RATES, solved.get("rates", ()), strict=False))}
 
 
 _RATES = ("rate_1", "rate_2", "rate_3", "rate_4")

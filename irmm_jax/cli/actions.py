@@ -36,6 +36,7 @@ def scan(
     scheduler: str | None,
     chunk: int | None,
     dry_run: bool,
+    backend: str | None,
     compare: bool = False,
     **options: Any,
 ) -> None:
@@ -44,7 +45,7 @@ def scan(
     if compare and plot is None:
         raise ValueError("--compare draws a picture, so it needs --plot FILE")
     spec, file = _spec(kind, values.arguments(options)), _file(output)
-    job = Scan.of(spec, file, overwrite, device, chunk, remote=scheduler is not None)
+    job = Scan.of(spec, file, overwrite, device, chunk, scheduler is not None, backend or "auto")
     pictures.check(plot, overwrite)
     if dry_run:
         click.echo(job.summary())
@@ -103,7 +104,7 @@ def _exact_curves(spec: Spec) -> Any:
 
 def sobol(output: Path | None, plot: Path | None, overwrite: bool, **options: Any) -> None:
     """`irmm sobol`."""
-    from ..analysis.sobol import sobol
+    from ..analysis.inference.sobol import sobol
 
     session.start(options)
     ranges = {}
@@ -130,7 +131,7 @@ def fit(
     data: Path, output: Path | None, plot: Path | None, overwrite: bool, **options: Any
 ) -> None:
     """`irmm fit`."""
-    from ..analysis.fit import fit
+    from ..analysis.inference.fitting.api import fit
     from ..scans.measurements import read_measurements
 
     session.start(options)

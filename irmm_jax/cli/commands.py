@@ -156,7 +156,8 @@ def _sobol(**options: Any) -> None:
 @o.together(o.parameters(*o.GAS, *o.STATE, "time_unit", metavar="VALUE"), o.augmented)
 @click.option("--starts", type=int, help="Searches side by side.  [default: 32]")
 @click.option("--steps", type=int, help="The most Gauss-Newton steps.  [default: 100]")
-@o.together(o.seed, o.reading, o.output("A .json file."), o.overwrite, o.plot, o.session)
+@o.together(o.seed, o.backend)
+@o.together(o.reading, o.output("A .json file."), o.overwrite, o.plot, o.session)
 def _fit(**options: Any) -> None:
     _act("fit", **options)
 

@@ -95,6 +95,7 @@ engine = together(
     choice("--method", "auto", "propagator", "diffrax", help="The engine."),
     click.option("--rtol", type=float, help="Diffrax's tolerance."),
 )
+backend = choice("--backend", "auto", "llvm", "xla", help="What compiles and runs it.")
 reading = together(
     click.option("--encoding", help="Of the table, such as cp1250.  [default: detected]"),
     click.option("--decimal", type=click.Choice([".", ","]), help="Its mark.  [default: detected]"),
@@ -128,6 +129,7 @@ scanning = together(
     plot,
     choice("--precision", "float64", "float32", help="TPUs need float32."),
     click.option("--device", type=click.Choice(["cpu", "gpu", "tpu"]), help="[default: the best]"),
+    backend,
     click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster."),
     click.option("--chunk", type=click.IntRange(1), metavar="MEMBERS", help="The largest chunk."),
     flag("--dry-run", "Print the number of members and bytes, and stop."),

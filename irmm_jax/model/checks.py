@@ -57,11 +57,6 @@ def concrete_part(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.empty(empty, x.dtype) if is_traced(x) else x, tree)
 
 
-def float_type() -> np.dtype:
-    """The floating-point type that JAX's x64 setting selects."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
-
-
 def as_real(name: str, value: Any) -> Values:
     """`value` as an array of floats. Concrete values stay on the host."""
     try:
@@ -96,9 +91,9 @@ def require(ranges: Iterable[Range]) -> None:
             raise ValueError(bound.complaint())
 
 
-def within(ranges: Iterable[Range]) -> jax.Array:
+def within(ranges: Iterable[Range]) -> Values:
     """Whether each member satisfies every range."""
-    return reduce(and_, (bound.holds() for bound in ranges), jnp.asarray(True))
+    return reduce(and_, (bound.holds() for bound in ranges), np.True_)
 
 
 def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:

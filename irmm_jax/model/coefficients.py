@@ -14,7 +14,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .checks import Values, common_shape, float_type, require_type, within
+from .arithmetic import float_type
+from .checks import Values, common_shape, require_type, within
 from .gas import Gas
 
 Table = dict[str, Values]

@@ -1,6 +1,6 @@
 """Any `Heating` in one form, which can be cut into blocks of members and evaluated there."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .checks import Range, Values, float_type, is_traced, require_type
+from .arithmetic import Real, float_type, where
+from .checks import Range, Values, is_traced, require_type
 from .heating import Heating, Rate, Schedule
 from .polynomial import total
 
@@ -21,6 +22,21 @@ class Heater(eqx.Module):
     schedule: Schedule | None
     place: Values | None = None
     function: Callable[..., Any] | None = eqx.field(static=True, default=None)
+
+    @property
+    def final_rate(self) -> Real:
+        """The rate of a schedule after its last jump."""
+        assert self.schedule is not None
+        return self.schedule.rates[-1]
+
+    def rate_of(self, piece: Real) -> Real:
+        """The rate of a schedule after so many jumps."""
+        assert self.schedule is not None
+        return _pick(self.schedule.rates, piece)
+
+    def end_of(self, piece: Real) -> Real:
+        """The time of the jump that follows so many; infinite if there is none."""
+        return _pick((*(self.schedule.times if self.schedule else ()), np.inf), piece)
 
 
 class Drive(eqx.Module):
@@ -53,18 +69,30 @@ class Drive(eqx.Module):
         return [_rate(*pair, time, epoch) for pair in zip(self.heaters, closed, strict=True)]
 
 
-def _rate(heater: Heater, closed: list[Values], time: jax.Array, epoch: jax.Array) -> jax.Array:
-    if heater.schedule is not None:
-        piece = total((epoch >= jump).astype(int) for jump in heater.schedule.times)
-        rates = heater.schedule.rates
-        return total(jnp.where(piece == k, rate, 0.0) for k, rate in enumerate(rates))
+def call(
+    function: Callable[..., Any], time: jax.Array, place: Values, *closed: Values
+) -> list[Any]:
+    """The rate of a heater's function for a block of members, each at a time of its own."""
 
     def one(time: jax.Array, place: Values) -> jax.Array:
-        assert heater.function is not None
-        return jnp.asarray(heater.function(closed, time), time.dtype).ravel()[place]
+        return jnp.asarray(function(list(closed), time), time.dtype).ravel()[place.astype(int)]
 
-    rate = jax.vmap(one)(time, heater.place)
-    return jnp.where(rate >= 0, rate, jnp.nan)  # noise cannot cool
+    rate = jax.vmap(one)(time, place)
+    return [jnp.where(rate >= 0, rate, jnp.nan)]  # noise cannot cool
+
+
+def _rate(heater: Heater, closed: list[Values], time: jax.Array, epoch: jax.Array) -> jax.Array:
+    if heater.function is not None:
+        return call(heater.function, time, heater.place, *closed)[0]
+    assert heater.schedule is not None
+    return heater.rate_of(total((epoch >= jump).astype(int) for jump in heater.schedule.times))
+
+
+def _pick(choices: Sequence[Real], place: Real) -> Real:
+    found = choices[0]
+    for k, choice in enumerate(choices[1:], 1):
+        found = where(place == k, choice, found)
+    return found
 
 
 def _heater(rate: Rate) -> tuple[Heater, list[Values]]:

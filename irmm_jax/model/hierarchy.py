@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,10 @@ class Hierarchy:
 
     rows: dict[str, Row]  # d(moment)/dτ
     degrees: dict[str, tuple[int, int]]  # in V and in ω
+
+    def evaluated(self, table: Mapping[str, Any]) -> dict[str, dict[Monomial, Any]]:
+        """The rows, with the values of their coefficients."""
+        return {name: {m: k(table) for m, k in row.items()} for name, row in self.rows.items()}
 
     def degree(self, monomial: Monomial) -> tuple[int, int]:
         """The degrees of a product of moments in V and in ω."""

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .arithmetic import float_type
 from .checks import (
     Range,
     Values,
     as_real,
     common_shape,
-    float_type,
     namespace,
     require,
     require_type,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .arithmetic import sqrt, where
 from .checks import Values, require_choice, require_type, within
 from .gas import Gas
 from .hard_spheres import FREQUENCY_RATIOS
@@ -35,20 +36,31 @@ class EnergyBalance(NamedTuple):
         """exchange·θ and exchange/θ in the cooling state. Both stay finite as κ → 0."""
         gap = (self.trans - self.rot) / 2
         square = gap**2 + self.exchange**2
-        larger = jnp.where(gap < 0, -gap, gap) + jnp.sqrt(jnp.where(square > 0, square, 1.0))
+        larger = abs(gap) + sqrt(where(square > 0, square, 1.0))
         smaller = self.exchange**2 / larger
-        larger = jnp.where(square > 0, larger, self.exchange)
-        return jnp.where(gap < 0, smaller, larger), jnp.where(gap < 0, larger, smaller)
+        larger = where(square > 0, larger, self.exchange)
+        return where(gap < 0, smaller, larger), where(gap < 0, larger, smaller)
 
     def cooling_rate(self) -> Values:
         """ζ in the cooling state."""
         to_trans, to_rot = self.feeds()
         # The lesser loss, plus the part of the exchange that the colder mode does not give back.
-        return jnp.where(
+        return where(
             self.trans < self.rot,
             self.trans + (self.exchange - to_trans),
             self.rot + (self.exchange - to_rot),
         )
+
+    def temperature_ratio(self, beta: Values) -> Values:
+        """θ in the cooling state, for β > -1."""
+        to_trans, to_rot = self.feeds()
+        # Of the two ways to write θ, take the one that divides by the larger number.
+        cold = self.trans < self.rot
+        above, below = where(cold, self.exchange, to_trans), where(cold, to_rot, self.exchange)
+        # Where κ = 0 and both modes cool alike, h is the ratio of two derivatives in κ.
+        h = (1 - beta) / (1 + beta)
+        singular = where(above > 0, jnp.inf, h + sqrt(1 + h**2))
+        return where(below > 0, above / where(below > 0, below, 1.0), singular)
 
 
 class ProductionRates(NamedTuple):
@@ -95,17 +107,7 @@ def temperature_ratio(gas: Gas, model: str = "maxwell") -> jax.Array:
     gas = _as_model(gas, model)
     valid = within(gas.domain()) & (gas.beta > -1)
     gas = jax.tree.map(lambda x: jnp.where(valid, x, 0.5), gas)  # keeps NaN out of gradients
-    balance = EnergyBalance.of(gas)
-    to_trans, to_rot = balance.feeds()
-    # Of the two ways to write θ, take the one that divides by the larger number.
-    cold = balance.trans < balance.rot
-    above = jnp.where(cold, balance.exchange, to_trans)
-    below = jnp.where(cold, to_rot, balance.exchange)
-    # Where κ = 0 and both modes cool alike, h is the ratio of two derivatives in κ.
-    h = (1 - gas.beta) / (1 + gas.beta)
-    singular = jnp.where(above > 0, jnp.inf, h + jnp.sqrt(1 + h**2))
-    theta = jnp.where(below > 0, above / jnp.where(below > 0, below, 1.0), singular)
-    return jnp.where(valid, theta, jnp.nan)
+    return jnp.where(valid, EnergyBalance.of(gas).temperature_ratio(gas.beta), jnp.nan)
 
 
 def _as_model(gas: Gas, model: str) -> Gas:

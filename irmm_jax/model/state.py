@@ -1,12 +1,15 @@
 """The state of a gas that is symmetric about its mean spin."""
 
 from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .checks import Range, Values, as_real, common_shape, concrete_part, namespace, require
+from .arithmetic import maximum, sqrt, where
+from .checks import Range, Values, as_real, common_shape, concrete_part, require
 from .cumulants import CUMULANTS, moments_of
 from .hierarchy import THIRD
 
@@ -63,6 +66,14 @@ class State(eqx.Module):
         common_shape(state=self)
         require(concrete_part(self).domain())
 
+    @classmethod
+    def reached(cls, *values: Any) -> "State":
+        """The state that a computation ended in, from all its fields in order. None is checked."""
+        state = object.__new__(cls)
+        for field, value in zip(fields(cls), values, strict=True):
+            object.__setattr__(state, field.name, value)
+        return state
+
     def domain(self) -> Iterator[Range]:
         """The conditions under which some distribution has these moments."""
         continued = self.anisotropy is not None
@@ -76,17 +87,17 @@ class State(eqx.Module):
             yield from self._cumulant_bounds()
 
     def _cumulant_bounds(self) -> Iterator[Range]:
-        xp, x = namespace(self), self.spin
+        x = self.spin
         a20, a02, a11, a00 = self.cumulants()
         slack = 8 * max(float(np.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(self))
         # The variance of ω² is at least what its covariance with ω along the axis explains.
         least = -2 / 5 + 4 / 5 * x * (1 - x)
-        most = xp.where(x < 1, xp.inf, least)  # at X = 1 all grains spin alike
+        most = where(x < 1, np.inf, least)  # at X = 1 all grains spin alike
         yield Range("a20", a20, -2 / 5, reason="Jensen's inequality", slack=slack)
         yield Range("a02", a02, least, most, "no gas with this spin has it", slack=slack)
-        bound = 5 / 3 * xp.sqrt(xp.maximum((a20 + 2 / 5) * (a02 - least), 0))
+        bound = 5 / 3 * sqrt(maximum((a20 + 2 / 5) * (a02 - least), 0.0))
         reason = "the Cauchy-Schwarz inequality, for this a20, a02 and spin"
-        yield Range("a11", a11, xp.maximum(-bound, -1), bound, reason, slack=slack)
+        yield Range("a11", a11, maximum(-bound, -1.0), bound, reason, slack=slack)
         reason = "(V.w)^2 lies between 0 and V^2 w^2"
         yield Range("a00", a00, -2 / 5 * (1 + a11), 4 / 5 * (1 + a11), reason, slack=slack)
 

@@ -5,6 +5,8 @@ from enum import IntEnum
 import jax
 import jax.numpy as jnp
 
+from .arithmetic import Flag, Real, where
+
 
 class Status(IntEnum):
     """One code for each member of an ensemble. The numbers are permanent.
@@ -48,11 +50,11 @@ _MESSAGES = {
 }
 
 
-def first_that_applies(*cases: tuple[jax.Array, Status | jax.Array]) -> jax.Array:
-    """For each member, the status of the first condition that holds; otherwise success."""
-    status = jnp.zeros((), jnp.int8)
+def first_that_applies(*cases: tuple[Flag, Status | Real]) -> Real:
+    """The code of the first condition that holds; otherwise that of success."""
+    status = int(Status.SUCCESS)
     for condition, code in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(code).astype(jnp.int8), status)
+        status = where(condition, int(code) if isinstance(code, Status) else code, status)
     return status
 
 

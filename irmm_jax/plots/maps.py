@@ -9,7 +9,7 @@ import xarray
 from matplotlib import colors
 from matplotlib.patches import Patch
 
-from ..analysis.beta0 import beta0
+from ..analysis.stationary.beta0 import beta0
 from ..model.cumulants import CUMULANTS
 from ..model.labels import symbol_of
 from ..model.status import Status

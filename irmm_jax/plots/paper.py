@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..analysis.beta0 import beta0
-from ..analysis.cooling import hcs
+from ..analysis.stationary.beta0 import beta0
+from ..analysis.stationary.cooling import hcs
 from ..model.cumulants import CUMULANTS
 from ..model.gas import Gas
 from ..model.labels import symbol_of

@@ -6,7 +6,7 @@ from typing import Any
 import xarray
 from matplotlib.figure import Figure
 
-from ..analysis.fit_report import Fit
+from ..analysis.inference.fitting.report import Fit
 from ..analysis.parameters import PARAMETERS
 from ..model.checks import as_names, require_known
 from ..solvers.results import Run

@@ -4,7 +4,7 @@ import numpy as np
 import xarray
 from matplotlib.figure import Figure
 
-from ..analysis.fit_report import Fit
+from ..analysis.inference.fitting.report import Fit
 from ..model.labels import symbol_of
 from ..model.state import OUTPUTS
 from .style import COLOURS, line_style, panels, shared_legend

@@ -29,6 +29,7 @@ def scan(
     client: Any = None,
     chunk: int | None = None,
     progress: bool = False,
+    backend: str = "auto",
     **arguments: Any,
 ) -> "xarray.Dataset":
     """Run a calculation on the product of lists of parameters, chunk by chunk.
@@ -48,6 +49,7 @@ def scan(
         client: a Dask client, whose workers then compute and write the chunks.
         chunk: the most members in a chunk.
         progress: whether to show a bar.
+        backend: as for `relax`. The attribute `backend` of the result says which ran.
 
     Each list is a dimension under its parameter's name. If that is also the name of an output,
     as `theta` is, the output is called `theta_t`.
@@ -60,7 +62,7 @@ def scan(
     spec = Spec.of(kind, arguments, table, outputs, precision)
     if chunk is None and not (output or client or progress):
         chunk = unwatched_chunk(spec)
-    job = Scan.of(spec, output, overwrite, device, chunk, remote=client is not None)
+    job = Scan.of(spec, output, overwrite, device, chunk, client is not None, backend)
     job.require_room()
     return as_dataset(job.run(client, progress))
 

@@ -1,5 +1,7 @@
 """Computing one chunk, in this process or in another."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,16 +21,28 @@ class Job:
     variables: dict[str, str]
     precision: str
     device: str | None
+    backend: str
 
     def __call__(self, parameters: Named) -> dict[str, np.ndarray]:
         """Each variable and the status, with the members on the first axis."""
+        with self.setting():
+            found = self.calculation.compute(parameters, self.options, self.backend)
+        names = self.variables | {"status": "status"}
+        return {variable: np.asarray(found[name]) for variable, name in names.items()}
+
+    def chosen_backend(self, parameters: Named) -> str:
+        """The back end that would compute these members here."""
+        with self.setting():
+            return self.calculation.pose(parameters, self.options).on(self.backend).chosen_backend()
+
+    @contextmanager
+    def setting(self) -> Iterator[None]:
+        """Its precision and its device."""
         with (
             jax.enable_x64(self.precision == "float64"),
             jax.default_device(device_of(self.device)),
         ):
-            found = self.calculation.compute(parameters, self.options)
-        names = self.variables | {"status": "status"}
-        return {variable: np.asarray(found[name]) for variable, name in names.items()}
+            yield
 
 
 def device_of(kind: str | None) -> Any:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.fit_data import COLUMNS, ERROR_SUFFIXES
+from ..analysis.inference.fitting.data import COLUMNS, ERROR_SUFFIXES
 from ..model.state import OUTPUTS
 from .tables import read_table
 

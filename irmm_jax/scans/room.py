@@ -4,8 +4,7 @@ import math
 import shutil
 from pathlib import Path
 
-import psutil
-
+from ..backends.limits import free_memory
 from .chunks import Chunking
 from .spec import Spec
 
@@ -17,7 +16,7 @@ _FEWER = "keep fewer members, times or outputs"
 def require_memory(spec: Spec, chunking: Chunking, stored: bool) -> None:
     """Raise if the results cannot fit, or one chunk of them if they are `stored` as they come."""
     size, chunk = spec.size * spec.member_bytes, math.prod(chunking.box) * spec.member_bytes
-    memory, grains = _free_memory(), spec.options.get("particles", 0)
+    memory, grains = free_memory(), spec.options.get("particles", 0)
     if (need := grains * _PARTICLE_BYTES) > memory:
         raise ValueError(
             f"{grains:,} particles need {in_bytes(need)}, but {in_bytes(memory)} is free; use fewer"
@@ -48,13 +47,3 @@ def in_bytes(size: float) -> str:
     """A size with the unit that suits it."""
     power = min(int(math.log10(max(size, 1))) // 3, 6)
     return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB'][power]}"
-
-
-def _free_memory() -> int:
-    """What the machine has free, or what is left under a container's limit."""
-    free = psutil.virtual_memory().available
-    try:
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        return free
-    return min(free, limit - psutil.Process().memory_info().rss)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..backends.dispatch import BACKENDS
 from ..model.checks import require_choice, require_count
 from ..model.labels import attributes
 from ..model.status import Status
@@ -50,6 +51,7 @@ class Scan:
         device: str | None = None,
         chunk: int | None = None,
         remote: bool = False,
+        backend: str = "auto",
     ) -> "Scan":
         """Check the output and the device. A `remote` scan uses its workers' devices."""
         if chunk is not None:
@@ -58,8 +60,9 @@ class Scan:
             require_choice("device", device, ("cpu", "gpu", "tpu"))
             if not remote:
                 device_of(device)
+        require_choice("backend", backend, BACKENDS)
         description(spec)  # raises now for a heating that could not be recorded
-        job = Job(spec.calculation, spec.options, spec.variables, spec.precision, device)
+        job = Job(spec.calculation, spec.options, spec.variables, spec.precision, device, backend)
         chunking, store, resuming = Chunking.of(spec, chunk), None, False
         path = None if output is None else Path(output)
         if path is not None and require_suffix(path, SUFFIXES) == ".zarr":
@@ -98,8 +101,11 @@ class Scan:
         """Compute what is missing and write the output. Gives the results, or their store."""
         spec, store = self.spec, self.store
         arrays: dict[str, np.ndarray] = {}
+        ask = self.job.chosen_backend, spec.members(0, 1)
+        backend = ask[0](ask[1]) if client is None else client.submit(*ask, pure=False).result()
+        attrs = global_attributes(spec) | {"backend": backend}
         if store is not None and not self.resuming:
-            store.create(spec)
+            store.create(spec, attrs)
         todo = self._missing()
         done = spec.size - sum(map(self._members_in, todo))
         if self.resuming:
@@ -117,7 +123,7 @@ class Scan:
             store.sweep()
             _report(sum(_tally(store.statuses(chunk)) for chunk in range(len(self.chunking))))
             return store.path
-        results = self._labelled(arrays)
+        results = self._labelled(arrays, attrs)
         if self.output is not None:
             save(results, self.output)
         _report(_tally(arrays["status"]))
@@ -139,7 +145,7 @@ class Scan:
     def _members_in(self, chunk: int) -> int:
         return len(range(*self.chunking.span(chunk)))
 
-    def _labelled(self, arrays: dict[str, np.ndarray]) -> Labelled:
+    def _labelled(self, arrays: dict[str, np.ndarray], attrs: dict[str, Any]) -> Labelled:
         spec = self.spec
         data = {
             name: Variable(
@@ -149,7 +155,7 @@ class Scan:
             )
             for name, x in arrays.items()
         }
-        return Labelled(data, coordinates(spec), global_attributes(spec))
+        return Labelled(data, coordinates(spec), attrs)
 
 
 def as_dataset(results: Labelled | Path) -> "xarray.Dataset":

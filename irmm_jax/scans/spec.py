@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from ..analysis.calculations import Calculation, calculation_named
+from ..analysis.inference.sensitivity import sensitivity_of
 from ..analysis.parameters import Named
-from ..analysis.sensitivity import sensitivity_of
 from ..model.checks import as_names, as_real, as_times, require_choice, require_type
 from ..model.heating import Heating, Schedule
 from ..model.hierarchy import HEATERS

@@ -17,14 +17,14 @@ from typing import Any
 
 import numpy as np
 
+from ..backends.limits import cores
 from ..model.labels import attributes
 from ..model.status import Status
-from ..solvers.backend import cores
 from .chunks import Chunking
 from .description import description, differences
 from .files import beside
 from .labelled import Labelled
-from .metadata import FORMAT_VERSION, coordinates, global_attributes
+from .metadata import FORMAT_VERSION, coordinates
 from .spec import Spec
 
 _STAGING = ".staging"
@@ -66,7 +66,7 @@ class Store:
             raise refusal(f"holds another scan: {different}")
         return cls.of(path, spec, Chunking(spec.shape, tuple(box)))
 
-    def create(self, spec: Spec) -> None:
+    def create(self, spec: Spec, attrs: dict[str, Any]) -> None:
         """Put an empty store in place, in one step, replacing any that is there."""
         import zarr
 
@@ -74,12 +74,12 @@ class Store:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # that consolidation is not yet in Zarr's standard
-                frame = Labelled({}, coordinates(spec), global_attributes(spec)).to_xarray()
+                frame = Labelled({}, coordinates(spec), attrs).to_xarray()
                 frame.to_zarr(draft, zarr_format=3, consolidated=False)
                 group = zarr.open_group(draft, mode="r+")
                 for name in (*self.variables, "status"):
                     tail, dtype, fill = self._layout(name)
-                    attrs = {key: np.asarray(x).tolist() for key, x in attributes(name).items()}
+                    meaning = {key: np.asarray(x).tolist() for key, x in attributes(name).items()}
                     group.create_array(
                         name,
                         shape=spec.shape + tail,
@@ -88,7 +88,7 @@ class Store:
                         fill_value=fill,
                         compressors=None,
                         dimension_names=spec.dims + ("time",) * len(tail),
-                        attributes=attrs,
+                        attributes=meaning,
                     )
                 zarr.consolidate_metadata(draft)
             if self.path.exists():

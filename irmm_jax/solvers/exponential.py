@@ -1,210 +1,169 @@
-"""exp(Kτ) z for a block of lifted systems at many times, by scaling and squaring.
+"""The moments from a matrix exponential, by scaling and squaring.
 
-A polynomial gives the exponential over a short step h, and squaring gives it over 2h, 4h and so
-on. Evenly spaced times need one of these powers, applied again and again. Any other time is
-n·h + δ: a Taylor series on the vector covers δ, and the binary digits of n choose the powers.
-Nothing divides by a difference of rates, so coinciding rates are no special case.
+Products of moments obey linear equations too, so with them as further unknowns dz/dt = Kz.
+Taylor's series gives exp(Kh) for a short step h, and squaring gives it over 2h, 4h and so on.
+Evenly spaced times need one of these powers, applied again and again. Any other time is n·h + δ:
+a series on the vector covers δ, and the binary digits of n choose the powers. Nothing divides by a
+difference of rates, so coinciding rates are no special case.
 """
 
 import math
-from functools import cache, partial, reduce
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from numpy.polynomial import Chebyshev, Polynomial
-from numpy.polynomial.legendre import leggauss
+from ..backends.control import Column, along_times, at, at_each_time, fold, peak, when
+from ..backends.duals import detached, levels_of
+from ..model.arithmetic import Flag, Real, epsilon, floor, log, maximum, where
+from ..model.polynomial import Monomial, product, total
+from .linear import Row, multiplied
 
-from ..model.polynomial import product, total
-from .backend import unrolls
-from .fusion import boundary
-from .lifted import Lifted, Panel
-from .sparse import Rows, as_rows, flatten, join, monomials, multiply, shift
+Sparse = dict[Monomial, Row]  # a matrix: for each row, the entries that may not be zero
 
-Panels = list[Rows]  # the columns of each panel, of shape (rows, members)
-# For each panel, its moments end to end on the last axis: short rows are copied a number at a time.
-Moments = list[jax.Array]
-
-# Whatever the gas, the rates of the lifted system are real and lie in this interval: Ω⁴ decays
-# fastest, and divergent cumulants grow slowly in a cooling frame.
-_RATES = (-16 / 3, 1 / 5)
-_LONGEST_STEP = 1 / 4
-# The terms that reach about rounding error, in the matrix polynomial and in the vector series.
-TERMS = {"float64": (12, 14), "float32": (7, 9)}
-
-# Over steps shorter than this the panels hold exp(Kh) - 1, so that slow rates keep their digits.
+_LONGEST_STEP = 1 / 16  # no rate of the lifted system is faster than 16/3, that of Ω⁴
+# Over steps shorter than this the powers leave out the identity, so slow rates keep their digits.
 _NEAR_IDENTITY = 4.0
 
 
-class Plan(NamedTuple):
-    """How to reach the times. It is the same for every member."""
+class _Power(NamedTuple):
+    """exp(K·step) = rows + unit. The row of a product is the product of its factors' rows."""
 
-    step: jax.Array  # h
-    chained: jax.Array  # whether each time starts from the one before it
-    remainders: jax.Array  # δ for each time
-    squarings: jax.Array
-    units: jax.Array  # for each power, 1 if its panels leave out the identity and 0 if not
-    counts: jax.Array  # for each power, how many times use it
-    users: jax.Array  # for each power, those times first
-    feasible: jax.Array  # false if rounding would swamp so many squarings
+    step: Real
+    rows: Sparse  # of the single moments
 
+    @property
+    def unit(self) -> Real:
+        return where(self.step < _NEAR_IDENTITY, 1.0, 0.0)
 
-def make_plan(times: jax.Array) -> Plan:
-    """Decompose the times."""
-    precision = jnp.finfo(times.dtype)
-    fixed, index = lax.stop_gradient(times), np.arange(times.size, dtype=times.dtype)
-    spacing = fixed[-1] / max(times.size - 1, 1)
-    even = jnp.all(abs(fixed - index * spacing) <= 4 * precision.eps * fixed) & (spacing > 0)
-    # A chain cannot tell how each result depends on its own time.
-    chained = even & (_is_differentiated(times) == 0)
+    def squared(self) -> "_Power":
+        whole = {i: row | {i: row[i] + self.unit} for i, row in self.rows.items()}
+        doubled = _Power(2 * self.step, {})
+        for i, row in self.rows.items():
+            new = _times(row, {j: multiplied(whole[name,] for name in j) for j in row})
+            new[i] += self.unit - doubled.unit
+            doubled.rows[i] = {j: new[j] + self.unit * x for j, x in row.items()}
+        return doubled
 
-    worth = 2.0 ** np.arange(precision.nmant - 6, dtype=times.dtype)
-    pieces = jnp.min(jnp.where(spacing <= _LONGEST_STEP * worth, worth, worth[-1]))
-    step = jnp.where(chained, spacing / pieces, _LONGEST_STEP)
-    steps = jnp.where(chained, pieces * np.sign(index), jnp.round(fixed / _LONGEST_STEP))
-    uses = jnp.floor(steps[None] / worth[:, None]) % 2 == 1
-    return Plan(
-        step=step,
-        chained=chained,
-        remainders=times - steps * step,
-        squarings=jnp.sum(steps[-1] >= worth[1:]),
-        units=(step * worth < _NEAR_IDENTITY).astype(times.dtype),
-        counts=uses.sum(1),
-        users=jnp.argsort(~uses, axis=1, stable=True),
-        feasible=fixed[-1] < _LONGEST_STEP * worth[-1],
-    )
+    def advance(self, moments: dict[str, Real]) -> dict[str, Real]:
+        return {
+            name: self.unit * x + _dot(self.rows[name,], _with_products(self.rows[name,], moments))
+            for name, x in moments.items()
+        }
 
 
-def propagate(system: Lifted, generator: Rows, start: jax.Array, plan: Plan) -> list[jax.Array]:
-    """Each single moment with shape (times, members), from the entries of K."""
-    count, members = plan.remainders.size, start.shape[-1]
-    moments = lax.cond(
-        plan.chained,
-        lambda: [jnp.broadcast_to(x, (count, x.size)) for x in _by_panel(system, start)],
-        lambda: _vector_series(system, generator, start, plan.remainders),
-    )
+def propagate(
+    rows: Mapping[str, Row], initial: dict[str, Real], times: Column, end: Real
+) -> dict[str, Column]:
+    """Each moment along time. Times beyond `end` are not reached."""
+    generator = _lifted(rows)
+    terms = 13 if epsilon() < 1e-10 else 7  # of the series, to reach rounding error
+    spacing, even = _spacing(times, end)
+    uneven = where(even, 0.0, 1.0)
 
-    def use_power(level: jax.Array, panels: Panels, moments: Moments) -> Moments:
-        def advance(i: jax.Array, moments: Moments) -> Moments:
-            k = plan.users[level, i]
-            before = [x[k - plan.chained.astype(k.dtype)] for x in moments]
-            after = _apply(system, panels, plan.units[level], before)
-            return jax.tree.map(
-                partial(lax.dynamic_update_index_in_dim, index=k, axis=0), moments, after
-            )
+    def steps_to(time: Real) -> Real:
+        return uneven * floor(detached(time) / _LONGEST_STEP + 0.5)
 
-        return lax.fori_loop(0, plan.counts[level], advance, moments)
+    def use_and_square(_: Real, carry: tuple[_Power, Any]) -> tuple[_Power, Any]:
+        power, moments = carry
 
-    def next_power(level: jax.Array, carry: tuple[Panels, Moments]) -> tuple[Panels, Moments]:
-        squared = _square(system, carry[0], plan.units[level], plan.units[level + 1])
-        return squared, use_power(level, *carry)
+        def use(k: Real) -> dict[str, Real]:
+            digits = floor(steps_to(at(times, k)) * (_LONGEST_STEP / power.step))
+            return when(digits != 2 * floor(digits / 2), power.advance, at(moments, k))
 
-    panels = [_short_step(system, panel, generator, plan.step) for panel in system.panels]
-    carry = lax.fori_loop(0, plan.squarings, next_power, (panels, moments))
-    moments = use_power(plan.squarings, *carry)
-    return [x[:, i : i + members] for x in moments for i in range(0, x.shape[1], members)]
+        return power.squared(), at_each_time(use)
 
+    # One of the two loops over the powers is empty.
+    halvings = (1 - uneven) * _binary_digits(floor(spacing / _LONGEST_STEP))
+    step = fold(halvings, lambda _, step: step / 2, where(even, spacing, _LONGEST_STEP))
+    power = _Power(step, {(x,): _short_step(generator, (x,), step, terms) for x in rows})
+    remainders = at_each_time(lambda k: at(times, k) - _LONGEST_STEP * steps_to(at(times, k)))
+    start = _series(generator, initial, remainders, uneven * (terms - 2))
+    separate = fold(_binary_digits(steps_to(end)), use_and_square, (power, start))[1]
+    power = fold(halvings, lambda _, power: power.squared(), power)
 
-@cache
-def _polynomial(dtype: np.dtype) -> np.ndarray:
-    """exp(z) - 1, lowest power first. A fit at Chebyshev points needs fewer terms than Taylor."""
-    # Only what follows z + z²/2 is fitted, so that slow rates come out exact.
-    domain = _LONGEST_STEP * np.array(_RATES)
-    fitted = Chebyshev.interpolate(_taylor_remainder, TERMS[dtype.name][0] - 3, domain)
-    return np.array([0, 1, 1 / 2, *fitted.convert(kind=Polynomial).coef], dtype)
+    def chain(k: Real, before: dict[str, Real]) -> tuple[Any, Any]:
+        now = when(even & (at(times, k) > 0), power.advance, before)
+        return now, {name: where(even, x, at(separate[name], k)) for name, x in now.items()}
+
+    return along_times(chain, initial)[1]
 
 
-def _taylor_remainder(z: np.ndarray) -> np.ndarray:
-    """(exp(z) - 1 - z - z²/2)/z³, as the integral that has no cancellation."""
-    x, weight = leggauss(24)
-    return np.exp(np.outer(z, (1 - x) / 2)) @ (weight * (1 + x) ** 2) / 16
+def _spacing(times: Column, end: Real) -> tuple[Real, Flag]:
+    """Whether the times are 0, Δ, 2Δ… or Δ, 2Δ…, and that Δ."""
+    if levels_of(times):  # a chain cannot tell how each result depends on its own time
+        return 0.0, False
+    skipped = peak(at_each_time(lambda k: where((k == 0) & (at(times, k) > 0), 1.0, 0.0)))
+    spacing = end / maximum(peak(at_each_time(lambda k: k + skipped)), 1.0)
+
+    def is_off(k: Real) -> Real:
+        time = at(times, k)
+        return where(abs(time - (k + skipped) * spacing) <= 4 * epsilon() * time, 0.0, 1.0)
+
+    return spacing, peak(at_each_time(is_off)) == 0
 
 
-def _short_step(system: Lifted, panel: Panel, generator: Rows, step: jax.Array) -> Rows:
-    """A panel of exp(Kh) - 1, by Horner's rule."""
-    sums, identity = panel.product_with(system.in_generator), _identity(panel, step)
-    entries = jax.tree.map(lambda x: x[..., None, :], generator)
-    constants = jnp.stack([k * step**n for n, k in enumerate(_polynomial(step.dtype))])
-
-    def add_term(x: Rows, constant: jax.Array) -> tuple[Rows, None]:
-        return boundary(shift(multiply(sums, x, entries), constant, identity)), None
-
-    shape = (*identity.shape[:2], generator[0].size)
-    leading = as_rows(jnp.broadcast_to(constants[-1] * identity, shape))
-    # Two terms at a time write to each other's arrays, where one would have to copy its result.
-    at_once = 2 if unrolls(shape[-1]) else 1
-    return lax.scan(add_term, leading, constants[-2::-1], unroll=at_once)[0]
+def _binary_digits(n: Real) -> Real:
+    return floor(log(maximum(n, 0.5)) / math.log(2) + 1.001)
 
 
-def _vector_series(
-    system: Lifted, generator: Rows, start: jax.Array, durations: jax.Array
-) -> Moments:
-    """exp(Kδ) z for each δ. The vectors Kⁿz/n! are shared by all of them."""
-    unknowns, entries = system.unknowns, system.in_generator
-    sums = [
-        [(n, entries[i, j]) for n, j in enumerate(unknowns) if (i, j) in entries] for i in unknowns
-    ]
-
-    def next_term(term: Rows, weight: jax.Array) -> tuple[Rows, Moments]:
-        singles = _by_panel(system, weight * jnp.asarray(term[: len(start)]))
-        return boundary(multiply(sums, term, generator)), singles
-
-    factors = [[system.moments.index(name) for name in z] for z in unknowns]
-    weights = [1 / math.factorial(n) for n in range(TERMS[start.dtype.name][1])]
-    _, series = lax.scan(next_term, monomials(factors, as_rows(start)), jnp.array(weights))
-    return [
-        reduce(lambda higher, term: term + durations[:, None] * higher, list(x[:, None])[::-1])
-        for x in series
-    ]
+def _lifted(rows: Mapping[str, Row]) -> Sparse:
+    """K, by the product rule."""
+    generator: Sparse = {}
+    unknowns: list[Monomial] = [(name,) for name in rows]
+    for unknown in unknowns:  # the list grows until it closes
+        generator[unknown] = row = {unknown: 0.0}
+        for i, factor in enumerate(unknown):
+            for monomial, coefficient in rows[factor].items():
+                column = tuple(sorted(unknown[:i] + monomial + unknown[i + 1 :]))
+                row[column] = row.get(column, 0.0) + coefficient
+                if column not in unknowns:
+                    unknowns.append(column)
+    return generator
 
 
-def _square(system: Lifted, panels: Panels, unit: jax.Array, next_unit: jax.Array) -> Panels:
-    """Y with (X + unit)² = Y + next_unit."""
-    second = flatten(boundary(shift(panels[0], unit, _identity(system.panels[0], unit))))
-    products = multiply(list(system.products.values()), second, second)
-    units = [jnp.broadcast_to(k * unit, second[0].shape) for k in (2, 1)]
-    entries = join(*map(flatten, panels), products, units)
-    squared = []
-    for panel, x in zip(system.panels, panels, strict=True):
-        # The rows of the products include the identity already, so they lack X once, not twice.
-        sums = [
-            [*pairs, (n, len(entries) - 3 + len(panel.columns[n]))]
-            for n, pairs in enumerate(panel.product_with(system.in_exponential))
-        ]
-        squared.append(shift(multiply(sums, x, entries), unit - next_unit, _identity(panel, unit)))
-    return boundary(squared)
+def _short_step(generator: Sparse, i: Monomial, step: Real, terms: int) -> Row:
+    """One row of exp(Kh) - 1, by Horner's rule."""
+
+    def add_term(k: Real, row: Row) -> Row:
+        factor = step / (terms - k)
+        return {j: factor * x for j, x in _times(row | {i: row[i] + 1}, generator).items()}
+
+    zero = {i: 0.0}
+    while (filled := {j: 0.0 for k in zero for j in generator[k]}) != zero:
+        zero = filled
+    return fold(terms, add_term, zero)
 
 
-def _apply(system: Lifted, panels: Panels, unit: jax.Array, moments: Moments) -> Moments:
-    """(X + unit) z, where z is the moments at one time and their products."""
-    moments = [x.reshape(len(group), -1) for x, group in zip(moments, system.groups, strict=True)]
-    value = dict(zip(system.moments, (row[None] for x in moments for row in x), strict=True))
-    rows = []
-    for panel, x, own in zip(system.panels, panels, moments, strict=True):
-        # Columns that share their first factor are summed before it multiplies them.
-        shared: dict[str, list[jax.Array]] = {}
-        for column, (first, *rest) in zip(x, panel.columns, strict=True):
-            shared.setdefault(first, []).append(product([column, *(value[f] for f in rest)]))
-        rows.append(total([unit * own, *(value[f] * total(terms) for f, terms in shared.items())]))
-    return boundary([x.ravel() for x in boundary(rows)])
+def _series(
+    generator: Sparse, initial: Mapping[str, Real], durations: Column, terms: Real
+) -> dict[str, Column]:
+    """exp(Kδ)z for each δ. The vectors Kⁿz are shared by all of them."""
+
+    def add_term(n: Real, carry: tuple[Row, Any]) -> tuple[Row, Any]:
+        vector, columns = carry
+        vector = {i: _dot(row, vector) for i, row in generator.items()}
+
+        def extended(k: Real) -> tuple[Real, dict[str, Real]]:
+            weight, moments = at(columns, k)
+            weight *= at(durations, k) * (1 / (n + 1))
+            return weight, {name: x + weight * vector[name,] for name, x in moments.items()}
+
+        return vector, at_each_time(extended)
+
+    start = _with_products(generator, initial), at_each_time(lambda _: (1.0, dict(initial)))
+    return fold(terms, add_term, start)[1][1]
 
 
-def _by_panel(system: Lifted, moments: jax.Array) -> Moments:
-    ends = np.cumsum([len(group) for group in system.groups]) * moments.shape[-1]
-    return jnp.split(boundary(boundary(moments).ravel()), ends[:-1])
+def _with_products(unknowns: Mapping[Monomial, Any], moments: Mapping[str, Real]) -> Row:
+    return {unknown: product(moments[name] for name in unknown) for unknown in unknowns}
 
 
-def _identity(panel: Panel, like: jax.Array) -> np.ndarray:
-    ones = [[[(name,) == column] for name in panel.rows] for column in panel.columns]
-    return np.array(ones, like.dtype)
+def _dot(row: Row, vector: Row) -> Real:
+    return total(x * vector[j] for j, x in row.items())
 
 
-@jax.custom_jvp
-def _is_differentiated(x: jax.Array) -> jax.Array:
-    """1 if a derivative in `x` is being taken, else 0."""
-    return jnp.zeros((), x.dtype)
-
-
-_is_differentiated.defjvp(lambda x, _: (jnp.ones((), x[0].dtype), jnp.zeros((), x[0].dtype)))
+def _times(row: Row, matrix: Sparse) -> Row:
+    found: Row = {}
+    for k, x in row.items():
+        for j, y in matrix[k].items():
+            found[j] = found.get(j, 0.0) + x * y
+    return found

@@ -1,45 +1,67 @@
-"""The general engine: the scaled moment equations, integrated with Diffrax.
+"""The general engine: the scaled moment equations, integrated step by step.
 
 The unknowns are log T_t, log θ and the other moments in units where ⟨V²⟩ = ⟨w²⟩ = 1. They stay of
 order one however far the gas cools, and however far apart its two temperatures drift. On the
 physical clock a last unknown counts τ.
 """
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from ..model.checks import times_are_valid
+from ..backends.control import along_times, at, foreign, last, repeat
+from ..backends.duals import detached
+from ..backends.kernel import Kernel, Results, Shared
+from ..model.arithmetic import (
+    Flag,
+    Real,
+    clip,
+    exp,
+    is_finite,
+    largest,
+    log,
+    maximum,
+    minimum,
+    or_nan,
+    smallest,
+    where,
+)
 from ..model.coefficients import paper_table, reduced_table
 from ..model.cumulants import MASS, TO_CUMULANTS, TO_MOMENTS, transform
-from ..model.drive import Closed, Drive
+from ..model.drive import Closed, Drive, call
 from ..model.hierarchy import FOURTH, HEATERS, Hierarchy
 from ..model.polynomial import product, total
 from ..model.state import State
 from ..model.status import Status
-from .backend import Sizes
-from .blocks import Kernel
-from .ensemble import Shared
-from .fusion import boundary
-from .series import Members, Series, Start, begin, overflow_limit, report
-from .sparse import Rows
-from .stepping import Outcome, Stepper, Tolerance, integrate
-from .weights import term_weights
+from .linear import Row
+from .runge_kutta import Vector
+from .series import Members, Snapshot, begin, outputs_of, overflow_limit, report, without_overflow
+from .stepping import Stepper, Tolerance, integrate
 
 _FIRST_STEP = 0.2
 
 
 class Parameters(NamedTuple):
-    """What the equations of a block depend on."""
+    """What a member's equations depend on."""
 
-    weights: Rows  # the coefficient of each term
+    rows: dict[str, Row]
     drive: Drive | None
     closed: Closed
-    rot_unit: jax.Array | float  # ⟨w²⟩/3 for each unit of T_r
+    rot_unit: Real  # ⟨w²⟩/3 for each unit of T_r
     tolerance: Tolerance
+
+
+class Position(NamedTuple):
+    """How far a run has come."""
+
+    time: Real
+    y: Vector  # NaN once it has failed
+    pieces: list[Real]  # for each heater, the jumps that lie behind
+    step: Real = _FIRST_STEP
+    status: Real = 0.0
 
 
 @dataclass(frozen=True)
@@ -56,125 +78,104 @@ class Flow:
         """The scaled moments, which follow the two logarithms."""
         return list(self.hierarchy.rows)[2:]
 
-    def set_up(self, members: Members, closed: Closed) -> tuple[jax.Array, Parameters, jax.Array]:
-        """The unknowns at time zero, the parameters, and which members are valid."""
-        start, valid = begin(members)
-        rot_unit: Any
-        if isinstance(members.state, State):
-            table, rot_unit = reduced_table, 1.0
+    def set_up(
+        self, member: Members, closed: Closed, wanted: Flag
+    ) -> tuple[Position, Parameters, Flag]:
+        """The start, the parameters, and whether the member is valid. If not, it takes no step."""
+        start, valid = begin(member)
+        if isinstance(member.state, State):
+            table, rot_unit = reduced_table(member.gas), 1.0
         else:  # at κ = 0 any rotational heat makes ω infinite
-            table, rot_unit = paper_table, 4 / members.gas.kappa
-        weights = term_weights(self.hierarchy, table, members.gas)
-        y = jnp.where(valid[None], self._pack(start), jnp.nan)  # an invalid member takes no step
-        return y, Parameters(weights, members.drive, closed, rot_unit, members.tolerance), valid
-
-    def _pack(self, start: Start) -> jax.Array:
+            table, rot_unit = paper_table(member.gas), 4 / member.gas.kappa
         # A continued run may begin after T_t has underflowed.
-        lowest = 2 * jnp.log(jnp.finfo(start.theta.dtype).tiny)
-        cold = start.temp_trans == 0
-        level = jnp.where(cold, lowest, jnp.log(jnp.where(cold, 1.0, start.temp_trans)))
-        tau = [jnp.zeros_like(level)] * self.physical
-        scaled = [start.scaled[name] for name in self.names]
-        return jnp.stack([level, jnp.log(start.theta), *scaled, *tau])
+        cold = start.temp_trans < smallest()
+        level = where(cold, 2 * math.log(smallest()), log(where(cold, 1.0, start.temp_trans)))
+        y = [level, log(start.theta), *(start.scaled[name] for name in self.names)]
+        y = [or_nan(valid & wanted, x) for x in y + [0.0] * self.physical]
+        rows = self.hierarchy.evaluated(table)
+        parameters = Parameters(rows, member.drive, closed, rot_unit, member.tolerance)
+        return Position(0.0, y, [0.0, 0.0]), parameters, valid & wanted
 
-    def unpack(self, y: jax.Array, status: jax.Array) -> Series:
-        """The moments, from unknowns with shape (times, unknowns, members)."""
-        return Series(
-            temp_trans=jnp.exp(y[:, 0]),
-            temp_rot=jnp.exp(y[:, 0] + y[:, 1]),
-            theta=jnp.exp(y[:, 1]),
-            scaled={name: y[:, i] for i, name in enumerate(self.names, 2)},
-            status=status,
-            tau=y[:, -1] if self.physical else None,
-        )
+    def snapshot(self, y: Vector) -> Snapshot:
+        """The moments that the unknowns stand for."""
+        scaled = dict(zip(self.names, y[2:], strict=False))
+        tau = y[-1] if self.physical else None
+        return Snapshot(exp(y[0]), exp(y[0] + y[1]), exp(y[1]), scaled, tau)
 
-    def advance(
-        self, y: jax.Array, p: Parameters, origin: jax.Array, times: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """The unknowns at `times`, of shape (times, members), and each member's status.
+    def advance(self, here: Position, p: Parameters, time: Real) -> Position:
+        """The position at a later time. Steps end at that time, and at each jump of the heating."""
+        if p.drive is None or not p.drive.jumps:
+            return self._stretch(here, p, time)
+        heaters = p.drive.heaters
 
-        `y` holds at `origin`. Steps end at every time and at every jump of the heating.
-        """
-        jumps = p.drive.jumps if p.drive else []
-        stops, saved = times, None
-        if jumps:
-            last = times[-1]  # a jump outside the run becomes an empty stretch at one end of it
-            inside = [jnp.where(t <= origin, origin, jnp.where(t >= last, last, t)) for t in jumps]
-            stops = jnp.concatenate([times, jnp.stack(inside)])
-            order = jnp.argsort(stops, axis=0, stable=True)
-            stops = jnp.take_along_axis(stops, order, axis=0)
-            saved = jnp.argsort(order, axis=0)[: len(times)]
+        def to_next_stop(carry: tuple[Position, Flag]) -> tuple[Position, Flag]:
+            # Jumps that coincide have an empty stretch between them, which carries a derivative.
+            here = carry[0]
+            jumps = [x.end_of(piece) for x, piece in zip(heaters, here.pieces, strict=True)]
+            early, first = minimum(*jumps) < time, jumps[0] <= jumps[1]
+            stop = where(early, maximum(where(first, *jumps), here.time), time)
+            passed = early & first, early & ~first
+            pieces = [where(x, n + 1, n) for x, n in zip(passed, here.pieces, strict=True)]
+            return self._stretch(here, p, stop)._replace(pieces=pieces), early
 
-        def stretch(carry: tuple[jax.Array, Outcome], end: jax.Array) -> tuple[Any, jax.Array]:
-            since, (y, step, status) = carry
-            span = lax.stop_gradient(end - since)
-            empty = span < 1e-6 * step  # which says nothing about the best step
-            first = jnp.where(empty, 1.0, step / span)
-            after = integrate(self.stepper, self._field, y, (p, since, end), first, p.tolerance)
-            step = jnp.where(empty, step, after.step * span)
-            status = jnp.where(status == Status.SUCCESS, after.status, status)
-            return (end, Outcome(after.y, step, status)), after.y
+        return repeat(lambda carry: carry[1], to_next_stop, (here, np.True_))[0]
 
-        ready = Outcome(y, jnp.full_like(origin, _FIRST_STEP), jnp.zeros(origin.shape, int))
-        (_, outcome), ys = lax.scan(stretch, (origin, ready), stops)
-        if saved is not None:
-            ys = jnp.take_along_axis(ys, saved[:, None], axis=0)
-        return ys, outcome.status
+    def _stretch(self, here: Position, p: Parameters, end: Real) -> Position:
+        def field(s: Real, y: Vector, args: Any) -> Vector:
+            p, since, span = args
+            return [span * x for x in self.rates(y, p, since + s * span, here.pieces)]
 
-    def _field(self, s: jax.Array, y: jax.Array, args: Any) -> jax.Array:
-        p, since, end = args
-        return self.rates(y, p, since + s * (end - since), since) * (end - since)[None]
+        span = detached(end - here.time)
+        empty = span < 1e-6 * here.step  # which says nothing about the best step
+        first, args = where(empty, 1.0, here.step / span), (p, here.time, end - here.time)
+        y, step, status = integrate(self.stepper, field, here.y, args, first, p.tolerance)
+        status = where(here.status == Status.SUCCESS, status, here.status)
+        return Position(end, y, here.pieces, where(empty, here.step, step * span), status)
 
-    def rates(self, y: jax.Array, p: Parameters, time: jax.Array, epoch: jax.Array) -> jax.Array:
-        """The rates of the unknowns, in a stretch without jumps that began at `epoch`."""
-        largest = float(jnp.finfo(y.dtype).max)
-        room = 0.45 * jnp.log(largest)
+    def rates(self, y: Vector, p: Parameters, time: Real, pieces: list[Real]) -> Vector:
+        """The rates of the unknowns."""
         # Past these limits a moment counts as overflowed, and θ multiplies only zeros.
-        limit = 10 * overflow_limit(y.dtype)
-        value = dict(zip(self.names, boundary(jnp.clip(y[2:], -limit, limit)), strict=False))
-        theta = boundary(jnp.exp(jnp.clip(y[1], -room, room)))
-        speed = boundary(jnp.exp(y[0] / 2)) if self.physical or p.drive else 1.0
+        limit, room = 10 * overflow_limit(), 0.45 * math.log(largest())
+        value = dict(zip(self.names, y[2:], strict=False))
+        value |= {name: clip(value[name], -limit, limit) for name in FOURTH}
+        theta, speed = exp(clip(y[1], -room, room)), exp(y[0] / 2)
         frequency = speed if self.physical else 1.0
         if p.drive:
-            trans, rot = p.drive.rates(p.closed, time, epoch)
-            rot = rot * jnp.where((rot == 0) & jnp.isinf(p.rot_unit), 0.0, p.rot_unit)
-            per_v2 = 1 / (3 * jnp.maximum(speed**2, largest**-0.45))
-            value["heat_trans"] = trans * per_v2
-            value["heat_rot"] = rot * jnp.exp(jnp.minimum(-y[0] - y[1], room)) / 3
-            value |= boundary({name: value[name] for name in HEATERS})
+            trans, rot = (
+                x.rate_of(piece)
+                if x.function is None
+                else foreign(partial(call, x.function), time, x.place, *closed)[0]
+                for x, piece, closed in zip(p.drive.heaters, pieces, p.closed, strict=True)
+            )
+            rot *= where((rot == 0) & ~is_finite(p.rot_unit), 0.0, p.rot_unit)
+            value["heat_trans"] = trans / 3 / maximum(speed**2, largest() ** -0.45)
+            value["heat_rot"] = rot / 3 * exp(minimum(-y[0] - y[1], room))
 
-        rates = self._scaled_rates(value, theta, frequency, p.weights)
+        rates = self._scaled_rates(value, theta, frequency, p.rows)
         if self.printed:
             # The paper's equation is A times the true one of a gas without spin or stress.
             isotropic = {name: value[name] if name in FOURTH else 0.0 for name in value}
-            true = self._scaled_rates(isotropic, theta, frequency, p.weights)
+            true = self._scaled_rates(isotropic, theta, frequency, p.rows)
             slopes = transform(TO_CUMULANTS, [true[name] for name in FOURTH])
             rates |= zip(FOURTH, transform(TO_MOMENTS, transform(MASS, slopes)), strict=True)
         logs = [rates["v2"], rates["w2"] - rates["v2"]]
-        rows = logs + [rates[name] for name in self.names] + [frequency] * self.physical
-        return boundary(jnp.stack(boundary(rows)))  # fused with others, a stack is not vectorised
+        return logs + [rates[name] for name in self.names] + [frequency] * self.physical
 
     def _scaled_rates(
-        self, value: dict[str, Any], theta: jax.Array, frequency: Any, weights: Rows
-    ) -> dict[str, jax.Array]:
+        self, value: dict[str, Real], theta: Real, frequency: Real, rows: dict[str, Row]
+    ) -> dict[str, Real]:
         """The logarithmic rates of ⟨V²⟩ and ⟨w²⟩, and the rates of the scaled moments."""
-        hierarchy, weight = self.hierarchy, iter(weights)
-        inverse = boundary(1 / theta)
-        powers = {-2: [inverse, inverse], -1: [inverse], 0: [], 1: [theta], 2: [theta, theta]}
-        rates = {}
-        for name, row in hierarchy.rows.items():
+        hierarchy, rates = self.hierarchy, {}
+        for name, row in rows.items():
             # Terms with one power of θ are summed before it multiplies them. Noise has none.
-            collisions: dict[int, list[jax.Array]] = {}
-            noise: list[jax.Array] = []
-            for monomial in row:
+            collisions: dict[int, list[Real]] = {}
+            noise: list[Real] = []
+            for monomial, coefficient in row.items():
                 exchanged = (hierarchy.degree(monomial)[1] - hierarchy.degrees[name][1]) // 2
-                factors = [value[x] for x in monomial if x not in ("v2", "w2")]
-                heats = HEATERS.keys() & monomial
-                terms = noise if heats else collisions.setdefault(exchanged, [])
-                terms.append(product([next(weight), *factors]))
-            exchanges = (product([total(x), *powers[n]]) for n, x in collisions.items())
+                terms = noise if HEATERS.keys() & monomial else collisions.setdefault(exchanged, [])
+                terms.append(coefficient * product(value[x] for x in monomial if x in value))
+            exchanges = (total(terms) * theta**n for n, terms in collisions.items())
             rates[name] = total([frequency * total(exchanges), *noise])
-        rates |= boundary({name: rates[name] for name in ("v2", "w2")})
         for name in self.names:  # the units change as the gas cools
             in_v, in_w = hierarchy.degrees[name]
             rates[name] -= (in_v / 2 * rates["v2"] + in_w / 2 * rates["w2"]) * value[name]
@@ -182,22 +183,34 @@ class Flow:
 
 
 @dataclass(frozen=True)
-class FlowKernel(Kernel):
-    """The relaxation of a block, whatever the problem."""
+class Stepping(Kernel):
+    """A kernel that steps a flow."""
 
     flow: Flow
-    method = "diffrax"
     tangents_share_values = False
 
     @property
-    def sizes(self) -> Sizes:
+    def block(self) -> int:
         # An implicit solver factors the Jacobian of all that it is given at once.
-        return Sizes(1, 16, 1) if self.flow.stepper.is_implicit else Sizes(blocks_in_task=16)
+        return 1 if self.flow.stepper.is_implicit else super().block
 
-    def __call__(self, shared: Shared, members: Members) -> dict[str, Any]:
-        y, parameters, valid = self.flow.set_up(members, shared.values)
-        valid &= times_are_valid(shared.times)
-        y = jnp.where(valid[None], y, jnp.nan)
-        times = jnp.where(valid[None], shared.times[:, None], 0.0)
-        ys, status = self.flow.advance(y, parameters, jnp.zeros_like(times[0]), times)
-        return report(members, self.flow.unpack(ys, status), valid)
+
+class Relaxation(Stepping):
+    """The relaxation of a member, whatever the problem."""
+
+    method = "diffrax"
+
+    def __call__(self, shared: Shared, member: Members) -> Results:
+        flow, times = self.flow, shared.times
+        start, parameters, valid = flow.set_up(member, shared.values, is_finite(last(times)))
+
+        def observe(here: Position) -> dict[str, Real]:
+            return outputs_of(member, without_overflow(flow.snapshot(here.y)))
+
+        def advance(k: Real, here: Position) -> tuple[Position, dict[str, Real]]:
+            there = flow.advance(here, parameters, at(times, k))
+            return there, observe(there)
+
+        end, series = along_times(advance, start)
+        final = {**flow.snapshot(end.y).scaled, **last(series)}
+        return report(member, series, final, valid, end.status)

@@ -1,156 +1,150 @@
-"""The exact engine: the exponential of the lifted system, in a frame that cools with the gas."""
+"""The exact engine, for constant coefficients: a sum over modes, and where that would lose digits,
+a matrix exponential. Both work in a frame that cools with the gas.
+"""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import reduce
+from operator import and_
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-
-from ..model.checks import times_are_valid
-from ..model.coefficients import reduced_table
-from ..model.gas import Gas
-from ..model.hierarchy import HEATERS
+from ..backends.control import at, at_each_time, last, peak
+from ..backends.duals import change_of, detached, levels_of, parts, partwise
+from ..backends.exponentials import with_exponentials
+from ..backends.kernel import Kernel, Results, Shared
+from ..model.arithmetic import Flag, Real, epsilon, exp, largest, minimum, where
+from ..model.cumulants import CUMULANTS
+from ..model.hierarchy import FOURTH, HEATERS
 from ..model.rates import EnergyBalance
-from ..model.status import Status, only_where
-from .backend import Sizes
-from .blocks import Kernel
-from .ensemble import Shared
-from .exponential import Plan, make_plan, propagate
-from .fusion import boundary
-from .lifted import Lifted, lift
-from .series import Members, Series, Start, begin, report
-from .sparse import Rows, as_rows, combine, join, scale
-from .weights import term_weights
+from ..model.status import Status
+from .exponential import propagate
+from .linear import Problem, Row, inverse
+from .modes import Modes
+from .series import Members, Snapshot, outputs_of, report, without_overflow
+
+
+@dataclass(frozen=True)
+class Exponential(Kernel):
+    """The form that is safe for every member."""
+
+    def __call__(self, shared: Shared, member: Members) -> Results:
+        times, problem = shared.times, Problem.of(member, shared.times)
+        end = where(detached(last(times)) < Problem.latest(), detached(last(times)), 0.0)
+        frame = _Frame.of(detached(member), detached(problem.pace) * end)
+        initial = dict(problem.initial)
+        for name, cooling in zip(HEATERS, frame, strict=True):
+            if name in initial:
+                initial[name] = _neglected(initial[name], cooling != 0)
+        columns = propagate(frame.rows(problem), initial, times, end)
+
+        def snapshot(time: Real, moments: Mapping[str, Real]) -> Snapshot:
+            trans, rot = (problem.pace * rate * time for rate in frame)
+            root, unit = exp((trans - rot) / 2), problem.start.temp_trans
+            return without_overflow(
+                Snapshot(
+                    temp_trans=exp(-trans) * (unit * moments["v2"]),
+                    temp_rot=exp(-rot) * (unit * moments["w2"]),
+                    theta=root * (moments["w2"] * inverse(moments["v2"])) * root,
+                    scaled=problem.scaled(moments, problem.start.scaled),
+                )
+            )
+
+        series = at_each_time(lambda k: outputs_of(member, snapshot(*at((times, columns), k))))
+        final = {**snapshot(*last((times, columns))).scaled, **last(series)}
+        return report(member, series, final, problem.valid, problem.status)
+
+
+@dataclass(frozen=True)
+class Propagator(Kernel):
+    """The quick form, which leaves to the other the members that it cannot vouch for."""
+
+    method = "propagator"
+    fallback = Exponential()
+
+    def __call__(self, shared: Shared, member: Members) -> Results:
+        times, problem = shared.times, Problem.of(member, shared.times)
+        modes = Modes.of(problem)
+
+        def observe(time: Real, factors: list[Real]) -> tuple[Snapshot, Flag]:
+            unit, (moments, sizes) = factors[0], modes.sums(factors[1:])
+            # The terms cancel most at the start, where the moments are known anyway.
+            start = False if levels_of(time) else time == 0
+            moments = {name: where(start, problem.initial[name], x) for name, x in moments.items()}
+            v2, w2 = moments["v2"], moments["w2"]
+            trans, rot = (unit * (problem.start.temp_trans * x) for x in (v2, w2))
+            scaled = problem.scaled(moments, problem.start.scaled)
+            now = Snapshot(trans, rot, w2 * inverse(v2), scaled)
+            errors = problem.scaled(sizes | {"v2": detached(v2), "w2": detached(w2)}, FOURTH)
+            return now, _is_sure(outputs_of(member, now), errors, start)
+
+        def row(time: Real, factors: list[Real]) -> tuple[dict[str, Real], Real]:
+            now, sure = observe(time, factors)
+            return outputs_of(member, now), where(sure, 0.0, 1.0)
+
+        rates, end = [modes.frame, *modes.rates], last(times)
+        series, doubts = with_exponentials(rates, times, row)
+        final = {**observe(end, [exp(rate * end) for rate in rates])[0].scaled, **last(series)}
+        solvable = problem.valid & (problem.status == Status.SUCCESS)
+        results = report(member, series, final, problem.valid, problem.status)
+        return results | {"doubtful": solvable & ((peak(doubts) > 0) | ~modes.distinct)}
+
+
+def _is_sure(outputs: Mapping[str, Real], sizes: Mapping[str, Real], exact: Flag) -> Flag:
+    """Whether rounding leaves the cumulants and their derivatives inside the promised error."""
+    relative, floor = (1e-9, 1e-3) if epsilon() < 1e-10 else (1e-3, 1.0)
+    levels, close = levels_of([outputs, sizes]), []
+    for cumulant, moment in zip(CUMULANTS, ("v4", "w4", "v2w2", "v2w2"), strict=True):
+        pairs = zip(parts(outputs[cumulant], levels), parts(sizes[moment], levels), strict=True)
+        margins = [10, *[4] * (2 ** len(levels) - 1)]
+        close += [
+            margin * epsilon() / relative * size < abs(x) + floor
+            for margin, (x, size) in zip(margins, pairs, strict=True)
+        ]
+    # Beyond this, amplitudes that should vanish could outweigh the moments of the colder mode.
+    theta, far = outputs["theta"], epsilon() ** -0.4
+    in_range = (theta < far) & (theta > 1 / far) & (sizes["v4"] + sizes["w4"] < largest() ** 0.9)
+    return (exact | reduce(and_, close)) & in_range
 
 
 class _Frame(NamedTuple):
     """The rates at which the units of V² and of w² shrink. Any choice gives the same results."""
 
-    trans: jax.Array
-    rot: jax.Array
+    trans: Real
+    rot: Real
+
+    @classmethod
+    def of(cls, member: Members, horizon: Real) -> "_Frame":
+        """A frame in which no moment underflows before the horizon; at rest where that will do."""
+        balance = EnergyBalance.of(member.gas)
+        # The e-folds by which the two modes may drift apart, and both cool, with room for squares.
+        room = math.log(largest()) / 4
+        heat = [heater.final_rate for heater in member.drive.heaters] if member.drive else [0, 0]
+        trans, rot = where(heat[0] > 0, 0.0, balance.trans), where(heat[1] > 0, 0.0, balance.rot)
+        coupled = balance.exchange > 0
+        common = where(heat[0] + heat[1] > 0, 0.0, balance.cooling_rate())
+        common = where(coupled, common, minimum(trans, rot))
+        common = where(common * horizon > room / 4, common, 0.0)
+        # At β = -1 or κ = 0 the modes exchange no energy, and θ itself may leave the floats.
+        apart = ~coupled & (abs(trans - rot) * horizon > room)
+        return cls(where(apart, trans, common), where(apart, rot, common))
+
+    def rows(self, problem: Problem) -> dict[str, Row]:
+        """The equations in this frame."""
+        hierarchy, rows = problem.hierarchy, dict(problem.rows)
+        for name, (in_v, in_w) in hierarchy.degrees.items():
+            rows[name] = {
+                monomial: x
+                if hierarchy.degree(monomial) == (in_v, in_w)
+                else _neglected(x, self.trans != self.rot)
+                for monomial, x in rows[name].items()
+            }
+            rows[name][name,] += problem.pace * (in_v / 2 * self.trans + in_w / 2 * self.rot)
+        return rows
 
 
-@dataclass(frozen=True)
-class PropagatorKernel(Kernel):
-    """The relaxation of a block whose equations have constant coefficients."""
-
-    method = "propagator"
-    sizes = Sizes(blocks_in_task=128)
-
-    def prepare(self, shared: Shared) -> Any:
-        return shared.times, times_are_valid(shared.times), make_plan(shared.times)
-
-    def __call__(self, prepared: Any, members: Members) -> dict[str, Any]:
-        times, valid_times, plan = prepared
-        start, valid = begin(members)
-        zero = jnp.zeros_like(start.theta)
-        rates = members.drive.rates(([], []), zero, zero) if members.drive else []
-        heaters = dict(zip(HEATERS, rates, strict=False))
-        pace = jnp.ones_like(zero) if members.pace is None else members.pace
-        valid &= valid_times
-        # A NaN in θ spreads to every output, and costs nothing on the way.
-        start = start._replace(theta=boundary(only_where(valid & plan.feasible, start.theta)))
-        return report(members, _solve(members.gas, start, heaters, pace, times, plan), valid)
-
-
-def _solve(
-    gas: Gas,
-    start: Start,
-    heaters: Mapping[str, jax.Array],
-    pace: jax.Array,
-    times: jax.Array,
-    plan: Plan,
-) -> Series:
-    """The moments at `pace * times`."""
-    system = lift(heated=bool(heaters))
-    frame = boundary(lax.stop_gradient(_cooling_frame(gas, heaters, pace * times[-1])))
-    generator = boundary(scale(_generator(system, gas, frame), pace))
-    solved = propagate(system, generator, _initial(system, start, heaters, frame), plan)
-    moments = dict(zip(system.moments, solved, strict=True))
-
-    v2, w2, degrees = moments["v2"], moments["w2"], system.hierarchy.degrees
-    # Below this the fourth moments underflow, and would give plausible but wrong cumulants.
-    floor = 10 * jnp.finfo(v2.dtype).tiny ** 0.5
-    per_v2, per_w2 = (jnp.where(x > floor, 1 / x, jnp.nan) for x in (v2, w2))
-    scaled = {
-        name: moments[name] * per_v2 ** (degrees[name][0] // 2) * per_w2 ** (degrees[name][1] // 2)
-        for name in start.scaled
-    }
-
-    def at_rest() -> Any:
-        return start.temp_trans[None] * v2, start.temp_trans[None] * w2, w2 * per_v2
-
-    def cooling() -> Any:
-        trans, rot, theta = at_rest()
-        unit_v, unit_w, root = (
-            jnp.exp(times[:, None] * (pace * rate)[None])
-            for rate in (-frame.trans, -frame.rot, (frame.trans - frame.rot) / 2)
-        )
-        return unit_v * trans, unit_w * rot, root * theta * root
-
-    trans, rot, theta = lax.cond(jnp.any((frame.trans != 0) | (frame.rot != 0)), cooling, at_rest)
-    status = jnp.where(plan.feasible, Status.SUCCESS, Status.STEP_LIMIT)
-    return Series(trans, rot, theta, scaled, status)
-
-
-def _initial(
-    system: Lifted, start: Start, heaters: Mapping[str, jax.Array], frame: _Frame
-) -> jax.Array:
-    """The single moments at time zero. The unit of ⟨V²⟩ and of ⟨w²⟩ is the initial 3 T_t."""
-    theta, degrees = start.theta, system.hierarchy.degrees
-    initial = {"v2": only_where(~jnp.isnan(theta), jnp.ones_like(theta)), "w2": theta}
-    initial |= {name: x * theta ** (degrees[name][1] // 2) for name, x in start.scaled.items()}
-    for (name, rate), cooling in zip(heaters.items(), frame, strict=False):
-        initial[name] = _neglect(rate, cooling != 0) / (3 * start.temp_trans)
-    return jnp.stack([initial[name] for name in system.moments])
-
-
-def _generator(system: Lifted, gas: Gas, frame: _Frame) -> Rows:
-    """The entries of K in this frame."""
-    hierarchy = system.hierarchy
-    weights = term_weights(hierarchy, reduced_table, gas)
-    exchanging = np.array([
-        [hierarchy.degree(monomial) != hierarchy.degrees[name]]
-        for name, row in hierarchy.rows.items()
-        for monomial in row
-    ])  # fmt: skip
-    neglected = as_rows(exchanging & (frame.trans != frame.rot)[None])
-    weights = jax.tree.map(_neglect, weights, neglected)
-
-    sums = []
-    for (row, column), terms in system.generator.items():
-        degrees = hierarchy.degree(tuple(name for name in row if name not in HEATERS))
-        shift = [(len(weights) + i, k / 2) for i, k in enumerate(degrees) if k and row == column]
-        sums.append([(term, 1.0) for term in terms] + shift)
-    return combine(sums, join(weights, frame))
-
-
-def _cooling_frame(gas: Gas, heaters: Mapping[str, jax.Array], horizon: jax.Array) -> _Frame:
-    """A frame in which no moment underflows before the horizon; at rest where that will do."""
-    balance = EnergyBalance.of(gas)
-    # The e-folds by which the two modes may drift apart, and both cool, with room for squares.
-    room = jnp.log(jnp.finfo(horizon.dtype).max) / 4
-    warm_trans, warm_rot = (heaters.get(name, 0.0) > 0 for name in HEATERS)
-    trans, rot = jnp.where(warm_trans, 0.0, balance.trans), jnp.where(warm_rot, 0.0, balance.rot)
-    coupled = balance.exchange > 0
-    common = jnp.where(warm_trans | warm_rot, 0.0, balance.cooling_rate())
-    common = jnp.where(coupled, common, jnp.minimum(trans, rot))
-    common = jnp.where(common * horizon > room / 4, common, 0.0)
-    # At β = -1 or κ = 0 the two modes do not exchange energy, and θ itself may leave the floats.
-    apart = ~coupled & (abs(trans - rot) * horizon > room)
-    return _Frame(jnp.where(apart, trans, common), jnp.where(apart, rot, common))
-
-
-@jax.custom_jvp
-def _neglect(zero: jax.Array, where: jax.Array) -> jax.Array:
+def _neglected(zero: Real, here: Flag) -> Real:
     """Mark a coupling that the frame takes to be zero: a derivative through it is unknown."""
-    return zero
-
-
-@_neglect.defjvp
-def _neglect_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    (zero, where), (tangent, _) = primals, tangents
-    return zero, jnp.where(where & (tangent != 0), jnp.nan, tangent)
+    return detached(zero) + partwise(
+        lambda dx: where(here & (dx != 0), math.nan, dx), change_of(zero)
+    )

@@ -3,16 +3,26 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from ..model.checks import Values, as_times, require, require_choice, require_type
+from ..backends.ensemble import Ensemble
+from ..backends.kernel import Shared
+from ..model.checks import (
+    Values,
+    as_times,
+    is_traced,
+    require,
+    require_choice,
+    require_type,
+    times_are_valid,
+)
 from ..model.drive import Drive
 from ..model.gas import Gas
 from ..model.heating import CLOCKS, Heating
 from ..model.hierarchy import axial, general
 from ..model.moments import Moments, component_domain, components_of, moments_from
 from ..model.state import OUTPUTS, State
-from .ensemble import Ensemble, Shared
-from .propagator import PropagatorKernel
+from .propagator import Propagator
 from .results import Run
 from .series import Members
 
@@ -33,13 +43,14 @@ def relax(
     atol: float | None = None,
     solver: Any = None,
     max_steps: int | None = None,
+    backend: str = "auto",
 ) -> Run:
     """Follow the moments of each gas of an ensemble from `state`, which holds at time zero.
 
     Args:
         gas, state: their fields, and those of `heating`, broadcast to the shape of the ensemble.
         times: any increasing list from 0 up.
-        method: `"propagator"` is the exact matrix exponential, for constant coefficients.
+        method: `"propagator"` is the exact solution, for constant coefficients.
             `"diffrax"` takes every problem. `"auto"` takes the propagator where it applies,
             unless one of Diffrax's options below is given.
         equations: `"printed"` is the paper's equation for the cumulants as it stands there,
@@ -49,6 +60,7 @@ def relax(
         rtol, atol: Diffrax's tolerances on the scaled moments and on the logarithms of T_t and θ.
         solver: any Diffrax solver with an error estimate; `Dopri8` by default.
         max_steps: the most steps between one time and the next.
+        backend: `"llvm"` or `"xla"`. `"auto"` takes LLVM on a CPU wherever it can serve.
 
     >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(spin=0.5), [0.5, 2, 10])
     >>> print(run.method, np.round(run.a02, 4))
@@ -56,7 +68,7 @@ def relax(
     """
     options = {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps}
     ensemble = relaxation(gas, state, times, method, equations, heating, clock, **options)
-    solved = ensemble.solve()
+    solved = ensemble.on(backend).solve()
     series = solved["series"]
     if isinstance(state, State):
         moments, final = None, solved["final"]
@@ -67,10 +79,11 @@ def relax(
         status=solved["status"],
         final=final,
         gas=gas,
-        times=ensemble.shared.times,
+        times=as_times(times),
         method=ensemble.kernel.method,
         clock=clock,
         moments=moments,
+        _backend=solved["_backend"],
         _tau=series.get("tau"),
     )
 
@@ -100,7 +113,10 @@ def relaxation(
         initial = components_of(state)
         require(component_domain(initial))
     drive, closed = Drive.of(heating)
-    shared = Shared(as_times(times), closed)
+    times = as_times(times)
+    if is_traced(times):  # the engines take NaN as the mark of times that are not in order
+        times = jnp.where(times_are_valid(times), times, jnp.nan)
+    shared = Shared(times, closed)
 
     obstacles = {
         "the printed equations": printed,
@@ -112,16 +128,16 @@ def relaxation(
     if method == "propagator" and obstacle:
         raise ValueError(f"method = 'propagator' cannot take {obstacle}; use 'auto' or 'diffrax'")
     if method != "diffrax" and not obstacle:
-        return Ensemble(PropagatorKernel(), Members(gas, initial, drive), shared)
+        return Ensemble(Propagator(), Members(gas, initial, drive), shared)
 
     # Importing Diffrax takes as long as a small run, so it waits until it is needed.
-    from .flow import Flow, FlowKernel
+    from .flow import Flow, Relaxation
     from .stepping import Stepper, Tolerance
 
     hierarchy = (axial if axisymmetric else general)(heating is not None)
     stepper = Stepper.of(options.get("solver"), options.get("max_steps"))
     tolerance = Tolerance.of(options.get("rtol"), options.get("atol"))
-    kernel = FlowKernel(Flow(hierarchy, stepper, printed, clock == "physical"))
+    kernel = Relaxation(Flow(hierarchy, stepper, printed, clock == "physical"))
     return Ensemble(kernel, Members(gas, initial, drive, tolerance), shared)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backends.kernel import Signature
 from ..model.gas import Gas
 from ..model.labels import attributes
 from ..model.moments import Moments
@@ -15,6 +16,17 @@ from ..model.state import OUTPUTS, State
 
 if TYPE_CHECKING:
     import xarray
+
+
+class Computed(eqx.Module):
+    """A result that knows where it comes from."""
+
+    _backend: Signature = eqx.field(kw_only=True, default=Signature("xla"), repr=False)
+
+    @property
+    def backend(self) -> str:
+        """`"llvm"` or `"xla"`: the back end that ran."""
+        return self._backend.name
 
 
 class Curves(eqx.Module):
@@ -35,7 +47,7 @@ class Curves(eqx.Module):
         return (self.temp_trans + self.temp_rot) / 2
 
 
-class Run(Curves):
+class Run(Curves, Computed):
     """What `relax` returns: the eight outputs along time, and how they came about.
 
     Attributes:
@@ -45,6 +57,7 @@ class Run(Curves):
         moments: all `Moments` along time, if the run began from `Moments`.
         gas, times, clock: as given.
         method: the engine that ran.
+        backend: what ran it, `"llvm"` or `"xla"`.
 
     >>> run = irmm.relax(irmm.Gas([0.6, 0.8], 0.5), irmm.State(), [0.5, 2, 10])
     >>> run.to_xarray().a20.dims
@@ -92,7 +105,8 @@ class Run(Curves):
             for name, x in self._columns().items()
         }
         data["status"] = (tuple(dims), np.asarray(self.status), attributes("status"))
-        return xarray.Dataset(data, coords, {"method": self.method, "clock": self.clock})
+        attrs = {"method": self.method, "backend": self.backend, "clock": self.clock}
+        return xarray.Dataset(data, coords, attrs)
 
     def _columns(self) -> dict[str, jax.Array]:
         names = OUTPUTS if self._tau is None else (*OUTPUTS, "tau")

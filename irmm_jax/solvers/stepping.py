@@ -1,27 +1,36 @@
-"""Diffrax steps for a block of members, each with its own step size, error and status.
+"""Adaptive steps, in which each member has its own step size, error and status.
 
-`diffeqsolve` would give the block one step size, so that a hard member would change its
-neighbours' results, and its run-time checks are host callbacks. Here the solver takes steps of
-length 1 in a time that is stretched member by member, which keeps members in the vector lanes.
+`diffeqsolve` would give a block of members one step size, so that a hard member would change its
+neighbours' results, and its run-time checks are host callbacks.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import reduce
 from typing import Any, NamedTuple
 
 import diffrax
-import jax
-import jax.numpy as jnp
-from jax import lax
 
-from ..model.checks import Range, as_real, float_type, require, require_count
-from ..model.status import Status
-from .one_step import one_step, with_plain_loop
-from .tangents import float_tangents, jvp_floats
+from ..backends.control import repeat
+from ..backends.duals import detached, joined, levels_of, parts
+from ..model.arithmetic import (
+    Real,
+    clip,
+    epsilon,
+    float_type,
+    floor,
+    is_finite,
+    maximum,
+    or_nan,
+    where,
+)
+from ..model.checks import Range, as_real, require, require_count
+from ..model.polynomial import total
+from ..model.status import Status, first_that_applies
+from .runge_kutta import Vector, error_order, one_step
 
-# dy/ds at (s, y, args). Members are on the last axis of s and y.
-Field = Callable[[jax.Array, jax.Array, Any], jax.Array]
+Field = Callable[[Real, Vector, Any], Vector]  # dy/ds at (s, y, args)
 
 _DEFAULT_RTOL = {"float64": 2e-10, "float32": 1e-5}
 _DEFAULT_MAX_STEPS = 200_000
@@ -45,7 +54,7 @@ class Stepper:
                 "solver must be a Diffrax solver with an error estimate, such as "
                 f"diffrax.Tsit5(), not {solver!r:.40}"
             )
-        return cls(with_plain_loop(solver), max_steps)
+        return cls(solver, max_steps)
 
     @property
     def is_implicit(self) -> bool:
@@ -72,69 +81,73 @@ class Tolerance(NamedTuple):
 class Outcome(NamedTuple):
     """Where a stretch of integration ended."""
 
-    y: jax.Array  # NaN for a member that failed
-    step: jax.Array  # the step to try next
-    status: jax.Array
+    y: Vector  # NaN if it failed
+    step: Real  # the step to try next
+    status: Real
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def integrate(
-    stepper: Stepper, field: Field, y: jax.Array, args: Any, step: jax.Array, tolerance: Tolerance
+    stepper: Stepper, field: Field, y: Vector, args: Any, step: Real, tolerance: Tolerance
 ) -> Outcome:
-    """Integrate from s = 0 to 1, trying `step` first."""
+    """Integrate from s = 0 to 1, trying `step` first.
 
-    def unfinished(carry: tuple) -> jax.Array:
-        s, _, _, status, attempts = carry
-        return jnp.any((s < 1) & (status == Status.SUCCESS)) & (attempts < stepper.max_steps)
+    Derivatives are further unknowns, so that their error is controlled as well. Steps chosen for
+    the values alone can be far too long for them, as in equilibrium.
+    """
+    levels = levels_of([y, args])
+    width = 2 ** len(levels)
+
+    def spread(y: Vector) -> Vector:
+        return [part for x in y for part in parts(x, levels)]
+
+    def gathered(flat: Vector) -> Vector:
+        return [joined(flat[n : n + width], levels) for n in range(0, len(flat), width)]
+
+    def whole_field(s: Real, flat: Vector) -> Vector:
+        return spread(field(s, gathered(flat), args))
+
+    outcome = _integrate(stepper, whole_field, spread(y), *detached((step, tolerance)))
+    return outcome._replace(y=gathered(outcome.y))
+
+
+def _integrate(
+    stepper: Stepper,
+    field: Callable[[Real, Vector], Vector],
+    y: Vector,
+    step: Real,
+    tolerance: Tolerance,
+) -> Outcome:
+    (rtol, atol), limit = tolerance, min(stepper.max_steps, 1 / epsilon())
+
+    def unfinished(carry: tuple) -> Real:
+        s, _, _, stalled, attempts = carry
+        return (s < 1) & ~stalled & (attempts < limit)
 
     def attempt(carry: tuple) -> tuple:
-        s, y, step, status, attempts = carry
-        active = (s < 1) & (status == Status.SUCCESS)
-        remaining = jnp.ceil((1 - s) / step)  # equal steps waste nothing on a sliver at the end
-        size = jnp.where(active, (1 - s) / jnp.maximum(remaining, 1), 0.0)
+        s, y, step, _, attempts = carry
+        remaining = -floor((s - 1) / step)  # equal steps waste nothing on a sliver at the end
+        size = (1 - s) / maximum(remaining, 1.0)
 
-        def slope(u: jax.Array, y: jax.Array) -> jax.Array:
-            return field(s + u * size, y, args) * jnp.broadcast_to(size, y.shape)
+        def slope(u: Real, y: Vector) -> Vector:
+            return [size * rate for rate in field(s + u * size, y)]
 
-        candidate, error, order = one_step(stepper.solver, slope, y, *tolerance)
-
-        rtol, atol = (jnp.broadcast_to(x, y.shape) for x in tolerance)
-        excess = abs(error) / (atol + rtol * jnp.maximum(abs(y), abs(candidate)))
-        excess = jnp.where(jnp.isfinite(excess), excess, jnp.inf).reshape(-1, s.size).max(0)
-        accepted = active & (excess <= 1)
-        proposal = size * jnp.clip(0.9 * jnp.exp(-jnp.log(excess) / order), 0.2, 10.0)
-        stalled = active & ~accepted & (s + proposal <= s)
+        candidate, errors = one_step(stepper.solver, slope, y, rtol, atol)
+        shares = [
+            abs(error) / (atol + rtol * maximum(abs(new), abs(old)))
+            for error, new, old in zip(errors, candidate, y, strict=True)
+        ]
+        excess = where(is_finite(total(shares)), reduce(maximum, shares), math.inf)
+        accepted = excess <= 1
+        proposal = size * clip(0.9 * excess ** (-1 / error_order(stepper.solver)), 0.2, 10.0)
         return (
-            jnp.where(accepted, jnp.where(remaining <= 1, 1.0, s + size), s),
-            jnp.where(jnp.broadcast_to(accepted, y.shape), candidate, y),
-            jnp.where(active, proposal, step),
-            jnp.where(stalled, Status.NOT_FINITE, status),
+            where(accepted, where(remaining <= 1, 1.0, s + size), s),
+            [where(accepted, new, old) for new, old in zip(candidate, y, strict=True)],
+            proposal,
+            ~accepted & (s + proposal <= s),
             attempts + 1,
         )
 
-    finite = jnp.isfinite(y).reshape(-1, step.size).all(0) & (step > 0)
-    status = jnp.where(finite, Status.SUCCESS, Status.NOT_FINITE).astype(int)
-    s, y, step, status, _ = lax.while_loop(
-        unfinished, attempt, (jnp.zeros_like(step), y, step, status, 0)
-    )
-    status = jnp.where((s < 1) & (status == Status.SUCCESS), Status.STEP_LIMIT, status)
-    return Outcome(jnp.where(jnp.broadcast_to(s < 1, y.shape), jnp.nan, y), step, status)
-
-
-@integrate.defjvp
-def _integrate_jvp(stepper: Stepper, field: Field, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """Integrate the sensitivity equations too, so that their error is controlled as well.
-
-    Steps chosen for the values alone can be far too long for the derivatives, as in equilibrium.
-    """
-    (y, args, step, tolerance), (dy, dargs, _, _) = primals, tangents
-
-    def both(s: jax.Array, pair: jax.Array, args: Any) -> jax.Array:
-        primal, slope = (pair[0], args[0]), (pair[1], args[1])
-        return jnp.stack(jvp_floats(lambda x: field(s, *x), primal, slope))
-
-    pair, step, status = integrate(
-        stepper, both, jnp.stack([y, dy]), (args, float_tangents(args, dargs)), step, tolerance
-    )
-    no_slope = jnp.zeros(status.shape, jax.dtypes.float0)
-    return Outcome(pair[0], step, status), Outcome(pair[1], jnp.zeros_like(step), no_slope)
+    hopeless = ~(is_finite(total(x / len(y) for x in y)) & (step > 0))
+    s, y, step, stalled, _ = repeat(unfinished, attempt, (0.0, y, step, hopeless, 0.0))
+    status = first_that_applies((stalled, Status.NOT_FINITE), (s < 1, Status.STEP_LIMIT))
+    return Outcome([or_nan(s >= 1, x) for x in y], step, status)

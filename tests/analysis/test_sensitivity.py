@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
-from irmm_jax.analysis.sobol import sobol_indices
+from irmm_jax.analysis.inference.sobol import sobol_indices
 
 TIMES = np.array([0.5, 2, 10])
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
-from irmm_jax.analysis.replicas import Replica
+from irmm_jax.analysis.particles.replicas import Replica
 from tests.oracles import OUTPUTS
 
 GAS, STATE, TIMES, COUNT = irmm.Gas(0.8, 0.5), irmm.State(spin=0.5), [0, 1, 3], 200_000

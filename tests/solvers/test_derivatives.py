@@ -102,7 +102,7 @@ def test_derivatives_in_evenly_spaced_times():
     np.testing.assert_allclose(slope, np.diag(-4 / 15 * 0.7 * np.exp(-4 * times / 15)), atol=1e-12)
 
 
-def test_the_tuned_path_differentiates_inside_jit():
+def test_steps_differentiate_inside_jit():
     """Inside `jit` the other inputs are constants, which the compiler treats differently."""
     beta = np.linspace(-1, 1, 300)
 

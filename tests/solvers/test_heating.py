@@ -28,8 +28,7 @@ def test_reference_values(case):
     [{}, {"clock": "physical"}, {"clock": "physical", "solver": diffrax.Tsit5()}],
     ids=["propagator", "physical", "another tableau"],
 )
-def test_the_tuned_path_against_the_collision_rule(options):
-    """Past 256 members, sums are written out and only the tableau of Diffrax's solver is used."""
+def test_many_heated_members_against_the_collision_rule(options):
     alpha, pulsed = np.linspace(0.1, 1, 300), bool(options)
     rate = (lambda t: 0.2 / (1 + t)) if pulsed else 0.2
     heating, state = irmm.Heating(rate, 0.05), irmm.State(1, 2, 0.3)

@@ -38,7 +38,6 @@ def test_random_members_against_the_collision_rule(method, times):
 
 @pytest.mark.parametrize("times", [[1e-6, 0.3, 50], [0, 20, 40]], ids=["uneven", "even"])
 def test_the_engines_agree_on_the_edges_of_the_domain(times):
-    """There are enough members for the tuned path, and a last task that is not full."""
     betas = [-1, -1 + 1e-9, -1 + 1e-4, -0.48608894182, 0, 0.9, 1]
     edges = product(
         [0, 0.4, 0.9, 1], betas, [0, 1e-9, 0.4, 2 / 3], np.geomspace(1e-6, 1e6, 13), [0, 0.5, 1]

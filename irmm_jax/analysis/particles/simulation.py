@@ -1,0 +1,166 @@
+"""`simulate`: the eight outputs, with standard errors, measured on particles."""
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...backends.ensemble import Ensemble
+from ...backends.kernel import Shared
+from ...model.checks import (
+    Range,
+    Values,
+    as_real,
+    as_times,
+    common_shape,
+    is_traced,
+    namespace,
+    require,
+    require_choice,
+    require_count,
+    require_type,
+)
+from ...model.drive import Drive
+from ...model.gas import Gas
+from ...model.heating import CLOCKS, Heating
+from ...model.state import OUTPUTS, State
+from ...solvers.results import Curves, Run
+from .replicas import Replica, maxwellian_bounds, pool_replicas
+
+_FEWEST_PARTICLES = 256
+DEFAULT_PARTICLES = 10**6
+
+
+class Particles(eqx.Module):
+    """Grains of unit mass, as two arrays of shape (grains, 3).
+
+    Attributes:
+        velocity: V.
+        spin: w = √I ω, so that ⟨w²⟩ = 3 T_r. For unit diameter, w = √κ ω/2.
+
+    >>> grains = irmm.Particles(*np.random.default_rng(0).uniform(-1, 1, (2, 4096, 3)))
+    >>> irmm.simulate(irmm.Gas(0.8, 0.5), grains, [0, 1]).particles.velocity.shape
+    (4096, 3)
+    """
+
+    velocity: Values
+    spin: Values
+
+
+class Simulation(Run):
+    """What `simulate` returns: the fields of a `Run`, and two more.
+
+    Attributes:
+        stderr: the standard error of each of the eight outputs, under the same names.
+        particles: the `Particles` at the last time, if they were kept.
+
+    >>> run = irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [0, 1], particles=4096)
+    >>> run.stderr.a20.shape
+    (2,)
+    """
+
+    stderr: Curves = eqx.field(kw_only=True)
+    particles: Particles | None = eqx.field(kw_only=True)
+
+    def _columns(self) -> dict[str, jax.Array]:
+        return super()._columns() | {f"{x}_stderr": getattr(self.stderr, x) for x in OUTPUTS}
+
+
+def simulate(
+    gas: Gas,
+    state: State | Particles,
+    times: Values,
+    particles: int | None = None,
+    seed: Values = 0,
+    *,
+    heating: Heating | None = None,
+    clock: str = "collisions",
+    keep_particles: bool = True,
+) -> Simulation:
+    """Direct Monte Carlo of the gas that `relax` solves, sharing only the collision rule with it.
+
+    Args:
+        gas, times, heating, clock: as for `relax`.
+        state: a spinning Maxwellian, or your own `Particles`. Other states cannot be sampled.
+        particles: how many to sample; a million by default.
+        seed: a whole number, or an array of them. Each member has random numbers of its own.
+        keep_particles: whether to return the final particles, at 48 bytes each.
+
+    >>> run = irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [0, 2], particles=4096)
+    >>> bool(abs(run.temp_trans[1] - 0.76) < 4 * run.stderr.temp_trans[1])
+    True
+    """
+    ensemble = simulation(gas, state, times, particles, seed, heating, clock, keep_particles)
+    found = pool_replicas(ensemble)
+    grains = found["grains"]
+    if grains is not None and isinstance(state, Particles):
+        grains = grains[..., np.argsort(_shuffle(grains.shape[-2])), :]
+    return Simulation(
+        **{name: found["series"][name] for name in OUTPUTS},
+        status=found["status"],
+        final=found["final"],
+        gas=gas,
+        times=ensemble.shared.times,
+        method="particles",
+        clock=clock,
+        _tau=found["series"].get("tau"),
+        stderr=Curves(**found["stderr"]),
+        particles=None if grains is None else Particles(grains[..., :3], grains[..., 3:]),
+    )
+
+
+def simulation(
+    gas: Gas,
+    state: State | Particles,
+    times: Values,
+    particles: int | None = None,
+    seed: Values = 0,
+    heating: Heating | None = None,
+    clock: str = "collisions",
+    keep_particles: bool = False,
+    stream: Values | None = None,
+) -> Ensemble:
+    """The replicas that `simulate` runs. `stream` numbers the members, for their random numbers."""
+    require_type("gas", gas, Gas)
+    require_type("state", state, State, Particles)
+    require_choice("clock", clock, CLOCKS)
+    if not is_traced(seed):
+        seed = np.asarray(seed)
+        if seed.dtype.kind not in "iu" or np.any(seed < 0) or np.any(seed >= 2**32):
+            raise ValueError(f"seed = {seed} must be a whole number from 0 to 2**32 - 1")
+
+    given, maxwellian = None, None
+    if isinstance(state, Particles):
+        given = _checked(state, particles)
+        particles = len(given)
+    else:
+        maxwellian = state
+        require(maxwellian_bounds(state))
+    particles = DEFAULT_PARTICLES if particles is None else particles
+    require_count("particles", particles, _FEWEST_PARTICLES)
+
+    drive, closed = Drive.of(heating)
+    shape = common_shape(gas=gas, state=maxwellian, heating=drive)
+    stream = np.arange(np.prod(shape, dtype=int)).reshape(shape) if stream is None else stream
+    members = gas, maxwellian, drive, seed.astype(np.uint32), stream.astype(np.uint32)
+    kernel = Replica(int(particles), clock == "physical", keep_particles)
+    replicas = jax.tree.map(lambda x: x[..., None], members), np.arange(kernel.replicas)
+    return Ensemble(kernel, replicas, Shared(as_times(times), (closed, given)))
+
+
+def _shuffle(count: int) -> np.ndarray:
+    """The order in which a user's grains are dealt, in case their own order means something."""
+    return np.random.default_rng(0).permutation(count)
+
+
+def _checked(given: Particles, count: int | None) -> Values:
+    """The peculiar velocities and the spins, side by side and shuffled."""
+    velocity, spin = as_real("velocity", given.velocity), as_real("spin", given.spin)
+    if velocity.shape != spin.shape or velocity.ndim != 2 or velocity.shape[1] != 3:
+        raise ValueError(
+            f"velocity and spin need one shape (grains, 3), not {velocity.shape} and {spin.shape}"
+        )
+    if count not in (None, len(velocity)):
+        raise ValueError(f"particles = {count}, but {len(velocity)} particles were given")
+    require([Range("velocity", velocity), Range("spin", spin)])
+    velocity = velocity - velocity.mean(0, keepdims=True)
+    return namespace(given).concatenate([velocity, spin], axis=1)[_shuffle(len(spin))]

@@ -1,0 +1,80 @@
+"""β₀(α, κ), below which the fourth moments of the cooling state diverge."""
+
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+
+from ...backends.duals import detached
+from ...backends.ensemble import Ensemble
+from ...backends.kernel import Kernel, Results, Shared
+from ...model.arithmetic import Real, epsilon, or_nan, where
+from ...model.checks import Values, within
+from ...model.gas import Gas
+from ...model.rates import EnergyBalance
+from ...model.status import Status, first_that_applies
+from ...solvers.roots import find_root
+from ...solvers.small_matrices import determinant
+from .cooling import relaxation_matrix
+
+
+def beta0(
+    alpha: Values, kappa: Values = 0.4, augmented: bool = False, *, backend: str = "auto"
+) -> jax.Array:
+    """The β at which μ_min changes sign; -1 at α = 1, where no gas diverges.
+
+    Newton's method inside a bracket finds it, and implicit differentiation gives its derivatives.
+    A traced α or κ outside its domain gives NaN.
+
+    >>> print(np.round(irmm.beta0([0.4, 0.8, 1]), 6))
+    [-0.486089 -0.77772  -1.      ]
+    """
+    return divergence_threshold(alpha, kappa, augmented).on(backend).solve()["beta0"]
+
+
+def divergence_threshold(alpha: Values, kappa: Values = 0.4, augmented: bool = False) -> Ensemble:
+    """The problem that `beta0` solves."""
+    return Ensemble(_Threshold(), Gas(alpha, 0.0, kappa, augmented))
+
+
+def with_beta(gas: Gas, beta: Real) -> Gas:
+    """The same gas with another β."""
+    return eqx.tree_at(lambda gas: gas.beta, gas, beta)
+
+
+@dataclass(frozen=True)
+class _Threshold(Kernel):
+    def __call__(self, shared: Shared, gas: Gas) -> Results:
+        valid = within(gas.domain())
+        # As α → 1, the root is where T_t and T_r would cool alike. That starts the search.
+        fixed = detached(gas)
+        normal = (1 + gas.augmented) * (1 - fixed.alpha**2) * (1 + fixed.kappa) / (1 - fixed.kappa)
+        guess = or_nan(valid, normal / (4 + 1.5 * normal))
+
+        # The unknown is 2 + β rather than β, so that the relative tolerance is an absolute one.
+        beta = find_root(_stability, epsilon() ** 0.75, gas, 1.0, 3.0, 1 + guess) - 2
+        status = first_that_applies((~valid, Status.INVALID), (beta != beta, Status.NOT_CONVERGED))
+        return {"beta0": or_nan(valid, beta), "status": status}
+
+
+def _stability(x: Real, gas: Gas) -> Real:
+    """Has the sign of μ_min at β = x - 2. No other rate is ever negative."""
+    gas = with_beta(gas, x - 2)
+    nearly_elastic = 1 - gas.alpha < 0.8 * epsilon() ** 0.25
+    decay = relaxation_matrix(gas)[0]
+    return where(nearly_elastic, _nearly_elastic_stability(gas), determinant(decay))
+
+
+def _nearly_elastic_stability(gas: Gas) -> Real:
+    """The same root to within (1 - α)⁴, in a form that stays smooth at α = 1.
+
+    The determinant turns within a width r² there, which rounding would swamp. But a02 decouples,
+    and its rate vanishes where the spins are fed at the rate `to_rot` below.
+    """
+    r, balance = gas.roughness, EnergyBalance.of(gas)
+    # χ₀₂|₀₂ - χ⁽¹⁾₀₄|₀₄/2, divided by r².
+    marginal = 2 / 15 * (3 - 8 * r + 4 * r**2)
+    to_rot, to_trans = marginal * r**2, (4 / 3 * gas.kappa * r) ** 2 / marginal
+    # In the cooling state, to_trans - to_rot = trans - rot.
+    near = (balance.rot - balance.trans) - (to_rot - to_trans)
+    return where(r < 0.2, near, 1.0)

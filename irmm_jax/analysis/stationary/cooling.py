@@ -1,0 +1,148 @@
+"""The homogeneous cooling state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backends.ensemble import Ensemble
+from ...backends.kernel import Kernel, Results, Shared
+from ...model.arithmetic import Flag, Real, is_finite, or_nan, where
+from ...model.checks import require_choice, require_type, within
+from ...model.coefficients import scaled_table
+from ...model.cumulants import CUMULANTS, MASS, Matrix, cumulant_system, transform, transform_rows
+from ...model.gas import Gas
+from ...model.rates import EnergyBalance
+from ...model.status import Status, first_that_applies
+from ...solvers.eigenvalues import least_eigenvalue, real_parts
+from ...solvers.relax import EQUATIONS
+from ...solvers.results import Computed
+from ...solvers.small_matrices import solve
+
+
+class CoolingState(Computed):
+    """What `hcs` returns. Each field has the shape of the ensemble, then any axes of its own.
+
+    Attributes:
+        theta: T_r/T_t.
+        zeta: the cooling rate over ν_M.
+        mu_min: the slowest rate at which the cumulants relax; negative where they diverge.
+        a20, a02, a11, a00: the stationary cumulants.
+        status: one `Status` code for each member.
+        backend: what computed it, `"llvm"` or `"xla"`.
+        rates: on request, all four rates in ascending order (real parts, for the printed M).
+        A, M, L: on request, the matrices of A da/dτ + M a = -L.
+
+    >>> irmm.hcs(irmm.Gas(0.8, 0.5), matrices=True).M.shape
+    (4, 4)
+    """
+
+    theta: jax.Array
+    zeta: jax.Array
+    mu_min: jax.Array
+    a20: jax.Array
+    a02: jax.Array
+    a11: jax.Array
+    a00: jax.Array
+    status: jax.Array
+    rates: jax.Array | None = None
+    A: jax.Array | None = None
+    M: jax.Array | None = None
+    L: jax.Array | None = None
+
+
+def hcs(
+    gas: Gas, equations: str = "exact", *, matrices: bool = False, backend: str = "auto"
+) -> CoolingState:
+    """The scaled state that a freely cooling gas tends to.
+
+    Below `beta0` the cumulants diverge, and are NaN. At β = -1 the results are those of smooth
+    particles, and θ and `a02`, which the initial state decides, are NaN. At κ = 0 they are the
+    limit κ → 0. `equations="printed"` changes only the rates. `matrices` asks for `rates`, `A`,
+    `M` and `L` too.
+
+    >>> state = irmm.hcs(irmm.Gas(0.8, 0.5))
+    >>> print(f"{state.theta:.4f} {state.mu_min:.4f} {state.a20:.4f}")
+    0.8578 0.1916 0.1342
+    """
+    solved = cooling(gas, equations, matrices).on(backend).solve()
+    if matrices:
+        solved |= _stacked({name: solved[name] for name in ("rates", "A", "M", "L")})
+    return CoolingState(**solved)
+
+
+def cooling(gas: Gas, equations: str = "exact", matrices: bool = False) -> Ensemble:
+    """The problem that `hcs` solves."""
+    require_type("gas", gas, Gas)
+    require_choice("equations", equations, EQUATIONS)
+    return Ensemble(_Cooling(equations == "printed", bool(matrices)), gas)
+
+
+def relaxation_matrix(gas: Gas) -> tuple[Matrix, list[Real]]:
+    """A⁻¹M and A⁻¹L in the cooling state."""
+    # Smooth particles exchange no energy, whereas β → -1 makes the spins feed the velocities.
+    feeds = [where(gas.beta == -1, 0.0, x) for x in EnergyBalance.of(gas).feeds()]
+    return cumulant_system(scaled_table(gas, *feeds))
+
+
+def hide_a02(decay: Matrix, smooth: Flag) -> Matrix:
+    """For smooth particles a02 never changes. A rate faster than any other hides it."""
+    rows = [list(row) for row in decay]
+    rows[1][1] = where(smooth, 2.0, rows[1][1])
+    return rows
+
+
+def cooling_state(gas: Gas, printed: bool = False, matrices: bool = False) -> Results:
+    """The cooling state of one gas."""
+    smooth, balance = gas.beta == -1, EnergyBalance.of(gas)
+    true_decay, offset = relaxation_matrix(gas)
+    decay = hide_a02(true_decay, smooth)
+    rated = transform_rows(MASS, decay) if printed else decay
+    mu_min = least_eigenvalue(rated)
+
+    theta, diverges = or_nan(~smooth, balance.temperature_ratio(gas.beta)), mu_min <= 0
+    found = {
+        "theta": theta,
+        "zeta": where(smooth, balance.trans, balance.cooling_rate()),
+        "mu_min": mu_min,
+    }
+    for name, x in zip(CUMULANTS, solve(decay, offset), strict=True):
+        found[name] = or_nan(~diverges, -x)
+    found["a02"] = or_nan(~smooth, found["a02"])
+    if matrices:
+        *slower, fastest = real_parts(rated)
+        found["rates"] = [*slower, or_nan(~smooth, fastest)]
+        found["A"] = [list(map(float, row)) for row in (np.eye(4) if printed else MASS)]
+        found["M"] = transform_rows(MASS, true_decay)
+        found["L"] = transform(MASS, offset)
+
+    valid = within(gas.domain())
+    status = first_that_applies(
+        (~valid, Status.INVALID),
+        (smooth, Status.ARBITRARY),
+        (diverges, Status.DIVERGENT),
+        (~is_finite(theta), Status.OVERFLOW),
+    )
+    return jax.tree.map(lambda x: or_nan(valid, x), found) | {"status": status}
+
+
+@dataclass(frozen=True)
+class _Cooling(Kernel):
+    printed: bool
+    matrices: bool
+
+    def __call__(self, shared: Shared, gas: Gas) -> Results:
+        return cooling_state(gas, self.printed, self.matrices)
+
+
+@jax.jit
+def _stacked(entries: Results) -> dict[str, jax.Array]:
+    """Lists as a last axis, and lists of rows as the last two."""
+
+    def stack(items: Any) -> jax.Array:
+        nested = isinstance(items[0], list | tuple)
+        return jnp.stack(list(map(stack, items)), -2) if nested else jnp.stack(items, -1)
+
+    return {name: stack(items) for name, items in entries.items()}

@@ -1,0 +1,102 @@
+"""Where the moments of an even degree start and stop diverging."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...backends.ensemble import Ensemble
+from ...backends.kernel import ArrayKernel, Results, Shared
+from ...model.checks import Values, require_type, within
+from ...model.gas import Gas
+from ...model.status import Status, first_that_applies
+from ...solvers.roots import find_array_root
+from .beta0 import with_beta
+from .growth import Resolution, growth, operator
+
+_HIGHEST_DEGREE = 20
+_SLOTS = 5
+_SPACING = 0.005
+
+
+def growth_rate(gas: Gas, degree: int) -> jax.Array:
+    """The rate at which the scaled isotropic moments of an even degree grow in the cooling state.
+
+    It is negative where they have a stationary value. At degree 4 it is -μ_min. At β = -1 the
+    spins, which never change, count too; so the rate there is zero unless all motion stays.
+
+    >>> print(f"{irmm.growth_rate(irmm.Gas(0.8, 0.5), degree=4):.8f}")
+    -0.19162907
+    """
+    require_type("gas", gas, Gas)
+    return Ensemble(_Growth(_even(degree)), gas).solve()["rate"]
+
+
+def thresholds(
+    alpha: Values, kappa: Values = 0.4, degree: int = 4, augmented: bool = False
+) -> jax.Array:
+    """Every β at which the moments of an even degree start or stop diverging.
+
+    They ascend along a last axis of length 5, padded with NaN. Two that lie less than 0.005
+    apart may both be missed.
+
+    >>> print(np.round(irmm.thresholds(0.8, 0.4, degree=8), 5))
+    [-0.59813 -0.10756  0.131        nan      nan]
+    """
+    ensemble = Ensemble(_Thresholds(_even(degree)), Gas(alpha, 0.0, kappa, augmented))
+    return ensemble.solve()["betas"]
+
+
+def _even(degree: Any) -> int:
+    if np.ndim(degree) or degree not in range(4, _HIGHEST_DEGREE + 1, 2):
+        raise ValueError(f"degree = {degree!r} must be an even number from 4 to {_HIGHEST_DEGREE}")
+    return int(degree)
+
+
+def _status(gas: Gas) -> jax.Array:
+    return first_that_applies((~within(gas.domain()), Status.INVALID))
+
+
+@dataclass(frozen=True)
+class _Growth(ArrayKernel):
+    degree: int
+
+    def __call__(self, shared: Shared, gas: Gas) -> Results:
+        rate = jnp.where(within(gas.domain()), self.rate(gas), jnp.nan)
+        return {"rate": rate, "status": _status(gas)}
+
+    def rate(self, gas: Gas) -> jax.Array:
+        return growth(float(self.degree), operator(gas, Resolution.exact_for(self.degree)))
+
+
+@dataclass(frozen=True)
+class _Thresholds(_Growth):
+    accelerator_block = 16
+
+    def __call__(self, shared: Shared, gas: Gas) -> Results:
+        eps = float(jnp.finfo(gas.alpha.dtype).eps)
+        # Near β = -1 the rate goes as (1 + β)², so the grid stops where rounding would hide it.
+        near = np.geomspace(min(eps ** (1 / 3), _SPACING), _SPACING, 16)[:-1] - 1
+        even = np.linspace(-1, 1, round(2 / _SPACING) + 1)
+        betas = np.r_[-1, np.unique(near[near < even[1] - 1e-6]), even[1:]]
+        grid = jnp.asarray(betas, gas.alpha.dtype)
+        fixed = lax.stop_gradient(gas)
+        diverges = lax.map(lambda beta: self.rate(with_beta(fixed, beta)) > 0, grid[1:])
+        # Every inelastic gas diverges as β → -1.
+        diverges = jnp.concatenate([(gas.alpha < 1)[None], diverges])
+        changes = (diverges[1:] != diverges[:-1]) & within(gas.domain())
+        (cells,) = jnp.nonzero(changes, size=_SLOTS, fill_value=-1)
+
+        def refine(cell: jax.Array) -> jax.Array:
+            low, high = 2 + grid[cell], 2 + grid[cell + 1]  # makes the tolerance absolute
+            args = gas, jnp.where(diverges[cell], -1.0, 1.0)
+            guess = jnp.where(cell < 0, jnp.nan, (low + high) / 2)
+            return find_array_root(self._signed_rate, eps**0.7, args, low, high, guess) - 2
+
+        return {"betas": lax.map(refine, cells), "status": _status(gas)}
+
+    def _signed_rate(self, x: jax.Array, args: tuple[Gas, jax.Array]) -> jax.Array:
+        return args[1] * self.rate(with_beta(args[0], x - 2))

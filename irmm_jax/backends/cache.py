@@ -1,0 +1,56 @@
+"""Compiled programs on disk. An entry that is damaged counts as missing, and is written again."""
+
+import hashlib
+import os
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+
+enabled = True  # the command's --no-cache clears this
+
+_DIGEST_BYTES = 32
+
+
+def folder() -> Path | None:
+    """Where compiled programs are kept; None if they are not to be, or cannot be."""
+    if not enabled or os.environ.get("IRMM_NO_CACHE"):
+        return None
+    path = Path(os.environ.get("IRMM_CACHE_DIR") or platformdirs.user_cache_path("irmm-jax"))
+    try:
+        path.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError:
+        return None
+    return path
+
+
+def read(key: str) -> bytes | None:
+    """What was written under this key, if it is there and whole."""
+    if path := _file(key):
+        with suppress(OSError):
+            entry = path.read_bytes()
+            if entry[:_DIGEST_BYTES] == _digest(path, entry[_DIGEST_BYTES:]):
+                return entry[_DIGEST_BYTES:]
+    return None
+
+
+def write(key: str, content: bytes) -> None:
+    """Keep the content, if there is room. Other processes see it whole or not at all."""
+    if path := _file(key):
+        draft = path.with_suffix(f".{uuid.uuid4().hex}")
+        with suppress(OSError):
+            try:
+                draft.write_bytes(_digest(path, content) + content)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+
+
+def _file(key: str) -> Path | None:
+    place = folder()
+    return place and place / f"{hashlib.sha256(key.encode()).hexdigest()}.code"
+
+
+def _digest(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()

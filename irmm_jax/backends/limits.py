@@ -1,0 +1,60 @@
+"""How many cores and how much memory this process may use."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+_GROUPS, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def cores() -> int:
+    """The cores of its affinity mask, or fewer if a control group gives it less time than that."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min(allowed or 1, _quota())))
+
+
+def free_memory() -> int:
+    """What the machine has free, or what is left under the tightest control group."""
+    import psutil
+
+    free = [psutil.virtual_memory().available]
+    for group in _groups("memory"):
+        for limit, used, cached in (
+            ("memory.max", "memory.current", ("active_file", "inactive_file")),
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_cache",)),
+        ):
+            with suppress(OSError, ValueError):  # "max" stands for no limit
+                words = _words(group / "memory.stat")
+                statistics = dict(zip(words[::2], words[1::2], strict=True))
+                # The cache of files counts as used, but gives way.
+                spare = sum(int(statistics.get(name, 0)) for name in cached)
+                free.append(int(*_words(group / limit)) - int(*_words(group / used)) + spare)
+    return max(min(free), 0)
+
+
+@cache
+def _quota() -> float:
+    shares = [math.inf]
+    for group in _groups("cpu"):
+        for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                time, period = (int(word) for name in files for word in _words(group / name))
+                shares.append(time / period if time > 0 else math.inf)
+    return min(shares)
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of its control groups and of all that enclose them, in versions 1 and 2."""
+    with suppress(OSError):
+        for line in _GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                yield from (_MOUNT / controllers / group for group in (own, *own.parents))
+
+
+def _words(file: Path) -> list[str]:
+    return file.read_text().split()

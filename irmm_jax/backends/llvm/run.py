@@ -1,0 +1,152 @@
+"""Running a program's machine code over an ensemble, on all cores."""
+
+import math
+import time
+from functools import cache, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...model.checks import common_shape
+from ..kernel import Results, Shared, Work
+from ..limits import cores
+from ..program import STATUS, Program, program_for
+from ..symbols import kind_of
+from ..threads import Tasks, aligned_empty, share
+from . import driver, machine
+from .translation import translate
+
+# Optimising takes about this many seconds for each line of a program, and saves two thirds of its
+# time. So it waits until the work done or in sight would repay it.
+_OPTIMISING = 5e-5
+_TRIAL = 64  # vectors, whose time tells that of the rest
+_TASK_SECONDS = 2e-3
+
+
+def run(work: Work, members: Any, shared: Shared) -> list[Results]:
+    """The results as NumPy arrays, for concrete inputs."""
+    shape, program = common_shape(members=members), program_for(work, members, shared, in_turn=True)
+    size, dtype = math.prod(shape), program.dtype
+    inputs = [_flat(x, shape, dtype) for x in jax.tree.leaves(members)]
+    times = np.ascontiguousarray(() if shared.times is None else shared.times, dtype)
+
+    def blank(x: Any) -> np.ndarray:
+        return aligned_empty((size, times.size) if kind_of(x) == "column" else (size,), dtype)
+
+    results = [jax.tree.map(blank, program.results[part]) for _, part in work.sources]
+    doubts = _compiled(program, machine.host()).solve(work, inputs, times, results, size)
+    if (safe := work.fallback) and (doubtful := np.flatnonzero(doubts)).size:
+        compiled = _compiled(program_for(safe, members, shared, in_turn=True), machine.host())
+        compiled.solve(safe, inputs, times, results, doubtful)
+    results[0][STATUS] = results[0][STATUS].astype(np.int8)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+
+def _flat(x: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """One value for each member. One that all share is not repeated in memory."""
+    return np.broadcast_to(np.require(x, dtype, "A"), shape).reshape(-1)
+
+
+class _Compiled:
+    """A program's machine code: quick to make at first, and optimised once that is worth it."""
+
+    def __init__(self, program: Program, processor: machine.Processor) -> None:
+        self.program, self.processor = program, processor
+        self.lanes = processor.vector_bytes // program.dtype.itemsize
+        self.translation = translate(program, self.lanes)
+        self.optimised = machine.is_on_disk(self.translation.text, processor)
+        self.code = machine.load(self.translation.text, processor, self.optimised)
+        self.seconds = 0.0  # that the work so far took, on all cores
+
+    def solve(
+        self, work: Work, inputs: list[np.ndarray], times: np.ndarray, results: Any, which: Any
+    ) -> Any:
+        """Fill in the results of so many members, or of those listed. Gives their doubts."""
+        chosen, size = (None, which) if isinstance(which, int) else (which, len(which))
+        passes = {choice: self._outputs(work, choice, results) for choice in work.passes}
+        doubts = np.zeros((len(passes), size if work.fallback else 0), times.dtype)
+        if work.fallback:
+            for outputs, doubt in zip(passes.values(), doubts, strict=True):
+                outputs.append((doubt, len(self.program.outputs) - 1))
+
+        def serve(first: int, tasks: Tasks) -> None:
+            call = self._prepare(inputs, times, chosen, passes)
+            for start, stop in tasks:
+                call(first + start, first + stop)
+
+        trial, began = min(size, _TRIAL * self.lanes), time.perf_counter()
+        serve(0, iter([(0, trial)]))
+        each = (time.perf_counter() - began) / max(trial, 1)
+        self.seconds += each * max(trial, size / cores())
+        if not self.optimised and self.seconds > _OPTIMISING * self.translation.operations:
+            self.code = machine.load(self.translation.text, self.processor, optimised=True)
+            self.optimised = True
+        task = self.lanes * math.ceil(_TASK_SECONDS / each / self.lanes)
+        share(serve, [trial] * cores(), size - trial, task)
+        return np.any(doubts, axis=0)
+
+    def _outputs(
+        self, work: Work, choice: tuple[int, ...], results: Any
+    ) -> list[tuple[np.ndarray, int]]:
+        """The arrays that a pass fills, each with its place among the program's outputs."""
+        counts = np.cumsum([0, *(len(jax.tree.leaves(x)) for x in self.program.results)])
+        return [
+            (array, counts[part] + n)
+            for (source, part), entry in zip(work.sources, results, strict=True)
+            if source == choice
+            for n, array in enumerate(jax.tree.leaves(entry))
+        ]
+
+    def _prepare(
+        self, inputs: list[np.ndarray], times: np.ndarray, chosen: Any, passes: dict
+    ) -> Any:
+        """A function that solves a range of members, in a work space of its own."""
+        found, code, dtype = self.translation, self.code, times.dtype
+        space = aligned_empty((found.slots + found.columns * times.size, self.lanes), dtype)
+        slots = space.ctypes.data
+        columns, step = slots + found.slots * space.strides[0], space.strides[0]
+
+        hints = np.full(found.columns + 1, slots)  # the last takes those that are not wanted
+
+        def row(array: np.ndarray, output: int) -> tuple[int, int, int, int]:
+            place = found.places[output]
+            base, length, hint = (columns, times.size, place) if array.ndim == 2 else (slots, 1, -1)
+            return array.ctypes.data, base + place * length * step, length, hints[hint:].ctypes.data
+
+        given = [(x.ctypes.data, x.strides[0] // dtype.itemsize) for x in inputs]
+        tables = []
+        for choice, outputs in passes.items():
+            numbers = np.array(choice, dtype)
+            chosen_rows = [(numbers[n:].ctypes.data, 0) for n in range(len(choice))]
+            rows = np.array(given + chosen_rows, np.int64), np.array([row(*x) for x in outputs])
+            tables.append((*rows, numbers))
+        drive = _driver(dtype, self.lanes, self.processor)[0]
+
+        def call(start: int, stop: int, _keep: Any = space) -> None:
+            listed = None if chosen is None else chosen.ctypes.data
+            for sources, targets, _ in tables:
+                drive(
+                    *(
+                        code.address,
+                        slots,
+                        columns,
+                        hints.ctypes.data,
+                        times.ctypes.data,
+                        times.size,
+                    ),
+                    *(listed, start, stop),
+                    *(sources.ctypes.data, len(sources), targets.ctypes.data, len(targets)),
+                )
+
+        return call
+
+
+_compiled = lru_cache(256)(_Compiled)
+
+
+@cache
+def _driver(dtype: np.dtype, lanes: int, processor: machine.Processor) -> tuple[Any, Any]:
+    text = driver.driver(dtype, lanes, processor.triple.startswith("x86_64"))
+    code = machine.load(text, processor, optimised=True)
+    return driver.SIGNATURE(code.address), code

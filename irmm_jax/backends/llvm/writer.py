@@ -1,0 +1,189 @@
+"""LLVM's assembly language, for vectors of one width.
+
+It is written as text: llvmlite's own builder would take longer than compiling does.
+"""
+
+import struct
+from collections.abc import Callable, Sequence
+from itertools import count
+
+import numpy as np
+
+Value = str  # the name of a register, or a constant
+Typed = tuple[str, Value]
+
+
+class Writer:
+    """One module with one function."""
+
+    def __init__(self, dtype: np.dtype, lanes: int) -> None:
+        self.dtype, self.lanes, self.bits = dtype, lanes, 8 * dtype.itemsize
+        self.scalar = "double" if self.bits == 64 else "float"
+        self.real, self.flag = self.vector_of(self.scalar), self.vector_of("i1")
+        self.integer = self.vector_of(f"i{self.bits}")  # as wide as a real
+        self.block = "%entry"
+        self._lines: list[str] = []
+        self._stack: list[str] = []
+        self._globals: dict[str, None] = {}
+        self._numbers = count()
+
+    def module(self, name: str, arguments: str) -> str:
+        """The text of the module."""
+        # Left to itself, LLVM would split 512-bit vectors in two.
+        head = f'define void @{name}({arguments}) nounwind "min-legal-vector-width"="512" {{'
+        return "\n".join([*self._globals, head, "entry:", *self._stack, *self._lines, "ret void }"])
+
+    def vector_of(self, element: str) -> str:
+        """The type with this in each lane."""
+        return f"<{self.lanes} x {element}>"
+
+    def fresh(self) -> Value:
+        """An unused name."""
+        return f"%t{next(self._numbers)}"
+
+    def do(self, instruction: str) -> None:
+        """An instruction without a result."""
+        self._lines.append(instruction)
+
+    def let(self, instruction: str) -> Value:
+        """The result of an instruction."""
+        self._lines.append(f"{(name := self.fresh())} = {instruction}")
+        return name
+
+    def number(self, x: float) -> Value:
+        """A constant in every lane."""
+        if isinstance(x, bool):
+            return f"splat (i1 {int(x)})"
+        return f"splat ({self.scalar} {self._hexadecimal(x)})"
+
+    def whole(self, n: int) -> Value:
+        """An integer in every lane."""
+        return f"splat (i{self.bits} {n})"
+
+    def _hexadecimal(self, x: float) -> str:
+        with np.errstate(over="ignore"):
+            return "0x" + struct.pack(">d", self.dtype.type(x)).hex()
+
+    def table(self, values: Sequence[float], element: str) -> Value:
+        """The address of constant integers ("i64") or reals."""
+        spell = str if element == "i64" else self._hexadecimal
+        entries = ", ".join(f"{element} {spell(x)}" for x in values)
+        name = f"@table{next(self._numbers)}"
+        self._globals[f"{name} = private constant [{len(values)} x {element}] [{entries}]"] = None
+        return name
+
+    def room(self, vectors: int) -> Value:
+        """The address of so many reals on the stack."""
+        self._stack.append(f"{(name := self.fresh())} = alloca {self.real}, i64 {vectors}")
+        return name
+
+    def call(self, result: str, function: str, *arguments: Typed) -> Value:
+        """One of LLVM's own functions."""
+        types = ", ".join(kind for kind, _ in arguments)
+        self._globals[f"declare {result} @llvm.{function}({types})"] = None
+        line = f"call {result} @llvm.{function}({', '.join(map(' '.join, arguments))})"
+        if result != "void":
+            return self.let(line)
+        self.do(line)
+        return ""
+
+    def function(self, name: str, *reals: Value) -> Value:
+        """One that takes and gives reals."""
+        typed = ((self.real, x) for x in reals)
+        return self.call(self.real, f"{name}.v{self.lanes}f{self.bits}", *typed)
+
+    def binary(self, op: str, x: Value, y: Value) -> Value:
+        """An instruction on two reals."""
+        return self.let(f"{op} {self.real} {x}, {y}")
+
+    def select(self, condition: Value, yes: Value, no: Value, kind: str = "") -> Value:
+        """Lane by lane, one value or another."""
+        kind = kind or self.real
+        return self.let(f"select {self.flag} {condition}, {kind} {yes}, {kind} {no}")
+
+    def spread(self, x: Value, element: str = "") -> Value:
+        """A scalar in every lane."""
+        kind = self.vector_of(element := element or self.scalar)
+        first = self.let(f"insertelement {kind} poison, {element} {x}, i32 0")
+        zeros = f"{self.vector_of('i32')} zeroinitializer"
+        return self.let(f"shufflevector {kind} {first}, {kind} poison, {zeros}")
+
+    def address(self, kind: str, base: Value, index: Value | int) -> Value:
+        """Where an entry of an array lies."""
+        return self.let(f"getelementptr {kind}, ptr {base}, i64 {index}")
+
+    def load(self, kind: str, base: Value, index: Value | int) -> Value:
+        """An entry of an array."""
+        return self.let(f"load {kind}, ptr {self.address(kind, base, index)}")
+
+    def store(self, x: Value, base: Value, index: Value | int) -> None:
+        """Write an entry of an array of reals."""
+        self.do(f"store {self.real} {x}, ptr {self.address(self.real, base, index)}")
+
+    def begin(self, label: Value) -> None:
+        """Start a basic block."""
+        self.block = label
+        self.do(f"{label[1:]}:")
+
+    def go_on(self) -> None:
+        """Go on in a new basic block."""
+        self.do(f"br label {(label := self.fresh())}")
+        self.begin(label)
+
+    def loop(
+        self,
+        first: Sequence[Typed],
+        condition: Callable[[list[Value]], Value],
+        body: Callable[[list[Value]], Sequence[Value]],
+    ) -> list[Value]:
+        """Repeat `body` on these values for as long as `condition`, a single bit, is set."""
+        before, names = self.block, [self.fresh() for _ in first]
+        self.go_on()
+        head, place = self.block, len(self._lines)
+        inside, outside = self.fresh(), self.fresh()
+        self.do(f"br i1 {condition(names)}, label {inside}, label {outside}")
+        self.begin(inside)
+        after = body(names)
+        self._lines[place:place] = [
+            f"{name} = phi {kind} [{start}, {before}], [{then}, {self.block}]"
+            for name, (kind, start), then in zip(names, first, after, strict=True)
+        ]
+        self.do(f"br label {head}")
+        self.begin(outside)
+        return names
+
+    def counted(
+        self,
+        span: tuple[Value | int, Value | int, int],
+        body: Callable[[Value, list[Value]], Sequence[Value] | None],
+        first: Sequence[Typed] = (),
+    ) -> list[Value]:
+        """The same for each index of a range."""
+        start, stop, step = span
+
+        def counting(values: list[Value]) -> list[Value]:
+            after = body(values[0], values[1:]) or ()
+            return [self.let(f"add i64 {values[0]}, {step}"), *after]
+
+        def unfinished(values: list[Value]) -> Value:
+            return self.let(f"icmp slt i64 {values[0]}, {stop}")
+
+        return self.loop([("i64", str(start)), *first], unfinished, counting)[1:]
+
+    def branch(
+        self,
+        bit: Value,
+        body: Callable[[], Sequence[Value] | None],
+        otherwise: Sequence[Typed] = (),
+    ) -> list[Value]:
+        """The values that `body` gives if the bit is set, and else the others."""
+        before, inside, outside = self.block, self.fresh(), self.fresh()
+        self.do(f"br i1 {bit}, label {inside}, label {outside}")
+        self.begin(inside)
+        after, end = body() or (), self.block
+        self.do(f"br label {outside}")
+        self.begin(outside)
+        return [
+            self.let(f"phi {kind} [{x}, {before}], [{then}, {end}]")
+            for (kind, x), then in zip(otherwise, after, strict=True)
+        ]

@@ -1,0 +1,42 @@
+"""Sharing the members of an ensemble among threads, and the arrays that they fill."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import takewhile
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+Tasks = Iterator[tuple[int, int]]  # the first member of each, and the one after its last
+
+_HUGE_PAGE = 2**21
+
+
+def share(work: Callable[[Any, Tasks], None], workers: Sequence[Any], size: int, task: int) -> None:
+    """Call `work(worker, tasks)` in a thread for each worker. Each task goes to one of them."""
+    starts, stop = iter(range(0, size, task)), Event()
+
+    def serve(worker: Any) -> None:
+        wanted = takewhile(lambda _: not stop.is_set(), starts)
+        work(worker, ((start, min(start + task, size)) for start in wanted))
+
+    workers = workers[: -(-size // task)]
+    if len(workers) <= 1:
+        return next(map(serve, workers), None)
+    with ThreadPoolExecutor(len(workers)) as pool:
+        try:
+            list(pool.map(serve, workers))
+        finally:
+            stop.set()  # so that Ctrl-C does not wait for the whole ensemble
+    return None
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that JAX on a CPU adopts without copying. A large one starts on a huge page."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    boundary = _HUGE_PAGE if size >= _HUGE_PAGE else 64
+    raw = np.empty(-(-size // boundary) * boundary + boundary, np.uint8)
+    offset = -raw.ctypes.data % boundary
+    return raw[offset : offset + size].view(dtype).reshape(shape)

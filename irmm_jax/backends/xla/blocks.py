@@ -1,0 +1,72 @@
+"""A whole ensemble as one XLA program, in blocks that suit the platform it is compiled for."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..kernel import ArrayKernel, Results, Shared, Work
+from .passes import Style, results_like, solve_block
+
+_ACCELERATOR_BLOCK = 2**16
+_FALLBACK_BLOCK = {"cpu": 256, "gpu": 2048, "tpu": 2048}
+_INTERPRETED_BLOCK = 128
+
+
+def solve_flat(work: Work, platform: str, flat: Any, shared: Shared) -> list[Results]:
+    """The results for members in a row. A CPU wants its blocks in cache; an accelerator, few."""
+    kernel, size = work.kernel, len(jax.tree.leaves(flat)[0])
+    style = Style(platform, interpreted=size < kernel.block)
+    if platform == "cpu":
+        block = min(kernel.block, _INTERPRETED_BLOCK) if style.interpreted else kernel.block
+    else:
+        block = kernel.accelerator_block if isinstance(kernel, ArrayKernel) else _ACCELERATOR_BLOCK
+    results, doubtful = _in_blocks(work, style, block, flat, shared)
+    if size and (safe := work.fallback):
+        return _mended(safe, style, flat, shared, results, doubtful)
+    return results
+
+
+def _in_blocks(
+    work: Work, style: Style, block: int, flat: Any, shared: Shared
+) -> tuple[list[Results], jax.Array]:
+    size = len(jax.tree.leaves(flat)[0])
+    if 0 < size <= block:
+        return solve_block(work, style, flat, shared)
+
+    def solve(index: jax.Array, results: Any) -> Any:
+        start = jnp.minimum(index * block, size - block)  # the last overlaps its neighbour
+        part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), flat)
+        store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(store, results, solve_block(work, style, part, shared))
+
+    doubt = jax.ShapeDtypeStruct((1,), bool)
+    like, tree = jax.tree.flatten((results_like(work, flat, shared), doubt))
+    # XLA would make equal arrays once, and then copy them.
+    filled = [jnp.full((size, *x.shape[1:]), n, x.dtype) for n, x in enumerate(like)]
+    blank = jax.tree.unflatten(tree, filled)
+    return lax.fori_loop(0, -(-size // block), solve, blank) if size else blank
+
+
+def _mended(
+    safe: Work, style: Style, flat: Any, shared: Shared, results: list[Results], doubtful: jax.Array
+) -> list[Results]:
+    """The doubtful members are gathered into blocks, so the cost grows with their number."""
+    size, count = doubtful.size, doubtful.sum(dtype=jnp.int32)
+    block = min(_FALLBACK_BLOCK[style.platform], size)
+    places = block * -(-size // block)
+    listed = lax.cond(
+        count > 0,
+        lambda: jnp.nonzero(doubtful, size=places, fill_value=size)[0].astype(jnp.int32),
+        lambda: jnp.zeros(places, jnp.int32),
+    )
+
+    def mend(index: jax.Array, results: list[Results]) -> list[Results]:
+        chosen = lax.dynamic_slice_in_dim(listed, index * block, block)
+        part = jax.tree.map(lambda x: x.at[chosen].get(mode="clip"), flat)
+        found = solve_block(safe, style, part, shared)[0]
+        return jax.tree.map(lambda x, new: x.at[chosen].set(new, mode="drop"), results, found)
+
+    return lax.fori_loop(0, -(-count // block), mend, results)

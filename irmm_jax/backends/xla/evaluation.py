@@ -1,0 +1,215 @@
+"""A program as XLA's own operations, on arrays that hold one block of members."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...model.polynomial import total
+from ..control import Foreign, Loop, Stages
+from ..program import Program
+from ..symbols import Region, Symbol, kind_of
+
+Known = dict[str, Any]  # the value of each symbol, by name
+
+PRIMITIVES: dict[str, Callable[..., Any]] = {
+    "add": lax.add,
+    "subtract": lax.sub,
+    "multiply": lax.mul,
+    "divide": lax.div,
+    "negative": lax.neg,
+    "absolute": lax.abs,
+    "sqrt": lax.sqrt,
+    "exp": lax.exp,
+    "log": lax.log,
+    "floor": lax.floor,
+    "less": lax.lt,
+    "less_equal": lax.le,
+    "equal": lax.eq,
+    "not_equal": lax.ne,
+    "logical_and": lax.bitwise_and,
+    "logical_or": lax.bitwise_or,
+    "logical_not": lax.bitwise_not,
+    "last": lambda column: column[..., -1],
+    "peak": lambda column: column.max(-1),
+}
+_ACTIVE = "active"  # the members that the enclosing loops still work on
+
+
+def evaluate(
+    program: Program, kept: set[str], members: Sequence[Any], shared: Sequence[Any], choices: Any
+) -> Any:
+    """The results of one pass, and the doubt. The symbols in `kept` are computed only once."""
+    # XLA repeats cheap operations wherever they are used, but not a division by unknown ones.
+    ones = jnp.where(members[0] == -np.pi, 1 + (members[0] != members[0]), 1).astype(program.dtype)
+    block = _Block(program, ones.shape, program.count_times(shared), kept, ones)
+    symbols = (*program.members, *program.shared, *program.choices)
+    inputs = (*(x.astype(program.dtype) for x in members), *shared, *choices)
+    known = block.run(program.body.nodes, _bound({_ACTIVE: np.True_}, symbols, inputs))
+    outputs = program.results, program.doubt
+    return jax.tree.map(lambda x: block.wide(block.value(known, x), kind_of(x)), outputs)
+
+
+def _bound(known: Known, symbols: Sequence[Symbol], values: Sequence[Any]) -> Known:
+    return known | dict(zip((x.name for x in symbols), values, strict=True))
+
+
+@dataclass
+class _Block:
+    """A value that all members share stays a scalar, and a column has the times last."""
+
+    program: Program
+    shape: tuple[int, ...]  # the members and, where all times are taken at once, those too
+    times: int
+    kept: set[str]
+    ones: jax.Array
+    outside: Known = field(default_factory=dict)  # there, the values that are alike at all times
+
+    def value(self, known: Known, x: Any) -> Any:
+        if type(x) is not Symbol:
+            with np.errstate(over="ignore"):
+                return np.bool_(x) if type(x) is bool else self.program.dtype.type(x)
+        if x.name not in known:
+            known[x.name] = self._along_times(self.outside[x.name])
+        return known[x.name]
+
+    def _along_times(self, x: Any) -> Any:
+        return lax.broadcast_in_dim(x, self.shape, (0,)) if np.ndim(x) else x
+
+    def wide(self, x: Any, kind: str = "real") -> Any:
+        """With a value for each member."""
+        if kind == "column":
+            return jnp.broadcast_to(x, (self.shape[0], self.times))
+        return x if kind == "opaque" or np.ndim(x) else lax.broadcast(x, self.shape)
+
+    def widened(self, known: Known, symbols: Sequence[Any]) -> list[Any]:
+        return [self.wide(self.value(known, x), kind_of(x)) for x in symbols]
+
+    def run(self, nodes: list[Symbol], known: Known) -> Known:
+        """`known`, with the values of these nodes added."""
+        nodes = self.program.needed(nodes)
+        for node in nodes:
+            if node.name not in known:
+                x = self._operation(known, node, nodes)
+                keep = node.name in self.kept and np.ndim(x)
+                known[node.name] = lax.div(x, self.ones) if keep else x
+        return known
+
+    def _operation(self, known: Known, node: Symbol, siblings: list[Symbol]) -> Any:
+        match node.op:
+            case "while":
+                return self._while(known, node.details, *node.operands)
+            case "when":
+                return self._when(known, node.details, *node.operands)
+            case "for":
+                collected = [x for x in siblings if x.op == "collected" and x.operands[0] is node]
+                return self._for(known, node.details, collected, *node.operands)
+            case "stages":
+                return self._stages(known, node.details, node.operands)
+            case "foreign":
+                return self._foreign(known, node.details, node.operands)
+            case "result":
+                return known[node.operands[0].name][node.details]
+            case "final" | "collected":
+                place = node.operands[1] if node.op == "final" else node
+                return known[node.operands[0].name][place.name]
+        operands = [self.value(known, x) for x in node.operands]
+        if node.op != "where":
+            return PRIMITIVES[node.op](*operands)
+        return lax.select(*(map(self.wide, operands) if any(map(np.ndim, operands)) else operands))
+
+    def _carry(self, known: Known, loop: Loop, which: int) -> Known:
+        """The first or the next values of the carried symbols."""
+        carried = self.program.needed(loop.carried)
+        return _bound({}, carried, self.widened(known, [x.operands[which] for x in carried]))
+
+    def _head(self, known: Known, loop: Loop, condition: Any, carry: Known) -> Known:
+        inside = self.run(loop.body.nodes[: loop.head], known | carry)
+        wanted = lax.bitwise_and(self.value(inside, condition), known[_ACTIVE])
+        return inside | {_ACTIVE: self.wide(wanted)}
+
+    def _pass(self, known: Known, loop: Loop, condition: Any, carry: Known) -> Known:
+        """The carry after the body, for the members that meet the condition."""
+        inside = self.run(loop.body.nodes, self._head(known, loop, condition, carry))
+        after = self._carry(inside, loop, 1)
+        return {name: lax.select(inside[_ACTIVE], after[name], x) for name, x in carry.items()}
+
+    def _when(self, known: Known, loop: Loop, condition: Any) -> Known:
+        return self._pass(known, loop, condition, self._carry(known, loop, 0))
+
+    def _while(self, known: Known, loop: Loop, condition: Any) -> Known:
+        return lax.while_loop(
+            lambda carry: self._head(known, loop, condition, carry)[_ACTIVE].any(),
+            lambda carry: self._pass(known, loop, condition, carry),
+            self._carry(known, loop, 0),
+        )
+
+    def _for(self, known: Known, loop: Loop, collected: list[Symbol], trips: Any) -> Known:
+        first, index, dtype = self._carry(known, loop, 0), loop.counter, self.program.dtype
+        assert index is not None
+
+        def body(carry: Known, entries: Known) -> tuple[Known, Known]:
+            inside = self.run(loop.body.nodes, known | carry | entries)
+            row = {x.name: self.wide(self.value(inside, x.operands[1])) for x in collected}
+            return self._carry(inside, loop, 1), row
+
+        if trips is not None:
+            count = int(trips) if type(trips) is float else known[trips.name].max().astype(int)
+
+            def step(k: Any, carry: Known) -> Known:
+                return body(carry, {index.name: lax.convert_element_type(k, dtype)})[0]
+
+            return lax.fori_loop(0, count, step, first)
+
+        reads = [x for x in self.program.needed(loop.body.nodes) if x.op == "at"]
+        entries = {x.name: known[x.operands[0].name] for x in reads}
+        entries[index.name] = np.arange(self.times, dtype=dtype)
+        if not first:
+            return self._all_times(known, loop, collected, entries)
+        final, columns = lax.scan(body, first, {name: x.T for name, x in entries.items()})
+        return final | {name: x.T for name, x in columns.items()}
+
+    def _all_times(
+        self, known: Known, loop: Loop, collected: list[Symbol], entries: Known
+    ) -> Known:
+        block = replace(self, shape=(*self.shape, self.times), outside=known)
+        block.ones = block._along_times(self.ones)
+        inside = {name: self.wide(x, "column") for name, x in entries.items()}
+        block.run(loop.body.nodes, inside := inside | {_ACTIVE: block._along_times(known[_ACTIVE])})
+        return _bound({}, collected, block.widened(inside, [x.operands[1] for x in collected]))
+
+    def _formula(
+        self, known: Known, body: Region, arguments: Sequence[Symbol], returned: Sequence[Any]
+    ) -> Callable[..., list[Any]]:
+        def formula(*values: Any) -> list[Any]:
+            return self.widened(self.run(body.nodes, _bound(known, arguments, values)), returned)
+
+        return formula
+
+    def _stages(self, known: Known, stages: Stages, returned: Sequence[Any]) -> list[Any]:
+        formula = self._formula(known, stages.body, stages.arguments, returned)
+        nodes, weights = (x.astype(self.program.dtype) for x in (stages.nodes, stages.weights))
+
+        def sums(row: Any, kept: jax.Array) -> list[jax.Array]:
+            return list(total(row[j] * kept[j] for j in range(len(row))))
+
+        def stage(kept: jax.Array, given: Any) -> tuple[jax.Array, None]:
+            k, node, row = given
+            found = jnp.stack(formula(node, *sums(row, kept)))
+            return lax.dynamic_update_index_in_dim(kept, found, k, 0), None
+
+        kept = jnp.zeros((len(nodes), len(returned), *self.shape), nodes.dtype)
+        kept = lax.scan(stage, kept, (np.arange(len(nodes)), nodes, weights[: len(nodes)]))[0]
+        return [x for row in weights[len(nodes) :] for x in sums(row, kept)]
+
+    def _foreign(self, known: Known, call: Foreign, operands: Sequence[Any]) -> Sequence[Any]:
+        given = len(operands) - call.returned
+        arrays = self.widened(known, operands[:given])
+        if call.body is None:
+            return call.function(*arrays)
+        formula = self._formula(known, call.body, call.arguments, operands[given:])
+        return call.function(formula, *arrays)

@@ -1,0 +1,114 @@
+"""All the results of one block: a pass for each choice of directions, whatever the kernel."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...model.arithmetic import float_type
+from ..kernel import ArrayKernel, Direction, Results, Shared, Work
+from ..program import STATUS, program_for
+from ..symbols import kind_of
+from .evaluation import evaluate
+from .interpreter import interpret
+from .keeping import worth_keeping
+
+_SIDE_BY_SIDE = 8  # more directions than this are taken one after another, to bound the memory
+
+
+class Style(NamedTuple):
+    """How a program is to be put to XLA."""
+
+    platform: str
+    interpreted: bool  # for fewer members than a block, which would not repay compiling
+
+
+def results_like(work: Work, members: Any, shared: Shared) -> list[Results]:
+    """The shapes and types of the results of one member."""
+    if isinstance(work.kernel, ArrayKernel):
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1,), x.dtype), members)
+        whole = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shared)
+        return solve_block.eval_shape(work, Style("cpu", False), one, whole)[0]
+    program = program_for(work, members, shared, in_turn=False)
+
+    def like(x: Any) -> jax.ShapeDtypeStruct:
+        shape = (1, *shared.times.shape) if kind_of(x) == "column" else (1,)
+        return jax.ShapeDtypeStruct(shape, program.dtype)
+
+    results = [jax.tree.map(like, program.results[part]) for _, part in work.sources]
+    results[0][STATUS] = jax.ShapeDtypeStruct((1,), jnp.int8)
+    return results
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def solve_block(
+    work: Work, style: Style, members: Any, shared: Shared
+) -> tuple[list[Results], jax.Array]:
+    """The results, and which members are doubtful. Each leaf of `members` is a vector."""
+    one_pass: Callable[..., Any]
+    side_by_side = work.kernel.tangents_share_values
+    if isinstance(work.kernel, ArrayKernel):
+        one_pass = partial(_array_pass, work, members, shared)
+    else:
+        leaves = jax.tree.leaves(members), jax.tree.leaves(shared)
+        program = program_for(work, members, shared, in_turn=False)
+        if style.interpreted and not program.operations & {"foreign", "stages"}:
+            one_pass, side_by_side = partial(interpret, program, *leaves), False
+        else:
+            one_pass = partial(evaluate, program, worth_keeping(program), *leaves)
+
+    def passes(choices: tuple[Any, ...]) -> Any:
+        if len(choices) == len(work.orders):
+            return one_pass(choices)
+        numbers = np.arange(len(work.orders[len(choices)]), dtype=float_type())
+        if side_by_side and len(numbers) <= _SIDE_BY_SIDE:
+            return jax.vmap(lambda k: passes((*choices, k)))(numbers)
+        return lax.map(lambda k: passes((*choices, k)), numbers)
+
+    parts, doubt = passes(())
+    results = [jax.tree.map(lambda x, k=k: x[k], parts[part]) for k, part in work.sources]
+    results[0][STATUS] = results[0][STATUS].astype(jnp.int8)
+    return results, (doubt > 0).any(tuple(range(len(work.orders))))
+
+
+def _array_pass(work: Work, members: Any, shared: Shared, choices: tuple[Any, ...]) -> Any:
+    """What `evaluate` gives, by JAX's own differentiation."""
+
+    def solve(members: Any, shared: Shared) -> list[Results]:
+        if len(jax.tree.leaves(members)[0]) > 1:
+            return [jax.vmap(partial(work.kernel, shared))(members)]
+        # Without `vmap`, loops end early and branches are really skipped.
+        found = work.kernel(shared, jax.tree.map(lambda x: x[0], members))
+        return [jax.tree.map(lambda x: x[None], found)]
+
+    function: Callable[..., list[Results]] = solve
+    for directions, choice in zip(work.orders, choices, strict=True):
+        function = partial(_with_tangents, function, directions, choice)
+    parts = function(members, shared)
+    return parts, jnp.zeros(parts[0][STATUS].shape)
+
+
+def _with_tangents(
+    function: Callable[..., list[Results]],
+    directions: tuple[Direction, ...],
+    choice: jax.Array,
+    *inputs: Any,
+) -> list[Results]:
+    def displaced(step: jax.Array) -> tuple[list[Results], list[Results]]:
+        leaves = [jax.tree.leaves(x) for x in inputs]
+        for k, (leaf, shared, element) in enumerate(directions):
+            x, unit = leaves[shared][leaf], jnp.where(choice == k, step, 0.0)
+            if element is not None:
+                unit = jnp.where(np.arange(x.size).reshape(x.shape) == element, unit, 0.0)
+            leaves[shared][leaf] = x + unit
+        moved = map(jax.tree.unflatten, map(jax.tree.structure, inputs), leaves)
+        parts = function(*moved)
+        return [{name: x for name, x in part.items() if name != STATUS} for part in parts], parts
+
+    zero = jnp.zeros((), float_type())
+    _, tangents, values = jax.jvp(displaced, (zero,), (zero + 1,), has_aux=True)
+    return values + tangents

@@ -1,0 +1,90 @@
+"""One step of a Diffrax solver: by its tableau if that is all there is to it, else by Diffrax."""
+
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+
+from ..backends.control import foreign_calling, stages
+from ..model.arithmetic import Real
+
+Vector = list[Real]
+Slope = Callable[[Real, Vector], Vector]  # dy/du at (u, y), as u goes from 0 to 1
+
+
+def one_step(solver: Any, slope: Slope, y: Vector, rtol: Real, atol: Real) -> list[Vector]:
+    """The values at u = 1, and their errors."""
+    if is_explicit(solver):
+        return _explicit_step(solver.tableau, slope, y)
+    step = partial(_diffrax_step, solver)
+    found = foreign_calling(
+        step, lambda u, *y: slope(u, list(y)), 1 + len(y), [rtol, atol, *y], 2 * len(y)
+    )
+    return [found[: len(y)], found[len(y) :]]
+
+
+def error_order(solver: Any) -> float:
+    """The power of the step to which the error is proportional."""
+    return solver.error_order(diffrax.ODETerm(lambda u, y, args: y))
+
+
+def is_explicit(solver: Any) -> bool:
+    """Whether the solver's step is no more than an explicit tableau."""
+    inherited = type(solver).step is diffrax.AbstractERK.step
+    tableau = getattr(solver, "tableau", None)
+    return inherited and isinstance(solver, diffrax.AbstractERK) and hasattr(tableau, "b_sol")
+
+
+def _explicit_step(tableau: Any, slope: Slope, y: Vector) -> list[Vector]:
+    count = 1 + np.flatnonzero(abs(tableau.b_sol) + abs(tableau.b_error))[-1]
+    weights = np.zeros((count + 2, count))
+    for i, row in enumerate(tableau.a_lower[: count - 1], 1):
+        weights[i, :i] = row
+    weights[count:] = tableau.b_sol[:count], tableau.b_error[:count]
+
+    def advanced(change: Vector) -> Vector:
+        return [x + dx for x, dx in zip(y, change, strict=True)]
+
+    nodes = np.array([0, *tableau.c[: count - 1]])
+    change, error = stages(nodes, weights, lambda u, change: slope(u, advanced(change)), len(y))
+    return [advanced(change), error]
+
+
+def _diffrax_step(solver: Any, slope: Any, rtol: jax.Array, atol: jax.Array, *values: Any) -> Any:
+    y = jnp.stack(values)
+    term: Any = diffrax.ODETerm(lambda u, y, _: jnp.stack(slope(jnp.asarray(u, y.dtype), *y)))
+    solver = _with_tolerances(_with_plain_loop(solver), rtol[0], atol[0])
+    zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
+    state = solver.init(term, zero, one, y, None)
+    candidate, error, _, _, result = solver.step(term, zero, one, y, None, state, True)
+    return [*candidate, *jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)]
+
+
+def _with_plain_loop(solver: Any) -> Any:
+    """The solver, with its stages in a loop that has no host callback."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(attrgetter("solver"), solver, replace_fn=_with_plain_loop)
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        return eqx.tree_at(attrgetter("scan_kind"), solver, "lax", is_leaf=lambda x: x is None)
+    return solver
+
+
+def _with_tolerances(solver: Any, rtol: jax.Array, atol: jax.Array) -> Any:
+    """As `diffeqsolve` does, lend a root finder the step's tolerances where it has none."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        inner = _with_tolerances(solver.solver, rtol, atol)
+        return eqx.tree_at(attrgetter("solver"), solver, inner)
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    for name, value in {"rtol": rtol, "atol": atol, "norm": optimistix.rms_norm}.items():
+        own = getattr(solver.root_finder, name)
+        if not (callable(own) or eqx.is_array_like(own)):
+            solver = eqx.tree_at(attrgetter(f"root_finder.{name}"), solver, value)
+    return solver

@@ -1,0 +1,117 @@
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import pytest
+
+import irmm_jax as irmm
+from irmm_jax.backends.ensemble import Ensemble
+from irmm_jax.backends.kernel import Kernel
+from irmm_jax.backends.llvm import machine
+from irmm_jax.backends.llvm import run as llvm
+from irmm_jax.model.arithmetic import exp, log
+from tests import oracles
+from tests.oracles import error, outputs
+
+TIMES = np.linspace(0, 10, 11)
+WIDTHS = {64: (), 32: ("avx512", "avx10", "evex"), 16: ("avx", "evex", "fma", "f16c", "va", "vp")}
+
+
+def members(size):
+    """Every fifth is smooth, and so is left to the matrix exponential."""
+    low, high = [0.1, -0.9, 0.1, 0.1, 0], [1, 1, 2 / 3, 10, 1]
+    points = np.random.default_rng(0).uniform(low, high, (size, 5)).T
+    points[1, 4::5] = -1
+    return points
+
+
+def relax(points, **options):
+    return irmm.relax(irmm.Gas(*points[:3]), irmm.State(1, *points[3:]), TIMES, **options)
+
+
+def narrowed(width):
+    """This CPU without its wider vectors."""
+    host = machine.host()
+    if host.vector_bytes < width:
+        pytest.skip(f"this CPU has no vectors of {width} bytes")
+    features = host.features.split(",")
+    kept = ("-" + x[1:] if x[1:].startswith(WIDTHS[width]) else x for x in features)
+    return host._replace(features=",".join(kept))
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize(("method", "bound"), [("propagator", 1e-9), ("diffrax", 1e-6)])
+def test_each_width_with_sizes_that_fill_no_vector(width, method, bound, monkeypatch):
+    processor, points = narrowed(width), members(21)
+    monkeypatch.setattr(machine, "host", lambda: processor)
+    assert processor.vector_bytes == width
+    run = relax(points, method=method, backend="llvm")
+    for k in (19, 20):
+        start = oracles.maxwellian(*points[2:, k])
+        expected = oracles.observe(points[2, k], oracles.relax(*points[:3, k], start, TIMES))
+        assert error(outputs(run, k), expected) < bound
+    for size in (1, 3, 9):
+        np.testing.assert_array_equal(relax(points[:, :size], method=method).a02, run.a02[:size])
+
+
+@pytest.mark.parametrize("method", ["propagator", "diffrax"])
+def test_neither_neighbours_nor_threads_nor_optimising_change_a_bit(method, monkeypatch):
+    points = members(3001)
+    few = relax(points[:, ::300], method=method)
+    monkeypatch.setattr(llvm, "_OPTIMISING", 0.0)
+    order = np.random.default_rng(1).permutation(3001)
+    shuffled = relax(points[:, order], method=method)
+    for name, x in outputs(shuffled, np.argsort(order)[::300]).items():
+        np.testing.assert_array_equal(x, getattr(few, name))
+
+
+@dataclass(frozen=True)
+class Elementary(Kernel):
+    def __call__(self, shared, x):
+        return {"exp": exp(x), "log": log(x), "status": 0}
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_exp_and_log_to_a_few_roundings(dtype):
+    floats, random = np.finfo(dtype), np.random.default_rng(0).uniform(-1, 1, 5000)
+    powers = random * (np.log(floats.max) - 3)
+    special = [0, 1, np.inf, -np.inf, np.nan, 1e4, -1e4]
+    x = np.r_[special, powers, np.exp(powers), 1 + random / 1e3].astype(dtype)
+    with jax.enable_x64(dtype == np.float64), np.errstate(all="ignore"):
+        found = Ensemble(Elementary(), x, backend="llvm").values()
+        for name in ("exp", "log"):
+            expected = getattr(np, name)(x.astype(np.longdouble)).astype(dtype)
+            np.testing.assert_allclose(found[name], expected, 3 * floats.eps, floats.tiny)
+
+
+def test_cached_code_is_kept_apart_for_each_cpu_and_rebuilt_if_damaged(tmp_path, monkeypatch):
+    monkeypatch.setenv("IRMM_CACHE_DIR", str(tmp_path))
+    text, host = "define void @entry() { ret void }", machine.host()
+    machine.load(text, host, optimised=True)
+    (file,) = tmp_path.iterdir()
+    whole = file.read_bytes()
+    assert machine.is_on_disk(text, host)
+    assert not machine.is_on_disk(text, host._replace(features=host.features.replace("+", "-", 1)))
+    for damaged in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
+        file.write_bytes(damaged)
+        assert not machine.is_on_disk(text, host)
+        assert machine.load(text, host, optimised=True).address
+        assert file.read_bytes() == whole
+
+
+def test_xla_serves_where_llvmlite_cannot_load():
+    code = """
+import sys
+sys.modules["llvmlite"] = None
+import irmm_jax as irmm
+state = irmm.hcs(irmm.Gas(0.5, -1))
+print(state.backend, state.zeta)
+irmm.hcs(irmm.Gas(0.5, -1), backend="llvm")
+"""
+    line = [sys.executable, "-c", code]
+    done = subprocess.run(line, env=os.environ, capture_output=True, text=True, check=False)
+    assert done.stdout.split() == ["xla", "0.125"]
+    assert "llvmlite does not work here" in done.stderr
