@@ -1,26 +1,29 @@
 """Run the benchmark on JAX's default device, and write its tables and its picture."""
 
 import argparse
+import os
 import platform
+import tempfile
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import jax
 
-from irmm_jax.solvers.backend import cores
+from irmm_jax.backends.limits import cores
 
-from . import analyses, arithmetic, curves, derivatives, memory, relaxation, waiting
+from . import analyses, curves, derivatives, first, memory, pages, relaxation, waiting
 from .measure import Rows
 from .peers import HAS_HEYOKA
 
 SECTIONS = {
+    "first": first.table,
     "relaxation": relaxation.table,
     "derivatives": derivatives.table,
     "analyses": analyses.table,
     "memory": memory.table,
     "waiting": waiting.table,
-    "arithmetic": arithmetic.table,
+    "pages": pages.table,
     "curves": curves.table,
 }
 
@@ -38,7 +41,8 @@ def _cell(x: float | str) -> str:
 
 def _setting(members: int) -> str:
     devices = f"{jax.local_device_count()} {jax.devices()[0].device_kind}, {cores()} cores"
-    libraries = ", ".join(f"{x} {version(x)}" for x in ["jax", "diffrax"] + ["heyoka"] * HAS_HEYOKA)
+    names = ["jax", "llvmlite", "diffrax"] + ["heyoka"] * HAS_HEYOKA
+    libraries = ", ".join(f"{x} {version(x)}" for x in names)
     line = f"{members:,} members on {devices}; Python {platform.python_version()}, {libraries}."
     return line + ("\n" if HAS_HEYOKA else " heyoka is not installed, so it is left out.\n")
 
@@ -58,8 +62,8 @@ def main() -> None:
     parts = [_setting(options.members)]
     print(parts[0], flush=True)
     for name in options.only:
-        jax.clear_caches()  # so that each section's first calls compile
-        parts.append(markdown(SECTIONS[name].__doc__, tables[name](options.members)))
+        with tempfile.TemporaryDirectory() as os.environ["IRMM_CACHE_DIR"]:
+            parts.append(markdown(SECTIONS[name].__doc__, tables[name](options.members)))
         print(parts[-1], flush=True)
     (options.output / "benchmark.md").write_text("\n".join(parts), encoding="utf-8")
 

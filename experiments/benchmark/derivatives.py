@@ -11,7 +11,7 @@ import irmm_jax as irmm
 
 from .measure import Rows, Timing, race, ratio, timed
 from .peers import plain_diffrax
-from .problem import TIMES, ensemble, loss, outputs
+from .problem import TIMES, columns, ensemble, loss, outputs
 
 
 def table(size: int) -> Rows:
@@ -23,10 +23,8 @@ def table(size: int) -> Rows:
 
 def _jacobians(size: int) -> Rows:
     gas, state = ensemble(size)
-    points = dict(alpha=gas.alpha, beta=gas.beta, kappa=gas.kappa)
-    points |= dict(theta=state.theta, spin=state.spin)
     precision = "float64" if jax.enable_x64.value else "float32"
-    given = dict(points=points, times=TIMES, precision=precision)
+    given = dict(points=columns(gas, state), times=TIMES, precision=precision)
 
     def shifted(step: jax.Array) -> Any:
         moved = irmm.Gas(gas.alpha + step[0], gas.beta + step[1], gas.kappa + step[2])

@@ -1,5 +1,6 @@
 """The benchmark's ensemble, and its measure of error."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -20,9 +21,23 @@ def ensemble(size: int) -> tuple[irmm.Gas, irmm.State]:
     return irmm.Gas(alpha, beta, kappa), irmm.State(theta=10**log_theta, spin=spin)
 
 
+def columns(gas: irmm.Gas, state: irmm.State) -> dict[str, np.ndarray]:
+    """The same as a table of points."""
+    return dict(alpha=gas.alpha, beta=gas.beta, kappa=gas.kappa, theta=state.theta, spin=state.spin)
+
+
+def coinciding(size: int) -> tuple[irmm.Gas, irmm.State]:
+    """Members that all need the matrix exponential: at β₀, at β = -1 and at α = β = 1 in turn."""
+    (gas, state), kind = ensemble(size), np.arange(size) % 3
+    beta = np.choose(kind, [np.asarray(irmm.beta0(gas.alpha, gas.kappa)), -1, 1])
+    return irmm.Gas(np.where(kind == 2, 1, gas.alpha), beta, gas.kappa), state
+
+
 def outputs(run: Any) -> dict[str, Any]:
     """The eight outputs of a run or of a peer."""
-    return run if isinstance(run, dict) else {name: getattr(run, name) for name in OUTPUTS}
+    if isinstance(run, Mapping):  # a dataset names a curve thus if its initial value varies
+        return {name: run.get(f"{name}_t", run[name]) for name in OUTPUTS}
+    return {name: getattr(run, name) for name in OUTPUTS}
 
 
 def loss(run: Any) -> jax.Array:

@@ -9,25 +9,28 @@ from statistics import median
 
 from .measure import Rows
 
-_ONE_MEMBER = "relax --alpha 0.8 --beta 0.5 --times 0:50:26"
+_ONE_MEMBER = ["-m", "irmm_jax", "relax", "--alpha=0.8", "--beta=0.5", "--times=0:50:26"]
+_IMPORTS = "import click, equinox, jax, llvmlite.binding, tqdm"
 
 
 def table(_: int) -> Rows:
     """Waiting for the command"""
     yield "command", "seconds, median of 5"
-    first, later, helping = [], [], []
+    first, later, helping, importing = [], [], [], []
     for _ in range(5):
         with tempfile.TemporaryDirectory() as cache:
             first.append(_wait_for(_ONE_MEMBER, cache))
             later.append(_wait_for(_ONE_MEMBER, cache))
-            helping.append(_wait_for("--help", cache))
+            helping.append(_wait_for(["-m", "irmm_jax", "--help"], cache))
+            importing.append(_wait_for(["-c", _IMPORTS], cache))
     yield "`irmm --help`", median(helping)
+    yield "only importing its libraries", median(importing)
     yield "one member, the first time", median(first)
     yield "one member, after that", median(later)
 
 
-def _wait_for(arguments: str, cache: str) -> float:
-    start, line = time.perf_counter(), [sys.executable, "-m", "irmm_jax", *arguments.split()]
+def _wait_for(arguments: list[str], cache: str) -> float:
+    start, line = time.perf_counter(), [sys.executable, *arguments]
     environment = os.environ | {"IRMM_CACHE_DIR": cache}
     subprocess.run(line, env=environment, capture_output=True, check=True)
     return time.perf_counter() - start
