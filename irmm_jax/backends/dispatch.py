@@ -42,6 +42,9 @@ def _obstacle(work: Work, members: Any, shared: Shared) -> str | None:
         return "the call is traced by jit or vmap"
     if isinstance(work.kernel, ArrayKernel):
         return "this calculation works on JAX's arrays"
-    if "foreign" in program_for(work, members, shared, in_turn=True).operations:
+    if (
+        work.kernel.may_call_jax
+        and "foreign" in program_for(work, members, shared, True).operations
+    ):
         return "only JAX can run a heating function, or a solver that is more than its tableau"
     return machine.obstacle()

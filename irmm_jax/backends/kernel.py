@@ -26,6 +26,7 @@ class Kernel:
     fallback: "Kernel | None" = None
     # False if the steps that give the values depend on which derivative is taken.
     tangents_share_values = True
+    may_call_jax = False
 
     @property
     def block(self) -> int:

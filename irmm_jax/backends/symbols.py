@@ -4,6 +4,7 @@ An operation that was recorded before is not recorded again, and each goes to th
 that has its operands. So formulas may repeat themselves, even inside loops, at no cost.
 """
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -37,9 +38,13 @@ _REGION: ContextVar[Region | None] = ContextVar("region", default=None)
 def recording(nested: bool = True, in_turn: bool = False) -> Iterator[Region]:
     """A new region, inside the current one unless it is a whole program."""
     token = _REGION.set(region := Region(_REGION.get() if nested else None, in_turn))
+    collecting = gc.isenabled()
+    gc.disable()  # symbols all live on, and looking for garbage among them would double the time
     try:
         yield region
     finally:
+        if collecting:
+            gc.enable()
         _REGION.reset(token)
 
 

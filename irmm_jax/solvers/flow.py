@@ -8,7 +8,7 @@ physical clock a last unknown counts τ.
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -37,9 +37,11 @@ from ..model.polynomial import product, total
 from ..model.state import State
 from ..model.status import Status
 from .linear import Row
-from .runge_kutta import Vector
 from .series import Members, Snapshot, begin, outputs_of, overflow_limit, report, without_overflow
-from .stepping import Stepper, Tolerance, integrate
+from .stepping import Tolerance, Vector, integrate
+
+if TYPE_CHECKING:
+    from .runge_kutta import Stepper
 
 _FIRST_STEP = 0.2
 
@@ -69,7 +71,7 @@ class Flow:
     """One set of equations on one clock, and the solver for them."""
 
     hierarchy: Hierarchy
-    stepper: Stepper
+    stepper: "Stepper"
     printed: bool = False
     physical: bool = False
 
@@ -188,6 +190,7 @@ class Stepping(Kernel):
 
     flow: Flow
     tangents_share_values = False
+    may_call_jax = True
 
     @property
     def block(self) -> int:

@@ -22,9 +22,11 @@ from ..model.heating import CLOCKS, Heating
 from ..model.hierarchy import axial, general
 from ..model.moments import Moments, component_domain, components_of, moments_from
 from ..model.state import OUTPUTS, State
+from .flow import Flow, Relaxation
 from .propagator import Propagator
 from .results import Run
 from .series import Members
+from .stepping import Tolerance
 
 METHODS = ("auto", "propagator", "diffrax")
 EQUATIONS = ("exact", "printed")
@@ -131,8 +133,7 @@ def relaxation(
         return Ensemble(Propagator(), Members(gas, initial, drive), shared)
 
     # Importing Diffrax takes as long as a small run, so it waits until it is needed.
-    from .flow import Flow, Relaxation
-    from .stepping import Stepper, Tolerance
+    from .runge_kutta import Stepper
 
     hierarchy = (axial if axisymmetric else general)(heating is not None)
     stepper = Stepper.of(options.get("solver"), options.get("max_steps"))

@@ -1,6 +1,7 @@
 """One step of a Diffrax solver: by its tableau if that is all there is to it, else by Diffrax."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -14,28 +15,56 @@ import optimistix
 
 from ..backends.control import foreign_calling, stages
 from ..model.arithmetic import Real
+from ..model.checks import require_count
+from .stepping import Vector
 
-Vector = list[Real]
 Slope = Callable[[Real, Vector], Vector]  # dy/du at (u, y), as u goes from 0 to 1
 
-
-def one_step(solver: Any, slope: Slope, y: Vector, rtol: Real, atol: Real) -> list[Vector]:
-    """The values at u = 1, and their errors."""
-    if is_explicit(solver):
-        return _explicit_step(solver.tableau, slope, y)
-    step = partial(_diffrax_step, solver)
-    found = foreign_calling(
-        step, lambda u, *y: slope(u, list(y)), 1 + len(y), [rtol, atol, *y], 2 * len(y)
-    )
-    return [found[: len(y)], found[len(y) :]]
+_DEFAULT_MAX_STEPS = 200_000
 
 
-def error_order(solver: Any) -> float:
-    """The power of the step to which the error is proportional."""
-    return solver.error_order(diffrax.ODETerm(lambda u, y, args: y))
+@dataclass(frozen=True)
+class Stepper:
+    """A solver and its limits."""
+
+    solver: Any
+    max_steps: int
+
+    @classmethod
+    def of(cls, solver: Any = None, max_steps: int | None = None) -> "Stepper":
+        """Check the user's choices and fill in the defaults."""
+        solver = diffrax.Dopri8() if solver is None else solver
+        max_steps = _DEFAULT_MAX_STEPS if max_steps is None else max_steps
+        require_count("max_steps", max_steps)
+        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            raise ValueError(
+                "solver must be a Diffrax solver with an error estimate, such as "
+                f"diffrax.Tsit5(), not {solver!r:.40}"
+            )
+        return cls(solver, max_steps)
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether each stage solves an equation."""
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
+    @property
+    def error_order(self) -> float:
+        """The power of the step to which the error is proportional."""
+        return self.solver.error_order(diffrax.ODETerm(lambda u, y, args: y))
+
+    def step(self, slope: Slope, y: Vector, rtol: Real, atol: Real) -> list[Vector]:
+        """The values at u = 1, and their errors."""
+        if _is_explicit(self.solver):
+            return _explicit_step(self.solver.tableau, slope, y)
+        step, size = partial(_diffrax_step, self.solver), len(y)
+        found = foreign_calling(
+            step, lambda u, *y: slope(u, list(y)), 1 + size, [rtol, atol, *y], 2 * size
+        )
+        return [found[:size], found[size:]]
 
 
-def is_explicit(solver: Any) -> bool:
+def _is_explicit(solver: Any) -> bool:
     """Whether the solver's step is no more than an explicit tableau."""
     inherited = type(solver).step is diffrax.AbstractERK.step
     tableau = getattr(solver, "tableau", None)

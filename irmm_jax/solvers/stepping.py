@@ -6,11 +6,8 @@ neighbours' results, and its run-time checks are host callbacks.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
-
-import diffrax
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..backends.control import repeat
 from ..backends.duals import detached, joined, levels_of, parts
@@ -25,41 +22,17 @@ from ..model.arithmetic import (
     or_nan,
     where,
 )
-from ..model.checks import Range, as_real, require, require_count
+from ..model.checks import Range, as_real, require
 from ..model.polynomial import total
 from ..model.status import Status, first_that_applies
-from .runge_kutta import Vector, error_order, one_step
 
+if TYPE_CHECKING:  # importing Diffrax takes as long as a small run
+    from .runge_kutta import Stepper
+
+Vector = list[Real]
 Field = Callable[[Real, Vector, Any], Vector]  # dy/ds at (s, y, args)
 
 _DEFAULT_RTOL = {"float64": 2e-10, "float32": 1e-5}
-_DEFAULT_MAX_STEPS = 200_000
-
-
-@dataclass(frozen=True)
-class Stepper:
-    """A solver and its limits."""
-
-    solver: Any
-    max_steps: int
-
-    @classmethod
-    def of(cls, solver: Any = None, max_steps: int | None = None) -> "Stepper":
-        """Check the user's choices and fill in the defaults."""
-        solver = diffrax.Dopri8() if solver is None else solver
-        max_steps = _DEFAULT_MAX_STEPS if max_steps is None else max_steps
-        require_count("max_steps", max_steps)
-        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-            raise ValueError(
-                "solver must be a Diffrax solver with an error estimate, such as "
-                f"diffrax.Tsit5(), not {solver!r:.40}"
-            )
-        return cls(solver, max_steps)
-
-    @property
-    def is_implicit(self) -> bool:
-        """Whether each stage solves an equation."""
-        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
 
 class Tolerance(NamedTuple):
@@ -87,7 +60,7 @@ class Outcome(NamedTuple):
 
 
 def integrate(
-    stepper: Stepper, field: Field, y: Vector, args: Any, step: Real, tolerance: Tolerance
+    stepper: "Stepper", field: Field, y: Vector, args: Any, step: Real, tolerance: Tolerance
 ) -> Outcome:
     """Integrate from s = 0 to 1, trying `step` first.
 
@@ -111,7 +84,7 @@ def integrate(
 
 
 def _integrate(
-    stepper: Stepper,
+    stepper: "Stepper",
     field: Callable[[Real, Vector], Vector],
     y: Vector,
     step: Real,
@@ -131,14 +104,14 @@ def _integrate(
         def slope(u: Real, y: Vector) -> Vector:
             return [size * rate for rate in field(s + u * size, y)]
 
-        candidate, errors = one_step(stepper.solver, slope, y, rtol, atol)
+        candidate, errors = stepper.step(slope, y, rtol, atol)
         shares = [
             abs(error) / (atol + rtol * maximum(abs(new), abs(old)))
             for error, new, old in zip(errors, candidate, y, strict=True)
         ]
         excess = where(is_finite(total(shares)), reduce(maximum, shares), math.inf)
         accepted = excess <= 1
-        proposal = size * clip(0.9 * excess ** (-1 / error_order(stepper.solver)), 0.2, 10.0)
+        proposal = size * clip(0.9 * excess ** (-1 / stepper.error_order), 0.2, 10.0)
         return (
             where(accepted, where(remaining <= 1, 1.0, s + size), s),
             [where(accepted, new, old) for new, old in zip(candidate, y, strict=True)],

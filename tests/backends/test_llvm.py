@@ -59,8 +59,12 @@ def test_each_width_with_sizes_that_fill_no_vector(width, method, bound, monkeyp
 
 @pytest.mark.parametrize("method", ["propagator", "diffrax"])
 def test_neither_neighbours_nor_threads_nor_optimising_change_a_bit(method, monkeypatch):
+    monkeypatch.setenv("IRMM_NO_CACHE", "1")
+    llvm._compiled.cache_clear()
+    monkeypatch.setattr(llvm, "_OPTIMISING", np.inf)
     points = members(3001)
     few = relax(points[:, ::300], method=method)
+    llvm._compiled.cache_clear()
     monkeypatch.setattr(llvm, "_OPTIMISING", 0.0)
     order = np.random.default_rng(1).permutation(3001)
     shuffled = relax(points[:, order], method=method)

@@ -17,9 +17,9 @@ from ..threads import Tasks, aligned_empty, share
 from . import driver, machine
 from .translation import translate
 
-# Optimising takes about this many seconds for each line of a program, and saves two thirds of its
-# time. So it waits until the work done or in sight would repay it.
-_OPTIMISING = 5e-5
+# Optimising takes about this many times as long as translating did, and saves half the time. It
+# waits for a call that would repay it, or for a second call that is long enough to notice.
+_OPTIMISING, _NOTICEABLE_SECONDS = 14.0, 0.03
 _TRIAL = 64  # vectors, whose time tells that of the rest
 _TASK_SECONDS = 2e-3
 
@@ -54,7 +54,9 @@ class _Compiled:
     def __init__(self, program: Program, processor: machine.Processor) -> None:
         self.program, self.processor = program, processor
         self.lanes = processor.vector_bytes // program.dtype.itemsize
+        began = time.perf_counter()
         self.translation = translate(program, self.lanes)
+        self.price = _OPTIMISING * (time.perf_counter() - began)
         self.optimised = machine.is_on_disk(self.translation.text, processor)
         self.code = machine.load(self.translation.text, processor, self.optimised)
         self.seconds = 0.0  # that the work so far took, on all cores
@@ -78,8 +80,10 @@ class _Compiled:
         trial, began = min(size, _TRIAL * self.lanes), time.perf_counter()
         serve(0, iter([(0, trial)]))
         each = (time.perf_counter() - began) / max(trial, 1)
-        self.seconds += each * max(trial, size / cores())
-        if not self.optimised and self.seconds > _OPTIMISING * self.translation.operations:
+        ahead = each * max(trial, size / cores())
+        repeated = self.seconds > (_NOTICEABLE_SECONDS if ahead > 2e-3 else self.price)
+        self.seconds += ahead
+        if not self.optimised and (repeated or ahead / 2 > self.price):
             self.code = machine.load(self.translation.text, self.processor, optimised=True)
             self.optimised = True
         task = self.lanes * math.ceil(_TASK_SECONDS / each / self.lanes)

@@ -35,7 +35,6 @@ class Translation(NamedTuple):
     slots: int
     columns: int
     places: list[int]  # the slot or the column of each output
-    operations: int
 
 
 def translate(program: Program, lanes: int) -> Translation:
@@ -54,7 +53,7 @@ def translate(program: Program, lanes: int) -> Translation:
             places.append(next(slots))
             w.store(translator.value(x), "%slots", places[-1])
     text = w.module("entry", _ARGUMENTS)
-    return Translation(text, next(slots), next(translator.columns), places, text.count("\n"))
+    return Translation(text, next(slots), next(translator.columns), places)
 
 
 class _Translator:
