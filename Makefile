@@ -2,10 +2,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+COMPILERS := .venv-accelerators/bin/python
 # Or every process would compile all its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint benchmark studies
+.PHONY: demo test test-slow lint benchmark accelerators accelerator-budgets studies
 
 demo: .venv/installed
 	mkdir -p results
@@ -30,6 +31,12 @@ benchmark: .venv/installed
 	$(BIN)/pip install --quiet --only-binary heyoka --editable '.[benchmark]'
 	$(BIN)/python -m experiments.benchmark
 
+accelerators: .venv-accelerators/gpu .venv-accelerators/tpu
+	$(COMPILERS) -m experiments.accelerators
+
+accelerator-budgets: .venv-accelerators/gpu
+	$(COMPILERS) -m experiments.accelerators --only relax --targets gpu --no-jacobians
+
 studies: .venv/installed
 	for study in mpemba kovacs tail coverage; do $(BIN)/python -m experiments.$$study || exit; done
 
@@ -47,3 +54,20 @@ $(BIN)/pip:
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[dev]' \
 		|| $(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/installed
+
+# The compilers for accelerators get an environment of their own, and the version of its JAX.
+# Where their wheels do not exist, the experiment says so and skips them.
+ADD = add() { $(BIN)/uv pip install --quiet --python $(COMPILERS) "$$@" \
+	|| $(COMPILERS) -m pip install --quiet "$$@"; }; add
+JAX = $$($(COMPILERS) -c 'from importlib.metadata import version; print(version("jax"))')
+
+.venv-accelerators/installed: .venv/developing
+	$(PYTHON) -m venv .venv-accelerators
+	$(ADD) --editable .
+	touch $@
+
+.venv-accelerators/gpu: .venv-accelerators/installed
+	-$(ADD) jax-cuda12-plugin==$(JAX) nvidia-cuda-nvcc-cu12 && touch $@
+
+.venv-accelerators/tpu: .venv-accelerators/installed
+	-$(ADD) "jax[tpu]==$(JAX)" && touch $@

@@ -40,10 +40,10 @@ def choose(work: Work, backend: str, members: Any, shared: Shared) -> str:
 def _obstacle(work: Work, members: Any, shared: Shared) -> str | None:
     if is_traced(members, shared):
         return "the call is traced by jit or vmap"
-    if isinstance(work.kernel, ArrayKernel):
+    if isinstance(kernel := work.kernel, ArrayKernel):
         return "this calculation works on JAX's arrays"
     if (
-        work.kernel.may_call_jax
+        kernel.may_call_jax
         and "foreign" in program_for(work, members, shared, True).operations
     ):
         return "only JAX can run a heating function, or a solver that is more than its tableau"

@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -11,7 +12,6 @@ from .. import __version__
 from ..analysis.parameters import DEFAULTS, GAS
 from ..model.hierarchy import HEATERS
 from ..model.labels import attributes
-from .description import description
 from .labelled import Variable
 from .spec import Spec
 
@@ -40,14 +40,19 @@ def coordinates(spec: Spec) -> dict[str, Variable]:
     return coords
 
 
-def global_attributes(spec: Spec) -> dict[str, Any]:
-    """The attributes of the results."""
-    libraries = {name: version(name) for name in ("jax", "diffrax", "numpy", "xarray")}
+def global_attributes(spec: Spec, described: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of the results, given the scan's description."""
     relaxing = spec.calculation.name == "relax"
     engine = {"method": spec.pose(slice(1)).kernel.method} if relaxing else {}
     return engine | {
         "format_version": FORMAT_VERSION,
         "calculation": spec.calculation.name,
-        "specification": json.dumps(description(spec)),
-        "versions": json.dumps({"irmm-jax": __version__} | libraries),
+        "specification": json.dumps(described),
+        "versions": _versions(),
     }
+
+
+@cache
+def _versions() -> str:
+    libraries = {name: version(name) for name in ("jax", "diffrax", "numpy", "xarray")}
+    return json.dumps({"irmm-jax": __version__} | libraries)

@@ -41,6 +41,7 @@ class Scan:
     output: Path | None
     store: Store | None
     resuming: bool
+    described: dict[str, Any]
 
     @classmethod
     def of(
@@ -61,7 +62,7 @@ class Scan:
             if not remote:
                 device_of(device)
         require_choice("backend", backend, BACKENDS)
-        description(spec)  # raises now for a heating that could not be recorded
+        described = description(spec)  # raises now for a heating that could not be recorded
         job = Job(spec.calculation, spec.options, spec.variables, spec.precision, device, backend)
         chunking, store, resuming = Chunking.of(spec, chunk), None, False
         path = None if output is None else Path(output)
@@ -74,7 +75,7 @@ class Scan:
             require_replaceable(path)
         elif path is not None:
             require_writable(path, overwrite)
-        return cls(spec, job, chunking, path, store, resuming)
+        return cls(spec, job, chunking, path, store, resuming, described)
 
     def summary(self) -> str:
         """The size of the scan, in one line."""
@@ -103,7 +104,7 @@ class Scan:
         arrays: dict[str, np.ndarray] = {}
         ask = self.job.chosen_backend, spec.members(0, 1)
         backend = ask[0](ask[1]) if client is None else client.submit(*ask, pure=False).result()
-        attrs = global_attributes(spec) | {"backend": backend}
+        attrs = global_attributes(spec, self.described) | {"backend": backend}
         if store is not None and not self.resuming:
             store.create(spec, attrs)
         todo = self._missing()

@@ -13,6 +13,7 @@ from ...model.polynomial import total
 from ..control import Foreign, Loop, Stages
 from ..program import Program
 from ..symbols import Region, Symbol, kind_of
+from .keeping import keeper
 
 Known = dict[str, Any]  # the value of each symbol, by name
 
@@ -41,12 +42,11 @@ _ACTIVE = "active"  # the members that the enclosing loops still work on
 
 
 def evaluate(
-    program: Program, kept: set[str], members: Sequence[Any], shared: Sequence[Any], choices: Any
+    program: Program, platform: str, members: Sequence[Any], shared: Sequence[Any], choices: Any
 ) -> Any:
-    """The results of one pass, and the doubt. The symbols in `kept` are computed only once."""
-    # XLA repeats cheap operations wherever they are used, but not a division by unknown ones.
-    ones = jnp.where(members[0] == -np.pi, 1 + (members[0] != members[0]), 1).astype(program.dtype)
-    block = _Block(program, ones.shape, program.count_times(shared), kept, ones)
+    """The results of one pass, and the doubt."""
+    keep = keeper(program, platform, members[0])
+    block = _Block(program, members[0].shape, program.count_times(shared), keep)
     symbols = (*program.members, *program.shared, *program.choices)
     inputs = (*(x.astype(program.dtype) for x in members), *shared, *choices)
     known = block.run(program.body.nodes, _bound({_ACTIVE: np.True_}, symbols, inputs))
@@ -65,8 +65,7 @@ class _Block:
     program: Program
     shape: tuple[int, ...]  # the members and, where all times are taken at once, those too
     times: int
-    kept: set[str]
-    ones: jax.Array
+    keep: Callable[[str, Any], Any]
     outside: Known = field(default_factory=dict)  # there, the values that are alike at all times
 
     def value(self, known: Known, x: Any) -> Any:
@@ -94,9 +93,7 @@ class _Block:
         nodes = self.program.needed(nodes)
         for node in nodes:
             if node.name not in known:
-                x = self._operation(known, node, nodes)
-                keep = node.name in self.kept and np.ndim(x)
-                known[node.name] = lax.div(x, self.ones) if keep else x
+                known[node.name] = self.keep(node.name, self._operation(known, node, nodes))
         return known
 
     def _operation(self, known: Known, node: Symbol, siblings: list[Symbol]) -> Any:
@@ -177,7 +174,6 @@ class _Block:
         self, known: Known, loop: Loop, collected: list[Symbol], entries: Known
     ) -> Known:
         block = replace(self, shape=(*self.shape, self.times), outside=known)
-        block.ones = block._along_times(self.ones)
         inside = {name: self.wide(x, "column") for name, x in entries.items()}
         block.run(loop.body.nodes, inside := inside | {_ACTIVE: block._along_times(known[_ACTIVE])})
         return _bound({}, collected, block.widened(inside, [x.operands[1] for x in collected]))

@@ -1,10 +1,18 @@
 """Which values are worth keeping in memory.
 
-XLA gives each of its loops one result, and would compute a shared term again in every one of them.
-On long formulas that multiplies the time to compile and to run by ten.
+On a CPU, XLA gives each of its loops one result, and would compute a shared term again in every one.
+On long formulas that multiplies the time to compile and to run by ten. A TPU's compiler would take
+many minutes over the few huge kernels that suit a GPU.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from ..program import Program
 from ..symbols import Region, Symbol
@@ -14,8 +22,24 @@ _CHEAP = {"add", "subtract", "multiply", "negative", "absolute", "where"}
 _WORTH_KEEPING = {False: 10, True: 30}
 
 
+def keeper(program: Program, platform: str, unknown: jax.Array) -> Callable[[str, Any], Any]:
+    """A function through which each named value passes. `unknown` has a number for each member."""
+    kept = set() if platform == "gpu" else _worth_keeping(program)
+    # A CPU's compiler drops barriers, but it does not repeat a division by ones that it cannot see.
+    ones = jnp.where(unknown == -np.pi, 1 + (unknown != unknown), 1).astype(program.dtype)
+
+    def keep(name: str, x: Any) -> Any:
+        if name not in kept or not np.ndim(x):
+            return x
+        if platform == "tpu":
+            return lax.optimization_barrier(x)
+        return lax.div(x, lax.broadcast_in_dim(ones, x.shape, (0,)))
+
+    return keep
+
+
 @lru_cache(256)
-def worth_keeping(program: Program) -> set[str]:
+def _worth_keeping(program: Program) -> set[str]:
     """The names of those that cost much and are used often, or are used at every time."""
     kept: set[str] = set()
     costs: dict[str, int] = {}

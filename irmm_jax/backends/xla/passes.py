@@ -15,7 +15,6 @@ from ..program import STATUS, program_for
 from ..symbols import kind_of
 from .evaluation import evaluate
 from .interpreter import interpret
-from .keeping import worth_keeping
 
 _SIDE_BY_SIDE = 8  # more directions than this are taken one after another, to bound the memory
 
@@ -59,7 +58,7 @@ def solve_block(
         if style.interpreted and not program.operations & {"foreign", "stages"}:
             one_pass, side_by_side = partial(interpret, program, *leaves), False
         else:
-            one_pass = partial(evaluate, program, worth_keeping(program), *leaves)
+            one_pass = partial(evaluate, program, style.platform, *leaves)
 
     def passes(choices: tuple[Any, ...]) -> Any:
         if len(choices) == len(work.orders):

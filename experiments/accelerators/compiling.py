@@ -1,0 +1,36 @@
+"""One compilation, whose figures are printed as JSON. It must run in a network namespace."""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+import jax
+from jax.experimental import topologies
+
+from .counting import count
+from .programs import program
+
+
+def figures(target: str, name: str, jacobian: bool) -> dict:
+    """Those of a program in float64 for the GPU, or in float32 for the TPU."""
+    jax.config.update("jax_enable_x64", target == "gpu")
+    if target == "gpu":
+        card = Path(__file__).with_name("a100.txtpb").read_text()
+        there = topologies.get_topology_desc(platform="cuda", target_config=card, topology="1x1x1")
+    else:
+        there = topologies.get_topology_desc("v5e:2x2", "tpu")
+    size, function = program(name, jacobian)
+    place = jax.sharding.SingleDeviceSharding(there.devices[0])
+    start = time.perf_counter()
+    lowered = jax.jit(function).lower(*[jax.ShapeDtypeStruct((size,), float, sharding=place)] * 5)
+    compiled = lowered.compile()
+    seconds, memory = time.perf_counter() - start, compiled.memory_analysis()
+    output = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(lowered.out_info))
+    cost = count(compiled.as_text())
+    temporary = memory.temp_size_in_bytes
+    return cost._asdict() | {"output": output, "temporary": temporary, "seconds": seconds}
+
+
+if __name__ == "__main__":
+    print(json.dumps(figures(*json.loads(sys.argv[1]))))

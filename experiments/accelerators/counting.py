@@ -1,0 +1,59 @@
+"""Kernel launches and bytes moved, counted from the text of a compiled program."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+_COMPUTATION = re.compile(r"^(ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
+_INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%([\w.-]+) = (.*?) ([a-z][\w-]*)\((.*?)\)(,.*)?$", re.M)
+_ARRAY = re.compile(r"\b(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
+_FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+
+
+class Cost(NamedTuple):
+    """Each kernel is taken to read all its operands and write all its results."""
+
+    launches: int
+    bytes: int
+    # One turn of each loop of unknown length and each branch, with all that is inside them.
+    apart: list[int]
+
+
+def count(text: str) -> Cost:
+    """The cost of the entry computation. A loop of known length counts that many times."""
+    found = _COMPUTATION.findall(text)
+    bodies = {name: body for _, name, body in found}
+    return _total(_costs(bodies, next(name for entry, name, _ in found if entry)))
+
+
+def _total(costs: Iterator[Cost]) -> Cost:
+    launches, moved, apart = zip(Cost(0, 0, []), *costs, strict=True)
+    return Cost(sum(launches), sum(moved), [x for each in apart for x in each])
+
+
+def _costs(bodies: dict[str, str], name: str) -> Iterator[Cost]:
+    instructions = _INSTRUCTION.findall(bodies[name])
+    sizes = {result: _size(shape) for result, shape, *_ in instructions}
+    for result, _, op, operands, rest in instructions:
+        if op in _FREE or op.endswith("-done"):
+            continue
+        if op not in ("while", "conditional", "call"):
+            used = set(re.findall(r"%([\w.-]+)", operands))
+            yield Cost(1, sizes[result] + sum(sizes[x] for x in used), [])
+            continue
+        called = [x for x in re.findall(r"%([\w.-]+)", rest) if x in bodies]
+        inner = _total(cost for x in called for cost in _costs(bodies, x))
+        trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)
+        if trips or op == "call":
+            times = int(trips[1]) if trips else 1
+            yield Cost(times * inner.launches, times * inner.bytes, inner.apart)
+        else:
+            yield Cost(0, 0, [inner.launches + sum(inner.apart)])
+
+
+def _size(shape: str) -> int:
+    return sum(
+        int(bits or 8) // 8 * math.prod(map(int, filter(None, lengths.split(","))))
+        for bits, lengths in _ARRAY.findall(shape)
+    )

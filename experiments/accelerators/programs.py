@@ -1,0 +1,47 @@
+"""Every calculation as a function of the benchmark's five arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import irmm_jax as irmm
+
+_TIMES, _HEATING = np.linspace(0, 50, 26), irmm.Heating(0.2, 0.05)
+_MANY, _FEW = 65_536, 64
+
+# How many members each has, and what it computes from a gas and a state.
+_CALCULATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    "relax": (_MANY, lambda gas, state: irmm.relax(gas, state, _TIMES)),
+    "diffrax": (_MANY, lambda gas, state: irmm.relax(gas, state, _TIMES, "diffrax")),
+    "hcs": (_MANY, lambda gas, _: irmm.hcs(gas)),
+    "beta0": (_MANY, lambda gas, _: irmm.beta0(gas.alpha, gas.kappa)),
+    "steady_state": (_MANY, lambda gas, _: irmm.steady_state(gas, _HEATING)),
+    "settling_time": (_MANY, irmm.settling_time),
+    "overshoot": (_MANY, irmm.overshoot),
+    "crossing_time": (_MANY, lambda gas, state: irmm.crossing_time(gas, state, irmm.State())),
+    "growth_rate": (_FEW, lambda gas, _: irmm.growth_rate(gas, 8)),
+    "thresholds": (_FEW, lambda gas, _: irmm.thresholds(gas.alpha, gas.kappa, 8)),
+    "tail_exponent": (_FEW, lambda gas, _: irmm.tail_exponent(gas)),
+    "simulate": (1, lambda gas, state: irmm.simulate(gas, state, _TIMES, keep_particles=False)),
+}
+
+
+def program(name: str, jacobian: bool) -> tuple[int, Callable[..., Any]]:
+    """The number of members, and the function. A Jacobian is in α, β and κ, with the values."""
+    size, calculation = _CALCULATIONS[name]
+
+    def values(alpha: Any, beta: Any, kappa: Any, theta: Any, spin: Any) -> Any:
+        found = calculation(irmm.Gas(alpha, beta, kappa), irmm.State(theta=theta, spin=spin))
+        return jax.tree.leaves(found)
+
+    def with_slopes(*x: Any) -> Any:
+        def moved(step: jax.Array) -> Any:
+            found = values(x[0] + step[0], x[1] + step[1], x[2] + step[2], *x[3:])
+            return [y for y in found if y.dtype.kind == "f"], found
+
+        return jax.jacfwd(moved, has_aux=True)(jnp.zeros(3))
+
+    return size, with_slopes if jacobian else values
