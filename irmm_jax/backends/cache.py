@@ -3,9 +3,11 @@
 import hashlib
 import os
 import uuid
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
+import jax
 import platformdirs
 
 enabled = True  # the command's --no-cache clears this
@@ -23,6 +25,22 @@ def folder() -> Path | None:
     except OSError:
         return None
     return path
+
+
+def take_charge(wanted: bool) -> None:
+    """Have JAX keep its programs in the same folder, or keep none at all.
+
+    This is for a process that is the package's own: the command, or a cluster's worker.
+    """
+    global enabled
+    enabled = wanted
+    if (place := folder()) is None:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        jax.config.update("jax_compilation_cache_dir", str(place))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        # A damaged entry only means compiling again.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 def read(key: str) -> bytes | None:

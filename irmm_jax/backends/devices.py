@@ -1,12 +1,90 @@
-"""The devices on which a plain call runs."""
+"""The devices on which a call runs, and how its members are spread over them."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
+import numpy as np
+
+from .limits import free_memory
+
+_WORTH_A_DEVICE = 1024  # members
+_NOT_WORTH_ASKING = 2**27  # bytes
+_REMEDY = "take fewer members or times at once, or scan to a .zarr store in smaller chunks"
 
 
 def local_devices() -> list[Any]:
-    """This machine's devices of the default kind, with the default one first."""
+    """The one that `jax.default_device` names, or else all of the default kind on this machine."""
     default = jax.default_device.value
-    devices = jax.local_devices(backend=getattr(default, "platform", default))
-    return sorted(devices, key=lambda device: device != default)
+    return jax.local_devices(backend=default) if isinstance(default, str | None) else [default]
+
+
+def has_float64(platform: str) -> bool:
+    """Whether devices of this kind compute in float64."""
+    return platform in ("cpu", "gpu")
+
+
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """Compute in float64; on the CPU if the default device cannot."""
+    able = has_float64(local_devices()[0].platform)
+    with jax.enable_x64(True), jax.default_device(jax.default_device.value if able else "cpu"):
+        yield
+
+
+def is_local(members: Any) -> bool:
+    """Whether this process can read them all, as it may not under `jax.distributed`."""
+    return all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(members))
+
+
+def placement(shape: tuple[int, ...], members: Any) -> Any:
+    """The sharding of the results for concrete members; None for the default device.
+
+    It is that of an input which was spread out. Else all local devices share a large ensemble,
+    as far as its axes divide among them.
+    """
+    for x in jax.tree.leaves(members):
+        if isinstance(getattr(x, "sharding", None), jax.NamedSharding) and any(x.sharding.spec):
+            return x.sharding.update(spec=jax.P(*[None] * (len(shape) - x.ndim), *x.sharding.spec))
+    if not jax.sharding.get_abstract_mesh().empty:
+        return None
+    devices, counts = local_devices(), [1] * len(shape)
+    for axis, length in enumerate(shape):
+        most = min(len(devices), math.prod(shape) // _WORTH_A_DEVICE) // math.prod(counts)
+        counts[axis] = max((n for n in range(1, most + 1) if length % n == 0), default=1)
+    if math.prod(counts) == 1:
+        return None
+    names = tuple(f"members_{axis}" for axis in range(len(shape)))
+    mesh = jax.sharding.Mesh(np.reshape(devices[: math.prod(counts)], counts), names)
+    return jax.NamedSharding(mesh, jax.P(*names))
+
+
+def require_room(device: Any, size: int) -> float:
+    """The bytes that results of this size will leave free on a device."""
+    if device is None or device.platform == "cpu":
+        if size < _NOT_WORTH_ASKING:
+            return math.inf
+        place, free = "memory", free_memory()
+    elif "bytes_limit" in (stats := device.memory_stats() or {}):
+        place, free = f"the memory of {device}", stats["bytes_limit"] - stats["bytes_in_use"]
+    else:
+        return math.inf
+    if size > free:
+        raise MemoryError(
+            f"the results need {size / 1e9:.3g} GB of {place}, but {free / 1e9:.3g} GB is free; "
+            + _REMEDY
+        )
+    return free - size
+
+
+@contextmanager
+def explaining_exhaustion() -> Iterator[None]:
+    """Replace XLA's pages on running out of memory by one line."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if getattr(error, "error_code_string", None) != "RESOURCE_EXHAUSTED":
+            raise
+        raise MemoryError(f"the device ran out of memory; {_REMEDY}") from None

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..model.checks import is_traced, require_choice
-from .devices import local_devices
+from .devices import is_local, local_devices
 from .kernel import ArrayKernel, Results, Shared, Signature, Work
 from .llvm import machine
 from .llvm import run as llvm
@@ -40,11 +40,10 @@ def choose(work: Work, backend: str, members: Any, shared: Shared) -> str:
 def _obstacle(work: Work, members: Any, shared: Shared) -> str | None:
     if is_traced(members, shared):
         return "the call is traced by jit or vmap"
+    if not is_local(members):
+        return "the members are spread over several hosts"
     if isinstance(kernel := work.kernel, ArrayKernel):
         return "this calculation works on JAX's arrays"
-    if (
-        kernel.may_call_jax
-        and "foreign" in program_for(work, members, shared, True).operations
-    ):
+    if kernel.may_call_jax and "foreign" in program_for(work, members, shared, True).operations:
         return "only JAX can run a heating function, or a solver that is more than its tableau"
     return machine.obstacle()

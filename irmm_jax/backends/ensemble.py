@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from ..model.arithmetic import float_type
 from ..model.checks import Values, common_shape
 from ..model.polynomial import total
+from .devices import placement
 from .dispatch import choose, run
 from .kernel import Direction, Results, Shared, Work
 
@@ -68,8 +69,9 @@ class Ensemble(NamedTuple):
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solve(work: Work, backend: str, members: Any, shared: Shared) -> list[Results]:
     results = run(work, backend, members, shared)
-    on_host = isinstance(results[0]["status"], np.ndarray)
-    return jax.device_put(results, may_alias=True) if on_host else results
+    if not isinstance(status := results[0]["status"], np.ndarray):
+        return results
+    return jax.device_put(results, placement(status.shape, members), may_alias=True)
 
 
 @partial(_solve.defjvp, symbolic_zeros=True)
@@ -92,7 +94,7 @@ def _solve_jvp(work: Work, backend: str, primals: Any, tangents: Any) -> tuple[A
     results, *columns = (entries[n : n + count] for n in range(0, len(entries), count))
     sums = iter(_combine(common_shape(members=members), results, columns, own, timed))
     return results, jax.tree.map(
-        lambda x: next(sums) if _is_float(x) else np.zeros(x.shape, jax.dtypes.float0), results
+        lambda x: next(sums) if _is_float(x) else zero_from_primal(x, symbolic_zeros=True), results
     )
 
 

@@ -11,10 +11,10 @@ from typing import Any
 import click
 import numpy as np
 
+from ..files.stores.paths import atomically, require_suffix, require_writable
 from ..scans import formats
 from ..scans.api import points_for
 from ..scans.executors import connected
-from ..scans.files import atomically, require_suffix, require_writable
 from ..scans.labelled import Labelled
 from ..scans.metadata import FORMAT_VERSION
 from ..scans.numerals import parse_number
@@ -29,7 +29,7 @@ _STANDARD_OUTPUT = Path("-")
 
 def scan(
     kind: str,
-    output: Path | None,
+    output: Path | str | None,
     plot: Path | None,
     overwrite: bool,
     device: str | None,
@@ -73,11 +73,11 @@ def _spec(kind: str, given: dict[str, Any]) -> Spec:
     return Spec.of(kind, given, points_for(kind, given, points, **reading), outputs, precision)
 
 
-def _file(output: Path | None) -> Path | None:
+def _file(output: Any) -> Any:
     return None if output == _STANDARD_OUTPUT else output
 
 
-def _deliver(results: Any, output: Path | None) -> None:
+def _deliver(results: Any, output: Path | str | None) -> None:
     if output is None:
         click.echo(formats.as_table(results))
     elif output == _STANDARD_OUTPUT:
@@ -157,13 +157,14 @@ def fit(
         raise click.exceptions.Exit(1)
 
 
-def plot(result: Path, output: Path | None, overwrite: bool, **options: Any) -> None:
+def plot(result: Path | str, output: Path | None, overwrite: bool, **options: Any) -> None:
     """`irmm plot`."""
     from ..scans.loading import load
 
     session.start(options)
     dataset = load(result)
-    picture = output or result.with_suffix(".png")
+    local = result if isinstance(result, Path) else Path(Path(result).name)
+    picture = output or local.with_suffix(".png")
     pictures.check(picture, overwrite)
     with values.naming("select"):
         select = {
@@ -171,6 +172,17 @@ def plot(result: Path, output: Path | None, overwrite: bool, **options: Any) -> 
             for name, text in values.assignments(options["select"]).items()
         }
     pictures.draw(dataset, picture, select=select, outputs=values.names(options["outputs"]))
+
+
+def check(device: str | None, members: int, **options: Any) -> None:
+    """`irmm check`."""
+    from ..scans.job import devices_for
+    from .check.report import check
+
+    session.start(options)
+    devices_for(device, "float32")
+    if not check(device, members):
+        raise click.exceptions.Exit(1)
 
 
 def figures(folder: Path, overwrite: bool, **options: Any) -> None:

@@ -29,7 +29,7 @@ def _act(name: str, *args: Any, **options: Any) -> None:
 
 
 def _command(name: str, summary: str, *examples: str, notes: str = o.VALUES_HELP) -> Any:
-    listed = "\n".join(f"  irmm {name} {example}" for example in examples)
+    listed = "\n".join(f"  irmm {name} {example}".rstrip() for example in examples)
     return irmm.command(name, help=summary, epilog=f"{notes}\n\n\b\nExamples:\n{listed}")
 
 
@@ -169,11 +169,25 @@ def _fit(**options: Any) -> None:
     "scan.zarr --select time=50,theta=1 --outputs a20 -o map.png",
     notes="Curves are drawn against time. Select a time to get maps over two parameters.",
 )
-@click.argument("result", type=click.Path(path_type=Path, readable=False))
+@click.argument("result", type=o.RESULT)
 @click.option("--select", metavar="NAME=VALUE", multiple=True, help="Fix dimensions.")
 @o.together(o.outputs, o.output("The picture.  [default: RESULT as .png]"), o.overwrite, o.session)
 def _plot(**options: Any) -> None:
     _act("plot", **options)
+
+
+@_command(
+    "check",
+    "Test and time this installation on each device.",
+    "",
+    "--device gpu > report.txt",
+    notes="It takes about a minute for each device. The exit status is 1 if a value is wrong.",
+)
+@click.option("--device", type=click.Choice(["cpu", "gpu", "tpu"]), help="[default: all]")
+@click.option("--members", type=click.IntRange(1), default=65536, help="To time.  [default: 65536]")
+@o.session
+def _check(**options: Any) -> None:
+    _act("check", **options)
 
 
 @_command("figures", "Draw the paper's figures, with their data.", "figures", notes="")

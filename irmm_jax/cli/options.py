@@ -36,6 +36,18 @@ NUMERIC = tuple(_MEANINGS)
 _FILE = click.Path(path_type=Path, readable=False)
 
 
+class _Result(click.ParamType):
+    """A path, or the address of a store, whose two slashes a `Path` would make one."""
+
+    name = "file"
+
+    def convert(self, value: Any, *_: Any) -> Any:
+        return value if "://" in str(value) else Path(value)
+
+
+RESULT = _Result()
+
+
 def together(*decorators: Decorator) -> Decorator:
     """Several options as one, listed in this order."""
 
@@ -77,7 +89,7 @@ def _read_config(context: click.Context, _: Any, path: Path | None) -> None:
             value = value if options[name].multiple else ",".join(map(str, value)) + ","
         elif options[name].multiple:
             value = [value]
-        elif options[name].type is _FILE and value != "-":
+        elif options[name].type in (_FILE, RESULT) and value != "-" and "://" not in str(value):
             value = path.parent / str(value)
         settings[name] = value if isinstance(value, list) else str(value)
     context.default_map = settings
@@ -115,16 +127,20 @@ session = together(
 )
 
 
-def output(formats: str) -> Decorator:
+def output(formats: str, kind: Any = _FILE) -> Decorator:
     """The option that names the output."""
-    return click.option("-o", "--output", type=_FILE, metavar="FILE", help=formats)
+    return click.option("-o", "--output", type=kind, metavar="FILE", help=formats)
 
 
 scanning = together(
     click.option("--points", type=_FILE, metavar="FILE", help="A table with one member a row."),
     reading,
     outputs,
-    output("A .csv, .nc or .zarr file, or - for CSV on standard output. A .zarr scan resumes."),
+    output(
+        "A .csv, .nc or .zarr file, or - for CSV on standard output. A .zarr scan resumes, "
+        "and may be in a bucket (s3://, gs://).",
+        RESULT,
+    ),
     overwrite,
     plot,
     choice("--precision", "float64", "float32", help="TPUs need float32."),

@@ -8,8 +8,8 @@ from typing import Any
 def check(path: Path | None, overwrite: bool) -> None:
     """Raise, before any work, unless a picture can be written there."""
     if path is not None:
+        from ..files.stores.paths import require_suffix, require_writable
         from ..plots.style import SUFFIXES
-        from ..scans.files import require_suffix, require_writable
 
         require_suffix(path, SUFFIXES)
         require_writable(path, overwrite)

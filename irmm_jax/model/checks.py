@@ -47,8 +47,9 @@ def is_traced(*trees: Any) -> bool:
 
 
 def namespace(*trees: Any) -> Any:
-    """NumPy for concrete values, which spares a compilation, and JAX for traced ones."""
-    return jnp if is_traced(trees) else np
+    """NumPy, which spares a compilation; but JAX for values that are traced or sharded."""
+    arrays = (x for x in jax.tree.leaves(trees) if isinstance(x, jax.Array))
+    return jnp if is_traced(trees) or any(not x.is_fully_replicated for x in arrays) else np
 
 
 def concrete_part(tree: Any) -> Any:
@@ -58,7 +59,7 @@ def concrete_part(tree: Any) -> Any:
 
 
 def as_real(name: str, value: Any) -> Values:
-    """`value` as an array of floats. Concrete values stay on the host."""
+    """`value` as an array of floats. Concrete ones come to the host, unless they are sharded."""
     try:
         array = namespace(value).asarray(value)
     except (TypeError, ValueError):

@@ -3,13 +3,13 @@
 import json
 from typing import Any
 
-import jax
 import numpy as np
 import xarray
 from matplotlib import colors
 from matplotlib.patches import Patch
 
 from ..analysis.stationary.beta0 import beta0
+from ..backends.devices import in_float64
 from ..model.cumulants import CUMULANTS
 from ..model.labels import symbol_of
 from ..model.status import Status
@@ -73,7 +73,7 @@ def _overlay_beta0(axes: Any, dataset: xarray.Dataset, x: str, y: str) -> None:
         return
     along = np.linspace(float(dataset[x].min()), float(dataset[x].max()), 200)
     given: dict[str, Any] = {x: along, other: float(dataset[other])}
-    with jax.enable_x64(True):
+    with in_float64():
         threshold = np.asarray(beta0(**given, augmented=bool(stored.get("augmented"))))
     axes.plot(along, threshold, color="white", linewidth=3)
     axes.plot(along, threshold, color="black", label=r"$\beta_0$")

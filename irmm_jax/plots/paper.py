@@ -4,18 +4,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from ..analysis.stationary.beta0 import beta0
 from ..analysis.stationary.cooling import hcs
+from ..backends.devices import in_float64
+from ..files.stores.paths import atomically, require_writable
 from ..model.cumulants import CUMULANTS
 from ..model.gas import Gas
 from ..model.labels import symbol_of
 from ..model.state import State
-from ..scans.files import atomically, require_writable
 from ..solvers.relax import relax
 from .style import line_style, panels, save_figure, shared_legend, styled
 
@@ -129,7 +129,7 @@ def write_figures(folder: Path, overwrite: bool = False) -> list[Path]:
         require_writable(path, overwrite)
 
     for name, draw in _FIGURES.items():
-        with jax.enable_x64(True):
+        with in_float64():
             figure, tables = draw()
         for suffix in (".png", ".pdf"):
             save_figure(figure, folder / f"{name}{suffix}")

@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..scans.files import atomically
+from ..files.stores.paths import atomically
 
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 # Dashes and lightness both differ, so that curves can be told apart in greyscale.

@@ -40,7 +40,7 @@ def scan(
         arguments: its parameters, each a value, a list or a range such as `"0.1:1:50"`, and its
             options, such as `times`.
         output: a `.csv`, `.nc` or `.zarr` file. A store is written as the scan goes, and the same
-            call finishes one that was interrupted.
+            call finishes one that was interrupted. It may be in a bucket: `s3://…/scan.zarr`.
         outputs: which to keep; all by default.
         points: a table with one member in each row: a file, a dict of columns or a DataFrame.
         overwrite: whether to replace an existing output.

@@ -1,19 +1,45 @@
 """Who computes the chunks: this process, or the workers of a Dask cluster."""
 
-from collections.abc import Iterator, Sequence
+import importlib
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from .. import __version__
 from ..analysis.parameters import Named
+from ..backends import cache
 from .chunks import Chunking
 from .job import Job
 from .spec import Spec
 from .store import Store
 
 Results = dict[str, np.ndarray]
+
+_log = logging.getLogger("irmm_jax")
+
+
+def prepare(job: Job, member: Named, client: Any) -> str:
+    """Check those who will compute, and learn which back end they will use."""
+    if client is None:
+        return job.chosen_backend(member)
+    if not client.nthreads():
+        _log.warning(f"Waiting for a worker to join the cluster at {client.scheduler.address}.")
+        client.wait_for_workers(1)
+
+    def version() -> str | None:
+        """Being local, this travels as code, and so runs where the package is missing or old."""
+        try:
+            return importlib.import_module("irmm_jax").__version__
+        except ImportError:
+            return None
+
+    for worker, found in client.run(version).items():
+        _require_version(f"the worker at {worker}", found, __version__)
+    return _submit(client, job.chosen_backend, member).result()
 
 
 def execute(
@@ -43,17 +69,34 @@ def _on_cluster(
     """
     from distributed import as_completed
 
-    queue = as_completed()
+    queue = as_completed(loop=client.loop)
     try:
         while True:
             wanted = 2 * max(1, sum(client.nthreads().values())) - queue.count()
             for task in islice(tasks, max(wanted, 0)):
-                queue.add(client.submit(_work, job, store, *task, pure=False))
+                queue.add(_submit(client, _work, job, store, *task))
             if queue.is_empty():
                 return
             yield next(queue).result()
     finally:
         client.cancel(list(queue.futures))
+
+
+def _submit(client: Any, function: Callable[..., Any], *args: Any) -> Any:
+    caching = cache.folder() is not None
+    return client.submit(_on_worker, __version__, caching, function, *args, pure=False)
+
+
+def _on_worker(version: str, caching: bool, function: Callable[..., Any], *args: Any) -> Any:
+    _require_version("a worker that joined later", __version__, version)
+    cache.take_charge(caching)
+    return function(*args)
+
+
+def _require_version(worker: str, found: str | None, wanted: str) -> None:
+    if found != wanted:
+        has = f"irmm-jax {found}" if found else "no irmm-jax"
+        raise ValueError(f"{worker} has {has}; install version {wanted} on every worker")
 
 
 @contextmanager
@@ -66,7 +109,7 @@ def connected(address: str) -> Iterator[Any]:
             "a scheduler needs Dask; install the package with its [dask] extra"
         ) from None
     try:
-        client = Client(address, timeout=10)
+        client = Client(address, timeout=10, set_as_default=False)
     except OSError as error:
         raise ValueError(f"no Dask scheduler answers at {address}") from error
     with client:

@@ -8,8 +8,8 @@ from typing import Any, TextIO
 import numpy as np
 
 from ..analysis.parameters import PARAMETERS
+from ..files.stores.paths import atomically
 from ..model.status import Status
-from .files import atomically
 from .labelled import Labelled
 from .metadata import FORMAT_VERSION
 

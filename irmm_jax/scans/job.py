@@ -10,6 +10,7 @@ import numpy as np
 
 from ..analysis.calculations import Calculation
 from ..analysis.parameters import Named
+from ..backends.devices import explaining_exhaustion, has_float64, local_devices
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class Job:
         """Each variable and the status, with the members on the first axis."""
         with self.setting():
             found = self.calculation.compute(parameters, self.options, self.backend)
-        names = self.variables | {"status": "status"}
-        return {variable: np.asarray(found[name]) for variable, name in names.items()}
+            names = self.variables | {"status": "status"}
+            return {variable: np.asarray(found[name]) for variable, name in names.items()}
 
     def chosen_backend(self, parameters: Named) -> str:
         """The back end that would compute these members here."""
@@ -37,23 +38,28 @@ class Job:
 
     @contextmanager
     def setting(self) -> Iterator[None]:
-        """Its precision and its device."""
+        """Its precision and its devices."""
         with (
             jax.enable_x64(self.precision == "float64"),
-            jax.default_device(device_of(self.device)),
+            jax.default_device(devices_for(self.device, self.precision)),
+            explaining_exhaustion(),
         ):
             yield
 
 
-def device_of(kind: str | None) -> Any:
-    """The first local device of this kind; by default, the one that JAX would use."""
+def devices_for(kind: str | None, precision: str) -> Any:
+    """What to give `jax.default_device`. By default, JAX's own choice if it has the precision."""
     if kind is None:
-        return jax.default_device.value
+        able = precision == "float32" or has_float64(local_devices()[0].platform)
+        return jax.default_device.value if able else "cpu"
+    if precision == "float64" and not has_float64(kind):
+        raise ValueError(f"a {kind.upper()} has no float64; choose the precision float32")
     try:
-        return jax.local_devices(backend=kind)[0]
+        jax.local_devices(backend=kind)
     except RuntimeError:
         extra = "cuda" if kind == "gpu" else kind
         raise ValueError(
             f"device = {kind!r}, but JAX finds no {kind.upper()} here; if there is one, "
             f"install the package with its [{extra}] extra"
         ) from None
+    return kind

@@ -9,9 +9,10 @@ import pandas as pd
 import xarray
 
 from ..analysis.parameters import GAS, STATE
+from ..files.stores.bucket import Bucket, is_url
+from ..files.stores.paths import require_suffix
 from ..model.hierarchy import HEATERS
 from ..model.labels import attributes
-from .files import require_suffix
 from .formats import SUFFIXES
 from .metadata import FORMAT_VERSION
 from .numerals import parse_number
@@ -28,15 +29,17 @@ def load(path: str | Path) -> xarray.Dataset:
     >>> irmm.load("beta0.csv").beta0.dims
     ('alpha',)
     """
-    path = Path(path)
-    suffix = require_suffix(path, SUFFIXES)
-    if not path.exists():
+    if is_url(path):
+        suffix, there = ".zarr", not Bucket(str(path)).is_vacant()
+    else:
+        suffix, there = require_suffix(Path(path), SUFFIXES), Path(path).exists()
+    if not there:
         raise ValueError(f"cannot read {path}: there is no such file")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             if suffix == ".csv":
-                return _from_csv(path)
+                return _from_csv(Path(path))
             dataset = xarray.open_dataset(path, engine="zarr" if suffix == ".zarr" else "netcdf4")
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not a result of irmm: {error}") from error

@@ -1,8 +1,6 @@
 """Whether a scan fits in memory and on the disk."""
 
 import math
-import shutil
-from pathlib import Path
 
 from ..backends.limits import free_memory
 from .chunks import Chunking
@@ -30,13 +28,13 @@ def require_memory(spec: Spec, chunking: Chunking, stored: bool) -> None:
         raise ValueError(f"a chunk needs {in_bytes(3 * chunk)} of memory; use smaller chunks")
 
 
-def require_disk(spec: Spec, output: Path, members: int) -> None:
-    """Raise if the results of so many members cannot be written to `output`."""
+def require_disk(spec: Spec, members: int, free: float, as_text: bool = False) -> None:
+    """Raise if the results of so many members need more bytes than are free."""
     size = members * spec.member_bytes
-    if output.suffix.lower() == ".csv":
+    if as_text:
         columns = len(spec.outputs) + len(spec.dims) + 1
         size = members * math.prod(spec.time_shape) * columns * _CSV_BYTES
-    if size > (free := shutil.disk_usage(output.absolute().parent).free):
+    if size > free:
         raise ValueError(
             f"{spec.size:,} members need {in_bytes(size)} of disk, but {in_bytes(free)} is free; "
             f"write to another disk, use float32, or {_FEWER}"

@@ -6,24 +6,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from tqdm.auto import tqdm
 
 from ..backends.dispatch import BACKENDS
+from ..files.stores.bucket import Bucket, is_url
+from ..files.stores.folder import Folder
+from ..files.stores.paths import require_suffix, require_writable
 from ..model.checks import require_choice, require_count
 from ..model.labels import attributes
 from ..model.status import Status
 from .chunks import Chunking
 from .description import description
-from .executors import execute
-from .files import require_folder, require_suffix, require_writable
+from .executors import execute, prepare
 from .formats import SUFFIXES, save
-from .job import Job, device_of
+from .job import Job, devices_for
 from .labelled import Labelled, Variable
 from .metadata import coordinates, global_attributes
 from .room import in_bytes, require_disk, require_memory
 from .spec import Spec
-from .store import Store, require_replaceable
+from .store import Place, Store, require_replaceable
 
 if TYPE_CHECKING:
     import xarray
@@ -38,7 +41,7 @@ class Scan:
     spec: Spec
     job: Job
     chunking: Chunking
-    output: Path | None
+    file: Path | None  # the output, if it is not a store
     store: Store | None
     resuming: bool
     described: dict[str, Any]
@@ -59,23 +62,29 @@ class Scan:
             require_count("chunk", chunk)
         if device is not None:
             require_choice("device", device, ("cpu", "gpu", "tpu"))
-            if not remote:
-                device_of(device)
+        asked = device or jax.default_device.value
+        if not remote and devices_for(device, spec.precision) != asked:
+            _log.warning("The default device has no float64, so the CPU computes this scan.")
+        if output is not None and jax.process_count() > 1:
+            raise ValueError(
+                "under jax.distributed every host would write this output; scan without one, or "
+                "share the scan among the hosts with Dask"
+            )
         require_choice("backend", backend, BACKENDS)
         described = description(spec)  # raises now for a heating that could not be recorded
         job = Job(spec.calculation, spec.options, spec.variables, spec.precision, device, backend)
         chunking, store, resuming = Chunking.of(spec, chunk), None, False
-        path = None if output is None else Path(output)
-        if path is not None and require_suffix(path, SUFFIXES) == ".zarr":
-            require_folder(path)
-            vacant = not path.exists() or (path.is_dir() and not any(path.iterdir()))
+        if (place := _place_of(output)) is not None:
+            vacant = place.is_vacant()
             resuming = not (vacant or overwrite)
-            store = Store.reopen(path, spec) if resuming else Store.of(path, spec, chunking)
+            store = Store.reopen(place, spec) if resuming else Store.of(place, spec, chunking)
             chunking = store.chunking
-            require_replaceable(path)
-        elif path is not None:
-            require_writable(path, overwrite)
-        return cls(spec, job, chunking, path, store, resuming, described)
+            if overwrite and not vacant:
+                require_replaceable(place)
+        elif output is not None:
+            require_writable(Path(output), overwrite)
+        file = None if output is None or store else Path(output)
+        return cls(spec, job, chunking, file, store, resuming, described)
 
     def summary(self) -> str:
         """The size of the scan, in one line."""
@@ -94,16 +103,17 @@ class Scan:
         require_memory(self.spec, self.chunking, stored=self.store is not None)
         if self.store is not None:  # which pads its chunks, and may have some already
             chunks = len(self._missing()) if self.resuming else len(self.chunking)
-            require_disk(self.spec, self.store.path, chunks * math.prod(self.chunking.box))
-        elif self.output is not None:
-            require_disk(self.spec, self.output, self.spec.size)
+            members = chunks * math.prod(self.chunking.box)
+            require_disk(self.spec, members, self.store.place.free_bytes())
+        elif self.file is not None:
+            free, as_text = Folder(self.file).free_bytes(), self.file.suffix.lower() == ".csv"
+            require_disk(self.spec, self.spec.size, free, as_text)
 
-    def run(self, client: Any = None, progress: bool = False) -> Labelled | Path:
+    def run(self, client: Any = None, progress: bool = False) -> Labelled | str:
         """Compute what is missing and write the output. Gives the results, or their store."""
         spec, store = self.spec, self.store
         arrays: dict[str, np.ndarray] = {}
-        ask = self.job.chosen_backend, spec.members(0, 1)
-        backend = ask[0](ask[1]) if client is None else client.submit(*ask, pure=False).result()
+        backend = prepare(self.job, spec.members(0, 1), client)
         attrs = global_attributes(spec, self.described) | {"backend": backend}
         if store is not None and not self.resuming:
             store.create(spec, attrs)
@@ -111,7 +121,7 @@ class Scan:
         done = spec.size - sum(map(self._members_in, todo))
         if self.resuming:
             there = f"{done:,} of {spec.size:,} members are there already"
-            _log.info(f"Resuming {self.output}: {there}.")
+            _log.info(f"Resuming {store and store.place}: {there}.")
 
         look: Any = {"unit": " members", "unit_scale": spec.size > 999, "disable": not progress}
         with tqdm(total=spec.size, initial=done, **look) as bar:
@@ -121,12 +131,12 @@ class Scan:
                 bar.update(self._members_in(chunk))
 
         if store is not None:
-            store.sweep()
+            store.place.sweep()
             _report(sum(_tally(store.statuses(chunk)) for chunk in range(len(self.chunking))))
-            return store.path
+            return str(store.place)
         results = self._labelled(arrays, attrs)
-        if self.output is not None:
-            save(results, self.output)
+        if self.file is not None:
+            save(results, self.file)
         _report(_tally(arrays["status"]))
         return results
 
@@ -141,7 +151,9 @@ class Scan:
         arrays[name][slice(*self.chunking.span(chunk))] = values
 
     def _missing(self) -> list[int]:
-        return [k for k in range(len(self.chunking)) if not (self.store and self.store.has(k))]
+        if self.store and self.resuming:
+            return self.store.missing()
+        return list(range(len(self.chunking)))
 
     def _members_in(self, chunk: int) -> int:
         return len(range(*self.chunking.span(chunk)))
@@ -159,11 +171,19 @@ class Scan:
         return Labelled(data, coordinates(spec), attrs)
 
 
-def as_dataset(results: Labelled | Path) -> "xarray.Dataset":
+def as_dataset(results: Labelled | str) -> "xarray.Dataset":
     """What `Scan.run` gave, as a dataset."""
     from .loading import load
 
-    return load(results) if isinstance(results, Path) else results.to_xarray()
+    return load(results) if isinstance(results, str) else results.to_xarray()
+
+
+def _place_of(output: str | Path | None) -> Place | None:
+    """Where the store is, if the output is one."""
+    if is_url(output):
+        return Bucket(str(output))
+    stored = output is not None and require_suffix(Path(output), SUFFIXES) == ".zarr"
+    return Folder(Path(str(output)).absolute()) if stored else None
 
 
 def _tally(statuses: np.ndarray) -> np.ndarray:

@@ -52,7 +52,7 @@ def test_heating_and_the_physical_clock(command):
         (f"{RELAX} -o out.nc --plot out.doc", "end it in .png"),
         (f"{RELAX} --points missing.csv", "cannot read missing.csv"),
         (f"{RELAX} --heat-trans 1@2,3", "not a schedule"),
-        (f"{RELAX} --device tpu", "finds no TPU"),
+        (f"{RELAX} --device tpu --precision float32", "finds no TPU"),
         ("relax --alpha 1 --beta 0", "relax needs times"),
         ("simulate --alpha 1 --beta 0 --times 1 --a20 0.1", "spinning Maxwellian"),
         ("sobol --alpha 1 --beta 0 --times 1", "a range"),

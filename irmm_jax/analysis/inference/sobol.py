@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from ...backends.devices import in_float64
 from ...model.checks import as_names, as_times, require_choice, require_count
 from ...model.cumulants import CUMULANTS
 from ...model.labels import attributes
@@ -70,7 +70,7 @@ def sobol(
 
     def model(points: np.ndarray) -> np.ndarray:
         nonlocal worst
-        with jax.enable_x64(True):
+        with in_float64():
             found = calculation.compute(parameters | dict(zip(names, points, strict=True)), options)
         worst = max(worst, Status(np.max(np.asarray(found["status"]))))
         return np.concatenate([np.atleast_2d(np.asarray(found[name]).T) for name in wanted])

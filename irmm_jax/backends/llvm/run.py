@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ...model.checks import common_shape
+from ..devices import require_room
 from ..kernel import Results, Shared, Work
 from ..limits import cores
 from ..program import STATUS, Program, program_for
@@ -31,10 +32,13 @@ def run(work: Work, members: Any, shared: Shared) -> list[Results]:
     inputs = [_flat(x, shape, dtype) for x in jax.tree.leaves(members)]
     times = np.ascontiguousarray(() if shared.times is None else shared.times, dtype)
 
-    def blank(x: Any) -> np.ndarray:
-        return aligned_empty((size, times.size) if kind_of(x) == "column" else (size,), dtype)
+    def shape_of(x: Any) -> tuple[int, ...]:
+        return (size, times.size) if kind_of(x) == "column" else (size,)
 
-    results = [jax.tree.map(blank, program.results[part]) for _, part in work.sources]
+    symbols = [program.results[part] for _, part in work.sources]
+    numbers = sum(math.prod(shape_of(x)) for x in jax.tree.leaves(symbols))
+    require_room(None, numbers * dtype.itemsize)
+    results = jax.tree.map(lambda x: aligned_empty(shape_of(x), dtype), symbols)
     doubts = _compiled(program, machine.host()).solve(work, inputs, times, results, size)
     if (safe := work.fallback) and (doubtful := np.flatnonzero(doubts)).size:
         compiled = _compiled(program_for(safe, members, shared, in_turn=True), machine.host())

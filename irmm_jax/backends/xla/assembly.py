@@ -116,7 +116,7 @@ class _Assembler:
 
     def let(self, kind: str, *operands: Key, name: Key = None) -> Key:
         name = name or next(self.unnamed)
-        a, b, c = [*operands, *(_ONE, _ZERO)[len(operands) - 1 :]]
+        a, b, c = operands + (_ONE, _ZERO)[len(operands) - 1 :]
         self.pending[name] = _Operation(kind, (a, b, c))
         return name
 

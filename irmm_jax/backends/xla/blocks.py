@@ -13,20 +13,28 @@ from .passes import Style, results_like, solve_block
 _ACCELERATOR_BLOCK = 2**16
 _FALLBACK_BLOCK = {"cpu": 256, "gpu": 2048, "tpu": 2048}
 _INTERPRETED_BLOCK = 128
+_WORK_SPACE = 4  # that a block takes, over the size of its results
 
 
-def solve_flat(work: Work, platform: str, flat: Any, shared: Shared) -> list[Results]:
+def solve_flat(work: Work, platform: str, room: int, flat: Any, shared: Shared) -> list[Results]:
     """The results for members in a row. A CPU wants its blocks in cache; an accelerator, few."""
     kernel, size = work.kernel, len(jax.tree.leaves(flat)[0])
     style = Style(platform, interpreted=size < kernel.block)
     if platform == "cpu":
         block = min(kernel.block, _INTERPRETED_BLOCK) if style.interpreted else kernel.block
     else:
-        block = kernel.accelerator_block if isinstance(kernel, ArrayKernel) else _ACCELERATOR_BLOCK
+        most = kernel.accelerator_block if isinstance(kernel, ArrayKernel) else _ACCELERATOR_BLOCK
+        block = max(1, min(most, room // (_WORK_SPACE * member_bytes(work, flat, shared))))
     results, doubtful = _in_blocks(work, style, block, flat, shared)
     if size and (safe := work.fallback):
         return _mended(safe, style, flat, shared, results, doubtful)
     return results
+
+
+def member_bytes(work: Work, members: Any, shared: Shared) -> int:
+    """The size of one member's results."""
+    like = jax.tree.leaves(results_like(work, members, shared))
+    return sum(x.size * x.dtype.itemsize for x in like)
 
 
 def _in_blocks(

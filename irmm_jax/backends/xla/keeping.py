@@ -1,6 +1,6 @@
 """Which values are worth keeping in memory.
 
-On a CPU, XLA gives each of its loops one result, and would compute a shared term again in every one.
+On a CPU, XLA gives each of its loops one result, and would compute a shared term again in each.
 On long formulas that multiplies the time to compile and to run by ten. A TPU's compiler would take
 many minutes over the few huge kernels that suit a GPU.
 """

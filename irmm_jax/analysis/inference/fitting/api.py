@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import stats
 
+from ....backends.devices import in_float64
 from ....model.checks import as_names, as_real, require_count, require_known
 from ....model.state import OUTPUTS
 from ...parameters import DEFAULTS, STATE, state_of
@@ -58,7 +58,7 @@ def fit(
         raise ValueError(f"{len(measured.value)} values are too few to fit {len(names)} parameters")
     box = Box.of(names, measured.default_bounds() | dict(bounds or {}))
 
-    with jax.enable_x64(True):
+    with in_float64():
         model = Model(box, fixed, augmented, backend)
         unknown = np.isnan(measured.error)
         error = np.where(unknown, _by_curve(measured, _size, measured.value), measured.error)

@@ -1,0 +1,71 @@
+"""Calculations with known results, each with the error that it may have in float64.
+
+The figures were integrated from the collision rule with all moments up to degree four, to 10⁻¹⁰.
+The rest are closed forms for smooth grains, which cool at the rate (1 - α²)/6.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...analysis.events.api import settling_time
+from ...analysis.particles.simulation import simulate
+from ...analysis.stationary.beta0 import beta0
+from ...analysis.stationary.cooling import hcs
+from ...analysis.stationary.steady import steady_state
+from ...analysis.stationary.thresholds import growth_rate
+from ...model.gas import Gas
+from ...model.heating import Heating
+from ...model.state import State
+from ...solvers.relax import relax
+
+_GAS, _SMOOTH, _SPINNING = Gas(0.8, 0.5), Gas(0.5, -1), State(spin=0.5)
+_RELAXED = [0.85356628163, 0.11346138507, 0.12472900344, 0.16434379117, -0.066983198043]
+_HEATED = [0.50544878802, 0.091118293859, 0.18806781753, 0.16979132438, -0.072439745969]
+_COOLING = [0.85778851545, 0.13423995283, 0.15197769624, 0.19456253268, -0.078393882034]
+
+
+def _shape(result: Any) -> np.ndarray:
+    return np.ravel([getattr(result, name) for name in ("theta", "a20", "a02", "a11", "a00")])
+
+
+def _heated() -> np.ndarray:
+    driven: Any = dict(heating=Heating(0.2, 0.05), clock="physical")
+    return _shape(relax(Gas(0.7, 0), State(theta=4, spin=0.3), [10], **driven))
+
+
+def _last_temperature(alpha: Any) -> jax.Array:
+    return relax(Gas(alpha, -1), State(), [8]).temp_trans[0]
+
+
+CASES: dict[str, tuple[Callable[[], Any], Any, float]] = {
+    "relax": (lambda: _shape(relax(_GAS, _SPINNING, [10])), _RELAXED, 1e-9),
+    "relax in jit": (lambda: _shape(jax.jit(relax)(_GAS, _SPINNING, [10.0])), _RELAXED, 1e-9),
+    "coinciding rates": (partial(_last_temperature, 0.5), np.exp(-1), 1e-9),
+    "gradient": (partial(jax.grad(_last_temperature), 0.5), 4 / 3 * np.exp(-1), 1e-9),
+    "heated, physical clock": (_heated, _HEATED, 1e-6),
+    "hcs": (lambda: _shape(hcs(_GAS)), _COOLING, 1e-9),
+    "beta0": (lambda: beta0(0.4), -0.48608894182, 1e-9),
+    "steady_state": (lambda: steady_state(_SMOOTH, Heating(0.25)).temp_trans, 2, 1e-9),
+    "growth_rate": (lambda: growth_rate(_GAS, 4), -0.19162907373, 1e-9),
+    "settling_time": (
+        lambda: settling_time(Gas(1, -1), State(a20=0.5), "a20").time,
+        15 / 4 * np.log(50),
+        1e-6,
+    ),
+    # The bound is six standard errors.
+    "simulate": (lambda: simulate(_SMOOTH, State(), [8], 10**5).temp_trans, np.exp(-1), 0.025),
+}
+
+
+def benchmark(members: int) -> Callable[[], Any]:
+    """The benchmark's call. Its first member is that of the case "relax", at the sixth time."""
+    low, high = [0.1, -0.9, 0.1, -1, 0], [1, 1, 2 / 3, 1, 0.5]
+    points = np.random.default_rng(0).uniform(low, high, (members, 5))
+    points[0] = 0.8, 0.5, 0.4, 0, 0.5
+    alpha, beta, kappa, log_theta, spin = points.T.copy()
+    state = State(theta=10**log_theta, spin=spin)
+    return partial(relax, Gas(alpha, beta, kappa), state, np.linspace(0, 50, 26))

@@ -1,0 +1,1 @@
+"""Files, apart from what is computed for them."""

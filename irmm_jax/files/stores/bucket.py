@@ -1,0 +1,98 @@
+"""A store in a bucket, through fsspec. Nothing can be renamed, but an object appears whole."""
+
+import math
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .folder import Files
+
+_UNFINISHED = ".being-created"  # while this object is there, the others count for nothing
+
+
+def is_url(place: Any) -> bool:
+    """Whether this is an address such as s3://bucket/scan.zarr, rather than a path."""
+    return isinstance(place, str) and bool(re.match(r"[a-z][a-z0-9+]+://", place))
+
+
+@dataclass(frozen=True)
+class Bucket:
+    """The objects of one store, with the methods of a `Folder`."""
+
+    url: str
+
+    def __post_init__(self) -> None:
+        if not self.url.rstrip("/").lower().endswith(".zarr"):
+            raise ValueError(f"a bucket holds only Zarr stores, so end {self.url} in .zarr")
+
+    def __str__(self) -> str:
+        return self.url
+
+    def is_vacant(self) -> bool:
+        """Whether nothing is there to lose. Raises if the bucket cannot be reached."""
+        with self._opened(ValueError) as (system, root):
+            try:  # `exists` would take any failure for a no
+                names = system.ls(root, detail=False)
+            except FileNotFoundError:
+                return True
+        return not names or f"{root}/{_UNFINISHED}" in names
+
+    def free_bytes(self) -> float:
+        """A bucket does not fill up."""
+        return math.inf
+
+    def read(self, name: str) -> bytes:
+        """The content of an object."""
+        with self._opened() as (system, root):
+            return system.cat_file(f"{root}/{name}")
+
+    def sizes(self) -> Callable[[str], int | None]:
+        """A function that gives the size of an object, from one listing of them all."""
+        with self._opened() as (system, root):
+            listed = system.find(root, detail=True)
+        return {name[len(root) + 1 :]: x["size"] for name, x in listed.items()}.get
+
+    def replace(self, build: Callable[[Path], None]) -> None:
+        """Put what `build` writes into a new folder in place of all that is there."""
+        with tempfile.TemporaryDirectory() as temporary:
+            build(draft := Path(temporary, "draft.zarr"))
+            found = (x for x in draft.rglob("*") if x.is_file())
+            files = {x.relative_to(draft).as_posix(): [memoryview(x.read_bytes())] for x in found}
+        self.write({_UNFINISHED: []})
+        with self._opened() as (system, root):
+            # Readers look for this one, so it goes first and comes last.
+            mark, head = f"{root}/{_UNFINISHED}", f"{root}/zarr.json"
+            old = set(system.find(root)) - {mark}
+            for names in filter(None, (old & {head}, old - {head})):
+                system.rm(list(names))
+            self.write(dict(sorted(files.items(), key=lambda file: file[0] == "zarr.json")))
+            system.rm_file(mark)
+
+    def write(self, files: Files) -> None:
+        """Each object appears whole, and the last only after all the others."""
+        with self._opened() as (system, root):
+            *others, last = ((f"{root}/{name}", b"".join(x)) for name, x in files.items())
+            for objects in filter(None, (others, [last])):
+                system.pipe(dict(objects))
+
+    def sweep(self) -> None:
+        """A killed writer leaves nothing behind."""
+
+    @contextmanager
+    def _opened(self, failure: type[Exception] = OSError) -> Iterator[tuple[Any, str]]:
+        """The file system, and the store's place in it. Each client has exceptions of its own."""
+        try:
+            import fsspec
+
+            system, root = fsspec.url_to_fs(self.url, use_listings_cache=False)
+        except ImportError:
+            raise ValueError(f"{self.url} needs the package's [cloud] extra") from None
+        try:
+            yield system, root.rstrip("/")
+        except Exception as error:
+            kind = FileNotFoundError if isinstance(error, FileNotFoundError) else OSError
+            raise (kind if failure is OSError else failure)(f"{self.url}: {error}") from error

@@ -1,0 +1,77 @@
+"""A store on a file system, where a rename puts a whole file or folder in place at once."""
+
+import shutil
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...backends.limits import cores
+from .paths import beside, require_folder
+
+Files = Mapping[str, Sequence[memoryview]]  # the pieces of each, by its place in the store
+
+_STAGING = ".staging"
+
+
+@dataclass(frozen=True)
+class Folder:
+    """The files of one store."""
+
+    path: Path
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def is_vacant(self) -> bool:
+        """Whether nothing is there to lose. Raises if nothing can be written there."""
+        require_folder(self.path)
+        return not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir()))
+
+    def free_bytes(self) -> float:
+        """How much more can be written."""
+        return shutil.disk_usage(self.path.parent).free
+
+    def read(self, name: str) -> bytes:
+        """The content of a file."""
+        return (self.path / name).read_bytes()
+
+    def sizes(self) -> Callable[[str], int | None]:
+        """A function that gives the size of a file, if it is there."""
+        return lambda name: file.stat().st_size if (file := self.path / name).is_file() else None
+
+    def replace(self, build: Callable[[Path], None]) -> None:
+        """Put what `build` writes into a new folder in place of all that is there."""
+        draft, old = beside(self.path), beside(self.path)
+        try:
+            build(draft)
+            if self.path.exists():
+                self.path.rename(old)
+            draft.rename(self.path)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        shutil.rmtree(old, ignore_errors=True)
+
+    def write(self, files: Files) -> None:
+        """Each file appears whole, and the last only after all the others."""
+        staging = self.path / _STAGING / uuid.uuid4().hex
+        staging.mkdir(parents=True)
+
+        def stage(number: int, name: str) -> Path:
+            with (staged := staging / str(number)).open("wb") as file:
+                file.writelines(files[name])
+            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+            return staged
+
+        try:
+            with ThreadPoolExecutor(cores()) as pool:  # filling the page cache takes a core's time
+                drafts = list(pool.map(stage, range(len(files)), files))
+            for draft, name in zip(drafts, files, strict=True):
+                draft.replace(self.path / name)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+
+    def sweep(self) -> None:
+        """Remove what killed writers left behind."""
+        shutil.rmtree(self.path / _STAGING, ignore_errors=True)

@@ -1,0 +1,80 @@
+import contextlib
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import jax
+import pytest
+import xarray
+from distributed import Client, LocalCluster
+
+import irmm_jax as irmm
+from irmm_jax.scans import executors
+
+PAGE = Path(__file__).parents[2] / "docs/devices.md"
+LOOPBACK = dict(host="127.0.0.1", dashboard_address=None, processes=False, protocol="tcp")
+LOOPBACK["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+STAND_INS = """
+hostname() { echo 127.0.0.1; }
+srun() { shift 4; "$@"; }
+dask() { command dask "$@" --dashboard-address 127.0.0.1:0; }
+"""
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.mark.slow
+def test_the_recipes_of_the_manual():
+    slurm, gpus = re.findall(r"```sh\n(# S.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
+    Path("scan.toml").write_text('alpha = "0:1:9"\nbeta = 0.5\ntimes = [1, 2]\nchunk = 3')
+    three = "python -c \"import distributed as d; d.Client('$SCHEDULER').wait_for_workers(3, 90)\""
+    script = f"set -e{STAND_INS}{slurm}{gpus}{three}".replace("8786", str(free_port()))
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path, "SLURM_CPUS_ON_NODE": "2"}
+    with Path("log").open("w") as log:
+        line = ["bash", "-c", script]
+        shell = subprocess.Popen(line, env=environment, stderr=log, start_new_session=True)
+        try:
+            assert shell.wait(200) == 0, Path("log").read_text()
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGKILL)
+    expected = irmm.scan("relax", alpha="0:1:9", beta=0.5, times=[1, 2])
+    xarray.testing.assert_equal(irmm.load("scan.zarr"), expected)
+
+
+def test_the_client_given_is_used_and_its_workers_are_awaited_and_checked(monkeypatch):
+    said = []
+    with (
+        LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+
+        def hear(message):
+            said.append(message)
+            threading.Thread(target=cluster.scale, args=[1]).start()
+
+        monkeypatch.setattr(executors._log, "warning", hear)
+        found = irmm.scan("beta0", alpha=[0.4, 0.6], chunk=1, client=client)
+        assert found.beta0.values == pytest.approx([-0.48608894182, -0.60292241323])
+        assert len(said) == 1 and "Waiting for a worker" in said[0]
+
+        monkeypatch.setattr(irmm, "__version__", "0.1.0")  # which the worker, a thread, reads
+        with pytest.raises(ValueError, match=r"has irmm-jax 0\.1\.0; install version"):
+            irmm.scan("beta0", alpha=0.4, client=client, output="out.zarr")
+        assert not Path("out.zarr").exists()
+
+
+def test_an_output_is_refused_where_every_host_would_write_it(monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    with pytest.raises(ValueError, match="every host would write"):
+        irmm.scan("beta0", alpha=0.4, output="out.zarr")
