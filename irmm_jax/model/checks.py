@@ -60,13 +60,31 @@ def concrete_part(tree: Any) -> Any:
 
 def as_real(name: str, value: Any) -> Values:
     """`value` as an array of floats. Concrete ones come to the host, unless they are sharded."""
+    require_unmasked(name, value)
     try:
         array = namespace(value).asarray(value)
     except (TypeError, ValueError):
         array = None
     if array is None or array.dtype.kind not in "fiu":
         raise ValueError(f"{name} must be a real number or an array of them, not {value!r:.60}")
-    return array if array.dtype.kind == "f" else array.astype(float)
+    if array.dtype.kind != "f":
+        return array.astype(float)
+    # The caller may go on to change its array, unless that is frozen.
+    own = isinstance(array, jax.Array) or (array.flags.owndata and not array.flags.writeable)
+    return array if own else array.copy()
+
+
+def frozen(value: Any) -> np.ndarray:
+    """A copy that `as_real` passes on as it is, so that it can be found again among the leaves."""
+    array = np.array(value, float)
+    array.flags.writeable = False
+    return array
+
+
+def require_unmasked(name: str, value: Any) -> None:
+    """Raise `ValueError` for masked entries, whose hidden values would otherwise be used."""
+    if isinstance(value, np.ndarray) and hasattr(value, "mask") and np.any(value.mask):
+        raise ValueError(f"{name} has masked entries; leave those members out, or fill them in")
 
 
 def common_shape(**named: Any) -> tuple[int, ...]:

@@ -1,19 +1,21 @@
 """Any `Heating` in one form, which can be cut into blocks of members and evaluated there."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
 
-from .arithmetic import Real, float_type, where
+from .arithmetic import Real, epsilon, float_type, where
 from .checks import Range, Values, is_traced, require_type
 from .heating import Heating, Rate, Schedule
 from .polynomial import total
 
-Closed = tuple[list[Values], ...]  # for each heater, the traced values that its function uses
+Closed = tuple[list[Values], ...]  # for each heater, the arrays that its function uses
 
 
 class Heater(eqx.Module):
@@ -77,7 +79,8 @@ def call(
     def one(time: jax.Array, place: Values) -> jax.Array:
         return jnp.asarray(function(list(closed), time), time.dtype).ravel()[place.astype(int)]
 
-    rate = jax.vmap(one)(time, place)
+    # Rounding must not carry a step past its end, where a ramp may have turned negative.
+    rate = jax.vmap(one)(time * (1 - 4 * epsilon()), place)
     return [jnp.where(rate >= 0, rate, jnp.nan)]  # noise cannot cool
 
 
@@ -101,28 +104,39 @@ def _heater(rate: Rate) -> tuple[Heater, list[Values]]:
     if not callable(rate):
         return Heater(Schedule([], [rate])), []
 
-    traced, result = jax.make_jaxpr(lambda t: jnp.asarray(rate(t)), return_shape=True)(
-        np.zeros((), float_type())
-    )
-    place = np.arange(result.size).reshape(result.shape)
-    if is_traced(traced.consts):
-        # The function closes over tracers, which must become arguments to be differentiated.
-        return Heater(None, place, _Traced(traced.jaxpr)), list(traced.consts)
+    # A function may read variables that have changed since its last use, so it is traced anew.
+    # The arrays that it uses become arguments, and may then change without another compilation.
     leaves, tree = jax.tree.flatten(rate)
-    return Heater(None, place, _Plain(tree)), leaves
+    traced, result = jax.make_jaxpr(
+        lambda leaves, time: jnp.asarray(jax.tree.unflatten(tree, leaves)(time)), return_shape=True
+    )(leaves, np.zeros((), float_type()))
+    place = np.arange(result.size).reshape(result.shape)
+    function = _Traced(traced.jaxpr, (str(traced.jaxpr), *_inner_constants(traced.jaxpr)))
+    return Heater(None, place, function), [*traced.consts, *leaves]
 
 
-class _Plain(eqx.Module):
-    """Compares equal for the same function, so that a second call compiles nothing."""
+@dataclass(frozen=True)
+class _Traced:
+    """Compares equal for the same operations, so that a second call compiles nothing."""
 
-    tree: Any = eqx.field(static=True)
+    jaxpr: Any = field(compare=False)
+    content: tuple[Any, ...]
 
     def __call__(self, closed: list[Values], time: jax.Array) -> jax.Array:
-        return self.tree.unflatten(closed)(time)
+        count = len(self.jaxpr.constvars)
+        return jax.core.eval_jaxpr(self.jaxpr, closed[:count], *closed[count:], time)[0]
 
 
-class _Traced(eqx.Module):
-    jaxpr: Any = eqx.field(static=True)
+def _inner_constants(jaxpr: Any) -> Iterator[Any]:
+    """What its text leaves out: the arrays that jitted functions inside it keep to themselves."""
+    for equation in jaxpr.eqns:
+        arrays = [x.val for x in equation.invars if isinstance(x, Literal)]
+        arrays += [x for part in equation.params.values() for x in getattr(part, "consts", ())]
+        yield from (id(x) if is_traced(x) else _bytes(x) for x in arrays)
+        for inner in jaxprs_in_params(equation.params):
+            yield from _inner_constants(inner)
 
-    def __call__(self, closed: list[Values], time: jax.Array) -> jax.Array:
-        return jax.core.eval_jaxpr(self.jaxpr, closed, time)[0]
+
+def _bytes(x: Any) -> bytes:
+    is_key = jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(x) if is_key else x).tobytes()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from threading import RLock
 from typing import Any, TextIO
 
 import numpy as np
@@ -14,6 +15,7 @@ from .labelled import Labelled
 from .metadata import FORMAT_VERSION
 
 SUFFIXES = (".csv", ".nc", ".zarr")
+HDF5 = RLock()  # that library crashes if two threads are in it, even for different files
 _SLAB = 100_000  # rows written at a time
 _MOST_TABLE_ROWS = 1000
 
@@ -27,7 +29,8 @@ def save(results: Labelled, path: Path) -> None:
             return
         try:
             dataset = results.to_xarray().assign_attrs(format_version=FORMAT_VERSION)
-            dataset.to_netcdf(draft, engine="netcdf4")
+            with HDF5:
+                dataset.to_netcdf(draft, engine="netcdf4")
         except RuntimeError as error:  # how the library reports a full disk
             raise OSError(f"cannot write {path}: {error}") from error
 

@@ -13,7 +13,7 @@ from ..files.stores.bucket import Bucket, is_url
 from ..files.stores.paths import require_suffix
 from ..model.hierarchy import HEATERS
 from ..model.labels import attributes
-from .formats import SUFFIXES
+from .formats import HDF5, SUFFIXES
 from .metadata import FORMAT_VERSION
 from .numerals import parse_number
 from .spelling import canonical
@@ -40,7 +40,11 @@ def load(path: str | Path) -> xarray.Dataset:
             warnings.simplefilter("ignore", RuntimeWarning)
             if suffix == ".csv":
                 return _from_csv(Path(path))
-            dataset = xarray.open_dataset(path, engine="zarr" if suffix == ".zarr" else "netcdf4")
+            if suffix == ".zarr":
+                dataset = xarray.open_dataset(path, engine="zarr")
+            else:
+                with HDF5:
+                    dataset = xarray.open_dataset(path, engine="netcdf4", lock=_SharedLock())
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not a result of irmm: {error}") from error
     version = dataset.attrs.get("format_version", FORMAT_VERSION)
@@ -49,6 +53,18 @@ def load(path: str | Path) -> xarray.Dataset:
     if "status" not in dataset:
         raise ValueError(f"{path} is not a result of irmm: it has no status")
     return dataset
+
+
+class _SharedLock:
+    """The lock on HDF5, in a form that can be copied with a dataset."""
+
+    def acquire(self, blocking: bool = True) -> bool:
+        return HDF5.acquire(blocking)
+
+    def release(self, *_: object) -> None:
+        HDF5.release()
+
+    __enter__, __exit__ = acquire, release
 
 
 def _from_csv(path: Path) -> xarray.Dataset:

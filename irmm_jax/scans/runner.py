@@ -131,6 +131,7 @@ class Scan:
                 bar.update(self._members_in(chunk))
 
         if store is not None:
+            store.require_own()
             store.place.sweep()
             _report(sum(_tally(store.statuses(chunk)) for chunk in range(len(self.chunking))))
             return str(store.place)
@@ -183,7 +184,7 @@ def _place_of(output: str | Path | None) -> Place | None:
     if is_url(output):
         return Bucket(str(output))
     stored = output is not None and require_suffix(Path(output), SUFFIXES) == ".zarr"
-    return Folder(Path(str(output)).absolute()) if stored else None
+    return Folder(Path(str(output)).resolve()) if stored else None
 
 
 def _tally(statuses: np.ndarray) -> np.ndarray:

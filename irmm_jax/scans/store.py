@@ -4,10 +4,12 @@ Zarr writes the metadata. Chunks are plain bytes, written here, with the status 
 has a status only once all its results are whole, and a missing file reads as NaN or as "pending".
 """
 
+import hashlib
 import json
 import math
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,8 @@ from .spec import Spec
 
 Place = Folder | Bucket
 
+_NOT_A_STORE = FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError
+
 
 @dataclass(frozen=True)
 class Store:
@@ -35,11 +39,14 @@ class Store:
     variables: tuple[str, ...]
     time_shape: tuple[int, ...]
     precision: str
+    identity: str  # a digest of the scan and its chunks; two that share it write the same bytes
 
     @classmethod
     def of(cls, place: Place, spec: Spec, chunking: Chunking) -> "Store":
         """The store that this scan would have there."""
-        return cls(place, chunking, tuple(spec.variables), spec.time_shape, spec.precision)
+        identity = _identity(description(spec), chunking.box)
+        layout = tuple(spec.variables), spec.time_shape, spec.precision
+        return cls(place, chunking, *layout, identity)
 
     @classmethod
     def reopen(cls, place: Place, spec: Spec) -> "Store":
@@ -50,17 +57,15 @@ class Store:
             return FileExistsError(f"{place} {cause}; {remedy}")
 
         try:
-            attrs = json.loads(place.read("zarr.json"))["attributes"]
-            version, stored = attrs["format_version"], json.loads(attrs["specification"])
-            grid = json.loads(place.read("status/zarr.json"))["chunk_grid"]
-            box = grid["configuration"]["chunk_shape"]
-        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+            version, stored, box = _heading(place)
+        except _NOT_A_STORE:
             raise refusal("exists and is not the store of a scan") from None
         if version != FORMAT_VERSION:
             raise refusal(f"has format version {version}, not {FORMAT_VERSION}")
         if different := differences(stored, description(spec)):
             raise refusal(f"holds another scan: {different}")
-        return cls.of(place, spec, Chunking(spec.shape, tuple(box)))
+        store = cls.of(place, spec, Chunking(spec.shape, tuple(box)))
+        return replace(store, identity=_identity(stored, box))
 
     def create(self, spec: Spec, attrs: dict[str, Any]) -> None:
         """Put an empty store in place, replacing any that is there."""
@@ -111,10 +116,6 @@ class Store:
 
     def write(self, chunk: int, results: dict[str, np.ndarray]) -> None:
         """Store a chunk. Writing it again, even from another process, does no harm."""
-        try:
-            self.place.read("status/zarr.json")
-        except FileNotFoundError:
-            raise OSError(f"{self.place} is not there; all workers must reach it") from None
 
         def pieces(name: str) -> list[memoryview]:
             tail, dtype, fill = self._layout(name)
@@ -122,12 +123,34 @@ class Store:
             padding = np.full(math.prod(self.chunking.box + tail) - values.size, fill, dtype)
             return [values.data, padding.data]
 
-        self.place.write({self._file(x, chunk): pieces(x) for x in (*self.variables, "status")})
+        files = {self._file(name, chunk): pieces(name) for name in (*self.variables, "status")}
+        self.place.write(files, self.require_own)
+
+    def require_own(self) -> None:
+        """Raise if another scan's store has taken this one's place."""
+        try:
+            _, stored, box = _heading(self.place)
+        except _NOT_A_STORE:
+            raise OSError(f"{self.place} is not there; all workers must reach it") from None
+        if _identity(stored, box) != self.identity:
+            raise FileExistsError(f"another scan has replaced {self.place}, so this one stops")
 
     def statuses(self, chunk: int) -> np.ndarray:
         """The status of each member of a chunk that is stored."""
         start, stop = self.chunking.span(chunk)
         return np.frombuffer(self.place.read(self._file("status", chunk)), np.int8, stop - start)
+
+
+def _heading(place: Place) -> tuple[int, dict[str, Any], list[int]]:
+    """A store's format version, the description of its scan and the shape of its chunks."""
+    attrs = json.loads(place.read("zarr.json"))["attributes"]
+    grid = json.loads(place.read("status/zarr.json"))["chunk_grid"]["configuration"]
+    return attrs["format_version"], json.loads(attrs["specification"]), grid["chunk_shape"]
+
+
+def _identity(described: dict[str, Any], box: Sequence[int]) -> str:
+    given = {name: x for name, x in described.items() if x is not None}
+    return hashlib.sha256(json.dumps([given, list(box)], sort_keys=True).encode()).hexdigest()
 
 
 def require_replaceable(place: Place) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..model.checks import require_unmasked
 from .spelling import canonical, misspelling_of
 from .table_columns import decimal_mark, parse_column, parse_extra
 from .table_layout import find_header, read_rows
@@ -76,6 +77,8 @@ def read_table(
 
 def table_of(columns: Mapping[str, Sequence], known: Sequence[str]) -> Table:
     """The same from columns in memory, such as a dict or a DataFrame."""
+    for heading in columns:
+        require_unmasked(str(heading), columns[heading])
     given = {str(heading): np.asarray(columns[heading]) for heading in columns}
     if len({x.shape for x in given.values()}) != 1 or next(iter(given.values())).ndim != 1:
         raise ValueError("points must be columns of one length")

@@ -70,3 +70,14 @@ def test_a_search_cut_short_and_a_wrong_model_say_so():
 def test_bad_arguments(data, arguments, message):
     with pytest.raises(ValueError, match=message):
         irmm.fit(data, **arguments)
+
+
+def test_masked_points_are_gaps_and_errors_under_a_near_name_are_refused():
+    run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), np.arange(1.0, 11))
+    theta = np.ma.masked_equal(np.where(run.times == 4, -999, run.theta), -999)
+    data = {"time": run.times, "temp_trans": run.temp_trans, "theta": theta}
+    found = irmm.fit(data)
+    assert found.dof == 17 and found.estimates["beta"] == pytest.approx(0.5)
+    for name in ("theta_err", "Theta_Error", "sigma_theta"):
+        with pytest.raises(ValueError, match="call it theta_error"):
+            irmm.fit(data | {name: np.ones(10)})

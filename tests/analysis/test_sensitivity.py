@@ -65,3 +65,11 @@ def test_sobol_indices_of_an_output_that_sometimes_diverges():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_sobol_indices_of_outputs_whose_squares_leave_the_floats(scale):
+    """The variances of x and 2y are as 1 to 4."""
+    bounds = np.array([[0, 1], [0, 1]])
+    indices, *_ = sobol_indices(lambda p: scale * (p[:1] + 2 * p[1:]), bounds, 256, 0.95, 0)
+    np.testing.assert_allclose(indices["total"], [[0.2, 0.8]], atol=0.01)

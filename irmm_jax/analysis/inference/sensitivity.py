@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backends.ensemble import Ensemble
-from ...model.checks import as_names, require_choice
+from ...model.checks import as_names, frozen, require_choice
 from ...model.heating import Heating
 from ...model.hierarchy import HEATERS
 from ..calculations import Calculation, calculation_named
@@ -54,10 +54,10 @@ def sensitivity_of(
                 raise ValueError(f"{name} varies in time, so it is not one parameter")
         # Copies, so that each parameter is a leaf of its own.
         given = dict.fromkeys(HEATERS.keys() & varied, 0.0) | dict(parameters)
-        given = {name: np.array(x, float) for name, x in given.items()}
+        given = {name: frozen(x) for name, x in given.items()}
         groups = [(given, [name for name in varied if name in given])]
         if "a02" in varied and "a02" not in given:  # for the others, it goes on following the spin
-            groups.append((given | {"a02": np.array(-2 / 5 * given["spin"] ** 2)}, ["a02"]))
+            groups.append((given | {"a02": frozen(-2 / 5 * given["spin"] ** 2)}, ["a02"]))
         problems = [(base.pose(p, options), {x: p[x] for x in own}) for p, own in groups if own]
         return _Jacobians(problems, base.studied(outputs, options))
 

@@ -116,14 +116,18 @@ def sobol_indices(
         raise ValueError(f"confidence = {confidence} is outside (0, 1)")
     constant: Any = True
     missing: Any = False
+    unit: Any = None
 
     def guarded(points: np.ndarray) -> np.ndarray:
-        nonlocal constant, missing
+        nonlocal constant, missing, unit
         values = model(points)
         missing = missing | ~np.isfinite(values).all(1)
         values = np.where(missing[:, None], 0.0, values)
         # Rounding error has a variance too, but no parameter accounts for it.
         constant = constant & (np.ptp(values, axis=1) <= 1e-12 * abs(values).max(1) + floor)
+        if unit is None:  # in which the squares neither underflow nor overflow
+            unit = np.where(values.any(1), abs(values).max(1), 1.0)[:, None]
+        values = values / unit
         return np.vstack([values, values[:1]])  # SciPy fails on one output of one parameter
 
     laws = [stats.uniform(low, high - low) for low, high in bounds]

@@ -72,12 +72,13 @@ class Bucket:
             self.write(dict(sorted(files.items(), key=lambda file: file[0] == "zarr.json")))
             system.rm_file(mark)
 
-    def write(self, files: Files) -> None:
-        """Each object appears whole, and the last only after all the others."""
-        with self._opened() as (system, root):
-            *others, last = ((f"{root}/{name}", b"".join(x)) for name, x in files.items())
-            for objects in filter(None, (others, [last])):
-                system.pipe(dict(objects))
+    def write(self, files: Files, check: Callable[[], None] = lambda: None) -> None:
+        """Each object appears whole, and the last only after the others and a second `check`."""
+        *others, last = files
+        for names in filter(None, (others, [last])):
+            check()
+            with self._opened() as (system, root):
+                system.pipe({f"{root}/{name}": b"".join(files[name]) for name in names})
 
     def sweep(self) -> None:
         """A killed writer leaves nothing behind."""

@@ -53,22 +53,30 @@ class Folder:
             shutil.rmtree(draft, ignore_errors=True)
         shutil.rmtree(old, ignore_errors=True)
 
-    def write(self, files: Files) -> None:
-        """Each file appears whole, and the last only after all the others."""
+    def write(self, files: Files, check: Callable[[], None]) -> None:
+        """Each file appears whole, and the last only after all the others.
+
+        They are staged inside the store that passed the `check`, so they cannot reach another.
+        """
+        check()
         staging = self.path / _STAGING / uuid.uuid4().hex
         staging.mkdir(parents=True)
 
         def stage(number: int, name: str) -> Path:
             with (staged := staging / str(number)).open("wb") as file:
                 file.writelines(files[name])
-            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
             return staged
 
         try:
+            check()
             with ThreadPoolExecutor(cores()) as pool:  # filling the page cache takes a core's time
                 drafts = list(pool.map(stage, range(len(files)), files))
             for draft, name in zip(drafts, files, strict=True):
+                (self.path / name).parent.mkdir(parents=True, exist_ok=True)
                 draft.replace(self.path / name)
+        except FileNotFoundError:
+            check()
+            raise OSError(f"another run has finished or replaced {self.path}") from None
         finally:
             shutil.rmtree(staging, ignore_errors=True)
 

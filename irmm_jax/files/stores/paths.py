@@ -42,7 +42,8 @@ def require_writable(path: Path, overwrite: bool) -> None:
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
     """A name to write to, which becomes `path` only if the writing succeeds."""
-    draft = beside(path)
+    suffix, path = path.suffix, path.resolve()  # so that a link stays one
+    draft = beside(path.with_suffix(suffix))
     try:
         yield draft
         draft.replace(path)

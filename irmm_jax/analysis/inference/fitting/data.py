@@ -1,6 +1,7 @@
 """The measured curves of a fit."""
 
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,22 @@ from ....model.state import OUTPUTS
 
 ERROR_SUFFIXES = ("_error", "_stderr")
 COLUMNS = ("time", *OUTPUTS, *(name + suffix for name in OUTPUTS for suffix in ERROR_SUFFIXES))
+_ERROR_WORDS = ("error", "err", "stderr", "std", "stdev", "sd", "se", "sigma", "unc", "uncertainty")
+
+
+def _with_gaps(column: Any) -> np.ndarray:
+    return column.astype(float).filled(np.nan) if np.ma.isMA(column) else np.asarray(column)
+
+
+def _require_no_near_misses(names: list[str]) -> None:
+    """Errors under a name that is nearly right would be left out without a word."""
+    for name in OUTPUTS:
+        if name not in names or any(name + suffix in names for suffix in ERROR_SUFFIXES):
+            continue
+        for other in set(names) - set(COLUMNS):
+            rest = other.lower().replace(name, "", 1).strip("_ -.")
+            if name in other.lower() and get_close_matches(rest, _ERROR_WORDS, cutoff=0.7):
+                raise ValueError(f"{other} looks like the error of {name}; call it {name}_error")
 
 
 @dataclass(frozen=True)
@@ -23,14 +40,15 @@ class Measurements:
 
     @classmethod
     def of(cls, data: Any) -> "Measurements":
-        """From columns by name, in which NaN is a gap."""
+        """From columns by name, in which NaN or a masked entry is a gap."""
         if not hasattr(data, "keys") or "time" not in data:
             raise ValueError("the data must be columns by name, among them `time`")
-        time = as_real("time", np.asarray(data["time"]))
+        _require_no_near_misses(list(map(str, data.keys())))
+        time = as_real("time", _with_gaps(data["time"]))
         require([Range("time", time, 0)])
 
         def column(name: str) -> np.ndarray:
-            values = as_real(name, np.asarray(data[name]))
+            values = as_real(name, _with_gaps(data[name]))
             if values.ndim != 1 or values.shape != time.shape:
                 raise ValueError(f"{name} has shape {values.shape}, but time has {time.shape}")
             return values.astype(float)

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ....backends.ensemble import Ensemble
-from ....model.checks import Range, as_real, require
+from ....model.checks import Range, as_real, frozen, require
 from ....model.state import OUTPUTS
 from ....solvers.relax import relaxation
 from ...parameters import DEFAULTS, GAS, STATE, Named, gas_of, state_of
@@ -76,7 +76,7 @@ class Model:
 
     def _pose(self, unit: np.ndarray, times: np.ndarray) -> tuple[Ensemble, list[np.ndarray]]:
         guessed = dict(zip(self.box.names, self.box.values(unit).T, strict=True))
-        given = {name: np.array(x, float) for name, x in (self.fixed | guessed).items()}
+        given = {name: frozen(x) for name, x in (self.fixed | guessed).items()}
         # A guess may be a state that no gas has. It then gets NaN rather than an error.
         possible = {name: np.asarray(DEFAULTS.get(name, 0.0)) for name in STATE if name in given}
         ensemble = relaxation(

@@ -1,0 +1,43 @@
+"""Outputs that more than one writer or name can reach."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import xarray
+
+import irmm_jax as irmm
+from irmm_jax.scans.job import Job
+
+
+def test_a_scan_stops_when_another_replaces_its_store(monkeypatch):
+    compute, other = Job.__call__, dict(alpha=[0.1, 0.2, 0.3], chunk=1)
+
+    def interrupted(job, parameters):
+        if parameters["alpha"][0] == 0.5:
+            irmm.scan("beta0", output="out.zarr", overwrite=True, **other)
+        return compute(job, parameters)
+
+    monkeypatch.setattr(Job, "__call__", interrupted)
+    with pytest.raises(FileExistsError, match="another scan has replaced"):
+        irmm.scan("beta0", alpha=[0.4, 0.5, 0.6], chunk=1, output="out.zarr")
+    xarray.testing.assert_equal(irmm.load("out.zarr"), irmm.scan("beta0", **other))
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".nc", ".zarr"])
+def test_overwriting_through_a_link_keeps_the_link(suffix):
+    irmm.scan("beta0", alpha=[0.4, 0.6], output=f"real{suffix}")
+    (link := Path(f"link{suffix}")).symlink_to(f"real{suffix}")
+    irmm.scan("beta0", alpha=[0.1, 0.2, 0.3], output=link, overwrite=True)
+    assert link.is_symlink() and irmm.load(f"real{suffix}").beta0.size == 3
+
+
+def test_threads_may_write_and_read_netcdf_at_once():
+    def round_trip(k):
+        irmm.scan("hcs", alpha=[0, k / 50], beta=-1, output=f"{k}.nc")
+        with irmm.load(f"{k}.nc") as found:
+            return float(found.copy(deep=True).zeta[1])
+
+    with ThreadPoolExecutor(4) as pool:
+        rates = list(pool.map(round_trip, range(1, 25)))
+    assert rates == pytest.approx([(1 - (k / 50) ** 2) / 6 for k in range(1, 25)])
