@@ -92,7 +92,7 @@ class Propagator(Kernel):
 
 def _is_sure(outputs: Mapping[str, Real], sizes: Mapping[str, Real], exact: Flag) -> Flag:
     """Whether rounding leaves the cumulants and their derivatives inside the promised error."""
-    relative, floor = (1e-9, 1e-3) if epsilon() < 1e-10 else (1e-3, 1.0)
+    relative, floor = (1e-9, 1e-3) if epsilon() < 1e-10 else (3e-4, 1.0)
     levels, close = levels_of([outputs, sizes]), []
     for cumulant, moment in zip(CUMULANTS, ("v4", "w4", "v2w2", "v2w2"), strict=True):
         pairs = zip(parts(outputs[cumulant], levels), parts(sizes[moment], levels), strict=True)
