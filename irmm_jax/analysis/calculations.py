@@ -55,21 +55,25 @@ class Calculation:
         return self.unpack(self.solve(self.pose(parameters, options).on(backend)))
 
 
+def _driven(p: Named, o: Named) -> dict[str, Any]:
+    return {"heating": heating_of(p, o), "start": 0.0 if o["start"] is None else o["start"]}
+
+
 def _pose_relax(p: Named, o: Named) -> Ensemble:
     passed = {name: o[name] for name in ("times", "method", "equations", "clock", "rtol")}
-    return relaxation(gas_of(p, o), state_of(p), heating=heating_of(p, o), **passed)
+    return relaxation(gas_of(p, o), state_of(p), **passed, **_driven(p, o))
 
 
 def _pose_simulate(p: Named, o: Named) -> Ensemble:
     passed = {name: o[name] for name in ("times", "particles", "seed", "clock")}
-    passed |= {"heating": heating_of(p, o), "stream": p.get("member")}
+    passed |= _driven(p, o) | {"stream": p.get("member")}
     return simulation(gas_of(p, o), state_of(p), **passed)
 
 
 def _pose_event(pose: Callable[..., Ensemble]) -> Callable[[Named, Named], Ensemble]:
     def posed(p: Named, o: Named) -> Ensemble:
         passed = {name: o[name] for name in o.keys() & {"clock", "horizon", "target", "tolerance"}}
-        return pose(gas_of(p, o), state_of(p), o["watch"], heating=heating_of(p, o), **passed)
+        return pose(gas_of(p, o), state_of(p), o["watch"], **passed, **_driven(p, o))
 
     return posed
 
@@ -92,7 +96,7 @@ def _unpack_hcs(solved: Named) -> Named:
 
 
 _RATES = ("rate_1", "rate_2", "rate_3", "rate_4")
-_DRIVEN = {"augmented": False, "heating": None, "clock": "collisions"}
+_DRIVEN = {"augmented": False, "heating": None, "clock": "collisions", "start": None}
 _WATCHED = _DRIVEN | {"watch": "theta", "horizon": 200.0, "target": None}
 
 CALCULATIONS = {

@@ -90,7 +90,7 @@ def _exact_curves(spec: Spec) -> Any:
     """`relax` for the members of a simulation, at finer times."""
     relax = calculation_for("relax", {})
     options = {name: spec.options.get(name, x) for name, x in relax.options.items()}
-    options["times"] = np.unique(np.linspace(0, spec.options["times"][-1], 200))
+    options["times"] = np.unique(np.linspace(options["start"] or 0, spec.options["times"][-1], 200))
     exact = replace(spec, calculation=relax, options=options, outputs=relax.outputs(options))
     level = _log.level
     _log.setLevel(logging.WARNING)  # its members were counted already

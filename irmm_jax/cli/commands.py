@@ -40,10 +40,11 @@ def _scan(name: str, summary: str, examples: list[str], *own: o.Decorator) -> No
         _act("scan", name, **options)
 
 
-_RELAXATION = o.together(o.parameters(*o.GAS, *o.STATE, *o.HEAT, "times"), o.clock)
+_RELAXATION = o.together(o.parameters(*o.GAS, *o.STATE, *o.HEAT, "times"), o.clock, o.start)
 _EVENT = o.together(
     o.parameters(*o.GAS, *o.STATE, *o.HEAT),
     o.clock,
+    o.start,
     click.option("--watch", metavar="OUTPUT", help="An output, or temperature.  [default: theta]"),
     click.option("--horizon", type=float, help="How long to watch.  [default: 200]"),
     click.option("--target", type=float, help="[default: the stationary value]"),
@@ -134,7 +135,7 @@ _scan(
     notes="A parameter takes a value, or a range low:high over which it is uniform.",
 )
 @o.together(o.of, o.parameters(*o.GAS, *o.STATE, *o.HEAT, metavar="RANGE"), o.parameters("times"))
-@o.together(o.clock, o.augmented, o.outputs, o.seed)
+@o.together(o.clock, o.start, o.augmented, o.outputs, o.seed)
 @click.option("--samples", type=int, help="In each of 8 sets; a power of two.  [default: 1024]")
 @click.option("--confidence", type=float, help="Of the intervals.  [default: 0.95]")
 @o.together(o.output("A .csv or .nc file, or -."), o.overwrite, o.plot, o.session)

@@ -25,7 +25,7 @@ _MEANINGS = {
     "a00": "Initial cumulant.  [default: 0]",
     "heat_trans": "Rate of heating of T_t; or a schedule rate@time, as in 0.5@0,0.1@5.",
     "heat_rot": "The same for T_r.",
-    "times": "Increasing times, from 0 up.",
+    "times": "Increasing times, from the start up.",
     "time_unit": "Time of one collision, in the units of the data.  [default: 1]",
 }
 # As in `analysis.parameters`, which the help cannot import: it would have to wait for JAX.
@@ -97,6 +97,7 @@ def _read_config(context: click.Context, _: Any, path: Path | None) -> None:
 
 augmented = flag("--augmented", "Add the drag that gives the cooling rate of hard spheres.")
 clock = choice("--clock", "collisions", "physical", help="Count collisions, or let nu = sqrt(T_t).")
+start = click.option("--start", type=float, help="The time of the initial state.  [default: 0]")
 equations = choice("--equations", "exact", "printed", help="'printed' is the paper's own.")
 outputs = click.option("--outputs", metavar="NAMES", help="Outputs to keep.  [default: all]")
 overwrite = flag("--overwrite", "Replace existing files.")

@@ -165,6 +165,24 @@ def as_times(times: Any) -> Values:
     return times
 
 
+def as_start(start: Any) -> Values | None:
+    """The time at which the initial state holds; None if that is known to be zero."""
+    start = as_real("start", start)
+    if start.ndim:
+        raise ValueError(f"start must be one time for all members, not of shape {start.shape}")
+    require([Range("start", start, 0)])
+    return start if is_traced(start) or start else None
+
+
+def elapsed(times: Any, start: Values | None) -> Values:
+    """The times, counted from the start."""
+    times = as_times(times)
+    if start is None:
+        return times
+    require([Range("times", times, start, reason="the state holds at the time `start`")])
+    return times - start
+
+
 def times_are_valid(times: jax.Array) -> jax.Array:
     """The traced twin of `as_times`. Ties pass, as rounding to float32 can make them."""
     return (times[0] >= 0) & jnp.all(times[1:] >= times[:-1]) & jnp.isfinite(times[-1])

@@ -1,7 +1,7 @@
 """Any `Heating` in one form, which can be cut into blocks of members and evaluated there."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +24,17 @@ class Heater(eqx.Module):
     schedule: Schedule | None
     place: Values | None = None
     function: Callable[..., Any] | None = eqx.field(static=True, default=None)
+    start: Values | None = None  # what its own clock shows when the run's shows zero
+
+    def own_time(self, time: Real) -> Real:
+        """A time of the run, on its own clock."""
+        return time if self.start is None else time + self.start
+
+    @property
+    def jumps(self) -> list[Real]:
+        """The times of the run at which a schedule jumps. Some may lie before its start."""
+        times = self.schedule.times if self.schedule else ()
+        return [time if self.start is None else time - self.start for time in times]
 
     @property
     def final_rate(self) -> Real:
@@ -38,7 +49,7 @@ class Heater(eqx.Module):
 
     def end_of(self, piece: Real) -> Real:
         """The time of the jump that follows so many; infinite if there is none."""
-        return _pick((*(self.schedule.times if self.schedule else ()), np.inf), piece)
+        return _pick((*self.jumps, np.inf), piece)
 
 
 class Drive(eqx.Module):
@@ -47,13 +58,15 @@ class Drive(eqx.Module):
     heaters: tuple[Heater, Heater]
 
     @classmethod
-    def of(cls, heating: Heating | None) -> tuple["Drive | None", Closed]:
+    def of(
+        cls, heating: Heating | None, start: Values | None = None
+    ) -> tuple["Drive | None", Closed]:
         """The drive, if there is any, and the values that all its members share."""
         if heating is None:
             return None, ([], [])
         require_type("heating", heating, Heating)
         (trans, first), (rot, second) = _heater(heating.trans), _heater(heating.rot)
-        return cls((trans, rot)), (first, second)
+        return cls((replace(trans, start=start), replace(rot, start=start))), (first, second)
 
     def domain(self) -> Iterator[Range]:
         """The ranges of the scheduled rates and times."""
@@ -64,7 +77,7 @@ class Drive(eqx.Module):
     @property
     def jumps(self) -> list[jax.Array]:
         """The times at which either rate may jump, in no order."""
-        return [time for h in self.heaters if h.schedule is not None for time in h.schedule.times]
+        return [time for heater in self.heaters for time in heater.jumps]
 
     def rates(self, closed: Closed, time: jax.Array, epoch: jax.Array) -> list[jax.Array]:
         """Both rates at `time`, during a stretch without jumps that began at `epoch`."""
@@ -86,9 +99,8 @@ def call(
 
 def _rate(heater: Heater, closed: list[Values], time: jax.Array, epoch: jax.Array) -> jax.Array:
     if heater.function is not None:
-        return call(heater.function, time, heater.place, *closed)[0]
-    assert heater.schedule is not None
-    return heater.rate_of(total((epoch >= jump).astype(int) for jump in heater.schedule.times))
+        return call(heater.function, heater.own_time(time), heater.place, *closed)[0]
+    return heater.rate_of(total((epoch >= jump).astype(int) for jump in heater.jumps))
 
 
 def _pick(choices: Sequence[Real], place: Real) -> Real:

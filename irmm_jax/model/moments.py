@@ -52,10 +52,12 @@ class Moments(eqx.Module):
     vw2: Values  # ⟨(V·ω)²⟩
 
     @classmethod
-    def from_samples(cls, velocity: Values, omega: Values) -> "Moments":
+    def from_samples(cls, velocity: Values, omega: Values, diameter: Values = 1.0) -> "Moments":
         """The averages over grains, from arrays of shape (..., grains, 3).
 
-        The mean velocity is taken out first.
+        The mean velocity is taken out first. `omega` is in radians for each unit of time, and
+        `diameter` in the velocity's unit of length. The moments are those of V and σω, so give the
+        diameter unless it is 1. Temperatures are then for a unit mass: in SI, m²/s².
         """
         v, w = as_real("velocity", velocity), as_real("omega", omega)
         if v.shape != w.shape or v.ndim < 2 or v.shape[-1] != 3 or v.shape[-2] == 0:
@@ -63,6 +65,11 @@ class Moments(eqx.Module):
                 f"velocity and omega need one shape (..., grains, 3), not {v.shape} and {w.shape}"
             )
         require([Range("velocity", v), Range("omega", w)])
+        diameter = as_real("diameter", diameter)
+        require([Range("diameter", diameter, 0, open_below=True)])
+        if diameter.shape not in ((), v.shape[:-2]):
+            raise ValueError(f"diameter needs one value for each gas, not shape {diameter.shape}")
+        w = w * diameter.astype(w.dtype).reshape(diameter.shape + (1,) * (w.ndim - diameter.ndim))
         v = v - v.mean(-2, keepdims=True)
         v2, w2, vw = ((x * y).sum(-1, keepdims=True) for x, y in ((v, v), (w, w), (v, w)))
         pairs = {"vv": (v, v), "ww": (w, w), "vw": (v, w)}

@@ -18,6 +18,8 @@ def description(spec: Spec) -> dict[str, Any]:
     """The whole specification, as plain data."""
     columns = spec.points.numbers | spec.points.extras if spec.points else {}
     flat = {"calculation": spec.calculation.name, **spec.fixed, **spec.axes, **spec.options}
+    if not flat.get("start"):  # as in the stores that were made before it could be given
+        flat.pop("start", None)
     flat |= {f"points.{name}": x for name, x in columns.items()}
     flat |= {"outputs": list(spec.outputs), "precision": spec.precision}
     return json.loads(json.dumps({name: _plain(value) for name, value in flat.items()}))

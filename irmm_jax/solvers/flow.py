@@ -146,7 +146,7 @@ class Flow:
             trans, rot = (
                 x.rate_of(piece)
                 if x.function is None
-                else foreign(partial(call, x.function), time, x.place, *closed)[0]
+                else foreign(partial(call, x.function), x.own_time(time), x.place, *closed)[0]
                 for x, piece, closed in zip(p.drive.heaters, pieces, p.closed, strict=True)
             )
             rot *= where((rot == 0) & ~is_finite(p.rot_unit), 0.0, p.rot_unit)

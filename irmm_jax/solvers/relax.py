@@ -9,7 +9,9 @@ from ..backends.ensemble import Ensemble
 from ..backends.kernel import Shared
 from ..model.checks import (
     Values,
+    as_start,
     as_times,
+    elapsed,
     is_traced,
     require,
     require_choice,
@@ -46,12 +48,13 @@ def relax(
     solver: Any = None,
     max_steps: int | None = None,
     backend: str = "auto",
+    start: Values = 0.0,
 ) -> Run:
-    """Follow the moments of each gas of an ensemble from `state`, which holds at time zero.
+    """Follow the moments of each gas of an ensemble from `state`, which holds at the time `start`.
 
     Args:
         gas, state: their fields, and those of `heating`, broadcast to the shape of the ensemble.
-        times: any increasing list from 0 up.
+        times: any increasing list from `start` up.
         method: `"propagator"` is the exact solution, for constant coefficients.
             `"diffrax"` takes every problem. `"auto"` takes the propagator where it applies,
             unless one of Diffrax's options below is given.
@@ -63,13 +66,14 @@ def relax(
         solver: any Diffrax solver with an error estimate; `Dopri8` by default.
         max_steps: the most steps between one time and the next.
         backend: `"llvm"` or `"xla"`. `"auto"` takes LLVM on a CPU wherever it can serve.
+        start: to continue a run from its `final` state. Times and heating stay on its clock.
 
     >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(spin=0.5), [0.5, 2, 10])
     >>> print(run.method, np.round(run.a02, 4))
     propagator [-0.0413  0.0276  0.1247]
     """
     options = {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps}
-    ensemble = relaxation(gas, state, times, method, equations, heating, clock, **options)
+    ensemble = relaxation(gas, state, times, method, equations, heating, clock, start, **options)
     solved = ensemble.on(backend).solve()
     series = solved["series"]
     if isinstance(state, State):
@@ -98,6 +102,7 @@ def relaxation(
     equations: str = "exact",
     heating: Heating | None = None,
     clock: str = "collisions",
+    start: Values = 0.0,
     **options: Any,
 ) -> Ensemble:
     """The problem that `relax` solves, checked but not yet begun."""
@@ -114,8 +119,8 @@ def relaxation(
     if isinstance(state, Moments):
         initial = components_of(state)
         require(component_domain(initial))
-    drive, closed = Drive.of(heating)
-    times = as_times(times)
+    drive, closed = Drive.of(heating, start := as_start(start))
+    times = elapsed(times, start)
     if is_traced(times):  # the engines take NaN as the mark of times that are not in order
         times = jnp.where(times_are_valid(times), times, jnp.nan)
     shared = Shared(times, closed)

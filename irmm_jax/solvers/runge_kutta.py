@@ -41,6 +41,12 @@ class Stepper:
                 "solver must be a Diffrax solver with an error estimate, such as "
                 f"diffrax.Tsit5(), not {solver!r:.40}"
             )
+        if solver.term_structure is not diffrax.AbstractTerm:
+            name = type(getattr(solver, "solver", solver)).__name__
+            raise ValueError(
+                f"{name} is for equations that are split into several terms, and these are not; "
+                "take diffrax.Kvaerno5() for an implicit solver, or diffrax.Tsit5()"
+            )
         return cls(solver, max_steps)
 
     @property

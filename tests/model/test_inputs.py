@@ -61,3 +61,10 @@ def test_masked_parameters_are_refused():
     with pytest.raises(ValueError, match="alpha has masked entries"):
         irmm.scan("beta0", points={"alpha": alpha})
     assert irmm.Gas(alpha[:1], 0.5).alpha == 0.6
+
+
+def test_samples_in_si_units_give_the_temperatures_of_the_grains():
+    v, omega = np.random.default_rng(0).normal(size=(2, 50, 3)) * [[[0.1]], [[300]]]
+    run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.Moments.from_samples(v, omega, 2e-3), [0])
+    inertia = 2 / 5 * 1e-3**2  # of a uniform sphere of unit mass
+    assert run.temp_rot[0] == pytest.approx(inertia * np.mean(omega**2))

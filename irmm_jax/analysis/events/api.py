@@ -24,16 +24,18 @@ def settling_time(
     horizon: Values = 200.0,
     target: Values | None = None,
     backend: str = "auto",
+    start: Values = 0.0,
 ) -> Event:
     """The time after which `output` stays within `tolerance` of its stationary value.
 
     It must be seen to stay: there is no event unless it settles by half the `horizon`. `target`
-    replaces the stationary value, and is needed if the heating is a function of time.
+    replaces the stationary value, and is needed if the heating is a function of time. The state
+    holds at the time `start`, from which the horizon is counted.
 
     >>> print(f"{irmm.settling_time(irmm.Gas(0.8, 0.5), irmm.State(), 'a20').time:.3f}")
     14.446
     """
-    search = settling(gas, state, output, heating, clock, horizon, target, tolerance)
+    search = settling(gas, state, output, heating, clock, horizon, target, tolerance, start)
     return Event.of(search.on(backend).solve())
 
 
@@ -47,6 +49,7 @@ def overshoot(
     horizon: Values = 200.0,
     target: Values | None = None,
     backend: str = "auto",
+    start: Values = 0.0,
 ) -> Event:
     """The farthest that `output` swings past its stationary value, and when.
 
@@ -56,7 +59,7 @@ def overshoot(
     >>> print(f"{event.height:.3f} at {event.time:.3f}")
     0.589 at 0.297
     """
-    search = overshooting(gas, state, output, heating, clock, horizon, target)
+    search = overshooting(gas, state, output, heating, clock, horizon, target, start=start)
     return Event.of(search.on(backend).solve())
 
 
@@ -70,6 +73,7 @@ def crossing_time(
     clock: str = "collisions",
     horizon: Values = 200.0,
     backend: str = "auto",
+    start: Values = 0.0,
 ) -> Event:
     """The first time at which the runs from two states of one gas change order in `output`.
 
@@ -77,7 +81,9 @@ def crossing_time(
     >>> print(f"{irmm.crossing_time(irmm.Gas(0.5, 0.9), hot, cool).time:.3f}")
     1.823
     """
-    search = _pose(Crossing, gas, (first, second), output, heating, clock, horizon, 0.0)
+    search = _pose(
+        Crossing, gas, (first, second), output, heating, clock, horizon, 0.0, start=start
+    )
     return Event.of(search.on(backend).solve())
 
 
@@ -91,22 +97,24 @@ def _pose(
     horizon: Values,
     target: Values | None,
     tolerance: Values = 1.0,
+    start: Values = 0.0,
 ) -> Ensemble:
     require_choice("output", output, WATCHABLE)
     runs = states if isinstance(states, tuple) else (states,)
     for state in runs:
         require_type("state", state, State)
-    problems = [relaxation(gas, state, [0.0], "diffrax", "exact", heating, clock) for state in runs]
+    problems = [relaxation(gas, x, start, "diffrax", "exact", heating, clock, start) for x in runs]
     if target is None:
         _require_stationary(output, heating)
     else:
         target = as_real("target", target)
         require([Range("target", target)])
+    start = as_real("start", start)
     horizon, tolerance = as_real("horizon", horizon), as_real("tolerance", tolerance)
     require([Range("horizon", horizon, 0, open_below=True)])
     require([Range("tolerance", tolerance, 0, open_below=True)])
 
-    members = [problem.members for problem in problems], Watch(target, tolerance, horizon)
+    members = [problem.members for problem in problems], Watch(target, tolerance, horizon, start)
     kernel, _, shared, _ = problems[0]
     return Ensemble(kind(kernel.flow, output), members, Shared(None, shared.values))
 

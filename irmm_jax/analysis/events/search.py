@@ -36,6 +36,7 @@ class Watch(NamedTuple):
     target: Any  # None for the stationary value
     tolerance: Any
     horizon: Any
+    start: Any
 
 
 class _Problem(NamedTuple):
@@ -106,7 +107,8 @@ class Search(Stepping):
             (time != time, Status.NOT_CONVERGED),
         )
         known = status == Status.SUCCESS
-        return {"time": or_nan(known, time), "height": or_nan(known, height), "status": status}
+        time, height = or_nan(known, watch.start + time), or_nan(known, height)
+        return {"time": time, "height": height, "status": status}
 
     def _sampled(self, problem: _Problem) -> tuple[_Bracket, list[Position], Real]:
         """The bracket, the runs where it begins, and the status at the horizon."""

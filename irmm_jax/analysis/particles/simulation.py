@@ -10,8 +10,10 @@ from ...model.checks import (
     Range,
     Values,
     as_real,
+    as_start,
     as_times,
     common_shape,
+    elapsed,
     is_traced,
     namespace,
     require,
@@ -75,11 +77,12 @@ def simulate(
     heating: Heating | None = None,
     clock: str = "collisions",
     keep_particles: bool = True,
+    start: Values = 0.0,
 ) -> Simulation:
     """Direct Monte Carlo of the gas that `relax` solves, sharing only the collision rule with it.
 
     Args:
-        gas, times, heating, clock: as for `relax`.
+        gas, times, heating, clock, start: as for `relax`.
         state: a spinning Maxwellian, or your own `Particles`. Other states cannot be sampled.
         particles: how many to sample; a million by default.
         seed: a whole number, or an array of them. Each member has random numbers of its own.
@@ -89,7 +92,7 @@ def simulate(
     >>> bool(abs(run.temp_trans[1] - 0.76) < 4 * run.stderr.temp_trans[1])
     True
     """
-    ensemble = simulation(gas, state, times, particles, seed, heating, clock, keep_particles)
+    ensemble = simulation(gas, state, times, particles, seed, heating, clock, keep_particles, start)
     found = pool_replicas(ensemble)
     grains = found["grains"]
     if grains is not None and isinstance(state, Particles):
@@ -99,7 +102,7 @@ def simulate(
         status=found["status"],
         final=found["final"],
         gas=gas,
-        times=ensemble.shared.times,
+        times=as_times(times),
         method="particles",
         clock=clock,
         _tau=found["series"].get("tau"),
@@ -117,6 +120,7 @@ def simulation(
     heating: Heating | None = None,
     clock: str = "collisions",
     keep_particles: bool = False,
+    start: Values = 0.0,
     stream: Values | None = None,
 ) -> Ensemble:
     """The replicas that `simulate` runs. `stream` numbers the members, for their random numbers."""
@@ -138,13 +142,13 @@ def simulation(
     particles = DEFAULT_PARTICLES if particles is None else particles
     require_count("particles", particles, _FEWEST_PARTICLES)
 
-    drive, closed = Drive.of(heating)
+    drive, closed = Drive.of(heating, start := as_start(start))
     shape = common_shape(gas=gas, state=maxwellian, heating=drive)
     stream = np.arange(np.prod(shape, dtype=int)).reshape(shape) if stream is None else stream
     members = gas, maxwellian, drive, seed.astype(np.uint32), stream.astype(np.uint32)
     kernel = Replica(int(particles), clock == "physical", keep_particles)
     replicas = jax.tree.map(lambda x: x[..., None], members), np.arange(kernel.replicas)
-    return Ensemble(kernel, replicas, Shared(as_times(times), (closed, given)))
+    return Ensemble(kernel, replicas, Shared(elapsed(times, start), (closed, given)))
 
 
 def _shuffle(count: int) -> np.ndarray:

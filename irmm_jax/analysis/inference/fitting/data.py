@@ -15,7 +15,7 @@ _ERROR_WORDS = ("error", "err", "stderr", "std", "stdev", "sd", "se", "sigma", "
 
 
 def _with_gaps(column: Any) -> np.ndarray:
-    return column.astype(float).filled(np.nan) if np.ma.isMA(column) else np.asarray(column)
+    return np.ma.filled(column.astype(float), np.nan) if np.ma.isMA(column) else np.asarray(column)
 
 
 def _require_no_near_misses(names: list[str]) -> None:
