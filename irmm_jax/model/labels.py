@@ -41,6 +41,8 @@ def attributes(name: str, clock: str = "collisions") -> dict[str, Any]:
     if name == "status":
         found["flag_values"] = np.array(list(Status), np.int8)
         found["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    elif found["long_name"] != name:
+        found["units"] = "1"  # all quantities are reduced
     return found
 
 

@@ -34,7 +34,9 @@ def coordinates(spec: Spec) -> dict[str, Variable]:
         coords |= {n: Variable(("member",), x, attributes(n)) for n, x in columns.items()}
         for heading, x in spec.points.extras.items():
             name = re.sub(r"[^\w-]+", "_", heading).strip("_-")[:200] or "column"
-            while name in (*coords, *spec.variables, "status", "time"):
+            # Each is a folder in a store, and some file systems ignore case.
+            taken = [x.casefold() for x in (*coords, *spec.variables, "status", "time")]
+            while name.casefold() in taken:
                 name += "_given"
             coords[name] = Variable(("member",), x, {"long_name": heading})
     return coords
@@ -45,6 +47,7 @@ def global_attributes(spec: Spec, described: dict[str, Any]) -> dict[str, Any]:
     relaxing = spec.calculation.name == "relax"
     engine = {"method": spec.pose(slice(1)).kernel.method} if relaxing else {}
     return engine | {
+        "Conventions": "CF-1.11",
         "format_version": FORMAT_VERSION,
         "calculation": spec.calculation.name,
         "specification": json.dumps(described),

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 
 from ..backends.ensemble import Ensemble
 from ..backends.kernel import Shared
+from ..model.arithmetic import float_type
 from ..model.checks import (
     Values,
     as_start,
     as_times,
+    concrete_part,
     elapsed,
     is_traced,
     require,
@@ -119,6 +121,9 @@ def relaxation(
     if isinstance(state, Moments):
         initial = components_of(state)
         require(component_domain(initial))
+    elif any(x.dtype.itemsize < float_type().itemsize for x in jax.tree.leaves(state)):
+        # A state on the edge of the domain in float32 may lie just outside it in float64.
+        require(jax.tree.map(lambda x: x.astype(float), concrete_part(state)).domain())
     drive, closed = Drive.of(heating, start := as_start(start))
     times = elapsed(times, start)
     if is_traced(times):  # the engines take NaN as the mark of times that are not in order

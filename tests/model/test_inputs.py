@@ -68,3 +68,9 @@ def test_samples_in_si_units_give_the_temperatures_of_the_grains():
     run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.Moments.from_samples(v, omega, 2e-3), [0])
     inertia = 2 / 5 * 1e-3**2  # of a uniform sphere of unit mass
     assert run.temp_rot[0] == pytest.approx(inertia * np.mean(omega**2))
+
+
+def test_a_float32_state_that_is_impossible_in_float64_is_refused():
+    with pytest.raises(ValueError, match=r"a20 = -0\.4000000\d* is outside"):
+        irmm.relax(ELASTIC, irmm.State(a20=np.float32(-0.4)), [1])
+    assert irmm.relax(ELASTIC, irmm.State(spin=np.float32(1)), [1]).status == 0

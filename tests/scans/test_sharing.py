@@ -41,3 +41,10 @@ def test_threads_may_write_and_read_netcdf_at_once():
     with ThreadPoolExecutor(4) as pool:
         rates = list(pool.map(round_trip, range(1, 25)))
     assert rates == pytest.approx([(1 - (k / 50) ** 2) / 6 for k in range(1, 25)])
+
+
+def test_a_store_has_units_and_no_names_that_differ_only_in_case():
+    found = irmm.scan("beta0", points={"alpha": [0.4], "lot": [1], "Lot": [2]}, output="out.zarr")
+    assert found.lot == 1 and found.Lot_given == 2
+    assert found.Conventions.startswith("CF-") and found.beta0.units == found.alpha.units == "1"
+    assert "units" not in found.lot.attrs
