@@ -27,6 +27,7 @@ def test_particles_agree_with_the_exact_equations_and_reject_the_printed_ones():
         assert run.final.anisotropy[name] == pytest.approx(float(value), abs=0.015), name
 
 
+@pytest.mark.slow
 def test_seeds_repeat_and_the_errors_match_the_scatter_between_them():
     run = irmm.simulate(GAS, STATE, TIMES, 4096, seed=np.r_[0, :60])
     np.testing.assert_array_equal(run.a20[0], run.a20[1])

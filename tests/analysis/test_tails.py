@@ -51,6 +51,7 @@ def test_the_rough_method_reproduces_a_known_fractional_exponent():
     np.testing.assert_allclose(tail.exponent, brentq(balance, 3, 30), 0, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_exponent_is_differentiable():
     slope = jax.grad(lambda a: irmm.tail_exponent(irmm.Gas(a, 0)).exponent)(0.8)
     below, above = irmm.tail_exponent(irmm.Gas([0.7999, 0.8001], 0)).exponent

@@ -49,6 +49,7 @@ def unbroken(tmp_path_factory):
     return store
 
 
+@pytest.mark.slow
 def test_a_scan_killed_again_and_again_ends_as_an_unbroken_one(unbroken, command):
     for count, how, status in ((3, signal.SIGKILL, -9), (40, signal.SIGINT, 130)):
         process = start(f"{SCAN} out.zarr")
@@ -91,6 +92,7 @@ def test_a_chunk_cut_short_is_computed_again(unbroken, command):
     assert contents("out.zarr") == contents(unbroken)
 
 
+@pytest.mark.slow
 def test_a_cluster_finishes_although_a_worker_is_killed(unbroken, command):
     options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
