@@ -21,7 +21,7 @@ _FEW, _MANY, _JACOBIAN = 1024, 102_400, 10_000
 
 def table(_: int) -> Rows:
     """First answers"""
-    yield "what", "seconds", "heyoka's wait", "ratio"
+    yield "what", "seconds", "against heyoka", "against its compact mode"
     calls: dict[tuple, tuple] = {("sensitivity", _JACOBIAN): ()}
     for size in (_FEW, _MANY):
         calls["relax", size] = ()
@@ -36,9 +36,8 @@ def table(_: int) -> Rows:
             yield what, ours, "", ""
             continue
         size = size if name == "relax" else _MANY
-        theirs, compact = min((waits["heyoka", size, x], x) for x in (False, True))
-        note = f"{theirs:.2f} for {size:,}" + ", in compact mode" * compact
-        yield what, ours, note, f"{ours / theirs:.2f}×"
+        theirs = (waits["heyoka", size, compact] for compact in (False, True))
+        yield what, ours, *(f"{ours / x:.2f}× its {x:.2f} s for {size:,}" for x in theirs)
 
 
 def _wait(name: str, size: int, *args: Any) -> float:

@@ -20,6 +20,7 @@ from ..symbols import Region, Symbol
 _CHEAP = {"add", "subtract", "multiply", "negative", "absolute", "where"}
 # The operations behind a value that is used more than once; where it has one for each time, more.
 _WORTH_KEEPING = {False: 10, True: 30}
+_LARGEST_LOOP = 200  # operations; the time to compile one grows faster than its length
 
 
 def keeper(program: Program, platform: str, unknown: jax.Array) -> Callable[[str, Any], Any]:
@@ -53,7 +54,8 @@ def _worth_keeping(program: Program) -> set[str]:
                 kept.add(node.name)
             elif _is_cheap(node):
                 cost = 1 + sum(costs.get(x.name, 0) for x in operands)
-                if cost >= _WORTH_KEEPING[at_all_times] and program.uses[node.name] > 1:
+                shared = program.uses[node.name] > 1
+                if cost >= (_WORTH_KEEPING[at_all_times] if shared else _LARGEST_LOOP):
                     kept.add(node.name)
                 else:
                     costs[node.name] = cost

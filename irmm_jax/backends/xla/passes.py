@@ -59,6 +59,7 @@ def solve_block(
             one_pass, side_by_side = partial(interpret, program, *leaves), False
         else:
             one_pass = partial(evaluate, program, style.platform, *leaves)
+            side_by_side &= style.platform != "cpu"  # whose compiler would take many minutes
 
     def passes(choices: tuple[Any, ...]) -> Any:
         if len(choices) == len(work.orders):
