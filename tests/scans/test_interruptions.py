@@ -34,7 +34,8 @@ def wait_for_chunks(store, count, running=lambda: True):
 
 def start(line, setting="signal.signal(signal.SIGINT, signal.default_int_handler)"):
     code = f"import resource, signal; {setting}; import irmm_jax.__main__"
-    arguments = [sys.executable, "-c", code, *line.split()]
+    # Under a limit on file sizes, Python would leave its own compiled modules cut short.
+    arguments = [sys.executable, "-B", "-c", code, *line.split()]
     return subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True)
 
 
