@@ -1,24 +1,29 @@
-from .analysis.events.api import crossing_time as crossing_time
-from .analysis.events.api import overshoot as overshoot
-from .analysis.events.api import settling_time as settling_time
+from .analysis.events.crossing import crossing_time as crossing_time
+from .analysis.events.overshoot import overshoot as overshoot
+from .analysis.events.settling import settling_time as settling_time
 from .analysis.inference.fitting.api import fit as fit
 from .analysis.inference.sobol import sobol as sobol
 from .analysis.particles.simulation import Particles as Particles
 from .analysis.particles.simulation import simulate as simulate
 from .analysis.stationary.beta0 import beta0 as beta0
 from .analysis.stationary.cooling import hcs as hcs
+from .analysis.stationary.shear import steady_shear as steady_shear
 from .analysis.stationary.steady import steady_state as steady_state
 from .analysis.stationary.tails import tail_exponent as tail_exponent
 from .analysis.stationary.thresholds import growth_rate as growth_rate
 from .analysis.stationary.thresholds import thresholds as thresholds
+from .analysis.stationary.transport import transport as transport
+from .files.reading.frames import measure as measure
+from .files.stores.loading import load as load
 from .model.coefficients import coefficients as coefficients
 from .model.collision import collide as collide
+from .model.driving import Drag as Drag
+from .model.driving import Heating as Heating
+from .model.driving import Schedule as Schedule
 from .model.gas import Gas as Gas
 from .model.hard_spheres import collision_frequency as collision_frequency
 from .model.hard_spheres import hard_sphere_alpha as hard_sphere_alpha
 from .model.hard_spheres import maxwell_alpha as maxwell_alpha
-from .model.heating import Heating as Heating
-from .model.heating import Schedule as Schedule
 from .model.moments import Moments as Moments
 from .model.moments import collisional_moments as collisional_moments
 from .model.rates import production_rates as production_rates
@@ -28,7 +33,6 @@ from .model.status import Status as Status
 from .plots.results import plot as plot
 from .scans.api import scan as scan
 from .scans.api import sensitivity as sensitivity
-from .scans.loading import load as load
 from .solvers.relax import relax as relax
 
 __version__: str

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.sparse import csr_array
 
 OUTPUTS = ("temp_trans", "temp_rot", "theta", "spin", "a20", "a02", "a11", "a00")
 
@@ -106,8 +107,24 @@ def maxwellian(kappa, theta=1.0, spin=0.0):
     return from_grains(nodes[:, :3], w * 2 / np.sqrt(kappa))
 
 
-def relax(alpha, beta, kappa, start, times, augmented=False, heating=None, physical=False):
-    """All 210 moments along time. `heating` gives the two rates at a time."""
+@cache
+def _flow(i, j):
+    """The change of each moment as component i grows at the rate of component j."""
+    matrix = np.zeros((210, 210))
+    for k, monomial in enumerate(MONOMIALS):
+        if i in monomial:
+            rest = list(monomial)
+            rest[rest.index(i)] = j
+            matrix[k, place(*rest)] = monomial.count(i)
+    return matrix
+
+
+def relax(
+    alpha, beta, kappa, start, times, augmented=False, heating=None, physical=False, forces=None
+):
+    """All 210 moments along time. At a time, `heating` gives two rates, and `forces` three:
+    those of shear and of the two drags."""
+    drags = [sum(_flow(i, i) for i in vector) for vector in ((1, 2, 3), (4, 5, 6))]
     gain, first, second = _gain(alpha, beta, kappa)
     degree = np.array([sum(0 < i < 4 for i in monomial) for monomial in MONOMIALS])
     laplacians = np.zeros((2, 210, 210))
@@ -124,7 +141,8 @@ def relax(alpha, beta, kappa, start, times, augmented=False, heating=None, physi
         frequency = np.sqrt(sum(m[place(i, i)] for i in (1, 2, 3)) / 3) if physical else 1
         trans, rot = heating(time) if heating else (0, 0)
         noise = (trans * laplacians[0] + 4 * rot / kappa * laplacians[1]) @ m / 2
-        return frequency * collisions + noise
+        pairs = zip(forces(time), (_flow(1, 2), *drags), strict=True) if forces else ()
+        return frequency * collisions + noise - sum(rate * matrix @ m for rate, matrix in pairs)
 
     span = 0, times[-1]
     return solve_ivp(rates, span, start, "DOP853", t_eval=times, rtol=1e-13, atol=1e-14).y
@@ -150,6 +168,63 @@ def observe(kappa, m):
     )
 
 
+def pressures(m):
+    """The pressure tensor over nT_t."""
+    unit = sum(m[place(i, i)] for i in (1, 2, 3)) / 3
+    return {
+        f"p{'.xyz'[i]}{'.xyz'[j]}": m[place(i, j)] / unit
+        for i, j in ((1, 1), (2, 2), (3, 3), (1, 2))
+    }
+
+
+def conductivities(alpha, beta, kappa, collisions):
+    """λ and μ, from the heat flux that grows in a gas whose n and T vary slowly along x.
+
+    Nothing here is Chapman and Enskog's: five homogeneous gases cool side by side in the frame of
+    the laboratory, and the differences of their fluxes drive a perturbation of the middle one.
+    """
+    gain, first, second = _gain(alpha, beta, kappa)
+    gain = csr_array(np.where(abs(gain) > 1e-14, gain, 0))
+    v, w, step = (1, 2, 3), (4, 5, 6), 1e-4
+    low = [k for k, monomial in enumerate(MONOMIALS) if monomial[0] == 0]
+    flux = np.zeros((210, 210))
+    flux[low, [place(*MONOMIALS[k][1:], 1) for k in low]] = 1
+    degree = np.array([sum(i > 0 for i in monomial) for monomial in MONOMIALS])
+    start = maxwellian(kappa)
+    gases = [start, *(start * (1 + x) ** (degree / 2) for x in (step, -step))]
+    gases += [start * (1 + x) for x in (step, -step)]
+
+    def energy(m, *more):
+        return sum(m[place(i, i, *more)] * (1 if i in v else kappa / 4) for i in v + w) / 2
+
+    def speed(m):
+        return np.sqrt(sum(m[place(i, i)] for i in v) / m[0] / 3)
+
+    def collide(m, other):
+        change = gain @ (m[first] * other[second]) - m * other[0]
+        return np.where((degree == 0) | (np.arange(210) == place(1)), 0, change)
+
+    def rates(_, y):  # for each collision in the middle gas
+        *gases, thermal, dense = y.reshape(7, 210)
+        m, found = gases[0], [speed(x) * collide(x, x) for x in gases]
+        for change, (above, below) in ((thermal, gases[1:3]), (dense, gases[3:])):
+            relaxing = speed(m) * (collide(change, m) + collide(m, change))
+            found.append(relaxing - flux @ (above - below) / (2 * step))
+        return np.ravel(found) / speed(m)
+
+    y = np.ravel([*gases, 0 * start, 0 * start])
+    *gases, thermal, dense = (
+        solve_ivp(rates, (0, collisions), y, "DOP853", rtol=1e-9, atol=1e-13)
+        .y[:, -1]
+        .reshape(7, 210)
+    )
+    m, temperature = gases[0], [energy(x) / x[0] / 3 for x in gases]
+    enthalpy = energy(m) + m[place(1, 1)]
+    heat = [energy(x, 1) - enthalpy * x[place(1)] for x in (thermal, dense)]
+    slopes = [[(temperature[k] - temperature[k + 1]) / (2 * step), k == 3] for k in (1, 3)]
+    return -np.linalg.solve(slopes, heat) * speed(m) / [temperature[0], temperature[0] ** 2]
+
+
 def differences(function, point, inward, step):
     """The gradient by sixth-order differences, one-sided where `inward` is ±1 rather than 0.
 
@@ -167,3 +242,4 @@ def differences(function, point, inward, step):
 
 
 REFERENCE = json.loads(Path(__file__).with_name("reference_values.json").read_text())
+FLOWS = json.loads(Path(__file__).with_name("flow_values.json").read_text())

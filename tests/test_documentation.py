@@ -9,12 +9,12 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import nbclient
 import nbformat
 import numpy as np
 import pytest
 
 import irmm_jax as irmm
+from tests import notebooks
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -76,8 +76,7 @@ def test_the_reference_lists_exactly_the_public_names_with_examples_that_run():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.stem)
+@pytest.mark.parametrize("path", notebooks.PATHS, ids=lambda x: x.stem)
 def test_notebook(path):
-    executed = nbclient.NotebookClient(nbformat.read(path, 4), timeout=300).execute()
-    outputs = [x for cell in executed.cells for x in cell.get("outputs", [])]
-    assert any("image/png" in x.get("data", {}) for x in outputs)
+    assert notebooks.has_picture(nbformat.read(path, 4))
+    assert notebooks.has_picture(notebooks.executed(path))

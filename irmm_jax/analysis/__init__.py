@@ -1,1 +1,4 @@
-"""What follows from the equations: stationary states, tails, fits and events."""
+"""What follows from the equations: stationary states, events, particles and inference.
+
+Start at `catalogue.py`, which lists every calculation and names its module.
+"""

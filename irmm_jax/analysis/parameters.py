@@ -1,21 +1,14 @@
-"""Gases, states and heatings as flat lists of named numbers, as scans and fits hold them."""
+"""Gases, states and rates as flat lists of named numbers, as scans and fits hold them."""
 
-from collections.abc import Mapping
 from typing import Any
 
-from ..model.cumulants import CUMULANTS
+import numpy as np
+
+from ..model.driving import Heating, Rate, rates_of, varies
+from ..model.forces import FORCES
 from ..model.gas import Gas
-from ..model.heating import Heating
-from ..model.hierarchy import HEATERS
+from ..model.names import GAS, HEAT, STATE, Named
 from ..model.state import State
-
-Named = Mapping[str, Any]
-
-GAS = ("alpha", "beta", "kappa")
-STATE = ("temp_trans", "theta", "spin", *CUMULANTS)
-PARAMETERS = (*GAS, *STATE, *HEATERS)
-# α and β have no default. Left out, a02 follows the spin and there is no heating.
-DEFAULTS = dict(kappa=0.4, temp_trans=1.0, theta=1.0, spin=0.0, a20=0.0, a11=0.0, a00=0.0)
 
 
 def gas_of(parameters: Named, options: Named) -> Gas:
@@ -23,15 +16,32 @@ def gas_of(parameters: Named, options: Named) -> Gas:
     return Gas(**{name: parameters[name] for name in GAS}, augmented=options["augmented"])
 
 
-def state_of(parameters: Named) -> State:
+def state_of(parameters: Named, prefix: str = "") -> State:
     """The initial state that the parameters describe."""
-    return State(**{name: parameters[name] for name in STATE if name in parameters})
+    return State(**{x: parameters[prefix + x] for x in STATE if prefix + x in parameters})
 
 
-def heating_of(parameters: Named, options: Named) -> Heating | None:
-    """A constant rate is a parameter. The option `heating` holds those that vary in time."""
-    varying = options.get("heating")
-    if varying is None and not parameters.keys() & HEATERS.keys():
-        return None
-    trans, rot = (0.0, 0.0) if varying is None else (varying.trans, varying.rot)
-    return Heating(parameters.get("heat_trans", trans), parameters.get("heat_rot", rot))
+def rates_in(parameters: Named, options: Named) -> dict[str, Rate]:
+    """A constant rate is a parameter. The options `heating` and `forces` hold those that vary."""
+    heating = options.get("heating")
+    if parameters.keys() & set(HEAT):
+        trans, rot = (0.0, 0.0) if heating is None else (heating.trans, heating.rot)
+        heating = Heating(parameters.get("heat_trans", trans), parameters.get("heat_rot", rot))
+    forces = {name: parameters[name] for name in FORCES if name in parameters}
+    forces = {name: np.asarray(x) if np.isscalar(x) else x for name, x in forces.items()}  # even 0
+    return rates_of(heating, **forces, **options.get("forces") or {})
+
+
+def with_flat_rates(given: Named) -> dict[str, Any]:
+    """A user's arguments in that form, from a `Heating`, a `Drag` or rates by name."""
+    given = dict(given)
+    for whole in given.keys() & {"heating", "drag"}:
+        parts = rates_of(**{whole: given.pop(whole)})
+        if given.keys() & parts.keys():
+            raise ValueError(f"give either {whole} or {' and '.join(parts)}")
+        given |= parts
+    if varying := {name: given.pop(name) for name in HEAT if varies(given.get(name))}:
+        given["heating"] = Heating(*(varying.get(name, 0.0) for name in HEAT))
+    if varying := {name: given.pop(name) for name in FORCES if varies(given.get(name))}:
+        given["forces"] = rates_of(**varying)
+    return given

@@ -1,11 +1,16 @@
 """Compiled programs on disk. An entry that is damaged counts as missing, and is written again."""
 
+import glob
 import hashlib
 import os
+import re
 import uuid
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
@@ -13,6 +18,7 @@ import platformdirs
 enabled = True  # the command's --no-cache clears this
 
 _DIGEST_BYTES = 32
+_UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
 
 
 def folder() -> Path | None:
@@ -39,8 +45,19 @@ def take_charge(wanted: bool) -> None:
     elif not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(place))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-        # A damaged entry only means compiling again.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = partial(_drop_damaged, place, warnings.showwarning)
+
+
+def _drop_damaged(place: Path, show: Callable[..., None], message: Any, *details: Any) -> None:
+    """JAX only warns of an entry that it cannot read, and never writes over one that is there."""
+    if not (damaged := re.match(_UNREADABLE, str(message))):
+        return show(message, *details)
+    for entry in place.glob(f"{glob.escape(damaged[1])}-*"):
+        with suppress(OSError):
+            entry.unlink()
+    return None
 
 
 def read(key: str) -> bytes | None:

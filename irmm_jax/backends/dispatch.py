@@ -1,8 +1,9 @@
 """Which back end runs a computation."""
 
+import math
 from typing import Any
 
-from ..model.checks import is_traced, require_choice
+from ..model.checks import common_shape, is_traced, require_choice
 from .devices import is_local, local_devices
 from .kernel import ArrayKernel, Results, Shared, Signature, Work
 from .llvm import machine
@@ -44,6 +45,7 @@ def _obstacle(work: Work, members: Any, shared: Shared) -> str | None:
         return "the members are spread over several hosts"
     if isinstance(kernel := work.kernel, ArrayKernel):
         return "this calculation works on JAX's arrays"
+    work = work.for_cpu(math.prod(common_shape(members=members)))
     if kernel.may_call_jax and "foreign" in program_for(work, members, shared, True).operations:
-        return "only JAX can run a heating function, or a solver that is more than its tableau"
+        return "only JAX can run a function of time, or a solver that is more than its tableau"
     return machine.obstacle()

@@ -3,10 +3,12 @@
 Members do not interact, so one forward pass for each input gives the whole Jacobian. A tangent is
 then a plain linear combination of its columns, which JAX can transpose. Hence reverse mode goes
 through loops of any length with no tape, and a failed member is simply left out of the sum.
+Only where the inputs are many does reverse mode take a backward pass instead.
 """
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +22,11 @@ from ..model.polynomial import total
 from .devices import placement
 from .dispatch import choose, run
 from .kernel import Direction, Results, Shared, Work
+from .linear_map import LinearMap
+from .program import STATUS
+from .reverse import pullback
+
+_MOST_PASSES = 32  # that are quicker than compiling a backward one
 
 
 class Ensemble(NamedTuple):
@@ -45,9 +52,12 @@ class Ensemble(NamedTuple):
     def jacobian(self, inputs: Sequence[Values]) -> tuple[Results, list[Results]]:
         """Those, and each member's derivatives in its own values of these leaves."""
         leaves = [id(leaf) for leaf in jax.tree.leaves(self.members)]
-        directions = tuple(Direction(leaves.index(id(leaf))) for leaf in inputs)
-        results, *columns = run(Work(self.kernel, (directions,)), self.backend, *self._inputs())
-        return results, columns
+        places = [[n for n, leaf in enumerate(leaves) if leaf == id(x)] for x in inputs]
+        directions = tuple(Direction(n) for own in places for n in own)
+        results, *found = run(Work(self.kernel, (directions,)), self.backend, *self._inputs())
+        columns = iter(found)  # an input may be more than one leaf
+        sums = (jax.tree.map(lambda *x: total(x), *islice(columns, len(own))) for own in places)
+        return results, list(sums)
 
     def chosen_backend(self) -> str:
         """The name of the back end that would run it."""
@@ -76,26 +86,63 @@ def _solve(work: Work, backend: str, members: Any, shared: Shared) -> list[Resul
 
 @partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(work: Work, backend: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    members, shared = primals
-    directions, own, timed = [], [], []
-    for leaf, tangent in _nonzero(tangents[0]):
-        directions.append(Direction(leaf))
-        own.append(tangent)
-    for leaf, tangent in _nonzero(tangents[1]):
-        if leaf == 0 and shared.times is not None:
-            directions.append(Direction(leaf, shared=True))
+    given = _nonzero(tangents)
+    moving, own = tuple(given), len(jax.tree.leaves(primals[0]))
+    passes = sum(1 if n < own else x.size for n, x in given.items())
+    many = passes - np.size(primals[1].times) > _MOST_PASSES and not work.orders
+    if many and work.kernel.is_reversible(primals[0]) and _is_on_one_device(primals):
+        results = _solve(work, backend, *primals)
+        sums = iter(_either_way(work, backend, primals, results[0], given))
+    else:
+        results, found = _forward(work, backend, primals, moving, list(given.values()))
+        sums = iter(found)
+    return results, jax.tree.map(
+        lambda x: next(sums) if _is_float(x) else zero_from_primal(x, symbolic_zeros=True), results
+    )
+
+
+def _forward(
+    work: Work, backend: str, inputs: Any, moving: tuple[int, ...], tangents: list[jax.Array]
+) -> tuple[list[Results], list[jax.Array]]:
+    """The results, and the tangents of those that are floats, given those of these leaves."""
+    (members, shared), directions, own, timed = inputs, [], [], []
+    count = len(jax.tree.leaves(members))
+    for leaf, tangent in zip(moving, tangents, strict=True):
+        if leaf < count:
+            directions.append(Direction(leaf))
+            own.append(tangent)
+        elif leaf == count and shared.times is not None:
+            directions.append(Direction(0, shared=True))
             timed.append(tangent)
         else:
-            directions += [Direction(leaf, True, element) for element in range(tangent.size)]
+            directions += [Direction(leaf - count, True, k) for k in range(tangent.size)]
             timed += list(tangent.reshape(-1, 1))  # alike at all times
 
     entries = _solve(work.differentiated(tuple(directions)), backend, members, shared)
     count = len(work.sources)
     results, *columns = (entries[n : n + count] for n in range(0, len(entries), count))
-    sums = iter(_combine(common_shape(members=members), results, columns, own, timed))
-    return results, jax.tree.map(
-        lambda x: next(sums) if _is_float(x) else zero_from_primal(x, symbolic_zeros=True), results
-    )
+    return results, _combine(common_shape(members=members), results, columns, own, timed)
+
+
+def _either_way(
+    work: Work, backend: str, inputs: Any, results: Results, given: dict[int, jax.Array]
+) -> list[jax.Array]:
+    """The same tangents, from a map whose transpose is the kernel's backward pass."""
+    (constants, tree), moving = jax.tree.flatten((inputs, results)), tuple(given)
+
+    def forward(constants: list[Any], tangents: list[Any]) -> list[Any]:
+        return _forward(work, backend, jax.tree.unflatten(tree, constants)[0], moving, tangents)[1]
+
+    def backward(constants: list[Any], weights: list[Any]) -> list[Any]:
+        return pullback(work.kernel, moving, *jax.tree.unflatten(tree, constants), weights)
+
+    floats = jax.tree.leaves({name: x for name, x in results.items() if name != STATUS})
+    types = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in floats)
+    return LinearMap(forward, backward, types)(constants, list(given.values()))
+
+
+def _is_on_one_device(inputs: Any) -> bool:
+    return all(jax.typeof(x).sharding.mesh.empty for x in jax.tree.leaves(inputs))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -118,9 +165,9 @@ def _combine(
     return sums
 
 
-def _nonzero(tangents: Any) -> list[tuple[int, jax.Array]]:
+def _nonzero(tangents: Any) -> dict[int, jax.Array]:
     leaves = enumerate(jax.tree.leaves(tangents))
-    return [(n, x) for n, x in leaves if not isinstance(x, SymbolicZero) and _is_float(x)]
+    return {n: x for n, x in leaves if not isinstance(x, SymbolicZero) and _is_float(x)}
 
 
 def _is_float(x: Any) -> bool:

@@ -33,6 +33,23 @@ class Kernel:
         """How many members XLA takes at a time on a CPU."""
         return 1024
 
+    @property
+    def fallback_block(self) -> int:
+        """The same where it is another's fall-back."""
+        return 256
+
+    def hurried(self) -> "Kernel":
+        """One with the same results that leaves slow members to its fall-back, if there is any."""
+        return self
+
+    def is_reversible(self, members: Any) -> bool:
+        """Whether `on_arrays` is there for these members."""
+        return False
+
+    def on_arrays(self, shared: Shared, member: Any, found: Results) -> Results:
+        """The results once more, in a form that JAX can differentiate in reverse."""
+        raise NotImplementedError
+
     def __call__(self, shared: Shared, member: Any) -> Results:
         """The results, from pytrees of numbers. `shared.times` is a column."""
         raise NotImplementedError
@@ -70,6 +87,10 @@ class Work:
     def differentiated(self, directions: tuple[Direction, ...]) -> "Work":
         """The same with one more order."""
         return Work(self.kernel, (*self.orders, directions))
+
+    def for_cpu(self, size: int) -> "Work":
+        """Among many members, a slow one must not hold up those that share its vector or block."""
+        return Work(self.kernel.hurried(), self.orders) if size >= 256 else self
 
     @property
     def fallback(self) -> "Work | None":

@@ -17,10 +17,14 @@ def cores() -> int:
 
 
 def free_memory() -> int:
-    """What the machine has free, or what is left under the tightest control group."""
+    """What the machine has free, or what is left under the tightest limit."""
     import psutil
 
     free = [psutil.virtual_memory().available]
+    if hasattr(psutil, "RLIMIT_AS"):  # as `ulimit -v` sets it
+        process = psutil.Process()
+        if (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            free.append(cap - process.memory_info().vms)
     for group in _groups("memory"):
         for limit, used, cached in (
             ("memory.max", "memory.current", ("active_file", "inactive_file")),
@@ -33,6 +37,14 @@ def free_memory() -> int:
                 spare = sum(int(statistics.get(name, 0)) for name in cached)
                 free.append(int(*_words(group / limit)) - int(*_words(group / used)) + spare)
     return max(min(free), 0)
+
+
+def require_memory(what: str, size: float, fewer: str) -> None:
+    """Raise `ValueError` unless so many bytes are free."""
+    if size > 2**27 and size > (free := free_memory()):
+        raise ValueError(
+            f"{what} need {size / 1e9:.3g} GB, but {free / 1e9:.3g} GB is free; take fewer {fewer}"
+        )
 
 
 @cache

@@ -14,6 +14,7 @@ from ..model.polynomial import total
 from .control import as_column, foreign
 from .duals import dual, new_level, parts
 from .kernel import Direction, Shared, Work
+from .progress import stage
 from .symbols import Region, Symbol, constant, kind_of, recording
 
 DOUBT, STATUS = "doubtful", "status"
@@ -82,7 +83,7 @@ def _record(
     work: Work, member_tree: Any, shared_tree: Any, dtype: np.dtype, in_turn: bool
 ) -> Program:
     timed = shared_tree.unflatten(range(shared_tree.num_leaves)).times is not None
-    with recording(False, in_turn) as body:
+    with recording(False, in_turn) as body, stage("compiling"):
         members = [Symbol("argument") for _ in range(member_tree.num_leaves)]
         shared = [
             Symbol("argument", kind="column" if timed and n == 0 else "opaque")

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .progress import stage
+
 Tasks = Iterator[tuple[int, int]]  # the first member of each, and the one after its last
 
 _HUGE_PAGE = 2**21
@@ -18,19 +20,22 @@ def share(work: Callable[[Any, Tasks], None], workers: Sequence[Any], size: int,
     """Call `work(worker, tasks)` in a thread for each worker. Each task goes to one of them."""
     starts, stop = iter(range(0, size, task)), Event()
 
-    def serve(worker: Any) -> None:
-        wanted = takewhile(lambda _: not stop.is_set(), starts)
-        work(worker, ((start, min(start + task, size)) for start in wanted))
+    def tasks() -> Tasks:
+        for start in takewhile(lambda _: not stop.is_set(), starts):
+            yield start, min(start + task, size)
+            progress.done += min(task, size - start)
 
     workers = workers[: -(-size // task)]
-    if len(workers) <= 1:
-        return next(map(serve, workers), None)
-    with ThreadPoolExecutor(len(workers)) as pool:
-        try:
-            list(pool.map(serve, workers))
-        finally:
-            stop.set()  # so that Ctrl-C does not wait for the whole ensemble
-    return None
+    with stage("computing", size) as progress:
+        if len(workers) <= 1:
+            for worker in workers:
+                work(worker, tasks())
+            return
+        with ThreadPoolExecutor(len(workers)) as pool:
+            try:
+                list(pool.map(lambda worker: work(worker, tasks()), workers))
+            finally:
+                stop.set()  # so that Ctrl-C does not wait for the whole ensemble
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -11,17 +11,19 @@ from typing import Any
 import click
 import numpy as np
 
+from ..backends.progress import shown
+from ..files.reading.numerals import parse_number
+from ..files.reading.tables.table import Reading
+from ..files.stores import formats
+from ..files.stores.formats import FORMAT_VERSION
+from ..files.stores.labelled import Labelled
 from ..files.stores.paths import atomically, require_suffix, require_writable
-from ..scans import formats
+from ..model.names import PARAMETERS
 from ..scans.api import points_for
 from ..scans.executors import connected
-from ..scans.labelled import Labelled
-from ..scans.metadata import FORMAT_VERSION
-from ..scans.numerals import parse_number
-from ..scans.runner import Scan, as_dataset
+from ..scans.runner import Scan
 from ..scans.spec import Spec, calculation_for
 from . import pictures, session, values
-from .options import GAS, HEAT, STATE
 
 _log = logging.getLogger("irmm_jax")
 _STANDARD_OUTPUT = Path("-")
@@ -44,7 +46,8 @@ def scan(
     progress = session.start(options)
     if compare and plot is None:
         raise ValueError("--compare draws a picture, so it needs --plot FILE")
-    spec, file = _spec(kind, values.arguments(options)), _file(output)
+    reading = values.reading(options)
+    spec, file = _spec(kind, values.arguments(options), reading, progress), _file(output)
     job = Scan.of(spec, file, overwrite, device, chunk, scheduler is not None, backend or "auto")
     pictures.check(plot, overwrite)
     if dry_run:
@@ -58,19 +61,20 @@ def scan(
     job.require_room()
     with connected(scheduler) if scheduler else nullcontext() as client:
         worth_a_bar = file is not None or len(job.chunking) > 1 or sys.stderr.isatty()
-        results = job.run(client, progress and worth_a_bar)
+        results = job.run(client, progress, worth_a_bar)
     _deliver(results, output)
     if plot is not None:
-        pictures.draw(as_dataset(results), plot, exact=_exact_curves(spec) if compare else None)
+        from ..files.stores.loading import as_dataset  # xarray would slow a small run by a third
+
+        exact = as_dataset(_exact_curves(spec)) if compare else None
+        pictures.draw(as_dataset(results), plot, progress, exact=exact)
 
 
-def _spec(kind: str, given: dict[str, Any]) -> Spec:
+def _spec(kind: str, given: dict[str, Any], reading: Reading, progress: bool) -> Spec:
     points, outputs = given.pop("points", None), given.pop("outputs", None)
     precision = given.pop("precision", "float64")
-    reading = {name: given.pop(name) for name in ("encoding", "decimal") if name in given}
-    if reading and points is None:
-        raise ValueError(f"--{next(iter(reading))} describes a table, but --points names none")
-    return Spec.of(kind, given, points_for(kind, given, points, **reading), outputs, precision)
+    with shown(progress and points is not None):
+        return Spec.of(kind, given, points_for(kind, given, points, reading), outputs, precision)
 
 
 def _file(output: Any) -> Any:
@@ -90,78 +94,114 @@ def _exact_curves(spec: Spec) -> Any:
     """`relax` for the members of a simulation, at finer times."""
     relax = calculation_for("relax", {})
     options = {name: spec.options.get(name, x) for name, x in relax.options.items()}
-    options["times"] = np.unique(np.linspace(options["start"] or 0, spec.options["times"][-1], 200))
-    exact = replace(spec, calculation=relax, options=options, outputs=relax.outputs(options))
+    options["times"] = np.unique(np.linspace(spec.options["start"], spec.options["times"][-1], 200))
+    options["augmented"] |= spec.options["model"] == "hard_spheres"  # which stands in for them
+    outputs = tuple(name for name in spec.outputs if not name.endswith("_stderr"))
+    exact = replace(spec, calculation=relax, options=options, outputs=outputs)
     level = _log.level
     _log.setLevel(logging.WARNING)  # its members were counted already
     try:
         job = Scan.of(exact)
         job.require_room()
-        return as_dataset(job.run())
+        return job.run()
     finally:
         _log.setLevel(level)
+
+
+def _check_outputs(output: Path | None, plot: Path | None, overwrite: bool, *suffixes: str) -> None:
+    if file := _file(output):
+        require_suffix(file, suffixes)
+        require_writable(file, overwrite)
+    pictures.check(plot, overwrite)
+
+
+def _finish(dataset: Any, output: Path | None, plot: Path | None, progress: bool) -> None:
+    if file := _file(output):
+        formats.save(Labelled.of(dataset), file)
+    _deliver(Labelled.of(dataset), output)
+    pictures.draw(dataset, plot, progress)
 
 
 def sobol(output: Path | None, plot: Path | None, overwrite: bool, **options: Any) -> None:
     """`irmm sobol`."""
     from ..analysis.inference.sobol import sobol
 
-    session.start(options)
-    ranges = {}
-    for name in (*GAS, *STATE, *HEAT):
-        if ":" in (options[name] or ""):
+    progress, ranges = session.start(options), {}
+    for name in PARAMETERS:
+        if ":" in (options.get(name) or ""):
             with values.naming(name):
                 ranges[name] = values.interval(options.pop(name))
     if not ranges:
         raise ValueError("give at least one parameter a range, as in --alpha 0.5:1")
-    if file := _file(output):
-        require_suffix(file, (".csv", ".nc"))
-        require_writable(file, overwrite)
-    pictures.check(plot, overwrite)
-
+    _check_outputs(output, plot, overwrite, ".csv", ".nc")
     given = values.arguments(options)
-    indices = sobol(given.pop("of", "relax"), ranges, **given)
-    if file:
-        formats.save(Labelled.of(indices), file)
-    _deliver(Labelled.of(indices), output)
-    pictures.draw(indices, plot)
+    with shown(progress):
+        indices = sobol(given.pop("of", "relax"), ranges, **given)
+    _finish(indices, output, plot, progress)
+
+
+def measure(
+    files: list[Path],
+    output: Path | None,
+    plot: Path | None,
+    overwrite: bool,
+    radius: float | None,
+    **options: Any,
+) -> None:
+    """`irmm measure`."""
+    from ..files.reading.frames import measure
+
+    progress, reading = session.start(options), values.reading(options)
+    if radius is not None:
+        if options["diameter"] is not None:
+            raise ValueError("give either --radius or --diameter")
+        options["diameter"] = 2 * radius
+    _check_outputs(output, plot, overwrite, ".csv", ".nc")
+    with shown(progress):
+        found = measure(files, **values.arguments(options), **reading._asdict())
+    _finish(found, output, plot, progress)
 
 
 def fit(
-    data: Path, output: Path | None, plot: Path | None, overwrite: bool, **options: Any
+    data: Path | str, output: Path | None, plot: Path | None, overwrite: bool, **options: Any
 ) -> None:
     """`irmm fit`."""
     from ..analysis.inference.fitting.api import fit
-    from ..scans.measurements import read_measurements
+    from ..files.reading.measurements import read_measurements
 
-    session.start(options)
-    columns = read_measurements(data, options.pop("encoding"), options.pop("decimal"))
+    progress, reading = session.start(options), values.reading(options)
     with values.naming("bounds"):
         texts = values.assignments(options.pop("bounds"))
         bounds = {name: values.interval(text) for name, text in texts.items()}
-    if output is not None:
-        require_suffix(output, (".json",))
-        require_writable(output, overwrite)
-    pictures.check(plot, overwrite)
+    if output == _STANDARD_OUTPUT:
+        raise ValueError("the report goes to standard output anyway; -o names a .json file")
+    _check_outputs(output, plot, overwrite, ".json")
 
-    given = values.arguments(options)
-    given.setdefault("free", [name for name in ("alpha", "beta") if name not in given])
-    found = fit(columns, bounds=bounds, **given)
+    with shown(progress):
+        if Path(data).suffix.lower() in (".nc", ".zarr"):
+            from ..files.stores.loading import load
+
+            columns: Any = load(data)
+        else:
+            columns = read_measurements(Path(data), reading)
+        found = fit(
+            columns, bounds=bounds, augmented=options.pop("augmented"), **values.arguments(options)
+        )
     click.echo(repr(found))
     if output is not None:
         report = {"format_version": FORMAT_VERSION} | found.to_dict()
         with atomically(output) as draft:
             draft.write_text(json.dumps(report, indent=1))
-    pictures.draw(found, plot)
+    pictures.draw(found, plot, progress)
     if not found.converged:
         raise click.exceptions.Exit(1)
 
 
 def plot(result: Path | str, output: Path | None, overwrite: bool, **options: Any) -> None:
     """`irmm plot`."""
-    from ..scans.loading import load
+    from ..files.stores.loading import load
 
-    session.start(options)
+    progress = session.start(options)
     dataset = load(result)
     local = result if isinstance(result, Path) else Path(Path(result).name)
     picture = output or local.with_suffix(".png")
@@ -171,7 +211,9 @@ def plot(result: Path | str, output: Path | None, overwrite: bool, **options: An
             name: text if name in ("output", "parameter") else parse_number(text)
             for name, text in values.assignments(options["select"]).items()
         }
-    pictures.draw(dataset, picture, select=select, outputs=values.names(options["outputs"]))
+    pictures.draw(
+        dataset, picture, progress, select=select, outputs=values.names(options["outputs"])
+    )
 
 
 def check(device: str | None, members: int, **options: Any) -> None:
@@ -179,9 +221,9 @@ def check(device: str | None, members: int, **options: Any) -> None:
     from ..scans.job import devices_for
     from .check.report import check
 
-    session.start(options)
+    progress = session.start(options)
     devices_for(device, "float32")
-    if not check(device, members):
+    if not check(device, members, progress):
         raise click.exceptions.Exit(1)
 
 
@@ -189,6 +231,7 @@ def figures(folder: Path, overwrite: bool, **options: Any) -> None:
     """`irmm figures`."""
     from ..plots.paper import write_figures
 
-    session.start(options)
-    for path in write_figures(folder, overwrite):
+    with shown(session.start(options)):
+        paths = write_figures(folder, overwrite)
+    for path in paths:
         _log.info(f"Wrote {path}.")

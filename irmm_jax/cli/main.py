@@ -3,23 +3,49 @@
 import gc
 import io
 import os
+import signal
+import socket
 import sys
 from collections.abc import Sequence
+from threading import Event, Thread
 
 import click
 
+from ..files.stores.paths import drafts
 from .commands import irmm
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_GRACE = 1.0  # seconds in which to tidy up after Ctrl-C
+_said = Event()
 _RESUME = "Nothing is half written, and the same command resumes a .zarr store."
 
 
 def program() -> None:
     """`main` as a whole process, in which collecting garbage would take a fifth of a small run."""
     gc.set_threshold(100_000)
+    _end_soon_after_an_interrupt()
     status = main()
     gc.freeze()
     sys.exit(status)
+
+
+def _end_soon_after_an_interrupt() -> None:
+    """Python raises `KeyboardInterrupt` only once compiled code returns, and then waits again."""
+    listener, speaker = socket.socketpair()
+    speaker.setblocking(False)
+    signal.set_wakeup_fd(speaker.detach(), warn_on_full_buffer=False)
+
+    def watch() -> None:
+        while listener.recv(1)[0] != signal.SIGINT:
+            pass
+        if not _said.wait(_GRACE):
+            click.echo(err=True)
+            _complain(f"interrupted. {_RESUME}", _INTERRUPTED)
+        for draft in list(drafts):
+            draft.unlink(missing_ok=True)
+        os._exit(_INTERRUPTED)
+
+    Thread(target=watch, daemon=True).start()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -46,4 +72,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _complain(message: str, status: int) -> int:
     click.echo(f"irmm: {' '.join(message.split())}", err=True)
+    _said.set()
     return status

@@ -1,10 +1,16 @@
 """The options that commands share, and the syntax of their values."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
+
+from ..analysis.catalogue import OPTIONS, SMOOTH
+from ..files.stores.paths import is_url
+from ..model.forces import FORCES
+from ..model.names import SECOND_STATE
 
 Decorator = Callable[[Any], Any]
 
@@ -25,14 +31,11 @@ _MEANINGS = {
     "a00": "Initial cumulant.  [default: 0]",
     "heat_trans": "Rate of heating of T_t; or a schedule rate@time, as in 0.5@0,0.1@5.",
     "heat_rot": "The same for T_r.",
-    "times": "Increasing times, from the start up.",
-    "time_unit": "Time of one collision, in the units of the data.  [default: 1]",
+    **{name: f"{force.meaning}; or a schedule." for name, force in FORCES.items()},
+    **dict.fromkeys(SECOND_STATE, "The same for the second state."),
+    "time_unit": "The model's unit of time, in the units of the data.  [default: 1]",
 }
-# As in `analysis.parameters`, which the help cannot import: it would have to wait for JAX.
-GAS = ("alpha", "beta", "kappa")
-STATE = ("temp_trans", "theta", "spin", "a20", "a02", "a11", "a00")
-HEAT = ("heat_trans", "heat_rot")
-NUMERIC = tuple(_MEANINGS)
+NUMERIC = (*_MEANINGS, "times")
 _FILE = click.Path(path_type=Path, readable=False)
 
 
@@ -42,7 +45,22 @@ class _Result(click.ParamType):
     name = "file"
 
     def convert(self, value: Any, *_: Any) -> Any:
-        return value if "://" in str(value) else Path(value)
+        return value if is_url(value) else Path(value)
+
+
+class Count(click.IntRange):
+    """A whole number, which may be written as 1e5."""
+
+    name = "integer"
+
+    def convert(self, value: Any, *context: Any) -> Any:
+        with suppress(ValueError):
+            value = (
+                int(float(value))
+                if "e" in str(value).lower() and float(value).is_integer()
+                else value
+            )
+        return super().convert(value, *context)
 
 
 RESULT = _Result()
@@ -65,6 +83,25 @@ def parameters(*names: str, metavar: str = "VALUES") -> Decorator:
     return together(*(click.option(x, metavar=metavar, help=text) for x, text in flags.items()))
 
 
+def settings(*names: str, **defaults: Any) -> Decorator:
+    """An option for each of these in the catalogue. The library fills in the defaults."""
+
+    def one(name: str) -> Decorator:
+        default, help, kind, _ = OPTIONS[name]
+        default, kind = defaults.get(name, default), kind or type(default)
+        if kind is bool:
+            return flag(f"--{name}", help)
+        if isinstance(kind, tuple):
+            return choice(f"--{name}", *kind, help=help)
+        shown = "" if default is None else f"  [default: {default:{'g' * (kind is float)}}]"
+        metavar = {"times": "VALUES", "watch": "OUTPUT"}.get(name)
+        return click.option(
+            f"--{name}", type=Count(0) if kind is int else kind, metavar=metavar, help=help + shown
+        )
+
+    return together(*(one(name) for name in names if OPTIONS[name].help))
+
+
 def choice(flag: str, *choices: str, help: str) -> Decorator:
     """An option whose default, the first choice, is filled in by the library."""
     kind = click.Choice(choices, case_sensitive=False)
@@ -80,7 +117,7 @@ def _read_config(context: click.Context, _: Any, path: Path | None) -> None:
     """Make the file's settings the defaults, so that the command line overrides them."""
     if path is None:
         return
-    from ..scans.config import read_config
+    from ..files.reading.config import read_config
 
     options = {x.name: x for x in context.command.params if x.name and x.expose_value}
     settings = read_config(path, options, context.command.name)
@@ -89,29 +126,24 @@ def _read_config(context: click.Context, _: Any, path: Path | None) -> None:
             value = value if options[name].multiple else ",".join(map(str, value)) + ","
         elif options[name].multiple:
             value = [value]
-        elif options[name].type in (_FILE, RESULT) and value != "-" and "://" not in str(value):
+        elif options[name].type in (_FILE, RESULT) and value != "-" and not is_url(value):
             value = path.parent / str(value)
         settings[name] = value if isinstance(value, list) else str(value)
     context.default_map = settings
 
 
-augmented = flag("--augmented", "Add the drag that gives the cooling rate of hard spheres.")
-clock = choice("--clock", "collisions", "physical", help="Count collisions, or let nu = sqrt(T_t).")
-start = click.option("--start", type=float, help="The time of the initial state.  [default: 0]")
-equations = choice("--equations", "exact", "printed", help="'printed' is the paper's own.")
 outputs = click.option("--outputs", metavar="NAMES", help="Outputs to keep.  [default: all]")
 overwrite = flag("--overwrite", "Replace existing files.")
 plot = click.option("--plot", type=_FILE, metavar="FILE", help="Draw to a .png, .pdf or .svg file.")
-seed = click.option("--seed", type=click.IntRange(0), help="Of the random numbers.  [default: 0]")
-of = choice("--of", "relax", "hcs", "beta0", "steady", "tail", help="The calculation.")
-engine = together(
-    choice("--method", "auto", "propagator", "diffrax", help="The engine."),
-    click.option("--rtol", type=float, help="Diffrax's tolerance."),
-)
+of = choice("--of", *SMOOTH, help="The calculation.")
 backend = choice("--backend", "auto", "llvm", "xla", help="What compiles and runs it.")
 reading = together(
     click.option("--encoding", help="Of the table, such as cp1250.  [default: detected]"),
     click.option("--decimal", type=click.Choice([".", ","]), help="Its mark.  [default: detected]"),
+    click.option("--sheet", metavar="NAME", help="Of a workbook; or its number."),
+    click.option(
+        "--column", metavar="NAME=HEADING", multiple=True, help="Read this column as NAME."
+    ),
 )
 session = together(
     click.option(
@@ -134,7 +166,9 @@ def output(formats: str, kind: Any = _FILE) -> Decorator:
 
 
 scanning = together(
-    click.option("--points", type=_FILE, metavar="FILE", help="A table with one member a row."),
+    click.option(
+        "--points", type=_FILE, metavar="FILE", help="A table or workbook with one member a row."
+    ),
     reading,
     outputs,
     output(
@@ -148,7 +182,7 @@ scanning = together(
     click.option("--device", type=click.Choice(["cpu", "gpu", "tpu"]), help="[default: the best]"),
     backend,
     click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster."),
-    click.option("--chunk", type=click.IntRange(1), metavar="MEMBERS", help="The largest chunk."),
+    click.option("--chunk", type=Count(1), metavar="MEMBERS", help="The largest chunk."),
     flag("--dry-run", "Print the number of members and bytes, and stop."),
     session,
 )

@@ -4,22 +4,25 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from ..backends.progress import shown, stage
+from ..files.stores.paths import require_suffix, require_writable
+
 
 def check(path: Path | None, overwrite: bool) -> None:
     """Raise, before any work, unless a picture can be written there."""
     if path is not None:
-        from ..files.stores.paths import require_suffix, require_writable
         from ..plots.style import SUFFIXES
 
         require_suffix(path, SUFFIXES)
         require_writable(path, overwrite)
 
 
-def draw(result: Any, path: Path | None, **options: Any) -> None:
+def draw(result: Any, path: Path | None, progress: bool, **options: Any) -> None:
     """Write a picture of the result, if one was asked for."""
     if path is not None:
         from ..plots.results import plot
         from ..plots.style import save_figure
 
-        save_figure(plot(result, **options), path)
+        with shown(progress), stage("drawing"):
+            save_figure(plot(result, **options), path)
         logging.getLogger("irmm_jax").info(f"Drew {path}.")

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..model.heating import Schedule
-from ..scans.numerals import parse_number, parse_values
-from ..scans.spelling import canonical
-from .options import HEAT, NUMERIC
+from ..files.reading.numerals import parse_number, parse_values
+from ..files.reading.spelling import canonical
+from ..files.reading.tables.table import Reading
+from ..model.driving import Schedule
+from ..model.names import RATES
+from .options import NUMERIC
 
 
 @contextmanager
@@ -26,7 +28,7 @@ def arguments(options: dict[str, Any]) -> dict[str, Any]:
     given = {name: x for name, x in options.items() if x is not None and x is not False}
     for name, text in given.items():
         with naming(name):
-            if name in HEAT and "@" in text:
+            if name in RATES and "@" in text:
                 given[name] = _schedule(text.removesuffix(","))
             elif name in NUMERIC:
                 values = parse_values(text.removesuffix(","))
@@ -58,6 +60,17 @@ def assignments(texts: Iterable[str]) -> dict[str, str]:
             raise ValueError(f"{pair!r} is not of the form name=value")
         found[canonical(name)] = value
     return found
+
+
+def reading(options: dict[str, Any]) -> Reading:
+    """Take the options that describe a table."""
+    columns = {}
+    for pair in options.pop("column"):
+        name, equals, heading = pair.partition("=")
+        if not (equals and heading):
+            raise ValueError(f"--column: {pair!r} is not of the form NAME=HEADING")
+        columns[canonical(name)] = heading
+    return Reading(options.pop("encoding"), options.pop("decimal"), options.pop("sheet"), columns)
 
 
 def _schedule(text: str) -> Schedule:

@@ -1,1 +1,4 @@
-"""Files, apart from what is computed for them."""
+"""What is read from users' files, and how results are stored.
+
+Start at `reading/tables/table.py` for the one, and at `stores/loading.py` for the other.
+"""

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .axes import WithAxes, keeping_axes, require_aligned
+
 # A NumPy array, a JAX array or a tracer; as an argument, also a number or a list.
 Values = Any
 
@@ -68,10 +70,10 @@ def as_real(name: str, value: Any) -> Values:
     if array is None or array.dtype.kind not in "fiu":
         raise ValueError(f"{name} must be a real number or an array of them, not {value!r:.60}")
     if array.dtype.kind != "f":
-        return array.astype(float)
-    # The caller may go on to change its array, unless that is frozen.
-    own = isinstance(array, jax.Array) or (array.flags.owndata and not array.flags.writeable)
-    return array if own else array.copy()
+        array = array.astype(float)
+    elif isinstance(array, np.ndarray) and (array.flags.writeable or not array.flags.owndata):
+        array = array.copy()  # the caller may go on to change it, unless it is frozen
+    return keeping_axes(array, value) if isinstance(array, np.ndarray) else array
 
 
 def frozen(value: Any) -> np.ndarray:
@@ -90,6 +92,7 @@ def require_unmasked(name: str, value: Any) -> None:
 def common_shape(**named: Any) -> tuple[int, ...]:
     """The shape to which all leaves of the arguments broadcast."""
     leaves = jax.tree.leaves_with_path(named)
+    require_aligned((_leaf_name(path), x) for path, x in leaves if type(x) is WithAxes)
     try:
         return np.broadcast_shapes(*(np.shape(leaf) for _, leaf in leaves))
     except ValueError:
@@ -147,10 +150,14 @@ def require_type(name: str, value: Any, *kinds: type) -> None:
         raise TypeError(f"{name} must be an {wanted}, not {type(value).__name__}")
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
-    """Raise `ValueError` unless `value` is a whole number, `least` or more."""
-    if not isinstance(value, int | np.integer) or value < least:
+def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """`value` as a whole number from `least` to `most`. It may be written as 1e5."""
+    whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
+    if not whole or value < least:
         raise ValueError(f"{name} = {value!r} must be a whole number, at least {least}")
+    if value > most:
+        raise ValueError(f"{name} = {int(value):,} is past the limit of {most:,}")
+    return int(value)
 
 
 def as_times(times: Any) -> Values:

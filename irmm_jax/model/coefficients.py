@@ -72,9 +72,8 @@ def coefficients(gas: Gas) -> Coefficients:
     gas = jax.tree.map(lambda x: jnp.where(valid, x, 0.0), gas)  # keeps NaN out of gradients
     table = paper_table(gas)
     derived = _spin_fluxes(0.0, 0.0, 0.0, 0.0, 0.0)
-    return Coefficients(
-        {name: jnp.where(valid, x, jnp.nan) for name, x in table.items() if name not in derived}
-    )
+    printed = (name for name in table if "_" in name and name not in derived)
+    return Coefficients({name: jnp.where(valid, table[name], jnp.nan) for name in printed})
 
 
 def paper_table(gas: Any) -> Table:
@@ -94,9 +93,10 @@ def scaled_table(gas: Any, to_trans: Values, to_rot: Values) -> Table:
 
 
 def _table(gas: Any, up: Values, down: Values) -> Table:
-    table: Table = {}
+    factors = dict(a=gas.alpha_tilde, b=gas.beta_tilde, r=gas.roughness, up=up, down=down)
+    table: Table = factors | {"drag": gas.drag}  # from which `planar` makes coefficients of its own
     for part in (_second, _heat_fluxes, _spin_fluxes, _kurtoses, _energy_product, _alignment):
-        table |= part(gas.alpha_tilde, gas.beta_tilde, gas.roughness, up, down)
+        table |= part(**factors)
     if gas.augmented:
         # The drag adds k₁γ to each diagonal coefficient, k₁ being the degree in V.
         for name in table:

@@ -1,6 +1,7 @@
 """The collision rule, from which everything else follows."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ def collide(
             raise ValueError(f"{name} needs a last axis of length 3, not shape {vector.shape}")
         vectors.append([vector[..., i] for i in range(3)])
     *before, n = vectors
-    after = _collide(gas, before, n, push=gas.beta_tilde / 2, twist=2 * gas.roughness)
+    after = collision_rule(gas, before, n, push=gas.beta_tilde / 2, twist=2 * gas.roughness)
     return tuple(jnp.stack(jnp.broadcast_arrays(*vector), axis=-1) for vector in after)
 
 
@@ -42,11 +43,11 @@ def collide_reduced(
     """The same rule for `(v1, w1, v2, w2)`, where w = unit·√I ω has the dimension of a velocity."""
     # Averages are smooth in κ, but √κ is not. The floor keeps their derivatives finite at κ = 0.
     lever = gas.roughness * jnp.sqrt(gas.kappa + 1e-15)
-    return _collide(gas, before, n, push=lever / unit, twist=lever * unit)
+    return collision_rule(gas, before, n, push=lever / unit, twist=lever * unit)
 
 
-def _collide(
-    gas: Gas, before: Sequence[Vector], n: Vector, push: Values, twist: Values
+def collision_rule(
+    gas: Any, before: Sequence[Vector], n: Vector, push: Values, twist: Values
 ) -> tuple[Vector, ...]:
     """`push` turns spin into velocity and `twist` does the reverse; they carry the unit of spin."""
     v1, w1, v2, w2 = before

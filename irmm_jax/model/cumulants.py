@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 from .checks import Values
 from .coefficients import Table
 from .hierarchy import FOURTH, axial
+from .names import CUMULANTS
 from .polynomial import total
-
-CUMULANTS = ("a20", "a02", "a11", "a00")
 
 Matrix = Sequence[Sequence[Values]]  # rows of entries; each entry holds every member
 

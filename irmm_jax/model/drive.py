@@ -1,6 +1,6 @@
-"""Any `Heating` in one form, which can be cut into blocks of members and evaluated there."""
+"""Any heating and forces in one form, which can be evaluated for any block of members."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,14 +11,15 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from .arithmetic import Real, epsilon, float_type, where
-from .checks import Range, Values, is_traced, require_type
-from .heating import Heating, Rate, Schedule
+from .checks import Range, Values, is_traced
+from .driving import Rate, Schedule
+from .forces import FORCES
 from .polynomial import total
 
-Closed = tuple[list[Values], ...]  # for each heater, the arrays that its function uses
+Closed = dict[str, list[Values]]  # for each rate, the arrays that its function uses
 
 
-class Heater(eqx.Module):
+class Control(eqx.Module):
     """One rate: a schedule, or a function together with each member's place in its result."""
 
     schedule: Schedule | None
@@ -53,54 +54,70 @@ class Heater(eqx.Module):
 
 
 class Drive(eqx.Module):
-    """The translational and the rotational heater. Every leaf holds one value for each member."""
+    """The rates that act, by name. Every leaf holds one value for each member."""
 
-    heaters: tuple[Heater, Heater]
+    controls: dict[str, Control]
 
     @classmethod
     def of(
-        cls, heating: Heating | None, start: Values | None = None
+        cls, rates: Mapping[str, Rate], start: Values | None = None
     ) -> tuple["Drive | None", Closed]:
         """The drive, if there is any, and the values that all its members share."""
-        if heating is None:
-            return None, ([], [])
-        require_type("heating", heating, Heating)
-        (trans, first), (rot, second) = _heater(heating.trans), _heater(heating.rot)
-        return cls((replace(trans, start=start), replace(rot, start=start))), (first, second)
+        parts = {name: _control(rates[name]) for name in sorted(rates)}
+        controls = {name: replace(control, start=start) for name, (control, _) in parts.items()}
+        return cls(controls) if parts else None, {name: x for name, (_, x) in parts.items()}
+
+    @property
+    def is_heated(self) -> bool:
+        """Whether there is white noise, which then has both its rates."""
+        return "heat_trans" in self.controls
+
+    @property
+    def forces(self) -> tuple[str, ...]:
+        """The names of the forces."""
+        return tuple(name for name in FORCES if name in self.controls)
+
+    @property
+    def final_rates(self) -> dict[str, Real]:
+        """The rates after the last jump, if none is a function."""
+        return {name: control.final_rate for name, control in self.controls.items()}
 
     def domain(self) -> Iterator[Range]:
         """The ranges of the scheduled rates and times."""
-        for heater in self.heaters:
-            if heater.schedule is not None:
-                yield from heater.schedule.domain("heating")
+        for name, control in self.controls.items():
+            if control.schedule is not None:
+                yield from control.schedule.domain(name, _least(name))
 
     @property
     def jumps(self) -> list[jax.Array]:
-        """The times at which either rate may jump, in no order."""
-        return [time for heater in self.heaters for time in heater.jumps]
+        """The times at which any rate may jump, in no order."""
+        return [time for control in self.controls.values() for time in control.jumps]
 
-    def rates(self, closed: Closed, time: jax.Array, epoch: jax.Array) -> list[jax.Array]:
-        """Both rates at `time`, during a stretch without jumps that began at `epoch`."""
-        return [_rate(*pair, time, epoch) for pair in zip(self.heaters, closed, strict=True)]
+    def rates(self, closed: Closed, time: jax.Array, epoch: jax.Array) -> dict[str, jax.Array]:
+        """The rates at `time`, during a stretch without jumps that began at `epoch`."""
+        return {
+            name: x.rate_of(total((epoch >= jump).astype(int) for jump in x.jumps))
+            if x.function is None
+            else call(name, x.function, x.own_time(time), x.place, *closed[name])[0]
+            for name, x in self.controls.items()
+        }
 
 
 def call(
-    function: Callable[..., Any], time: jax.Array, place: Values, *closed: Values
+    name: str, function: Callable[..., Any], time: jax.Array, place: Values, *closed: Values
 ) -> list[Any]:
-    """The rate of a heater's function for a block of members, each at a time of its own."""
+    """The rate that a function gives for a block of members, each at a time of its own."""
 
     def one(time: jax.Array, place: Values) -> jax.Array:
         return jnp.asarray(function(list(closed), time), time.dtype).ravel()[place.astype(int)]
 
     # Rounding must not carry a step past its end, where a ramp may have turned negative.
     rate = jax.vmap(one)(time * (1 - 4 * epsilon()), place)
-    return [jnp.where(rate >= 0, rate, jnp.nan)]  # noise cannot cool
+    return [jnp.where(rate >= _least(name), rate, jnp.nan)]
 
 
-def _rate(heater: Heater, closed: list[Values], time: jax.Array, epoch: jax.Array) -> jax.Array:
-    if heater.function is not None:
-        return call(heater.function, heater.own_time(time), heater.place, *closed)[0]
-    return heater.rate_of(total((epoch >= jump).astype(int) for jump in heater.jumps))
+def _least(name: str) -> float:
+    return FORCES[name].least if name in FORCES else 0.0  # noise cannot cool
 
 
 def _pick(choices: Sequence[Real], place: Real) -> Real:
@@ -110,11 +127,11 @@ def _pick(choices: Sequence[Real], place: Real) -> Real:
     return found
 
 
-def _heater(rate: Rate) -> tuple[Heater, list[Values]]:
+def _control(rate: Rate) -> tuple[Control, list[Values]]:
     if isinstance(rate, Schedule):
-        return Heater(rate), []
+        return Control(rate), []
     if not callable(rate):
-        return Heater(Schedule([], [rate])), []
+        return Control(Schedule([], [rate])), []
 
     # A function may read variables that have changed since its last use, so it is traced anew.
     # The arrays that it uses become arguments, and may then change without another compilation.
@@ -124,7 +141,7 @@ def _heater(rate: Rate) -> tuple[Heater, list[Values]]:
     )(leaves, np.zeros((), float_type()))
     place = np.arange(result.size).reshape(result.shape)
     function = _Traced(traced.jaxpr, (str(traced.jaxpr), *_inner_constants(traced.jaxpr)))
-    return Heater(None, place, function), [*traced.consts, *leaves]
+    return Control(None, place, function), [*traced.consts, *leaves]
 
 
 @dataclass(frozen=True)

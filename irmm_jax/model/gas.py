@@ -42,7 +42,7 @@ class Gas(eqx.Module):
         yield Range("alpha", self.alpha, 0, 1)
         yield Range("beta", self.beta, -1, 1)
         # 2/3 rounds upwards in float32, and that value must pass too.
-        yield Range("kappa", self.kappa, 0, float(np.float32(2 / 3)))
+        yield Range("kappa", self.kappa, 0, float(np.float32(2 / 3)), "for a thin shell, type 2/3")
 
     @property
     def alpha_tilde(self) -> Values:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from .checks import Range, Values, as_real, require, require_choice, within
+from .checks import Range, Values, as_real, common_shape, require, require_choice, within
 
 FREQUENCY_RATIOS = {"roughness": 5 / 4, "inelasticity": 5 / 2}  # ν_M/ν_HS
 
@@ -46,6 +46,7 @@ def collision_frequency(
     require_choice("match", match, tuple(FREQUENCY_RATIOS))
     given = {"density": density, "diameter": diameter, "temp_trans": temp_trans, "mass": mass}
     bounds = [Range(name, as_real(name, x), 0, open_below=True) for name, x in given.items()]
+    common_shape(**{bound.name: bound.value for bound in bounds})
     require(bounds)
     n, sigma, temp, m = (bound.value for bound in bounds)
     nu_hs = 16 / 5 * n * sigma**2 * jnp.sqrt(jnp.pi * temp / m)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .names import PRESSURES
 from .status import Status
 
 # A long name, and a symbol in LaTeX.
@@ -21,6 +22,24 @@ _QUANTITIES = {
     "a00": ("orientational correlation cumulant", "a_{00}^{(1)}"),
     "heat_trans": ("rate of translational heating", "H_t"),
     "heat_rot": ("rate of rotational heating", "H_r"),
+    "shear": ("shear rate", "a"),
+    "drag_trans": ("rate of drag on the velocity", r"\gamma_t"),
+    "drag_rot": ("rate of drag on the spin", r"\gamma_r"),
+    **{
+        x: (f"{x[1:]} component of the pressure tensor over nT_t", f"P_{{{x[1:]}}}")
+        for x in PRESSURES
+    },
+    "shear_rate": ("shear rate over the collision frequency", r"a/\nu_\mathrm{M}"),
+    "spin_stress_ratio": (
+        "shear stress of the spins over that of the velocities",
+        r"P^\omega_{xy}/P_{xy}",
+    ),
+    "viscosity": ("shear viscosity", r"\eta"),
+    "spin_viscosity": ("viscosity of the spin stress", r"\eta_\mathrm{spin}"),
+    "bulk_viscosity": ("bulk viscosity", r"\eta_b"),
+    "xi": ("fall of the cooling rate with expansion", r"\xi"),
+    "conductivity": ("thermal conductivity", r"\lambda"),
+    "diffusive_conductivity": ("diffusive heat conductivity", r"\mu"),
     "tau": ("time in collisions", r"\tau"),
     "time": ("physical time", "t"),
     "zeta": ("cooling rate over the collision frequency", r"\zeta/\nu_\mathrm{M}"),
@@ -57,6 +76,8 @@ def _describe(name: str, clock: str = "collisions") -> tuple[str, str]:
         return _QUANTITIES["tau"]
     if name in _QUANTITIES:
         return _QUANTITIES[name]
+    if name.startswith("second_") and (first := _describe(name.removeprefix("second_")))[1]:
+        return f"{first[0]}, of the second run", rf"{{{first[1]}}}^{{\prime}}"
     base, _, suffix = name.rpartition("_")
     if suffix in ("t", "0", "stderr") and _describe(base)[1]:
         words, symbol = _describe(base)
@@ -67,7 +88,7 @@ def _describe(name: str, clock: str = "collisions") -> tuple[str, str]:
         }[suffix]
     for d, kind, log in (("d", "derivative", ""), ("dln", "elasticity", r"\ln ")):
         top, _, bottom = name.removeprefix(f"{d}_").partition(f"_{d}_")
-        if top in _QUANTITIES and bottom in _QUANTITIES:
+        if top in _QUANTITIES and bottom.removeprefix("second_") in _QUANTITIES:
             symbol = rf"\partial {log}{_describe(top)[1]}/\partial {log}{_describe(bottom)[1]}"
             return f"{kind} of {top} with respect to {bottom}", symbol
     return name, ""

@@ -193,7 +193,8 @@ def moments_from(parts: Mapping[str, jax.Array]) -> Moments:
 
 def component_domain(parts: Mapping[str, Values]) -> Iterator[Range]:
     """What the components must satisfy to be relaxed."""
-    yield from (Range(name, parts[name], 0, open_below=True) for name in ("v2", "w2"))
+    yield Range("v2", parts["v2"], 0, open_below=True)
+    yield Range("w2", parts["w2"], 0)
     yield from (Range(name, value) for name, value in parts.items())
     loose = 1 + 1e-5  # samples may lie on a bound
     spin = total(parts[f"w.{axis}"] ** 2 for axis in "xyz")

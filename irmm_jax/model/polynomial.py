@@ -51,6 +51,14 @@ class Polynomial:
     def __truediv__(self, other: int) -> Any:
         return self * Fraction(1, other)
 
+    def derivative(self, name: str) -> "Polynomial":
+        """In one of its symbols."""
+        return Polynomial(
+            (m[: m.index(name)] + m[m.index(name) + 1 :], weight * m.count(name))
+            for m, weight in self.terms.items()
+            if name in m
+        )
+
     def __call__(self, values: Mapping[str, Any]) -> Any:
         """The value of the polynomial, given those of its symbols."""
         return total(

@@ -1,12 +1,13 @@
 """The rates at which collisions drain energy, and the temperature ratio at which they balance."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .arithmetic import sqrt, where
-from .checks import Values, require_choice, require_type, within
+from .checks import Values, common_shape, require_choice, require_type, within
 from .gas import Gas
 from .hard_spheres import FREQUENCY_RATIOS
 from .state import State
@@ -25,12 +26,14 @@ class EnergyBalance(NamedTuple):
     exchange: Values
 
     @classmethod
-    def of(cls, gas: Gas) -> "EnergyBalance":
-        """The three rates of `gas`."""
+    def of(cls, gas: Gas, drag: Sequence[Values] = (0, 0)) -> "EnergyBalance":
+        """The three rates of `gas`, under these drags on V and ω for each collision."""
         normal = (1 - gas.alpha) * (1 + gas.alpha) / 6 + 2 * gas.drag
         tangential = (1 - gas.beta) * (1 + gas.beta) / (3 * (1 + gas.kappa))
         exchange = 4 / 3 * gas.kappa * gas.roughness**2
-        return cls(normal + gas.kappa * tangential, tangential, exchange)
+        return cls(
+            normal + gas.kappa * tangential + 2 * drag[0], tangential + 2 * drag[1], exchange
+        )
 
     def feeds(self) -> tuple[Values, Values]:
         """exchange·θ and exchange/θ in the cooling state. Both stay finite as κ → 0."""
@@ -83,9 +86,10 @@ def production_rates(gas: Gas, state: State, model: str = "maxwell") -> Producti
     """
     require_type("state", state, State)
     gas = _as_model(gas, model)
+    common_shape(gas=gas, state=state)
     valid = within([*gas.domain(), *state.domain()])
     trans, rot, exchange = EnergyBalance.of(gas)
-    theta, pair = state.theta, 1 + state.spin
+    theta, pair = jnp.asarray(state.theta), 1 + state.spin
     rates = (
         4 / 3 * gas.roughness,
         trans + exchange * (1 - theta * pair),

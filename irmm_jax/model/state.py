@@ -1,33 +1,40 @@
 """The state of a gas that is symmetric about its mean spin."""
 
-from collections.abc import Iterator
-from dataclasses import fields
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .arithmetic import maximum, sqrt, where
+from .arithmetic import Flag, epsilon, maximum, sqrt, where
 from .checks import Range, Values, as_real, common_shape, concrete_part, require
-from .cumulants import CUMULANTS, moments_of
+from .cumulants import moments_of
 from .hierarchy import THIRD
+from .names import STATE
 
-OUTPUTS = ("temp_trans", "temp_rot", "theta", "spin", *CUMULANTS)
 ANISOTROPIC = ("stress", "spin_stress", *THIRD)
 
 
-class State(eqx.Module):
+# As a pytree every state has all twelve leaves, so that a loop can carry one from a run to the
+# next. A moment that was left out is then this number, which no moment can be.
+_LEFT_OUT = -1e30
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, init=False, eq=False)
+class State:
     """The twelve moments of the closed hierarchy. Every field may be an array.
 
     Moments that are not named are those of the two-temperature Maxwellian with this mean spin.
 
     Args:
         temp_trans: the translational temperature T_t.
-        theta: the ratio T_r/T_t.
+        theta: the ratio T_r/T_t. At 0 no grain spins, and the cumulants of the spin are NaN.
         spin: X = IΩ²/(3T_r), the share of the rotational energy that is in the mean spin.
         a20, a02, a11, a00: the cumulants. Left out, `a02` is the Maxwellian's -2X²/5.
-        anisotropy: the five other moments, which `Run.final` fills in.
+        anisotropy: the five other moments, which `Run.final` fills in; after shear, fifty.
 
     >>> irmm.State(theta=2, spin=1.5)
     Traceback (most recent call last):
@@ -55,41 +62,88 @@ class State(eqx.Module):
         *,
         anisotropy: dict[str, Values] | None = None,
     ) -> None:
-        self.temp_trans = as_real("temp_trans", temp_trans)
-        self.theta = as_real("theta", theta)
-        self.spin = as_real("spin", spin)
-        self.a20 = as_real("a20", a20)
-        self.a02 = None if a02 is None else as_real("a02", a02)
-        self.a11 = as_real("a11", a11)
-        self.a00 = as_real("a00", a00)
-        self.anisotropy = anisotropy
-        common_shape(state=self)
-        require(concrete_part(self).domain())
+        given = temp_trans, theta, spin, a20, a02, a11, a00
+        values = [
+            x if x is None and k == "a02" else as_real(k, x)
+            for k, x in zip(STATE, given, strict=True)
+        ]
+        self._fill([*values, anisotropy])
+        shape = common_shape(state=self.compact())
+        if all(x is None or x.ndim for x in values):  # so that `vmap` can map over every leaf
+            object.__setattr__(self, "_blank", np.broadcast_to(_LEFT_OUT, shape))
+        require(concrete_part(self.compact()).domain())
+
+    _blank = np.array(_LEFT_OUT)
+
+    def _fill(self, values: Sequence[Any]) -> None:
+        for field, value in zip(fields(self), values, strict=True):
+            object.__setattr__(self, field.name, value)
 
     @classmethod
-    def reached(cls, *values: Any) -> "State":
+    def reached(cls, *values: Any) -> Self:
         """The state that a computation ended in, from all its fields in order. None is checked."""
-        state = object.__new__(cls)
-        for field, value in zip(fields(cls), values, strict=True):
-            object.__setattr__(state, field.name, value)
+        (state := object.__new__(cls))._fill(values)
         return state
+
+    def compact(self) -> "State":
+        """The same for a kernel, with no leaves for what is known to be left out."""
+        return _Compact.reached(*(getattr(self, field.name) for field in fields(self)))
+
+    def tree_flatten_with_keys(self) -> tuple[Any, None]:
+        blanks = {"a02": self._blank, "anisotropy": dict.fromkeys(ANISOTROPIC, self._blank)}
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        children = given | {name: x for name, x in blanks.items() if given[name] is None}
+        return [(jax.tree_util.GetAttrKey(name), x) for name, x in children.items()], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "State":
+        state = cls.reached(*children)
+        stress = state.anisotropy.get("stress") if isinstance(state.anisotropy, dict) else None
+        for name, x in (("a02", state.a02), ("anisotropy", stress)):
+            if isinstance(x, np.ndarray) and x.size and x.dtype.kind == "f" and _is_blank(x.max()):
+                object.__setattr__(state, name, None)
+                object.__setattr__(state, "_blank", x)
+        return state
+
+    def __eq__(self, other: object) -> Any:
+        return eqx.tree_equal(self, other)
+
+    @property
+    def is_sheared(self) -> bool:
+        """Whether it is the end of a sheared run, with all the moments of one."""
+        return self.anisotropy is not None and "stress" not in self.anisotropy
+
+    def _is_continued(self) -> Flag:
+        if self.anisotropy is None or self.is_sheared:
+            return np.bool_(self.is_sheared)
+        return ~_is_blank(self.anisotropy["stress"])
 
     def domain(self) -> Iterator[Range]:
         """The conditions under which some distribution has these moments."""
-        continued = self.anisotropy is not None
+        continued = self._is_continued()
         # A gas that has cooled until T_t underflows still has a θ and cumulants to continue from.
-        yield Range("temp_trans", self.temp_trans, 0, open_below=not continued)
-        yield Range("theta", self.theta, 0, open_below=True)
+        warm = where(continued & (self.temp_trans == 0), 1.0, self.temp_trans)
+        yield Range("temp_trans", warm, 0, open_below=True)
+        yield Range("theta", self.theta, 0)
         yield Range("spin", self.spin, 0, 1)
-        if continued:  # rounding may leave the end of a run just outside the bounds below
+        if self.anisotropy is not None:
             yield from (Range(name, value) for name, value in self.scaled().items())
-        else:
-            yield from self._cumulant_bounds()
+        yield from self._cumulant_bounds(continued)
 
-    def _cumulant_bounds(self) -> Iterator[Range]:
+    def shear_domain(self) -> Iterator[Range]:
+        """The conditions under which it has the moments that shear needs."""
+        reason = (
+            "shear needs anisotropic fourth moments, which this end of a run with a mean spin "
+            "lacks; make it one run, with a shear schedule that begins at 0"
+        )
+        for name, x in () if self.is_sheared else self._maxwellian().items():
+            yield Range(name, self.scaled()[name], x, x, reason, slack=epsilon() ** 0.6)
+
+    def _cumulant_bounds(self, continued: Flag) -> Iterator[Range]:
         x = self.spin
         a20, a02, a11, a00 = self.cumulants()
         slack = 8 * max(float(np.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(self))
+        slack = where(continued, np.inf, slack)  # rounding may leave a run's end just outside
         # The variance of ω² is at least what its covariance with ω along the axis explains.
         least = -2 / 5 + 4 / 5 * x * (1 - x)
         most = where(x < 1, np.inf, least)  # at X = 1 all grains spin alike
@@ -103,11 +157,39 @@ class State(eqx.Module):
 
     def cumulants(self) -> list[Values]:
         """The four cumulants, with `a02` filled in."""
-        a02 = -2 / 5 * self.spin**2 if self.a02 is None else self.a02
+        a02 = -2 / 5 * self.spin**2
+        if self.a02 is not None:
+            a02 = where(_is_blank(self.a02), a02, self.a02)
         return [self.a20, a02, self.a11, self.a00]
 
     def scaled(self) -> dict[str, Values]:
-        """The ten moments other than ⟨V²⟩ and ⟨ω²⟩, in units where those two are 1."""
+        """The moments other than ⟨V²⟩ and ⟨ω²⟩, in units where those two are 1."""
+        others = self._maxwellian()
+        if self.anisotropy is not None and self.is_sheared:
+            others = self.anisotropy
+        elif self.anisotropy is not None:
+            continued = self._is_continued()
+            others = {x: where(continued, self.anisotropy[x], others[x]) for x in ANISOTROPIC}
+        return {"spin": self.spin, **others} | moments_of(self.cumulants())
+
+    def _maxwellian(self) -> dict[str, Values]:
         x = self.spin
-        maxwellian = dict(zip(ANISOTROPIC, (0 * x, x, x, x / 3, x * (5 - 2 * x) / 3), strict=True))
-        return {"spin": x} | (self.anisotropy or maxwellian) | moments_of(self.cumulants())
+        return dict(zip(ANISOTROPIC, (0 * x, x, x, x / 3, x * (5 - 2 * x) / 3), strict=True))
+
+
+class _Compact(State):
+    pass
+
+
+jax.tree_util.register_pytree_with_keys(
+    _Compact,
+    lambda state: (
+        [(jax.tree_util.GetAttrKey(x.name), getattr(state, x.name)) for x in fields(state)],
+        None,
+    ),
+    lambda _, children: _Compact.reached(*children),
+)
+
+
+def _is_blank(x: Values) -> Flag:
+    return (x < _LEFT_OUT / 1e5) & (x > _LEFT_OUT * 1e5)

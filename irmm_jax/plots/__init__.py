@@ -1,1 +1,4 @@
-"""Pictures of results."""
+"""Pictures of results.
+
+Start at `results.py`, which chooses between `curves.py`, `maps.py` and `studies.py`.
+"""

@@ -1,23 +1,40 @@
 """A quantity against time, or against one parameter."""
 
+import json
 from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray
 
+from ..model.driving import CLOCKS
 from ..model.labels import symbol_of
+from ..model.names import PARAMETERS, STATE
+from ..model.status import Status
 from .style import is_logarithmic, line_style
+
+_GIVEN_ERRORS = [f"{name}_error" for name in PARAMETERS]
+_MOST_NAMED = 24  # members that each get a curve, or a label on an axis
 
 
 def label_of(dataset: xarray.Dataset, name: str) -> str:
     """`name = value`, for a coordinate that has one value."""
-    if name == "member":  # its name, if the table had one
-        texts = [x for x in dataset.coords.values() if x.dtype.kind in "OUT" and x.ndim == 0]
-        return _literal(texts[0].item()) if texts else f"member {dataset[name].item()}"
+    if name == "member":
+        return _names(dataset)[0]
     value = dataset[name].item()
-    symbol = _symbol(dataset, f"{name}_0" if f"{name}_t" in dataset else name)
-    return f"{symbol} = {_literal(value) if isinstance(value, str) else format(value, '.3g')}"
+    if name in ("augmented", "physical_clock", "start"):
+        return f"from time {value:g}" if name == "start" else name.replace("_", " ")
+    shown = _literal(value) if isinstance(value, str) else f"{value:.3g}"
+    return f"{axis_label(dataset, name)} = {shown}"
+
+
+def _names(dataset: xarray.Dataset) -> list[str]:
+    """Those of the members, if their table had any."""
+    member = dataset["member"]
+    texts = [x for x in dataset.coords.values() if x.dtype.kind in "OUT" and x.dims == member.dims]
+    if not texts:
+        return [f"member {number}" for number in member.values.ravel()]
+    return list(map(_literal, max(texts, key=lambda x: len(set(x.values.ravel()))).values.ravel()))
 
 
 def _literal(text: Any) -> str:
@@ -25,8 +42,38 @@ def _literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def _symbol(dataset: xarray.Dataset, name: str) -> str:
-    return symbol_of(name, "physical" if "tau" in dataset else "collisions")
+def axis_label(dataset: xarray.Dataset, name: str) -> str:
+    """The symbol of a variable or a coordinate; for an event, what it is of and on which clock."""
+    described = json.loads(dataset.attrs.get("specification", "{}"))
+    clock = described.get("clock", CLOCKS["tau" in dataset or "physical_clock" in dataset.coords])
+    event, watched = described.get("calculation", "event"), symbol_of(described.get("watch", ""))
+    if name == "event_time":
+        return f"{event} time {symbol_of('time', clock)}" + f" of {watched}" * bool(watched)
+    if name == "height":
+        return (
+            f"{watched} at the crossing"
+            if event == "crossing"
+            else f"{event} of {watched or 'the output'}"
+        )
+    return symbol_of(f"{name}_0" if name in STATE and name in dataset.coords else name, clock)
+
+
+def missing(dataset: xarray.Dataset) -> str:
+    """Why values are missing, in words."""
+    words = {Status.OUT_OF_RANGE: "beyond the range of the method"}
+    codes = (
+        Status(code) for code in np.unique(dataset["status"]) if code and code != Status.UNCERTAIN
+    )
+    return ", ".join(words.get(code, code.name.lower().replace("_", " ")) for code in codes)
+
+
+def chosen_curves(dataset: xarray.Dataset, families: list[str]) -> list[np.ndarray]:
+    """A few of each family, but all the members of a short table."""
+    most = [_MOST_NAMED if dim == "member" else 8 if len(families) == 1 else 3 for dim in families]
+    spread = (
+        np.linspace(0, dataset.sizes[dim] - 1, n) for dim, n in zip(families, most, strict=True)
+    )
+    return [np.unique(x.round().astype(int)) for x in spread]
 
 
 def draw_curves(
@@ -37,12 +84,8 @@ def draw_curves(
     families: list[str],
     exact: xarray.Dataset | None,
 ) -> None:
-    """A few curves of each family, as points with error bars if they were simulated."""
-    most = [6] if len(families) == 1 else [3, 3]
-    picks = [
-        np.unique(np.linspace(0, dataset.sizes[dim] - 1, n).round().astype(int))
-        for dim, n in zip(families, most, strict=False)
-    ]
+    """The curves of each family, with error bars or bands where there are errors."""
+    picks = chosen_curves(dataset, families)
     x = dataset[along].values if along else np.zeros(1)
     drawn = []
     for numbers in product(*(range(len(pick)) for pick in picks)):
@@ -56,21 +99,29 @@ def draw_curves(
             curve = exact[name].sel(fixed) if fixed else exact[name].isel(place)
             thin = style | {"label": None, "linewidth": 1}
             axes.plot(exact["time"], curve.values.reshape(-1), **thin)
-        if error is not None or along in (None, "member"):
+        if error is not None and along == "time" and any(x in one.coords for x in _GIVEN_ERRORS):
+            axes.plot(x, y, **style)
+            axes.fill_between(x, y - error, y + error, color=style["color"], alpha=0.2, linewidth=0)
+        elif error is not None or along in (None, "member"):
             marks = {"linestyle": "none", "marker": "o", "markersize": 3}
             axes.errorbar(x, y, None if error is None else error.values, **style | marks)
         else:
             axes.plot(x, y, marker="." if len(x) < 12 else None, **style)
         drawn.append(y[np.isfinite(y)])
 
-    axes.set(xlabel=_symbol(dataset, along or ""), ylabel=_symbol(dataset, name))
+    axes.set(xlabel=axis_label(dataset, along or ""), ylabel=axis_label(dataset, name))
     if along is None:
-        axes.set_xticks([])
-    elif is_logarithmic(x) and x.min() > 0:
+        axes.set(xticks=[], xlabel="the one member")
+    elif along == "member" and len(x) <= 2 * _MOST_NAMED:
+        axes.set_xticks(x, _names(dataset), rotation=45, ha="right", rotation_mode="anchor")
+        axes.set(xlabel="", xlim=(x.min() - 0.5, x.max() + 0.5))
+    elif along != "member" and is_logarithmic(x) and x.min() > 0:
         axes.set_xscale("log")
-    elif is_logarithmic(x):
+    elif along != "member" and is_logarithmic(x):
         axes.set_xscale("symlog", linthresh=x[x > 0].min())
     _scale_y(axes, name, np.concatenate(drawn))
+    if not np.isfinite(dataset[name].values).all() and (causes := missing(dataset)):
+        axes.set_title(f"gaps: {causes}", fontsize=9, loc="left")
 
 
 def _scale_y(axes: Any, name: str, values: np.ndarray) -> None:

@@ -10,9 +10,8 @@ from matplotlib.patches import Patch
 
 from ..analysis.stationary.beta0 import beta0
 from ..backends.devices import in_float64
-from ..model.cumulants import CUMULANTS
-from ..model.labels import symbol_of
-from ..model.status import Status
+from ..model.names import CUMULANTS, RATES
+from .curves import axis_label, missing
 from .style import is_logarithmic
 
 
@@ -29,7 +28,11 @@ def draw_map(axes: Any, dataset: xarray.Dataset, name: str, x: str, y: str) -> N
     below, above = (values < low).any(), (values > high).any()
     extend = "both" if below and above else "min" if below else "max" if above else "neither"
     axes.figure.colorbar(mesh, ax=axes, extend=extend)
-    axes.set(title=symbol_of(name), xlabel=symbol_of(x), ylabel=symbol_of(y))
+    axes.set(
+        title=axis_label(dataset, name),
+        xlabel=axis_label(dataset, x),
+        ylabel=axis_label(dataset, y),
+    )
     axes.set(xlim=dataset[x].values[[0, -1]], ylim=dataset[y].values[[0, -1]])
     for dim, set_scale in ((x, axes.set_xscale), (y, axes.set_yscale)):
         if is_logarithmic(dataset[dim].values):
@@ -44,8 +47,7 @@ def map_legend(figure: Any, axes: Any, dataset: xarray.Dataset, names: list[str]
     """Say what the line and the hatching mean."""
     handles, _ = axes.get_legend_handles_labels()
     if any(not np.isfinite(dataset[name].values).all() for name in names):
-        causes = [Status(code).name.lower() for code in np.unique(dataset["status"]) if code]
-        label = "no finite value" + (": " + ", ".join(causes).replace("_", " ") if causes else "")
+        label = f"no value: {causes}" if (causes := missing(dataset)) else "no finite value"
         handles.append(Patch(hatch="xxxx", facecolor="white", edgecolor="0.55", label=label))
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=2)
@@ -68,8 +70,11 @@ def _scale(values: np.ndarray) -> dict[str, Any]:
 def _overlay_beta0(axes: Any, dataset: xarray.Dataset, x: str, y: str) -> None:
     other = {"alpha": "kappa", "kappa": "alpha"}.get(x)
     stored = json.loads(dataset.attrs.get("specification", "{}"))
-    heated = stored.get("heating") or {"heat_trans", "heat_rot"} & set(dataset.coords)
-    if y != "beta" or other is None or other not in dataset.coords or heated:
+    sheared = "shear_rate" in dataset or stored.get("of") == "shear"
+    driven = (
+        stored.get("heating") or stored.get("forces") or sheared or set(RATES) & set(dataset.coords)
+    )
+    if y != "beta" or other is None or other not in dataset.coords or driven:
         return
     along = np.linspace(float(dataset[x].min()), float(dataset[x].max()), 200)
     given: dict[str, Any] = {x: along, other: float(dataset[other])}

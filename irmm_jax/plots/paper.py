@@ -12,9 +12,9 @@ from ..analysis.stationary.beta0 import beta0
 from ..analysis.stationary.cooling import hcs
 from ..backends.devices import in_float64
 from ..files.stores.paths import atomically, require_writable
-from ..model.cumulants import CUMULANTS
 from ..model.gas import Gas
 from ..model.labels import symbol_of
+from ..model.names import CUMULANTS
 from ..model.state import State
 from ..solvers.relax import relax
 from .style import line_style, panels, save_figure, shared_legend, styled

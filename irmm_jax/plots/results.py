@@ -6,11 +6,12 @@ from typing import Any
 import xarray
 from matplotlib.figure import Figure
 
+from ..analysis.catalogue import CATALOGUE
 from ..analysis.inference.fitting.report import Fit
-from ..analysis.parameters import PARAMETERS
 from ..model.checks import as_names, require_known
+from ..model.names import PARAMETERS
 from ..solvers.results import Run
-from .curves import draw_curves, label_of
+from .curves import axis_label, chosen_curves, draw_curves, label_of
 from .maps import draw_map, map_legend
 from .studies import draw_fit, draw_sobol
 from .style import panels, shared_legend, styled
@@ -47,6 +48,9 @@ def plot(
     names = _variables(dataset, outputs)
     dims = [str(dim) for dim in dataset[names[0]].dims if dataset.sizes[dim] > 1]
     long = [dim for dim in dims if dataset.sizes[dim] > _FEW and dim != "member"]
+    notes = []
+    if outputs is None and len(names) > _MOST_PANELS:
+        notes, names = [f"{_MOST_PANELS} of {len(names)} variables"], names[:_MOST_PANELS]
     figure, axes = panels(len(names), _columns(names))
 
     if "time" not in dims and len(long) > 1:
@@ -58,14 +62,19 @@ def plot(
         map_legend(figure, axes[0], dataset, names)
     else:
         along = "time" if "time" in dims else next(iter(long + dims[::-1]), None)
+        along = "member" if "member" in dims and not long and along != "time" else along
         families = [dim for dim in dims if dim != along][:2]
         dataset = _fix(dataset, keep=[along, *families])
         beneath = None if exact is None else _as_dataset(exact)
         for name, panel in zip(names, axes, strict=True):
             draw_curves(panel, dataset, name, along, families, beneath)
         shared_legend(figure, axes[0])
+        for dim, picks in zip(families, chosen_curves(dataset, families), strict=True):
+            if len(picks) < dataset.sizes[dim]:
+                what = "members" if dim == "member" else f"values of {axis_label(dataset, dim)}"
+                notes.append(f"{len(picks)} of {dataset.sizes[dim]:,} {what}")
     fixed = [label_of(dataset, str(name)) for name, x in dataset.coords.items() if x.ndim == 0]
-    figure.suptitle(",  ".join(fixed), fontsize=11)
+    figure.suptitle(",  ".join(fixed + notes), fontsize=11, wrap=True)
     return figure
 
 
@@ -98,13 +107,16 @@ def _variables(dataset: xarray.Dataset, outputs: str | Sequence[str] | None) -> 
         return list(as_names(curves, known, "a variable of this result"))
     # A store lists its variables in no particular order.
     order = ["temp_trans", "temp_rot", "theta", "spin", "zeta", "mu_min", "exponent", *PARAMETERS]
+    order += [
+        x for entry in CATALOGUE.values() if not callable(entry.outputs) for x in entry.outputs
+    ]
 
     def rank(name: str) -> list[int]:
         parts = name.removesuffix("_t").replace("dln_", "d_").removeprefix("d_").split("_d_")
         return [order.index(part) if part in order else len(order) for part in parts]
 
     derivatives = [name for name in known if name.startswith(("d_", "dln_"))]
-    return sorted(derivatives or known, key=lambda name: (rank(name), name))[:_MOST_PANELS]
+    return sorted(derivatives or known, key=lambda name: (rank(name), name))
 
 
 def _columns(names: list[str]) -> int | None:

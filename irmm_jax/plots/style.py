@@ -59,7 +59,7 @@ def panels(count: int, columns: int | None = None, width: float = 3.5) -> tuple[
 
 def line_style(first: int, second: int | None = None) -> dict[str, Any]:
     """The style of a curve by its number, or by its numbers in two families."""
-    dash = first if second is None else second
+    dash = first + first // 12 if second is None else second  # 24 differ in colour or in dashes
     return {"color": COLOURS[first % len(COLOURS)], "linestyle": DASHES[dash % len(DASHES)]}
 
 

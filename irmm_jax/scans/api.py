@@ -1,15 +1,17 @@
 """`scan` and `sensitivity`."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.parameters import DEFAULTS
-from .chunks import unwatched_chunk
-from .runner import Scan, as_dataset
+import numpy as np
+
+from ..analysis.catalogue import SMOOTH
+from ..files.reading.tables.table import Reading, Table, read_table, table_of
+from ..model.names import DEFAULTS
+from .runner import Scan
 from .spec import Spec, calculation_for
-from .tables import Table, read_table, table_of
 
 if TYPE_CHECKING:
     import xarray
@@ -30,19 +32,23 @@ def scan(
     chunk: int | None = None,
     progress: bool = False,
     backend: str = "auto",
+    columns: Mapping[str, str] | None = None,
+    sheet: str | int | None = None,
     **arguments: Any,
 ) -> "xarray.Dataset":
     """Run a calculation on the product of lists of parameters, chunk by chunk.
 
     Args:
-        kind: `"relax"`, `"hcs"`, `"beta0"`, `"steady"`, `"tail"`, `"simulate"`, `"settling"`,
-            `"overshoot"` or `"sensitivity"`.
+        kind: `"relax"`, `"hcs"`, `"beta0"`, `"steady"`, `"shear"`, `"transport"`, `"tail"`,
+            `"simulate"`, `"settling"`, `"overshoot"`, `"crossing"` or `"sensitivity"`.
         arguments: its parameters, each a value, a list or a range such as `"0.1:1:50"`, and its
             options, such as `times`.
         output: a `.csv`, `.nc` or `.zarr` file. A store is written as the scan goes, and the same
             call finishes one that was interrupted. It may be in a bucket: `s3://…/scan.zarr`.
         outputs: which to keep; all by default.
         points: a table with one member in each row: a file, a dict of columns or a DataFrame.
+            Errors on its parameters give each output one, as `theta_stderr`.
+        columns, sheet: its headings for any parameters, as `{"alpha": "e_dry"}`, and its sheet.
         overwrite: whether to replace an existing output.
         precision: `"float64"` or `"float32"`, whatever JAX's own setting.
         device: `"cpu"`, `"gpu"` or `"tpu"`. All local devices of that kind are used.
@@ -58,10 +64,12 @@ def scan(
     >>> found.theta_t.dims
     ('alpha', 'theta', 'time')
     """
-    table = points_for(kind, arguments, points)
+    from ..files.stores.loading import as_dataset  # which the command does not always need
+
+    table = points_for(kind, arguments, points, Reading(sheet=sheet, columns=columns or {}))
     spec = Spec.of(kind, arguments, table, outputs, precision)
     if chunk is None and not (output or client or progress):
-        chunk = unwatched_chunk(spec)
+        chunk = spec.chunk(watched=False)
     job = Scan.of(spec, output, overwrite, device, chunk, client is not None, backend)
     job.require_room()
     return as_dataset(job.run(client, progress))
@@ -78,7 +86,7 @@ def sensitivity(
     """Outputs and their exact derivatives, along time and over a grid.
 
     Args:
-        of: `"relax"`, `"hcs"`, `"beta0"`, `"steady"` or `"tail"`.
+        of: any kind of scan but `"simulate"`.
         wrt: the parameters to differentiate in; by default α, β and κ.
         outputs: the outputs to differentiate; by default all.
         elasticity: give (p/y) ∂y/∂p, named like `dln_a20_dln_beta`, in place of `d_a20_d_beta`.
@@ -91,19 +99,31 @@ def sensitivity(
     return scan("sensitivity", of=of, wrt=wrt, outputs=outputs, elasticity=elasticity, **arguments)
 
 
-def points_for(kind: str, arguments: Any, points: Any, **reading: Any) -> Table | None:
+def points_for(kind: str, arguments: Any, points: Any, reading: Reading) -> Table | None:
     """The table of members for a scan of this kind, from a file or from columns."""
     if points is None:
+        if options := [name for name, x in reading._asdict().items() if x]:
+            raise ValueError(
+                f"--{options[0].removesuffix('s')} describes a table, but --points names none"
+            )
         return None
     known = calculation_for(kind, arguments).parameters
+    elsewhere = [name for name, x in arguments.items() if x is not None]
     if not isinstance(points, str | Path):
-        return table_of(points, known)
-    table = read_table(points, known, **reading)
-    given = {*table.numbers, *(name for name, x in arguments.items() if x is not None)}
-    defaults = [f"{x} = {DEFAULTS[x]:g}" for x in known if x in DEFAULTS and x not in given]
-    _log.info(
-        f"Read {len(table):,} rows of {', '.join(table.numbers)}."
-        + (f" Kept, but not used: {', '.join(table.extras)}." if table.extras else "")
-        + (f" By default: {', '.join(defaults)}." if defaults else "")
-    )
+        return table_of(points, known, reading.columns, elsewhere=elsewhere)
+    table = read_table(points, known, reading, elsewhere=elsewhere)
+    given, notes = {*table.numbers, *elsewhere}, [table.account()]
+    if defaults := [f"{x} = {DEFAULTS[x]:g}" for x in known if x in DEFAULTS and x not in given]:
+        notes.append(f"By default: {', '.join(defaults)}.")
+    if table.errors and kind not in SMOOTH:
+        notes.append(f"The errors are kept, but {kind} does not carry them to its outputs.")
+    elif any(np.isnan(x).any() for x in table.errors.values()):
+        notes.append("Values without an error count as exact.")
+    for name in ("alpha", "beta"):
+        if name in known and name not in given:
+            raise ValueError(
+                f"{kind} needs {name}, and {points} has no such column; give --{name}, or name "
+                f"its heading with --column {name}=HEADING"
+            )
+    _log.info(" ".join(notes))
     return table

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..model.heating import Heating, Schedule
+from ..analysis.catalogue import OPTIONS
+from ..model.driving import Heating, Schedule
 from .spec import Spec
 
 _LISTED_VALUES = 10_000  # a longer list is recorded by its digest; the coordinates hold it whole
@@ -16,10 +17,11 @@ _LISTED_VALUES = 10_000  # a longer list is recorded by its digest; the coordina
 
 def description(spec: Spec) -> dict[str, Any]:
     """The whole specification, as plain data."""
-    columns = spec.points.numbers | spec.points.extras if spec.points else {}
+    columns = spec.points.numbers | spec.points.kept if spec.points else {}
     flat = {"calculation": spec.calculation.name, **spec.fixed, **spec.axes, **spec.options}
-    if not flat.get("start"):  # as in the stores that were made before it could be given
-        flat.pop("start", None)
+    for name in spec.options.keys() & OPTIONS.keys():  # stores without the option must still match
+        if not OPTIONS[name].always_recorded and flat[name] == OPTIONS[name].default:
+            del flat[name]
     flat |= {f"points.{name}": x for name, x in columns.items()}
     flat |= {"outputs": list(spec.outputs), "precision": spec.precision}
     return json.loads(json.dumps({name: _plain(value) for name, value in flat.items()}))
@@ -27,6 +29,8 @@ def description(spec: Spec) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     """An argument of a scan, as JSON can hold it."""
+    if isinstance(value, dict):
+        return {name: _plain(x) for name, x in value.items()}
     if isinstance(value, Heating):
         return {"trans": _plain(value.trans), "rot": _plain(value.rot)}
     if isinstance(value, Schedule):
@@ -36,17 +40,20 @@ def _plain(value: Any) -> Any:
     if callable(value):  # only its fingerprint is stored, never code
         with jax.enable_x64(True):
             if np.ndim(value(np.float64(0))):
-                raise ValueError("in a scan, a heating function must give one number")
+                raise ValueError("in a scan, a function of time must give one number")
             return {"function_sha256": _digest(jax.jit(lambda t: value(t)).lower(0.0).as_text())}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        if value.size <= _LISTED_VALUES:
-            return value.tolist()
-        content = value.tobytes() if value.dtype.kind in "fiu" else json.dumps(value.tolist())
+        if value.size <= _LISTED_VALUES:  # NaN would not equal itself
+            return np.where(
+                value == value, np.asarray(value).astype(object), np.array(None)
+            ).tolist()
+        numeric = value.dtype.kind in "fiu"
+        content = np.ascontiguousarray(value).data if numeric else json.dumps(value.tolist())
         return {"count": value.size, "sha256": _digest(content)}
     return value
 
 
-def _digest(content: str | bytes) -> str:
+def _digest(content: str | memoryview) -> str:
     return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
 
 

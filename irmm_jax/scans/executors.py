@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..analysis.parameters import Named
 from ..backends import cache
-from .chunks import Chunking
+from ..files.stores.chunked import Store
+from ..files.stores.tiling import Chunking
+from ..model.names import Named
 from .job import Job
 from .spec import Spec
-from .store import Store
 
 Results = dict[str, np.ndarray]
 

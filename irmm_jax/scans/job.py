@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from ..analysis.calculations import Calculation
-from ..analysis.parameters import Named
 from ..backends.devices import explaining_exhaustion, has_float64, local_devices
+from ..model.names import Named
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..analysis.parameters import DEFAULTS, GAS
-from ..model.hierarchy import HEATERS
+from ..files.stores.formats import FORMAT_VERSION
+from ..files.stores.labelled import Variable
 from ..model.labels import attributes
-from .labelled import Variable
+from ..model.names import DEFAULTS, GAS, RATES
 from .spec import Spec
-
-# Raise this with any change that an older reader would misread, and teach `load` the old layout.
-FORMAT_VERSION = 1
 
 
 def coordinates(spec: Spec) -> dict[str, Variable]:
@@ -24,18 +21,26 @@ def coordinates(spec: Spec) -> dict[str, Variable]:
     coords = {name: Variable((name,), x, attributes(name)) for name, x in spec.axes.items()}
     for name, value in spec.fixed.items():
         if name in GAS or value != DEFAULTS.get(name):
-            label = name if name in (*GAS, *HEATERS) else f"{name}_0"
+            label = name if name in (*GAS, *RATES) else f"{name}_0"
             coords[label] = Variable((), np.array(value), attributes(label))
     if spec.time_shape:
+        # A fit needs these, and a CSV file has no attributes. A variable `tau` tells the clock.
+        settings = {name: spec.options[name] + 0 for name in ("augmented", "start")}
+        settings["physical_clock"] = int(
+            spec.options["clock"] == "physical" and "tau" not in spec.outputs
+        )
+        coords |= {name: Variable((), np.array(x), {}) for name, x in settings.items() if x}
         meaning = attributes("time", spec.options["clock"])
         coords["time"] = Variable(("time",), spec.options["times"], meaning)
     if spec.points:
         columns = {"member": np.arange(len(spec.points))} | spec.points.numbers
         coords |= {n: Variable(("member",), x, attributes(n)) for n, x in columns.items()}
-        for heading, x in spec.points.extras.items():
+        for heading, x in spec.points.kept.items():
             name = re.sub(r"[^\w-]+", "_", heading).strip("_-")[:200] or "column"
             # Each is a folder in a store, and some file systems ignore case.
-            taken = [x.casefold() for x in (*coords, *spec.variables, "status", "time")]
+            taken = [
+                x.casefold() for x in (*coords, *spec.variables, "status", "status_name", "time")
+            ]
             while name.casefold() in taken:
                 name += "_given"
             coords[name] = Variable(("member",), x, {"long_name": heading})

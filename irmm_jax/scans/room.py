@@ -3,7 +3,7 @@
 import math
 
 from ..backends.limits import free_memory
-from .chunks import Chunking
+from ..files.stores.tiling import Chunking
 from .spec import Spec
 
 _CSV_BYTES = 20  # of a number, with all its digits

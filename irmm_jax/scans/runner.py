@@ -3,33 +3,32 @@
 import logging
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..backends.dispatch import BACKENDS
-from ..files.stores.bucket import Bucket, is_url
+from ..backends.progress import shown, stage
+from ..files.stores.bucket import Bucket
+from ..files.stores.chunked import Heading, Place, Store, require_replaceable
 from ..files.stores.folder import Folder
-from ..files.stores.paths import require_suffix, require_writable
-from ..model.checks import require_choice, require_count
+from ..files.stores.formats import FORMAT_VERSION, SUFFIXES, save
+from ..files.stores.labelled import Labelled, Variable
+from ..files.stores.paths import is_url, require_suffix, require_writable
+from ..files.stores.tiling import Chunking
+from ..model.checks import as_count, require_choice
 from ..model.labels import attributes
 from ..model.status import Status
-from .chunks import Chunking
 from .description import description
 from .executors import execute, prepare
-from .formats import SUFFIXES, save
 from .job import Job, devices_for
-from .labelled import Labelled, Variable
 from .metadata import coordinates, global_attributes
+from .resuming import resumed
 from .room import in_bytes, require_disk, require_memory
 from .spec import Spec
-from .store import Place, Store, require_replaceable
-
-if TYPE_CHECKING:
-    import xarray
 
 _log = logging.getLogger("irmm_jax")
 
@@ -59,32 +58,36 @@ class Scan:
     ) -> "Scan":
         """Check the output and the device. A `remote` scan uses its workers' devices."""
         if chunk is not None:
-            require_count("chunk", chunk)
+            chunk = as_count("chunk", chunk)
         if device is not None:
             require_choice("device", device, ("cpu", "gpu", "tpu"))
         asked = device or jax.default_device.value
         if not remote and devices_for(device, spec.precision) != asked:
             _log.warning("The default device has no float64, so the CPU computes this scan.")
-        if output is not None and jax.process_count() > 1:
+        if output is not None and not remote and jax.process_count() > 1:
             raise ValueError(
                 "under jax.distributed every host would write this output; scan without one, or "
                 "share the scan among the hosts with Dask"
             )
         require_choice("backend", backend, BACKENDS)
-        described = description(spec)  # raises now for a heating that could not be recorded
-        job = Job(spec.calculation, spec.options, spec.variables, spec.precision, device, backend)
-        chunking, store, resuming = Chunking.of(spec, chunk), None, False
-        if (place := _place_of(output)) is not None:
-            vacant = place.is_vacant()
-            resuming = not (vacant or overwrite)
-            store = Store.reopen(place, spec) if resuming else Store.of(place, spec, chunking)
-            chunking = store.chunking
-            if overwrite and not vacant:
+        place, heading = _place_of(output), None
+        if place is not None and not place.is_vacant():
+            if overwrite:
                 require_replaceable(place)
-        elif output is not None:
+            else:
+                spec, heading = resumed(place, spec)
+        elif place is None and output is not None:
             require_writable(Path(output), overwrite)
+
+        resuming = heading is not None
+        box = Chunking.of(spec.shape, chunk or spec.chunk()).box
+        heading = heading or Heading(FORMAT_VERSION, description(spec), box)
+        chunking = Chunking(spec.shape, tuple(heading.box))
+        layout = tuple(spec.variables), spec.time_shape, spec.precision
+        store = None if place is None else Store(place, chunking, *layout, heading.identity)
+        job = Job(spec.calculation, spec.options, spec.variables, spec.precision, device, backend)
         file = None if output is None or store else Path(output)
-        return cls(spec, job, chunking, file, store, resuming, described)
+        return cls(spec, job, chunking, file, store, resuming, heading.described)
 
     def summary(self) -> str:
         """The size of the scan, in one line."""
@@ -102,33 +105,33 @@ class Scan:
         """Raise if the results cannot fit in memory or on the disk."""
         require_memory(self.spec, self.chunking, stored=self.store is not None)
         if self.store is not None:  # which pads its chunks, and may have some already
-            chunks = len(self._missing()) if self.resuming else len(self.chunking)
+            chunks = len(self._missing)
             members = chunks * math.prod(self.chunking.box)
             require_disk(self.spec, members, self.store.place.free_bytes())
         elif self.file is not None:
             free, as_text = Folder(self.file).free_bytes(), self.file.suffix.lower() == ".csv"
             require_disk(self.spec, self.spec.size, free, as_text)
 
-    def run(self, client: Any = None, progress: bool = False) -> Labelled | str:
+    def run(self, client: Any = None, progress: bool = False, bar: bool = True) -> Labelled | str:
         """Compute what is missing and write the output. Gives the results, or their store."""
         spec, store = self.spec, self.store
         arrays: dict[str, np.ndarray] = {}
-        backend = prepare(self.job, spec.members(0, 1), client)
-        attrs = global_attributes(spec, self.described) | {"backend": backend}
-        if store is not None and not self.resuming:
-            store.create(spec, attrs)
-        todo = self._missing()
-        done = spec.size - sum(map(self._members_in, todo))
+        done = spec.size - sum(map(self._members_in, self._missing))
         if self.resuming:
             there = f"{done:,} of {spec.size:,} members are there already"
             _log.info(f"Resuming {store and store.place}: {there}.")
 
-        look: Any = {"unit": " members", "unit_scale": spec.size > 999, "disable": not progress}
-        with tqdm(total=spec.size, initial=done, **look) as bar:
-            for chunk, found in execute(self.job, spec, self.chunking, todo, store, client):
+        with shown(progress, spec.size if bar else 0, done) as count:
+            backend = prepare(self.job, spec.members(0, 1), client)
+            attrs = global_attributes(spec, self.described) | {"backend": backend}
+            if store is not None and not self.resuming:
+                store.create(spec.dims, Labelled({}, coordinates(spec), attrs))
+            for chunk, found in execute(
+                self.job, spec, self.chunking, self._missing, store, client
+            ):
                 for name, values in (found or {}).items():
                     self._keep(arrays, name, chunk, values)
-                bar.update(self._members_in(chunk))
+                count(self._members_in(chunk))
 
         if store is not None:
             store.require_own()
@@ -137,7 +140,8 @@ class Scan:
             return str(store.place)
         results = self._labelled(arrays, attrs)
         if self.file is not None:
-            save(results, self.file)
+            with shown(progress), stage("writing"):
+                save(results, self.file)
         _report(_tally(arrays["status"]))
         return results
 
@@ -151,6 +155,7 @@ class Scan:
             arrays[name] = np.empty((self.spec.size, *values.shape[1:]), values.dtype)
         arrays[name][slice(*self.chunking.span(chunk))] = values
 
+    @cached_property
     def _missing(self) -> list[int]:
         if self.store and self.resuming:
             return self.store.missing()
@@ -170,13 +175,6 @@ class Scan:
             for name, x in arrays.items()
         }
         return Labelled(data, coordinates(spec), attrs)
-
-
-def as_dataset(results: Labelled | str) -> "xarray.Dataset":
-    """What `Scan.run` gave, as a dataset."""
-    from .loading import load
-
-    return load(results) if isinstance(results, str) else results.to_xarray()
 
 
 def _place_of(output: str | Path | None) -> Place | None:

@@ -10,15 +10,17 @@ import jax
 import numpy as np
 
 from ..analysis.calculations import Calculation, calculation_named
-from ..analysis.inference.sensitivity import sensitivity_of
-from ..analysis.parameters import Named
-from ..model.checks import as_names, as_real, as_times, require_choice, require_type
-from ..model.heating import Heating, Schedule
-from ..model.hierarchy import HEATERS
-from .numerals import parse_values
-from .tables import Table
+from ..analysis.catalogue import SMOOTH
+from ..analysis.inference.sensitivity import sensitivity_of, with_errors
+from ..analysis.parameters import with_flat_rates
+from ..files.reading.numerals import parse_values
+from ..files.reading.tables.table import Table
+from ..model.checks import as_names, as_real, as_times, require_choice
+from ..model.names import Named
 
 PRECISIONS = ("float64", "float32")
+_SLAB = 2**17  # rows of a table that are checked at a time
+_CHUNK_BYTES, _WHOLE_BYTES = 64 * 2**20, 2**30
 
 
 def calculation_for(kind: str, given: Named, outputs: Any = None) -> Calculation:
@@ -53,15 +55,17 @@ class Spec:
         """Check a scan's arguments, and every member's parameters."""
         require_choice("precision", precision, PRECISIONS)
         calculation = calculation_for(kind, given, outputs)
-        given = _split_heating({name: x for name, x in given.items() if x is not None})
+        given = {name: x for name, x in given.items() if x is not None}
         columns = points.numbers if points else {}
-        for name in columns.keys() & given.keys():
+        for name in columns.keys() & with_flat_rates(given).keys():
             raise ValueError(f"{name} is given both in the table of points and on its own")
         parameters, options = calculation.complete(given | columns)
         if "times" in options:
             options["times"] = as_times(_numbers("times", options["times"]))
         values = {name: _numbers(name, x) for name, x in parameters.items() if name not in columns}
-        known = calculation.outputs(options)
+        if points and points.errors and kind in SMOOTH:
+            calculation = with_errors(calculation, tuple(points.errors))
+        known = calculation.outputs(parameters | options)
         if outputs is not None and kind != "sensitivity":
             chosen = as_names(outputs, known, f"an output of {kind}")
             known = tuple(x for x in known if x in chosen or x.removesuffix("_stderr") in chosen)
@@ -74,28 +78,37 @@ class Spec:
         return spec
 
     def _check_members(self) -> None:
-        try:
-            self.pose(slice(None))
-        except ValueError as error:
-            if self.points and str(error).split()[0] in self.points.numbers:
-                raise ValueError(self._first_bad_row(self.points, error)) from None
-            raise
+        for first in range(0, len(self.points) if self.points else 1, _SLAB):
+            try:
+                self.pose(slice(first, first + _SLAB))
+            except ValueError as error:
+                if self.points and str(error).split()[0] in self.points.numbers:
+                    raise ValueError(self._first_bad_row(self.points, first, error)) from None
+                raise
         for name, x in self.axes.items():
             if len(np.unique(x)) < len(x):
                 raise ValueError(f"{name} lists a value twice")
 
     def pose(self, rows: slice) -> Any:
         """The whole problem on an open mesh, where only parameters that bound each other meet."""
-        mesh = iter(np.ix_(*(np.arange(n) for n in self.shape)))
+        spans = [
+            range(n)[rows if dim == "member" else slice(None)]
+            for dim, n in zip(self.dims, self.shape, strict=True)
+        ]
+        mesh = iter(np.ix_(*(np.arange(span.start, span.stop) for span in spans)))
         parameters: dict[str, Any] = self.fixed | {"member": np.array(0)}
         if self.points:
-            row = next(mesh)[rows]
-            parameters |= {name: as_real(name, x)[row] for name, x in self.points.numbers.items()}
+            parameters |= self._rows(next(mesh))
         parameters |= {name: x[next(mesh)] for name, x in self.axes.items()}
         return self.calculation.pose(parameters, self.options)
 
-    def _first_bad_row(self, points: Table, error: ValueError) -> str:
-        good, bad = 0, len(points)
+    def _rows(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        assert self.points is not None
+        errors = {f"{name}_error": np.nan_to_num(x[rows]) for name, x in self.points.errors.items()}
+        return {name: x[rows] for name, x in self.points.numbers.items()} | errors
+
+    def _first_bad_row(self, points: Table, first: int, error: ValueError) -> str:
+        good, bad = first, min(first + _SLAB, len(points))
         while bad - good > 1:
             middle = (good + bad) // 2
             try:
@@ -131,6 +144,15 @@ class Spec:
         numbers = len(self.outputs) * math.prod(self.time_shape)
         return numbers * np.dtype(self.precision).itemsize + 1  # and the status
 
+    def chunk(self, watched: bool = True) -> int:
+        """The members in a chunk. A small scan that nobody watches is one, to spare joining."""
+        whole = (
+            self.size <= self.calculation.chunk and self.size * self.member_bytes <= _WHOLE_BYTES
+        )
+        if whole and not watched:
+            return self.size
+        return max(1, min(self.calculation.chunk, _CHUNK_BYTES // self.member_bytes))
+
     @cached_property
     def variables(self) -> dict[str, str]:
         """The output in each variable. A scanned initial value leaves its curve the suffix `_t`."""
@@ -141,10 +163,7 @@ class Spec:
         """The parameters of these members, counted in C order."""
         member = np.arange(start, stop)
         index = iter(np.unravel_index(member, self.shape or (1,)))
-        columns = {}
-        if self.points:
-            row = next(index)
-            columns = {name: x[row] for name, x in self.points.numbers.items()}
+        columns = self._rows(next(index)) if self.points else {}
         axes = {name: x[next(index)] for name, x in self.axes.items()}
         fixed = {name: np.broadcast_to(x, member.shape) for name, x in self.fixed.items()}
         return fixed | columns | axes | {"member": member}
@@ -159,17 +178,3 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     if array.ndim > 1 or array.size == 0:
         raise ValueError(f"{name} must be a value or a list of them, not of shape {array.shape}")
     return array
-
-
-def _split_heating(given: dict[str, Any]) -> dict[str, Any]:
-    """Make each constant rate a parameter, and leave in `heating` those that vary in time."""
-    if "heating" in given:
-        heating = given.pop("heating")
-        require_type("heating", heating, Heating)
-        if given.keys() & HEATERS.keys():
-            raise ValueError("give either heating or heat_trans and heat_rot")
-        given |= zip(HEATERS, (heating.trans, heating.rot), strict=True)
-    varies = [x for x in HEATERS if isinstance(given.get(x), Schedule) or callable(given.get(x))]
-    if varies:
-        given["heating"] = Heating(*(given.pop(x) if x in varies else 0.0 for x in HEATERS))
-    return given

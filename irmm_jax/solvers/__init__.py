@@ -1,1 +1,4 @@
-"""Integration of the moment equations over ensembles."""
+"""The integration of the moment equations, and the numerical methods that analyses share.
+
+Start at `relax.py`, which chooses between `propagator.py` and `stepped.py`.
+"""

@@ -7,18 +7,18 @@ physical clock a last unknown counts τ.
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..backends.control import along_times, at, foreign, last, repeat
+from ..backends.control import foreign, repeat
 from ..backends.duals import detached
-from ..backends.kernel import Kernel, Results, Shared
 from ..model.arithmetic import (
     Flag,
     Real,
     clip,
+    epsilon,
     exp,
     is_finite,
     largest,
@@ -32,12 +32,13 @@ from ..model.arithmetic import (
 from ..model.coefficients import paper_table, reduced_table
 from ..model.cumulants import MASS, TO_CUMULANTS, TO_MOMENTS, transform
 from ..model.drive import Closed, Drive, call
-from ..model.hierarchy import FOURTH, HEATERS, Hierarchy
-from ..model.polynomial import product, total
+from ..model.hierarchy import FOURTH, HEATERS, THIRD, Hierarchy
+from ..model.names import RATES
+from ..model.polynomial import Monomial, product, total
 from ..model.state import State
 from ..model.status import Status
 from .linear import Row
-from .series import Members, Snapshot, begin, outputs_of, overflow_limit, report, without_overflow
+from .series import Members, Snapshot, begin, overflow_limit
 from .stepping import Tolerance, Vector, integrate
 
 if TYPE_CHECKING:
@@ -54,6 +55,9 @@ class Parameters(NamedTuple):
     closed: Closed
     rot_unit: Real  # ⟨w²⟩/3 for each unit of T_r
     tolerance: Tolerance
+    pace: Real
+    start: Snapshot
+    coupled: Flag  # whether collisions turn velocity into spin
 
 
 class Position(NamedTuple):
@@ -61,7 +65,7 @@ class Position(NamedTuple):
 
     time: Real
     y: Vector  # NaN once it has failed
-    pieces: list[Real]  # for each heater, the jumps that lie behind
+    pieces: dict[str, Real]  # for each rate that jumps, the jumps that lie behind
     step: Real = _FIRST_STEP
     status: Real = 0.0
 
@@ -92,32 +96,45 @@ class Flow:
         # A continued run may begin after T_t has underflowed.
         cold = start.temp_trans < smallest()
         level = where(cold, 2 * math.log(smallest()), log(where(cold, 1.0, start.temp_trans)))
-        y = [level, log(start.theta), *(start.scaled[name] for name in self.names)]
+        theta = start.theta + where(start.theta == 0, _stir(), 0.0)
+        y = [level, log(theta), *(start.scaled[name] for name in self.names)]
         y = [or_nan(valid & wanted, x) for x in y + [0.0] * self.physical]
         rows = self.hierarchy.evaluated(table)
-        parameters = Parameters(rows, member.drive, closed, rot_unit, member.tolerance)
-        return Position(0.0, y, [0.0, 0.0]), parameters, valid & wanted
+        pace, coupled = 1.0 if member.pace is None else member.pace, member.gas.beta_tilde > 0
+        p = Parameters(rows, member.drive, closed, rot_unit, member.tolerance, pace, start, coupled)
+        controls = member.drive.controls if member.drive else {}
+        pieces = {name: 0.0 for name, control in controls.items() if control.jumps}
+        return Position(0.0, y, pieces), p, valid & wanted
 
-    def snapshot(self, y: Vector) -> Snapshot:
+    def snapshot(self, y: Vector, p: Parameters) -> Snapshot:
         """The moments that the unknowns stand for."""
         scaled = dict(zip(self.names, y[2:], strict=False))
         tau = y[-1] if self.physical else None
-        return Snapshot(exp(y[0]), exp(y[0] + y[1]), exp(y[1]), scaled, tau)
+        now = Snapshot(exp(y[0]), exp(y[0] + y[1]), exp(y[1]), scaled, tau)
+        unheated = ~p.coupled & (now.temp_rot < 2 * _stir() * p.start.temp_trans)
+        still = (p.start.theta == 0) & ((now.theta < 2 * _stir()) | unheated)
+        return now.at_rest(still, self.hierarchy.degrees)
 
     def advance(self, here: Position, p: Parameters, time: Real) -> Position:
-        """The position at a later time. Steps end at that time, and at each jump of the heating."""
+        """The position at a later time. Steps end at that time, and at each jump of a rate."""
         if p.drive is None or not p.drive.jumps:
             return self._stretch(here, p, time)
-        heaters = p.drive.heaters
+        controls = p.drive.controls
 
         def to_next_stop(carry: tuple[Position, Flag]) -> tuple[Position, Flag]:
             # Jumps that coincide have an empty stretch between them, which carries a derivative.
             here = carry[0]
-            jumps = [x.end_of(piece) for x, piece in zip(heaters, here.pieces, strict=True)]
-            early, first = minimum(*jumps) < time, jumps[0] <= jumps[1]
-            stop = where(early, maximum(where(first, *jumps), here.time), time)
-            passed = early & first, early & ~first
-            pieces = [where(x, n + 1, n) for x, n in zip(passed, here.pieces, strict=True)]
+            jumps = {name: controls[name].end_of(piece) for name, piece in here.pieces.items()}
+            first = reduce(minimum, jumps.values())
+            pieces, early = dict(here.pieces), first < time
+            pending = early
+            for name, jump in jumps.items():
+                passed = pending & (jump == first)
+                pieces[name], pending = (
+                    where(passed, pieces[name] + 1, pieces[name]),
+                    pending & ~passed,
+                )
+            stop = where(early, maximum(first, here.time), time)
             return self._stretch(here, p, stop)._replace(pieces=pieces), early
 
         return repeat(lambda carry: carry[1], to_next_stop, (here, np.True_))[0]
@@ -134,24 +151,22 @@ class Flow:
         status = where(here.status == Status.SUCCESS, status, here.status)
         return Position(end, y, here.pieces, where(empty, here.step, step * span), status)
 
-    def rates(self, y: Vector, p: Parameters, time: Real, pieces: list[Real]) -> Vector:
+    def rates(self, y: Vector, p: Parameters, time: Real, pieces: dict[str, Real]) -> Vector:
         """The rates of the unknowns."""
-        # Past these limits a moment counts as overflowed, and θ multiplies only zeros.
-        limit, room = 10 * overflow_limit(), 0.45 * math.log(largest())
-        value = dict(zip(self.names, y[2:], strict=False))
-        value |= {name: clip(value[name], -limit, limit) for name in FOURTH}
-        theta, speed = exp(clip(y[1], -room, room)), exp(y[0] / 2)
-        frequency = speed if self.physical else 1.0
-        if p.drive:
-            trans, rot = (
-                x.rate_of(piece)
-                if x.function is None
-                else foreign(partial(call, x.function), x.own_time(time), x.place, *closed)[0]
-                for x, piece, closed in zip(p.drive.heaters, pieces, p.closed, strict=True)
-            )
-            rot *= where((rot == 0) & ~is_finite(p.rot_unit), 0.0, p.rot_unit)
-            value["heat_trans"] = trans / 3 / maximum(speed**2, largest() ** -0.45)
-            value["heat_rot"] = rot / 3 * exp(minimum(-y[0] - y[1], room))
+        driven = {
+            name: x.rate_of(pieces.get(name, 0.0))
+            if x.function is None
+            else foreign(
+                partial(call, name, x.function), x.own_time(time), x.place, *p.closed[name]
+            )[0]
+            for name, x in (p.drive.controls if p.drive else {}).items()
+        }
+        theta, frequency, value = self.conditions(y[0], y[1], p, driven)
+        # Past this limit a moment counts as overflowed.
+        limit, degrees = 10 * overflow_limit(), self.hierarchy.degrees
+        for name, x in zip(self.names, y[2:], strict=False):
+            fourth = sum(degrees[name]) == 4 and name not in THIRD
+            value[name] = clip(x, -limit, limit) if fourth else x
 
         rates = self._scaled_rates(value, theta, frequency, p.rows)
         if self.printed:
@@ -163,57 +178,47 @@ class Flow:
         logs = [rates["v2"], rates["w2"] - rates["v2"]]
         return logs + [rates[name] for name in self.names] + [frequency] * self.physical
 
+    def conditions(
+        self, log_temp: Real, log_theta: Real, p: Parameters, driven: dict[str, Real]
+    ) -> tuple[Real, Real, dict[str, Real]]:
+        """θ, ν_M, and the rates that act, with heating in the units of the scaled moments."""
+        room = 0.45 * math.log(largest())  # past which θ multiplies only zeros
+        speed, scaled = exp(log_temp / 2), dict(driven)
+        if "heat_rot" in driven:
+            trans, rot = (driven[name] for name in HEATERS)
+            rot *= where((rot == 0) & ~is_finite(p.rot_unit), 0.0, p.rot_unit)
+            scaled["heat_trans"] = trans / 3 / maximum(speed**2, largest() ** -0.45)
+            scaled["heat_rot"] = rot / 3 * exp(minimum(-log_temp - log_theta, room))
+        frequency = p.pace * speed if self.physical else p.pace
+        return exp(clip(log_theta, -room, room)), frequency, scaled
+
+    def exchanged(self, name: str, monomial: Monomial) -> int | None:
+        """The power of θ in a term of collisions; None for one of heating or of a force."""
+        if set(RATES) & set(monomial):
+            return None
+        return (self.hierarchy.degree(monomial)[1] - self.hierarchy.degrees[name][1]) // 2
+
     def _scaled_rates(
         self, value: dict[str, Real], theta: Real, frequency: Real, rows: dict[str, Row]
     ) -> dict[str, Real]:
         """The logarithmic rates of ⟨V²⟩ and ⟨w²⟩, and the rates of the scaled moments."""
         hierarchy, rates = self.hierarchy, {}
         for name, row in rows.items():
-            # Terms with one power of θ are summed before it multiplies them. Noise has none.
+            # Terms with one power of θ are summed before it multiplies them. Drives have none.
             collisions: dict[int, list[Real]] = {}
-            noise: list[Real] = []
+            driven: list[Real] = []
             for monomial, coefficient in row.items():
-                exchanged = (hierarchy.degree(monomial)[1] - hierarchy.degrees[name][1]) // 2
-                terms = noise if HEATERS.keys() & monomial else collisions.setdefault(exchanged, [])
+                power = self.exchanged(name, monomial)
+                terms = driven if power is None else collisions.setdefault(power, [])
                 terms.append(coefficient * product(value[x] for x in monomial if x in value))
             exchanges = (total(terms) * theta**n for n, terms in collisions.items())
-            rates[name] = total([frequency * total(exchanges), *noise])
+            rates[name] = total([frequency * total(exchanges), *driven])
         for name in self.names:  # the units change as the gas cools
             in_v, in_w = hierarchy.degrees[name]
             rates[name] -= (in_v / 2 * rates["v2"] + in_w / 2 * rates["w2"]) * value[name]
         return rates
 
 
-@dataclass(frozen=True)
-class Stepping(Kernel):
-    """A kernel that steps a flow."""
-
-    flow: Flow
-    tangents_share_values = False
-    may_call_jax = True
-
-    @property
-    def block(self) -> int:
-        # An implicit solver factors the Jacobian of all that it is given at once.
-        return 1 if self.flow.stepper.is_implicit else super().block
-
-
-class Relaxation(Stepping):
-    """The relaxation of a member, whatever the problem."""
-
-    method = "diffrax"
-
-    def __call__(self, shared: Shared, member: Members) -> Results:
-        flow, times = self.flow, shared.times
-        start, parameters, valid = flow.set_up(member, shared.values, is_finite(last(times)))
-
-        def observe(here: Position) -> dict[str, Real]:
-            return outputs_of(member, without_overflow(flow.snapshot(here.y)))
-
-        def advance(k: Real, here: Position) -> tuple[Position, dict[str, Real]]:
-            there = flow.advance(here, parameters, at(times, k))
-            return there, observe(there)
-
-        end, series = along_times(advance, start)
-        final = {**flow.snapshot(end.y).scaled, **last(series)}
-        return report(member, series, final, valid, end.status)
+def _stir() -> float:
+    """The θ that stands for zero, whose logarithm could not be an unknown."""
+    return 1e-30 if epsilon() < 1e-10 else 1e-12

@@ -7,7 +7,7 @@ from ..backends.control import Column, last
 from ..backends.duals import detached
 from ..model.arithmetic import Flag, Real, epsilon, or_nan, smallest, where
 from ..model.coefficients import reduced_table
-from ..model.hierarchy import HEATERS, Hierarchy, axial
+from ..model.hierarchy import Hierarchy, axial
 from ..model.polynomial import Monomial
 from ..model.status import Status
 from .series import Members, Snapshot, begin
@@ -47,10 +47,8 @@ class Problem(NamedTuple):
         initial = {"v2": unit, "w2": unit * start.theta}
         for name, x in start.scaled.items():
             initial[name] = x * initial["w2"] ** (hierarchy.degrees[name][1] // 2)
-        for name, heater in zip(
-            HEATERS, member.drive.heaters if member.drive else (), strict=False
-        ):
-            rows[name], initial[name] = {}, heater.final_rate / (3 * start.temp_trans)
+        for name, rate in member.drive.final_rates.items() if member.drive else ():
+            rows[name], initial[name] = {}, rate / (3 * start.temp_trans)
         status = where(feasible, float(Status.SUCCESS), float(Status.STEP_LIMIT))
         return cls(hierarchy, rows, initial, start, pace, valid, status)
 

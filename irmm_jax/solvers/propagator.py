@@ -13,9 +13,9 @@ from ..backends.control import at, at_each_time, last, peak
 from ..backends.duals import change_of, detached, levels_of, parts, partwise
 from ..backends.exponentials import with_exponentials
 from ..backends.kernel import Kernel, Results, Shared
-from ..model.arithmetic import Flag, Real, epsilon, exp, largest, minimum, where
-from ..model.cumulants import CUMULANTS
+from ..model.arithmetic import Flag, Real, epsilon, exp, largest, minimum, or_nan, where
 from ..model.hierarchy import FOURTH, HEATERS
+from ..model.names import CUMULANTS
 from ..model.rates import EnergyBalance
 from ..model.status import Status
 from .exponential import propagate
@@ -27,6 +27,8 @@ from .series import Members, Snapshot, outputs_of, report, without_overflow
 @dataclass(frozen=True)
 class Exponential(Kernel):
     """The form that is safe for every member."""
+
+    stress: bool = False  # whether to give that too along time
 
     def __call__(self, shared: Shared, member: Members) -> Results:
         times, problem = shared.times, Problem.of(member, shared.times)
@@ -41,18 +43,26 @@ class Exponential(Kernel):
         def snapshot(time: Real, moments: Mapping[str, Real]) -> Snapshot:
             trans, rot = (problem.pace * rate * time for rate in frame)
             root, unit = exp((trans - rot) / 2), problem.start.temp_trans
-            return without_overflow(
-                Snapshot(
-                    temp_trans=exp(-trans) * (unit * moments["v2"]),
-                    temp_rot=exp(-rot) * (unit * moments["w2"]),
-                    theta=root * (moments["w2"] * inverse(moments["v2"])) * root,
-                    scaled=problem.scaled(moments, problem.start.scaled),
-                )
+            now = Snapshot(
+                temp_trans=exp(-trans) * (unit * moments["v2"]),
+                temp_rot=exp(-rot) * (unit * moments["w2"]),
+                theta=root * (moments["w2"] * inverse(moments["v2"])) * root,
+                scaled=problem.scaled(moments, problem.start.scaled),
+            )
+            # What the spins feed to such slow grains underflows on its way.
+            lost = (member.gas.beta_tilde > 0) & (moments["w2"] > largest() ** 0.4 * moments["v2"])
+            now = now._replace(scaled={**now.scaled, "v4": or_nan(~lost, now.scaled["v4"])})
+            still = (problem.start.theta == 0) & (moments["w2"] == 0)
+            return without_overflow(now.at_rest(still, problem.hierarchy.degrees))
+
+        def row(k: Real) -> dict[str, Real]:
+            now = snapshot(*at((times, columns), k))
+            return outputs_of(member, now) | (
+                {"stress": now.scaled["stress"]} if self.stress else {}
             )
 
-        series = at_each_time(lambda k: outputs_of(member, snapshot(*at((times, columns), k))))
-        final = {**snapshot(*last((times, columns))).scaled, **last(series)}
-        return report(member, series, final, problem.valid, problem.status)
+        series, final = at_each_time(row), snapshot(*last((times, columns)))
+        return report(member, series, last(series), final, problem.valid, problem.status)
 
 
 @dataclass(frozen=True)
@@ -84,9 +94,9 @@ class Propagator(Kernel):
 
         rates, end = [modes.frame, *modes.rates], last(times)
         series, doubts = with_exponentials(rates, times, row)
-        final = {**observe(end, [exp(rate * end) for rate in rates])[0].scaled, **last(series)}
+        final = observe(end, [exp(rate * end) for rate in rates])[0]
         solvable = problem.valid & (problem.status == Status.SUCCESS)
-        results = report(member, series, final, problem.valid, problem.status)
+        results = report(member, series, last(series), final, problem.valid, problem.status)
         return results | {"doubtful": solvable & ((peak(doubts) > 0) | ~modes.distinct)}
 
 
@@ -119,7 +129,7 @@ class _Frame(NamedTuple):
         balance = EnergyBalance.of(member.gas)
         # The e-folds by which the two modes may drift apart, and both cool, with room for squares.
         room = math.log(largest()) / 4
-        heat = [heater.final_rate for heater in member.drive.heaters] if member.drive else [0, 0]
+        heat = [member.drive.final_rates[name] for name in HEATERS] if member.drive else [0, 0]
         trans, rot = where(heat[0] > 0, 0.0, balance.trans), where(heat[1] > 0, 0.0, balance.rot)
         coupled = balance.exchange > 0
         common = where(heat[0] + heat[1] > 0, 0.0, balance.cooling_rate())

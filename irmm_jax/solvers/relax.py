@@ -1,5 +1,6 @@
 """`relax`: check the arguments, choose an engine and hand the ensemble over."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -21,15 +22,19 @@ from ..model.checks import (
     times_are_valid,
 )
 from ..model.drive import Drive
+from ..model.driving import CLOCKS, Drag, Heating, Rate, rates_of, varies
+from ..model.forces import FORCES, breaks_symmetry
 from ..model.gas import Gas
-from ..model.heating import CLOCKS, Heating
-from ..model.hierarchy import axial, general
+from ..model.hierarchy import Hierarchy, axial, general
 from ..model.moments import Moments, component_domain, components_of, moments_from
-from ..model.state import OUTPUTS, State
-from .flow import Flow, Relaxation
+from ..model.names import OUTPUTS, PRESSURES
+from ..model.state import State
+from .flow import Flow
+from .pressure import origin_of
 from .propagator import Propagator
 from .results import Run
-from .series import Members
+from .series import Members, is_sheared
+from .stepped import Relaxation
 from .stepping import Tolerance
 
 METHODS = ("auto", "propagator", "diffrax")
@@ -51,11 +56,13 @@ def relax(
     max_steps: int | None = None,
     backend: str = "auto",
     start: Values = 0.0,
+    shear: Rate = 0.0,
+    drag: Drag | None = None,
 ) -> Run:
     """Follow the moments of each gas of an ensemble from `state`, which holds at the time `start`.
 
     Args:
-        gas, state: their fields, and those of `heating`, broadcast to the shape of the ensemble.
+        gas, state: their fields, and the rates below, broadcast to the shape of the ensemble.
         times: any increasing list from `start` up.
         method: `"propagator"` is the exact solution, for constant coefficients.
             `"diffrax"` takes every problem. `"auto"` takes the propagator where it applies,
@@ -66,22 +73,29 @@ def relax(
         clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
         rtol, atol: Diffrax's tolerances on the scaled moments and on the logarithms of T_t and θ.
         solver: any Diffrax solver with an error estimate; `Dopri8` by default.
-        max_steps: the most steps between one time and the next.
+        max_steps: the most steps between one time and the next; 200,000 by default.
         backend: `"llvm"` or `"xla"`. `"auto"` takes LLVM on a CPU wherever it can serve.
         start: to continue a run from its `final` state. Times and heating stay on its clock.
+        shear: the rate a of a uniform shear flow, u_x = a·y. The mean spin is along z. Like any
+            rate, it may be an array, a `Schedule` or a function of time.
+        drag: a linear drag on velocity and spin, if any.
 
     >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(spin=0.5), [0.5, 2, 10])
     >>> print(run.method, np.round(run.a02, 4))
     propagator [-0.0413  0.0276  0.1247]
     """
     options = {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps}
-    ensemble = relaxation(gas, state, times, method, equations, heating, clock, start, **options)
+    rates = rates_of(heating, drag, shear=shear)
+    ensemble = relaxation(gas, state, times, method, equations, rates, clock, start, **options)
     solved = ensemble.on(backend).solve()
     series = solved["series"]
     if isinstance(state, State):
         moments, final = None, solved["final"]
     else:
         moments, final = _assemble(series)
+    pressure = {name: series[name] for name in ("stress", *PRESSURES) if name in series}
+    if ensemble.kernel.method == "propagator":
+        pressure = {"origin": origin_of(ensemble.members.state, start)}
     return Run(
         **{name: series[name] for name in OUTPUTS},
         status=solved["status"],
@@ -93,6 +107,7 @@ def relax(
         moments=moments,
         _backend=solved["_backend"],
         _tau=series.get("tau"),
+        _pressure=pressure,
     )
 
 
@@ -102,7 +117,7 @@ def relaxation(
     times: Values,
     method: str = "auto",
     equations: str = "exact",
-    heating: Heating | None = None,
+    rates: Mapping[str, Rate] | None = None,
     clock: str = "collisions",
     start: Values = 0.0,
     **options: Any,
@@ -113,18 +128,12 @@ def relaxation(
     require_choice("method", method, METHODS)
     require_choice("equations", equations, EQUATIONS)
     require_choice("clock", clock, CLOCKS)
-    axisymmetric, printed = isinstance(state, State), equations == "printed"
-    if printed and (heating is not None or not axisymmetric):
+    rates, printed = rates or {}, equations == "printed"
+    initial = _checked(state, sheared=breaks_symmetry(rates))
+    drive, closed = Drive.of(rates, start := as_start(start))
+    members = Members(gas, initial, drive)
+    if printed and (rates or isinstance(state, Moments) or is_sheared(members)):
         raise ValueError("equations = 'printed' covers only the free cooling of a State")
-
-    initial: Any = state
-    if isinstance(state, Moments):
-        initial = components_of(state)
-        require(component_domain(initial))
-    elif any(x.dtype.itemsize < float_type().itemsize for x in jax.tree.leaves(state)):
-        # A state on the edge of the domain in float32 may lie just outside it in float64.
-        require(jax.tree.map(lambda x: x.astype(float), concrete_part(state)).domain())
-    drive, closed = Drive.of(heating, start := as_start(start))
     times = elapsed(times, start)
     if is_traced(times):  # the engines take NaN as the mark of times that are not in order
         times = jnp.where(times_are_valid(times), times, jnp.nan)
@@ -133,23 +142,52 @@ def relaxation(
     obstacles = {
         "the printed equations": printed,
         "the physical clock": clock == "physical",
-        "heating that varies in time": heating is not None and not heating.is_constant,
-        "general Moments": not axisymmetric,
+        "heating that varies in time": any(map(varies, rates.values())),
+        "shear or drag": bool(rates.keys() & FORCES) or is_sheared(members),
+        "general Moments": isinstance(state, Moments),
     } | {f"the option {name}": value is not None for name, value in options.items()}
     obstacle = next((name for name, present in obstacles.items() if present), None)
     if method == "propagator" and obstacle:
         raise ValueError(f"method = 'propagator' cannot take {obstacle}; use 'auto' or 'diffrax'")
     if method != "diffrax" and not obstacle:
-        return Ensemble(Propagator(), Members(gas, initial, drive), shared)
+        return Ensemble(Propagator(), members, shared)
 
     # Importing Diffrax takes as long as a small run, so it waits until it is needed.
     from .runge_kutta import Stepper
 
-    hierarchy = (axial if axisymmetric else general)(heating is not None)
     stepper = Stepper.of(options.get("solver"), options.get("max_steps"))
     tolerance = Tolerance.of(options.get("rtol"), options.get("atol"))
-    kernel = Relaxation(Flow(hierarchy, stepper, printed, clock == "physical"))
-    return Ensemble(kernel, Members(gas, initial, drive, tolerance), shared)
+    kernel = Relaxation(Flow(_hierarchy(members), stepper, printed, clock == "physical"))
+    return Ensemble(kernel, members._replace(tolerance=tolerance), shared)
+
+
+def _checked(state: State | Moments, sheared: bool) -> Any:
+    """The state as a kernel takes it."""
+    if isinstance(state, Moments):
+        if sheared:
+            raise ValueError(
+                "shear mixes the fourth moments with anisotropic ones, which Moments lacks; "
+                "start from a State, or from the final state of a sheared run"
+            )
+        require(component_domain(parts := components_of(state)))
+        return parts
+    state = state.compact()
+    if any(x.dtype.itemsize < float_type().itemsize for x in jax.tree.leaves(state)):
+        # A state on the edge of the domain in float32 may lie just outside it in float64.
+        require(jax.tree.map(lambda x: x.astype(float), concrete_part(state)).domain())
+    if sheared:
+        require(concrete_part(state).shear_domain())
+    return state
+
+
+def _hierarchy(members: Members) -> Hierarchy:
+    drive = members.drive
+    terms = (drive.is_heated, drive.forces) if drive else (False, ())
+    if is_sheared(members):
+        from ..model.planar import planar  # deriving it takes a second
+
+        return planar(*terms)
+    return (axial if isinstance(members.state, State) else general)(*terms)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The result of a relaxation."""
 
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -12,7 +13,9 @@ from ..backends.kernel import Signature
 from ..model.gas import Gas
 from ..model.labels import attributes
 from ..model.moments import Moments
-from ..model.state import OUTPUTS, State
+from ..model.names import OUTPUTS, PRESSURES
+from ..model.state import State
+from .pressure import axial_pressure, stress_from
 
 if TYPE_CHECKING:
     import xarray
@@ -52,6 +55,7 @@ class Run(Curves, Computed):
 
     Attributes:
         temp_trans, temp_rot, theta, spin, a20, a02, a11, a00: of shape (*ensemble, times).
+        pxx, pyy, pzz, pxy: the pressure tensor over nT_t, of that shape too.
         status: one `Status` code for each member, 0 for success.
         final: every moment at the last time, from which a run can be continued.
         moments: all `Moments` along time, if the run began from `Moments`.
@@ -72,6 +76,20 @@ class Run(Curves, Computed):
     clock: str = eqx.field(static=True)
     moments: Moments | None = None
     _tau: jax.Array | None = None
+    _pressure: dict[str, jax.Array] = eqx.field(default_factory=dict, repr=False)
+
+    def _component(self, name: str) -> jax.Array:
+        if self.moments is not None:
+            i, j = map("xyz".index, name[1:])
+            return self.moments.vv[..., i, j] / self.temp_trans
+        if "origin" in self._pressure:
+            given = self._pressure["origin"], self.gas, self.times, self.temp_trans
+            return axial_pressure(name, stress_from(*given))
+        if "stress" in self._pressure:
+            return axial_pressure(name, self._pressure["stress"])
+        return self._pressure[name]
+
+    pxx, pyy, pzz, pxy = (property(methodcaller("_component", x)) for x in PRESSURES)
 
     @property
     def tau(self) -> jax.Array:
@@ -109,5 +127,6 @@ class Run(Curves, Computed):
         return xarray.Dataset(data, coords, attrs)
 
     def _columns(self) -> dict[str, jax.Array]:
-        names = OUTPUTS if self._tau is None else (*OUTPUTS, "tau")
+        sheared = isinstance(self.final, State) and self.final.is_sheared
+        names = (*OUTPUTS, *PRESSURES * sheared, *["tau"] * (self._tau is not None))
         return {name: getattr(self, name) for name in names}

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -15,7 +15,7 @@ import optimistix
 
 from ..backends.control import foreign_calling, stages
 from ..model.arithmetic import Real
-from ..model.checks import require_count
+from ..model.checks import as_count
 from .stepping import Vector
 
 Slope = Callable[[Real, Vector], Vector]  # dy/du at (u, y), as u goes from 0 to 1
@@ -35,7 +35,7 @@ class Stepper:
         """Check the user's choices and fill in the defaults."""
         solver = diffrax.Dopri8() if solver is None else solver
         max_steps = _DEFAULT_MAX_STEPS if max_steps is None else max_steps
-        require_count("max_steps", max_steps)
+        max_steps = as_count("max_steps", max_steps)
         if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
             raise ValueError(
                 "solver must be a Diffrax solver with an error estimate, such as "
@@ -59,10 +59,15 @@ class Stepper:
         """The power of the step to which the error is proportional."""
         return self.solver.error_order(diffrax.ODETerm(lambda u, y, args: y))
 
+    @property
+    def reversible(self) -> Any:
+        """The solver to give `diffeqsolve`."""
+        return _Scanned(self.solver) if _is_explicit(self.solver) else self.solver
+
     def step(self, slope: Slope, y: Vector, rtol: Real, atol: Real) -> list[Vector]:
         """The values at u = 1, and their errors."""
         if _is_explicit(self.solver):
-            return _explicit_step(self.solver.tableau, slope, y)
+            return _explicit_step(self.solver, slope, y)
         step, size = partial(_diffrax_step, self.solver), len(y)
         found = foreign_calling(
             step, lambda u, *y: slope(u, list(y)), 1 + size, [rtol, atol, *y], 2 * size
@@ -77,19 +82,54 @@ def _is_explicit(solver: Any) -> bool:
     return inherited and isinstance(solver, diffrax.AbstractERK) and hasattr(tableau, "b_sol")
 
 
-def _explicit_step(tableau: Any, slope: Slope, y: Vector) -> list[Vector]:
+def _tableau(solver: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes, and a row of weights for each stage, for the solution and for its error."""
+    tableau = solver.tableau
     count = 1 + np.flatnonzero(abs(tableau.b_sol) + abs(tableau.b_error))[-1]
     weights = np.zeros((count + 2, count))
     for i, row in enumerate(tableau.a_lower[: count - 1], 1):
         weights[i, :i] = row
     weights[count:] = tableau.b_sol[:count], tableau.b_error[:count]
+    return np.array([0, *tableau.c[: count - 1]]), weights
 
+
+def _explicit_step(solver: Any, slope: Slope, y: Vector) -> list[Vector]:
     def advanced(change: Vector) -> Vector:
         return [x + dx for x, dx in zip(y, change, strict=True)]
 
-    nodes = np.array([0, *tableau.c[: count - 1]])
-    change, error = stages(nodes, weights, lambda u, change: slope(u, advanced(change)), len(y))
+    change, error = stages(*_tableau(solver), lambda u, change: slope(u, advanced(change)), len(y))
     return [advanced(change), error]
+
+
+class _Scanned(diffrax.AbstractAdaptiveSolver):
+    """An explicit solver with its stages in a `scan`. Diffrax's own loop is slow to reverse."""
+
+    explicit: Any = eqx.field(static=True)
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return self.explicit.order(terms)
+
+    def init(self, *_: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, *_: Any) -> Any:
+        nodes, weights = (x.astype(y0.dtype) for x in _tableau(self.explicit))
+        dot, count = partial(jnp.matmul, precision="highest"), len(nodes)
+
+        def stage(kept: jax.Array, given: Any) -> tuple[jax.Array, None]:
+            node, row, place = given
+            slope = terms.vf(t0 + node * (t1 - t0), y0 + dot(row, kept), args)
+            return kept + jnp.outer(place, (t1 - t0) * slope), None
+
+        rows = nodes, weights[:count], np.eye(count, dtype=y0.dtype)
+        kept = jax.lax.scan(stage, jnp.zeros((count, len(y0)), y0.dtype), rows)[0]
+        change, error = dot(weights[count:], kept)
+        return y0 + change, error, {"y0": y0, "y1": y0 + change}, None, diffrax.RESULTS.successful
 
 
 def _diffrax_step(solver: Any, slope: Any, rtol: jax.Array, atol: jax.Array, *values: Any) -> Any:

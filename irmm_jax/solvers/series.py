@@ -3,18 +3,22 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..backends.duals import change_of, detached
 from ..backends.kernel import Results
-from ..model.arithmetic import Flag, Real, clip, is_finite, largest, sqrt, where
+from ..model.arithmetic import Flag, Real, clip, is_finite, largest, or_nan, sqrt, where
 from ..model.checks import Range, within
 from ..model.components import DEGREES
-from ..model.cumulants import CUMULANTS, cumulants_of
+from ..model.cumulants import cumulants_of
 from ..model.drive import Drive
+from ..model.forces import breaks_symmetry
 from ..model.gas import Gas
 from ..model.hierarchy import FOURTH
 from ..model.moments import component_domain
+from ..model.names import CUMULANTS, STATE
 from ..model.polynomial import total
-from ..model.state import ANISOTROPIC, State
+from ..model.state import State
 from ..model.status import Status, first_that_applies
 
 
@@ -25,7 +29,7 @@ class Members(NamedTuple):
     state: Any  # a `State`, or the components of `Moments`
     drive: Drive | None = None
     tolerance: Any = None
-    pace: Any = None  # collisions in a unit of time, at most 1; for fitting that unit
+    pace: Any = None  # the model's time in a unit of the run's, for fits; the propagator needs ≤ 1
 
 
 class Snapshot(NamedTuple):
@@ -36,11 +40,24 @@ class Snapshot(NamedTuple):
     theta: Real
     scaled: Mapping[str, Real]  # the other moments, in units where ⟨V²⟩ = ⟨w²⟩ = 1
     tau: Real = None  # the time in collisions, where the clock is another
+    still: Flag = np.False_  # whether no grain spins
+
+    def at_rest(self, still: Flag, degrees: Mapping[str, tuple[int, int]]) -> "Snapshot":
+        """Where no grain spins, the moments of the spin have no scale."""
+        temp_rot, theta = (where(still, change_of(x), x) for x in (self.temp_rot, self.theta))
+        scaled = {k: where(still, 0.0, x) if degrees[k][1] else x for k, x in self.scaled.items()}
+        return Snapshot(self.temp_trans, temp_rot, theta, scaled, self.tau, still)
 
 
 def overflow_limit() -> float:
     """The size at which a scaled moment counts as overflowed, leaving room for its derivatives."""
     return largest() ** 0.97
+
+
+def is_sheared(member: Members) -> bool:
+    """Whether it needs the hierarchy that has only a plane of symmetry."""
+    forced = member.drive is not None and breaks_symmetry(member.drive.forces)
+    return isinstance(member.state, State) and (forced or member.state.is_sheared)
 
 
 def begin(member: Members) -> tuple[Snapshot, Flag]:
@@ -50,13 +67,20 @@ def begin(member: Members) -> tuple[Snapshot, Flag]:
         temp_trans, theta, scaled = state.temp_trans, state.theta, state.scaled()
         domain += state.domain()
     else:
-        v, w = sqrt(state["v2"]), sqrt(state["w2"])
+        v, w = sqrt(state["v2"]), sqrt(where(state["w2"] == 0, 1.0, state["w2"]))
         scaled = {name: state[name] / (v**i * w**j) for name, (i, j) in DEGREES.items()}
         temp_trans, theta = state["v2"] / 3, state["w2"] / state["v2"]
         domain += component_domain(state)
     if member.drive:
         domain += member.drive.domain()
-        domain.append(Range("temp_trans", temp_trans, 0, open_below=True))
+        if member.drive.is_heated:
+            domain.append(Range("temp_trans", temp_trans, 0, open_below=True))
+    if is_sheared(member):
+        from ..model import planar  # deriving it takes a second
+
+        domain += state.shear_domain()
+        named = {name: scaled[name] for name in ("spin", *FOURTH)}
+        scaled = scaled if state.is_sheared else planar.maxwellian(state.spin) | named
     return Snapshot(temp_trans, temp_trans * theta, theta, scaled), within(domain)
 
 
@@ -75,6 +99,7 @@ def outputs_of(member: Members, now: Snapshot) -> dict[str, Real]:
     unit = 1.0 if axial else member.gas.kappa / 4  # `Moments` has spins in the paper's units
     outputs = dict(temp_trans=now.temp_trans, temp_rot=unit * now.temp_rot, theta=unit * now.theta)
     outputs |= {"spin": spin} | cumulants_of(now.scaled)
+    outputs |= {name: or_nan(~now.still, outputs[name]) for name in CUMULANTS[1:]}
     if now.tau is not None:
         outputs["tau"] = now.tau
     if not axial:
@@ -86,15 +111,20 @@ def outputs_of(member: Members, now: Snapshot) -> dict[str, Real]:
 
 
 def report(
-    member: Members, series: Any, end: Mapping[str, Real], valid: Flag, status: Real
+    member: Members, series: Any, last: Mapping[str, Real], now: Snapshot, valid: Flag, status: Real
 ) -> Results:
     """A member's results, from its outputs along time and, at the end, those and its moments."""
+    end = {**now.scaled, **last}
     finite = is_finite(total(end[name] for name in ("theta", "temp_rot", "spin", "a20")))
     status = first_that_applies(
-        (~valid, Status.INVALID), (status != Status.SUCCESS, status), (~finite, Status.OVERFLOW)
+        (~valid, Status.INVALID),
+        (status != Status.SUCCESS, status),
+        (~finite, Status.OVERFLOW),
+        (now.still, Status.ARBITRARY),
     )
     results = {"series": series, "status": status}
     if isinstance(member.state, State):
-        named = (end[name] for name in ("temp_trans", "theta", "spin", *CUMULANTS))
-        results["final"] = State.reached(*named, {name: end[name] for name in ANISOTROPIC})
+        end |= {name: where(now.still, 0.0, end[name]) for name in CUMULANTS[1:]}
+        others = {name: x for name, x in now.scaled.items() if name not in ("spin", *FOURTH)}
+        results["final"] = State.reached(*(end[name] for name in STATE), others)
     return results

@@ -18,6 +18,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_lowering_for_accelerators(name):
     with jax.enable_x64(False):

@@ -29,7 +29,7 @@ def test_both_give_the_same(name):
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-8, 1e-11), llvm, xla)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_large_traced_ensemble_with_a_last_block_that_is_not_full():
     points = members(2500)
     traced = jax.jit(relax)(points)
@@ -40,7 +40,7 @@ def test_a_large_traced_ensemble_with_a_last_block_that_is_not_full():
 def test_a_back_end_that_cannot_serve_is_refused():
     with pytest.raises(ValueError, match="traced by jit or vmap"):
         jax.jit(lambda a: irmm.beta0(a, backend="llvm"))(0.5)
-    with pytest.raises(ValueError, match="heating function"):
+    with pytest.raises(ValueError, match="function of time"):
         relax(members(1), heating=irmm.Heating(lambda t: t), backend="llvm")
     with pytest.raises(ValueError, match="backend = 'numpy' is not one of"):
         irmm.hcs(GAS, backend="numpy")

@@ -106,6 +106,7 @@ def test_cached_code_is_kept_apart_for_each_cpu_and_rebuilt_if_damaged(tmp_path,
         assert file.read_bytes() == whole
 
 
+@pytest.mark.slow
 def test_xla_serves_where_llvmlite_cannot_load():
     code = """
 import sys

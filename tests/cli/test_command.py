@@ -27,7 +27,8 @@ def test_a_table_csv_and_netcdf_hold_the_same_run(command):
     assert csv(command(f"{RELAX} --kappa 2/5 -o -")[1])["a02"].tolist() == pytest.approx(
         expected["a02"]
     )
-    assert "100%" in command(f"{RELAX} -o out.nc")[2]
+    assert "%" not in command(f"{RELAX} -o out.nc")[2]  # one member has no bar
+    assert "100%" in command(f"{RELAX} --kappa 0,0.4 -o two.nc")[2]
     assert xarray.load_dataset("out.nc").theta.values == pytest.approx(expected["theta"])
 
 
@@ -96,6 +97,7 @@ def test_a_bad_point_is_named_by_its_line(command):
     assert "p.csv, line 5, column beta = 7.0 is outside" in command("hcs --points p.csv")[2]
 
 
+@pytest.mark.slow
 def test_fit_reads_what_relax_writes(command):
     command("relax --alpha 0.8 --beta 0.5 --times 1:10:10 -o data.csv")
     status, report, _ = command("fit data.csv -o fit.json --plot fit.png")
@@ -114,11 +116,14 @@ def test_version(command):
     assert irmm.__version__ in command("--version")[1]
 
 
-def test_the_cache_is_optional_and_its_damage_is_harmless():
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
+def test_the_cache_is_optional_and_its_damage_is_repaired(backend):
     environment = {x: y for x, y in os.environ.items() if not x.startswith("JAX_")}
 
     def run(*options):
-        line = [sys.executable, "-m", "irmm_jax", "hcs", "--alpha=0.8", "--beta=0.5", *options]
+        line = [sys.executable, "-m", "irmm_jax", "hcs", "--alpha=0.8", "--beta=0.5", "--quiet"]
+        line += [f"--backend={backend}", *options]
         done = subprocess.run(
             line, env=environment | {"IRMM_CACHE_DIR": "cache"}, capture_output=True, check=True
         )
@@ -128,5 +133,6 @@ def test_the_cache_is_optional_and_its_damage_is_harmless():
     assert not Path("cache").exists()
     assert run() == expected and list(Path("cache").iterdir())
     for entry in Path("cache").iterdir():
-        entry.write_bytes(b"damaged")
+        entry.write_bytes(entry.read_bytes()[:20])
     assert run() == expected
+    assert max(entry.stat().st_size for entry in Path("cache").iterdir()) > 20

@@ -18,7 +18,7 @@ from tests import oracles
         (lambda: irmm.Gas(np.nan, 0), "alpha = nan"),
         (lambda: irmm.Gas("high", 0), "alpha must be a real number"),
         (lambda: irmm.Gas([1, 1], [0, 0, 0]), r"alpha \(2,\), beta \(3,\)"),
-        (lambda: irmm.State(theta=0), r"theta = 0.0 is outside \(0, inf\)"),
+        (lambda: irmm.State(theta=-1), r"theta = -1.0 is outside \[0, inf\)"),
         (lambda: irmm.State(temp_trans=np.inf), "temp_trans = inf"),
         (lambda: irmm.State(a20=-0.5), "a20 = -0.5 .* Jensen"),
         (lambda: irmm.State(spin=1, a02=0), "a02 = 0.0 .* spin"),

@@ -25,12 +25,14 @@ def test_a_heating_function_is_read_anew_for_each_call():
         assert heated(rate).temp_trans[0] == pytest.approx(1 + 2 * number + 2 * sum(array))
 
 
+@pytest.mark.slow
 def test_jitted_functions_that_differ_only_in_a_table_are_told_apart():
     for table in (np.array([0.0, 1]), np.array([0.0, 3])):
         rate = jax.jit(lambda t, table=table: (table * t).sum())
         assert heated(rate).temp_trans[0] == pytest.approx(1 + 2 * table[1])
 
 
+@pytest.mark.slow
 def test_new_values_in_a_heating_function_compile_nothing(caplog):
     slope = jax.grad(lambda size: heated(lambda t: size * t).temp_trans[0])
     slope(0.1)

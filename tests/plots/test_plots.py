@@ -42,9 +42,29 @@ def test_the_command_draws_any_result_file(suffix, command):
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_papers_figures_come_with_their_data(command):
     assert command("figures paper")[0] == 0
     assert len(list(Path("paper").glob("*.pdf"))) == 4
     ratios = pd.read_csv("paper/temperature_ratios.csv").query("alpha == 0.8 and beta == 0.5")
     assert ratios["theta"].item() == pytest.approx(REFERENCE["hcs"][0]["expected"]["theta"])
     assert command("figures paper")[0] == 2
+
+
+def test_every_material_is_drawn_and_named():
+    names = ["glass", "steel", "acetate", "brass", "nylon", "chrome", "lead"]
+    points = {"material": names, "alpha": np.linspace(0.3, 1, 7), "beta": np.zeros(7)}
+    curves = irmm.plot(irmm.scan("relax", points=points, times=[0, 1], outputs="theta"))
+    assert [line.get_label() for line in curves.axes[0].lines] == names
+    dots = irmm.plot(irmm.scan("hcs", points=points, outputs="theta"))
+    assert [label.get_text() for label in dots.axes[0].get_xticklabels()] == names
+    thinned = irmm.plot(irmm.scan("relax", alpha="0:1:20", beta=0, times=[0, 1], outputs="theta"))
+    assert "8 of 20" in thinned.get_suptitle()
+
+
+def test_events_and_gaps_are_labelled():
+    found = irmm.scan("overshoot", alpha=1, beta=1, theta=[0.1, 0.3], watch="a02")
+    axes = irmm.plot(found, outputs="event_time").axes[0]
+    assert "overshoot time" in axes.get_ylabel() and "(0)" in axes.get_xlabel()
+    found["event_time"], found["status"] = found.event_time * np.nan, found.status + 9
+    assert "beyond the range" in irmm.plot(found, outputs="event_time").axes[0].get_title("left")

@@ -70,6 +70,7 @@ def test_a_scan_killed_again_and_again_ends_as_an_unbroken_one(unbroken, command
     assert contents("out.zarr") == contents(unbroken)
 
 
+@pytest.mark.slow
 def test_a_write_that_fails_leaves_nothing_half_written(command):
     """A limit on the size of files fails writes just as a full disk does."""
     limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))"

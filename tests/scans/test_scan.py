@@ -8,7 +8,7 @@ import pytest
 import xarray
 
 import irmm_jax as irmm
-from irmm_jax.scans.chunks import Chunking
+from irmm_jax.files.stores.tiling import Chunking
 from irmm_jax.scans.spec import Spec
 
 GRID = dict(alpha=[0.6, 0.7, 0.8], beta=[-0.2, 0.5], theta=[1, 2], times=[0.5, 2, 10])
@@ -64,7 +64,7 @@ def test_chunks_tile_any_grid_in_order(seed):
     rng = np.random.default_rng(seed)
     axes = {name: np.linspace(0, 0.5, rng.integers(1, 8)) for name in ("alpha", "beta", "kappa")}
     limit = int(rng.integers(1, 60))
-    chunking = Chunking.of(Spec.of("hcs", axes), limit)
+    chunking = Chunking.of(Spec.of("hcs", axes).shape, limit)
     spans = [range(*chunking.span(k)) for k in range(len(chunking))]
     assert [member for span in spans for member in span] == list(range(np.prod(chunking.grid)))
     assert max(map(len, spans)) <= limit

@@ -3,10 +3,12 @@
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray
 
 import irmm_jax as irmm
+from irmm_jax.files.stores import loading
 from irmm_jax.scans.job import Job
 
 
@@ -48,3 +50,29 @@ def test_a_store_has_units_and_no_names_that_differ_only_in_case():
     assert found.lot == 1 and found.Lot_given == 2
     assert found.Conventions.startswith("CF-") and found.beta0.units == found.alpha.units == "1"
     assert "units" not in found.lot.attrs
+
+
+def test_a_result_does_not_change_when_its_store_is_replaced(monkeypatch):
+    held = irmm.scan("beta0", alpha=[0.4, 0.6], output="out.zarr")
+    monkeypatch.setattr(loading, "_HELD_BYTES", 0)
+    large = irmm.load("out.zarr")
+    irmm.scan("beta0", alpha=[0.1, 0.2], output="out.zarr", overwrite=True)
+    assert held.beta0[0] == pytest.approx(-0.48608894)
+    with pytest.raises(OSError, match="replaced"):
+        large.load()
+
+
+def test_a_store_whose_ranges_were_rounded_otherwise_resumes():
+    whole = irmm.scan(
+        "relax",
+        alpha=np.linspace(0, 1, 11),
+        beta=0,
+        times=np.linspace(0, 0.7, 8),
+        chunk=4,
+        output="out.zarr",
+    )
+    Path("out.zarr/status/c/1").unlink()
+    assert irmm.scan("relax", alpha="0:1:11", beta=0, times="0:0.7:8", output="out.zarr").equals(
+        whole
+    )
+    assert irmm.scan("beta0", alpha="0:1:11").alpha.values.tolist() == [k / 10 for k in range(11)]

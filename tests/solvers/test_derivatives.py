@@ -64,13 +64,14 @@ def test_first_derivatives_in_both_modes_against_differences(method):
     np.testing.assert_allclose(reverse, np.einsum("ot,motp->mp", WEIGHTS, forward), 1e-9, 1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @both_engines
 def test_second_derivatives_against_differences(method):
     second = slopes_of(partial(gradient, method=method))(points_of(POINTS.values()))
     assert_slopes(second, gradient, POINTS.values(), 5e-4, 1e-6)
 
 
+@pytest.mark.slow
 @both_engines
 def test_a_second_derivative_against_a_closed_form(method):
     """Smooth grains have T_t = exp(-(1 - α²)τ/6)."""
@@ -102,6 +103,7 @@ def test_derivatives_in_evenly_spaced_times():
     np.testing.assert_allclose(slope, np.diag(-4 / 15 * 0.7 * np.exp(-4 * times / 15)), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_steps_differentiate_inside_jit():
     """Inside `jit` the other inputs are constants, which the compiler treats differently."""
     beta = np.linspace(-1, 1, 300)
@@ -117,7 +119,7 @@ def test_the_cooling_state():
     assert_slopes(slopes_of(cooling_state)(AMONG_BAD_GASES), cooling_state, GASES, 5e-4, 1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_second_derivatives_of_the_cooling_state():
     first = slopes_of(cooling_state)
     second = slopes_of(lambda p: first(p)[: len(GASES)], jax.jacrev)(AMONG_BAD_GASES)
@@ -134,7 +136,7 @@ def test_beta0():
     assert first[1, 0] == pytest.approx(-1.4 / (2 * 0.6))  # -(1 + κ)/(2(1 - κ)) at α = 1
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_second_derivatives_of_beta0():
     second = slopes_of(beta0_slopes)(points_of(THRESHOLDS))
     assert_slopes(second, beta0_slopes, THRESHOLDS, 1e-3, 1e-6)

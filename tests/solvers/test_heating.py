@@ -71,6 +71,7 @@ def test_a_function_of_time_against_the_collision_rule():
     assert error(run, oracles.observe(0.4, moments)) < 1e-6
 
 
+@pytest.mark.slow
 def test_derivatives_in_what_a_function_closes_over_a_jump_and_a_time():
     """Elastic smooth grains keep all their heat, so T_t is the integral of the rate."""
 
@@ -83,6 +84,7 @@ def test_derivatives_in_what_a_function_closes_over_a_jump_and_a_time():
     np.testing.assert_allclose(np.hstack(slopes), [0, 8, 0.3, 0.3 * 4 + 0.2], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_rate_that_turns_negative_fails_with_a_status():
     run = irmm.relax(GAS, irmm.State(), TIMES, heating=irmm.Heating(lambda t: 1 - t))
     assert run.status == irmm.Status.NOT_FINITE

@@ -123,6 +123,7 @@ def test_general_moments_against_the_collision_rule():
     np.testing.assert_array_equal(run.final.vw, x.vw[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [diffrax.HalfSolver(diffrax.Bosh3()), diffrax.Kvaerno5()], ids=["wrapped", "implicit"]
 )
@@ -229,3 +230,19 @@ def test_float32_on_the_benchmark_ensemble(method):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         irmm.relax(**dict(gas=GAS, state=irmm.State(), times=TIMES) | arguments)
+
+
+def test_float32_says_so_when_it_has_lost_the_cumulants_of_nearly_smooth_grains():
+    rng = np.random.default_rng(0)
+    alpha, beta, kappa = (
+        rng.random(200),
+        -1 + 2.0 ** -rng.integers(17, 23, 200),
+        1e-4 * rng.random(200),
+    )
+    problem = irmm.Gas(alpha, beta, kappa), irmm.State(theta=1e4), [1000]
+    with jax.enable_x64(False):
+        rough = irmm.relax(*problem)
+    right = np.isclose(np.asarray(rough.a20), irmm.relax(*problem).a20, 1e-3, 1e-3)[:, 0]
+    assert 0 < right.sum() < 200 and np.all(
+        right | (np.asarray(rough.status) == irmm.Status.OVERFLOW)
+    )

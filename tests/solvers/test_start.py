@@ -28,6 +28,7 @@ def test_the_derivative_in_the_start():
     assert jax.value_and_grad(last)(6.0) == pytest.approx((1 + 0.1 + 0.9, -0.1))
 
 
+@pytest.mark.slow
 def test_events_and_particles():
     event = irmm.settling_time(ELASTIC, irmm.State(a20=0.5), "a20", start=6)
     assert event.time == pytest.approx(6 + 15 / 4 * np.log(50))

@@ -1,4 +1,4 @@
 """When a relaxing gas settles, overshoots or crosses another.
 
-`api.py` checks the arguments, and `search.py` finds the event.
+Each event has a file, such as `settling.py`. `search.py` finds any of them.
 """

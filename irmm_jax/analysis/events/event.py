@@ -49,3 +49,8 @@ class Event(_Fields):
         event = cls(*fields)
         event._backend = backend
         return event
+
+
+def unpack(solved: Results) -> Results:
+    """For a scan, in which `time` is an axis."""
+    return {**solved, "event_time": solved["time"]}

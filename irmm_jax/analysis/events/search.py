@@ -13,21 +13,23 @@ import jax
 import numpy as np
 
 from ...backends.control import fold
-from ...backends.duals import change_of, detached, levels_of, with_slope
+from ...backends.duals import change_of, detached, levels_of
 from ...backends.kernel import Results, Shared
 from ...model.arithmetic import Flag, Real, epsilon, is_finite, maximum, or_nan, sign, where
 from ...model.checks import Range, within
-from ...model.state import OUTPUTS
+from ...model.forces import damping
+from ...model.names import OUTPUTS
 from ...model.status import Status, first_that_applies
-from ...solvers.flow import Parameters, Position, Stepping
+from ...solvers.flow import Parameters, Position
 from ...solvers.roots import find_root
 from ...solvers.series import Members, outputs_of
+from ...solvers.stepped import Stepping
 from ..stationary.cooling import cooling_state
 from ..stationary.steady import Heated, steady_outputs
 
 WATCHABLE = (*OUTPUTS, "temperature")
 TEMPERATURES = ("temp_trans", "temp_rot", "temperature")
-_SAMPLES = 200  # at horizon·(k/200)², so that they are densest where things change fastest
+SAMPLES = 200  # at horizon·(k/200)², so that they are densest where things change fastest
 
 
 class Watch(NamedTuple):
@@ -39,7 +41,7 @@ class Watch(NamedTuple):
     start: Any
 
 
-class _Problem(NamedTuple):
+class Problem(NamedTuple):
     """One run, or two whose difference is watched."""
 
     members: list[Members]
@@ -48,13 +50,18 @@ class _Problem(NamedTuple):
     watch: Watch
 
 
-class _Sample(NamedTuple):
+class Sample(NamedTuple):
     k: Real
     curve: Real  # the output less its target, or the difference of the runs
     noise: Real  # smaller differences are the solver's error
 
+    @property
+    def side(self) -> Real:
+        """The sign of the curve, where that is sure."""
+        return where(abs(self.curve) > self.noise, sign(self.curve), 0.0)
 
-class _Bracket(NamedTuple):
+
+class Bracket(NamedTuple):
     """Where the event lies, as far as the samples have shown."""
 
     high: Real = 0.0  # the sample after it
@@ -70,15 +77,15 @@ class Search(Stepping):
 
     output: str
 
-    def note(self, bracket: _Bracket, now: _Sample, watch: Watch) -> tuple[_Bracket, Flag]:
+    def note(self, bracket: Bracket, now: Sample, watch: Watch) -> tuple[Bracket, Flag]:
         """The bracket after one more sample, and whether it now begins at the one before."""
         raise NotImplementedError
 
-    def measure(self, problem: _Problem, places: list[Position]) -> Real:
+    def measure(self, problem: Problem, places: list[Position]) -> Real:
         """What vanishes at the event."""
-        return self._curve(problem, [here.y for here in places])
+        return self.curve(problem, [here.y for here in places])
 
-    def __call__(self, shared: Shared, member: tuple[list[Members], Watch]) -> Results:
+    def solve(self, shared: Shared, member: tuple[list[Members], Watch]) -> Results:
         (runs, watch), missing = member, float(Status.SUCCESS)
         if watch.target is None:
             target, missing = self._stationary(runs[0])
@@ -86,19 +93,22 @@ class Search(Stepping):
         wanted = within(Range("", x, 0, open_below=True) for x in (watch.horizon, watch.tolerance))
         set_up = [self.flow.set_up(run, shared.values, wanted) for run in runs]
         starts, parameters, valids = map(list, zip(*set_up, strict=True))
-        problem, valid = _Problem(runs, starts, parameters, watch), reduce(and_, valids)
+        problem, valid = Problem(runs, starts, parameters, watch), reduce(and_, valids)
 
         bracket, origins, solved = self._sampled(detached(problem))
         low, high = origins[0].time, _time_of(bracket.high, detached(watch))
 
-        def residual(time: Real, problem: _Problem) -> Real:
+        def residual(time: Real, problem: Problem) -> Real:
             return bracket.sign * self.measure(problem, self._reach(problem, origins, time))
 
         searching = valid & bracket.found & (solved == Status.SUCCESS)
         guess = or_nan(searching & (high > 0), (low + high) / 2)
         time = find_root(residual, epsilon() ** 0.6, problem, low, high, guess)
         time = where(high > 0, time, 0.0)
-        height = self._output(runs[0], self._reach(problem, origins, time)[0].y) - watch.target
+        height = (
+            self._outputs(problem, [x.y for x in self._reach(problem, origins, time)])[0]
+            - watch.target
+        )
         status = first_that_applies(
             (~valid, Status.INVALID),
             (missing != Status.SUCCESS, missing),
@@ -110,7 +120,7 @@ class Search(Stepping):
         time, height = or_nan(known, watch.start + time), or_nan(known, height)
         return {"time": time, "height": height, "status": status}
 
-    def _sampled(self, problem: _Problem) -> tuple[_Bracket, list[Position], Real]:
+    def _sampled(self, problem: Problem) -> tuple[Bracket, list[Position], Real]:
         """The bracket, the runs where it begins, and the status at the horizon."""
         # Temperatures and θ have no natural scale.
         unit = 0.0 if self.output in (*TEMPERATURES, "theta") else 1.0
@@ -119,22 +129,22 @@ class Search(Stepping):
             bracket, origins, before = carry
             places = self._advance(problem, before, _time_of(k, problem.watch))
             ys = [here.y for here in places]
-            size = reduce(maximum, map(abs, map(self._output, problem.members, ys)))
+            size = reduce(maximum, map(abs, self._outputs(problem, ys)))
             noise = 25 * problem.members[0].tolerance.rtol * (size + unit)
             bracket, anew = self.note(
-                bracket, _Sample(k, self._curve(problem, ys), noise), problem.watch
+                bracket, Sample(k, self.curve(problem, ys), noise), problem.watch
             )
             return bracket, jax.tree.map(partial(where, anew), before, origins), places
 
-        first = _Bracket(), problem.starts, problem.starts
-        bracket, origins, ends = fold(_SAMPLES + 1, sample, first)
+        first = Bracket(), problem.starts, problem.starts
+        bracket, origins, ends = fold(SAMPLES + 1, sample, first)
         return bracket, origins, reduce(maximum, (end.status for end in ends))
 
-    def _advance(self, problem: _Problem, places: list[Position], time: Real) -> list[Position]:
+    def _advance(self, problem: Problem, places: list[Position], time: Real) -> list[Position]:
         pairs = zip(places, problem.parameters, strict=True)
         return [self.flow.advance(here, parameters, time) for here, parameters in pairs]
 
-    def _reach(self, problem: _Problem, origins: list[Position], time: Real) -> list[Position]:
+    def _reach(self, problem: Problem, origins: list[Position], time: Real) -> list[Position]:
         """The runs at a time inside the bracket."""
         if levels_of(problem):  # the samples were taken without derivatives
             return self._advance(problem, problem.starts, time)
@@ -143,79 +153,37 @@ class Search(Stepping):
             here._replace(
                 time=time, y=[x + change_of(time) * dx for x, dx in zip(here.y, rates, strict=True)]
             )
-            for here, rates in zip(places, self._rates(problem, places), strict=True)
+            for here, rates in zip(places, self.rates(problem, places), strict=True)
         ]
 
-    def _rates(self, problem: _Problem, places: list[Position]) -> list[list[Real]]:
+    def rates(self, problem: Problem, places: list[Position]) -> list[list[Real]]:
+        """Those of each run's unknowns."""
         pairs = zip(places, problem.parameters, strict=True)
         return [self.flow.rates(here.y, p, here.time, here.pieces) for here, p in pairs]
 
     def _stationary(self, run: Members) -> tuple[Real, Real]:
         """The value that the output tends to, and the status that says why if it has none."""
-        if run.drive is None:
-            state = cooling_state(run.gas)
+        rates = run.drive.final_rates if run.drive else {}
+        if "heat_trans" not in rates:
+            state = cooling_state(run.gas, drag=damping(rates))
             state["spin"] = or_nan(state["status"] != Status.ARBITRARY, 0.0)
         else:
-            heated = Heated(run.gas, *(heater.final_rate for heater in run.drive.heaters))
-            state = steady_outputs(heated, self.flow.physical)
+            state = steady_outputs(Heated(run.gas, rates), self.flow.physical)
         value = _watched(state, self.output)
         return value, where(is_finite(value), float(Status.SUCCESS), state["status"])
 
-    def _output(self, run: Members, y: list[Real]) -> Real:
-        return _watched(outputs_of(run, self.flow.snapshot(y)), self.output)
+    def _outputs(self, problem: Problem, ys: list[list[Real]]) -> list[Real]:
+        snapshots = map(self.flow.snapshot, ys, problem.parameters)
+        return [_watched(x, self.output) for x in map(outputs_of, problem.members, snapshots)]
 
-    def _curve(self, problem: _Problem, ys: list[list[Real]]) -> Real:
-        first, second, *_ = *map(self._output, problem.members, ys), problem.watch.target
+    def curve(self, problem: Problem, ys: list[list[Real]]) -> Real:
+        """The output less its target, or the difference of the two runs."""
+        first, second, *_ = *self._outputs(problem, ys), problem.watch.target
         return first - second
 
 
-class Settling(Search):
-    """The last entry into a band about the target. The memory is 1 outside the band."""
-
-    def note(self, bracket: _Bracket, now: _Sample, watch: Watch) -> tuple[_Bracket, Flag]:
-        anew, inside = bracket.memory > 0, abs(now.curve) <= watch.tolerance
-        high = where(anew, now.k, bracket.high)
-        found = inside & (high <= _SAMPLES / 2**0.5)
-        return _Bracket(high, -1.0, found, memory=where(inside, 0.0, 1.0)), anew
-
-    def measure(self, problem: _Problem, places: list[Position]) -> Real:
-        return abs(super().measure(problem, places)) - problem.watch.tolerance
-
-
-class Overshoot(Search):
-    """The farthest swing to the other side of the target. The memory is that swing."""
-
-    def note(self, bracket: _Bracket, now: _Sample, watch: Watch) -> tuple[_Bracket, Flag]:
-        start = where(now.k == 0, _side(now), bracket.start)
-        swing = where(start == 0, abs(now.curve), -start * now.curve)
-        found = (swing > now.noise) & (now.k > 0) & (now.k < _SAMPLES)
-        peak = _Bracket(now.k + 1, -sign(now.curve), found, start, swing)
-        anew = (now.k == 0) | (swing > bracket.memory)
-        return jax.tree.map(partial(where, anew), peak, bracket), anew
-
-    def measure(self, problem: _Problem, places: list[Position]) -> Real:
-        ys = [here.y for here in places]
-        return with_slope(partial(self._curve, problem), ys, self._rates(problem, places))[1]
-
-
-class Crossing(Search):
-    """The first change of order. The memory is the order at the sample before."""
-
-    def note(self, bracket: _Bracket, now: _Sample, watch: Watch) -> tuple[_Bracket, Flag]:
-        order = _side(now)
-        start = where(bracket.start == 0, order, bracket.start)
-        found = bracket.found | (order * start < 0)
-        high = where(bracket.found, bracket.high, now.k)
-        anew = ~bracket.found & (bracket.memory * start > 0)
-        return _Bracket(high, -start, found, start, order), anew
-
-
 def _time_of(k: Real, watch: Watch) -> Real:
-    return watch.horizon * (k / _SAMPLES) ** 2
-
-
-def _side(now: _Sample) -> Real:
-    return where(abs(now.curve) > now.noise, sign(now.curve), 0.0)
+    return watch.horizon * (k / SAMPLES) ** 2
 
 
 def _watched(outputs: Results, name: str) -> Real:

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...backends.ensemble import Ensemble
 from ...model.checks import as_names, frozen, require_choice
-from ...model.heating import Heating
-from ...model.hierarchy import HEATERS
+from ...model.driving import varies
+from ...model.names import GAS, RATES, Named
 from ..calculations import Calculation, calculation_named
-from ..parameters import GAS, Named
-
-DIFFERENTIABLE = ("relax", "hcs", "beta0", "steady", "tail")
+from ..catalogue import SMOOTH
+from ..parameters import rates_in
 
 
 class _Jacobians(NamedTuple):
@@ -21,6 +22,11 @@ class _Jacobians(NamedTuple):
 
     problems: Sequence[tuple[Ensemble, Named]]
     wanted: tuple[str, ...]
+    errors: Named = MappingProxyType({})
+
+    @property
+    def kernel(self) -> Any:
+        return self.problems[0][0].kernel
 
     def on(self, backend: str) -> "_Jacobians":
         return self._replace(problems=[(x.on(backend), inputs) for x, inputs in self.problems])
@@ -36,33 +42,36 @@ def sensitivity_of(
     elasticity: bool = False,
 ) -> Calculation:
     """The calculation that gives outputs y, and ∂y/∂p or (p/y) ∂y/∂p for parameters p."""
-    require_choice("of", of, DIFFERENTIABLE)
+    require_choice("of", of, SMOOTH)
     require_choice("elasticity", elasticity, (False, True))
     base = calculation_named(of)
     wrt = [name for name in GAS if name in base.parameters] if wrt is None else wrt
     varied = as_names(wrt, base.parameters, f"a parameter of {of}")
     d = "dln" if elasticity else "d"
 
-    def names(options: Named) -> tuple[str, ...]:
-        wanted = base.studied(outputs, options)
+    def wanted_for(given: Named) -> tuple[str, ...]:
+        return base.studied(outputs, {**dict.fromkeys(varied), **given})
+
+    def names(given: Named) -> tuple[str, ...]:
+        wanted = wanted_for(given)
         return (*wanted, *(f"{d}_{y}_{d}_{p}" for y in wanted for p in varied))
 
     def pose(parameters: Named, options: Named) -> _Jacobians:
-        heating = options.get("heating") or Heating()
-        for name, rate in zip(HEATERS, (heating.trans, heating.rot), strict=True):
-            if name in varied and not isinstance(rate, np.ndarray):
+        for name, rate in rates_in({}, options).items():
+            if name in varied and varies(rate):
                 raise ValueError(f"{name} varies in time, so it is not one parameter")
         # Copies, so that each parameter is a leaf of its own.
-        given = dict.fromkeys(HEATERS.keys() & varied, 0.0) | dict(parameters)
+        given = dict.fromkeys(set(RATES) & set(varied), 0.0) | dict(parameters)
         given = {name: frozen(x) for name, x in given.items()}
         groups = [(given, [name for name in varied if name in given])]
-        if "a02" in varied and "a02" not in given:  # for the others, it goes on following the spin
-            groups.append((given | {"a02": frozen(-2 / 5 * given["spin"] ** 2)}, ["a02"]))
+        for name in set(varied) - given.keys():  # a02, which for the others goes on following X
+            maxwellian = -2 / 5 * given[name.replace("a02", "spin")] ** 2
+            groups.append((given | {name: frozen(maxwellian)}, [name]))
         problems = [(base.pose(p, options), {x: p[x] for x in own}) for p, own in groups if own]
-        return _Jacobians(problems, base.studied(outputs, options))
+        return _Jacobians(problems, wanted_for({**parameters, **options}))
 
     def solve(posed: _Jacobians) -> Named:
-        problems, wanted = posed
+        problems, wanted, _ = posed
         found: dict[str, Any] = {}
         for ensemble, inputs in problems:
             solved, columns = ensemble.jacobian(list(inputs.values()))
@@ -79,9 +88,38 @@ def sensitivity_of(
     return replace(base, name="sensitivity", options=options, **fields)
 
 
+def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
+    """The same, with the errors that independent errors of these parameters give to first order.
+
+    Those of the parameters are further parameters, named like `alpha_error`.
+    """
+    slopes = sensitivity_of(base.name, uncertain)
+
+    def names(given: Named) -> tuple[str, ...]:
+        return (*base.outputs(given), *(f"{y}_stderr" for y in base.studied(None, given)))
+
+    def pose(parameters: Named, options: Named) -> _Jacobians:
+        errors = {name: parameters[f"{name}_error"] for name in uncertain}
+        return slopes.pose(parameters, options)._replace(errors=errors)
+
+    def solve(posed: _Jacobians) -> Named:
+        found = dict(slopes.solve(posed))
+        for y in posed.wanted:
+            terms = (
+                np.where(x == 0, 0, found[f"d_{y}_d_{p}"].T * x).T for p, x in posed.errors.items()
+            )
+            error = np.where(np.isfinite(found[y]), abs(reduce(np.hypot, terms)), np.nan)
+            found[f"{y}_stderr"] = error.astype(found[y].dtype)
+        return found
+
+    return replace(base, outputs=names, pose=pose, solve=solve, unpack=dict)
+
+
 def _tidy(slope: np.ndarray, value: np.ndarray, status: Any) -> np.ndarray:
     """A value that is missing has no slope."""
-    failed = np.any(np.asarray(status)) or value.ndim == np.ndim(status)
+    failed = (
+        np.any(np.asarray(status)) or value.ndim == np.ndim(status) or np.isnan(value[..., 0]).any()
+    )
     return np.where(np.isfinite(value), slope, np.nan) if failed else slope
 
 

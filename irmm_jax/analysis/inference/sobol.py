@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...backends.devices import in_float64
-from ...model.checks import as_names, as_times, require_choice, require_count
-from ...model.cumulants import CUMULANTS
+from ...backends.limits import require_memory
+from ...backends.progress import stage
+from ...model.checks import as_count, as_names, as_times, require_choice
 from ...model.labels import attributes
+from ...model.names import CUMULANTS
 from ...model.status import Status
 from ..calculations import calculation_named
-from .sensitivity import DIFFERENTIABLE
+from ..catalogue import MOST_SAMPLES, SMOOTH
 
 if TYPE_CHECKING:
     import xarray
@@ -32,11 +34,11 @@ def sobol(
     """First-order and total Sobol indices, with confidence intervals, for uniform parameters.
 
     Args:
-        of: `"relax"`, `"hcs"`, `"beta0"`, `"steady"` or `"tail"`.
+        of: any kind of scan but `"simulate"`.
         ranges: the lowest and highest value of each parameter that varies.
         outputs: which outputs; all by default.
-        samples: a power of two: the quasi-random points in each of eight independent sets, whose
-            scatter gives the intervals.
+        samples: a power of two up to 2²⁰: the quasi-random points in each of eight independent
+            sets, whose scatter gives the intervals.
         fixed: the other parameters and options, as for `scan`.
 
     An index is NaN, with a status, if the output is constant or is missing for some sample.
@@ -47,7 +49,7 @@ def sobol(
     """
     import xarray
 
-    require_choice("of", of, DIFFERENTIABLE)
+    require_choice("of", of, SMOOTH)
     calculation = calculation_named(of)
     names = as_names(ranges, calculation.parameters, f"a parameter of {of}")
     bounds = np.array([_interval(name, ranges[name]) for name in names])
@@ -59,7 +61,14 @@ def sobol(
     for name, value in parameters.items():
         if name not in names and np.ndim(value):
             raise ValueError(f"{name} must be one value, or a range among the ranges")
-    wanted = calculation.studied(outputs, options)
+    wanted = calculation.studied(outputs, parameters | options)
+    samples = as_count("samples", samples, 8, MOST_SAMPLES)
+    each = np.size(options.get("times", 0)) * (
+        len(calculation.outputs(parameters | options)) + 8 * len(wanted)
+    )
+    require_memory(
+        f"{samples:,} samples", 8 * samples * (len(names) + 2) * each, "samples, times or outputs"
+    )
     corners = np.meshgrid(*bounds, indexing="ij", sparse=True)
     calculation.pose(parameters | dict(zip(names, corners, strict=True)), options)
 
@@ -108,8 +117,7 @@ def sobol_indices(
     """
     from scipy import stats
 
-    require_count("samples", samples, 8)
-    require_count("seed", seed, 0)
+    seed = as_count("seed", seed, 0)
     if samples & (samples - 1):
         raise ValueError(f"samples = {samples} must be a power of two")
     if not 0 < confidence < 1:
@@ -131,15 +139,19 @@ def sobol_indices(
         return np.vstack([values, values[:1]])  # SciPy fails on one output of one parameter
 
     laws = [stats.uniform(low, high - low) for low, high in bounds]
-    runs = [
-        stats.sobol_indices(func=guarded, n=samples, dists=laws, rng=rng)
-        for rng in np.random.default_rng(seed).spawn(_REPLICATES)
-    ]
+    runs = []
+    with stage("sampling", _REPLICATES) as progress:
+        for rng in np.random.default_rng(seed).spawn(_REPLICATES):
+            run = stats.sobol_indices(func=guarded, n=samples, dists=laws, rng=rng)
+            runs.append(
+                {"first_order": run.first_order, "total": run.total_order}
+            )  # not its samples
+            progress.done += 1
     # Quasi-random points are not independent, so a bootstrap would overstate the error.
     width = stats.t.ppf((1 + confidence) / 2, _REPLICATES - 1) / _REPLICATES**0.5
     indices: dict[str, np.ndarray] = {}
-    for kind, field in zip(_KINDS, ("first_order", "total_order"), strict=True):
-        found = np.array([np.reshape(getattr(run, field), (-1, len(bounds)))[:-1] for run in runs])
+    for kind in _KINDS:
+        found = np.array([np.reshape(run[kind], (-1, len(bounds)))[:-1] for run in runs])
         found[:, constant | missing] = np.nan
         mean, half = found.mean(0), width * found.std(0, ddof=1)
         indices |= {kind: mean, f"{kind}_low": mean - half, f"{kind}_high": mean + half}

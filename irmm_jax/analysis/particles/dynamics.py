@@ -1,9 +1,10 @@
 """Direct Monte Carlo of one replica. It uses the collision rule and none of the moment equations.
 
-In each step a small share of the grains collide, in disjoint random pairs, and τ advances by that
-share. Heating and drag are exact, and are applied to a grain only when it is next looked at.
+In each step a small share of the grains meet, in disjoint random pairs. Maxwell particles all
+collide. Hard spheres do so with a chance in proportion to their relative speed.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,23 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...model.collision import collide_reduced, dot
+from ...model.collision import Vector, collide_reduced, dot
 from ...model.drive import Closed, Drive
 from ...model.gas import Gas
-from ...model.polynomial import total
+from .flight import Flight, Spread, temperature
 from .sampling import direction, normal, uniform
+
+# Relative speeds over √T_t: a Maxwellian's mean, and one that few pairs in 10,000 exceed.
+_MEAN_SPEED, _HIGH_SPEED = 4 / math.sqrt(math.pi), 6.5
+_MEETINGS = 3  # of hard spheres, for about one collision
 
 
 class Cloud(NamedTuple):
-    """The grains of a replica, and its clocks."""
+    """The grains of a replica, and what is kept track of."""
 
-    # One row for each grain: V, w and, if there is heating or drag, the three `stamps` as they
-    # were when the grain was last brought up to date. A replica with one grain fewer than the
-    # largest ends in a row of zeros.
+    # One row for each grain: V, w and the `stamps` as they were when it was last brought up to
+    # date. A replica with one grain fewer than the largest ends in a row of zeros.
     grains: jax.Array
     time: jax.Array
-    stamps: jax.Array  # τ, and the variances that the noise has given V and w
-    temp_trans: jax.Array
+    tau: jax.Array
+    stamps: list[jax.Array]
+    spread: Spread  # ⟨VV⟩
+    speeds: list[jax.Array]  # of hard spheres, over √T_t: the last step's mean, and a bound
 
 
 class Setting(NamedTuple):
@@ -38,6 +44,11 @@ class Setting(NamedTuple):
     drive: Drive | None
     closed: Closed
     size: jax.Array  # the number of grains
+
+    @property
+    def flight(self) -> Flight:
+        """What happens between collisions."""
+        return Flight.of(self.gas, self.drive)
 
 
 class _Dice(NamedTuple):
@@ -51,23 +62,42 @@ class _Dice(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulator:
-    """The dynamics of a replica in which `pairs` pairs collide in a step."""
+    """The dynamics of a replica in which about so many pairs collide in a step."""
 
-    pairs: int
+    collisions: int
     physical: bool
+    hard: bool
+
+    @property
+    def pairs(self) -> int:
+        """How many meet in a step."""
+        return self.collisions * (_MEETINGS if self.hard else 1)
 
     def start(self, setting: Setting, grains: jax.Array) -> Cloud:
         """The cloud at time zero, from V and w in an array of shape (grains, 6)."""
-        lazy = setting.drive is not None or setting.gas.augmented
-        zero = jnp.zeros((), grains.dtype)
-        cloud = Cloud(jnp.pad(grains, ((0, 0), (0, 3 * lazy))), zero, jnp.stack([zero] * 3), zero)
-        cloud = _stop(setting, cloud)
+        stopped = self._settled(setting, grains, *jnp.zeros(2, grains.dtype)).grains
         # Stopping the replica took a little energy, which is now given back.
         present = (jnp.arange(len(grains)) < setting.size)[:, None]
         before = jnp.sum(jnp.where(present, grains[:, :3], 0.0) ** 2)
-        lost = jnp.where(before > 0, before / jnp.sum(cloud.grains[:, :3] ** 2), 1.0)
-        scale = jnp.where(jnp.arange(cloud.grains.shape[1]) < 3, jnp.sqrt(lost), 1.0)
-        return cloud._replace(grains=cloud.grains * scale[None], temp_trans=lost * cloud.temp_trans)
+        lost = jnp.where(before > 0, before / jnp.sum(stopped[:, :3] ** 2), 1.0)
+        scale = jnp.where(jnp.arange(6) < 3, jnp.sqrt(lost), 1.0)
+        return self._settled(setting, stopped[:, :6] * scale[None], *jnp.zeros(2, grains.dtype))
+
+    def _settled(self, setting: Setting, grains: jax.Array, time: Any, tau: Any) -> Cloud:
+        """With new stamps, and without the replica's mean velocity, which would outlast cooling."""
+        flight, count = setting.flight, setting.size.astype(grains.dtype)
+        present = (jnp.arange(len(grains)) < setting.size)[:, None]
+        drift = jnp.where(present & (np.arange(6) < 3)[None], grains, 0.0).sum(0) / count
+        grains = jnp.where(present, grains - drift[None], 0.0)
+        v = list(grains.T[:3])
+        spread, speeds = [x / count for x in flight.spread_of(v)], []
+        if self.hard:
+            fastest = jnp.sqrt(dot(v, v).max() / temperature(spread))
+            speeds = [jnp.full_like(count, _MEAN_SPEED), jnp.maximum(fastest + 1.5, _HIGH_SPEED)]
+        stamps = [jnp.zeros_like(count)] * flight.stamps
+        return Cloud(
+            jnp.pad(grains, ((0, 0), (0, flight.stamps))), time, tau, stamps, spread, speeds
+        )
 
     def advance(self, setting: Setting, cloud: Cloud, key: jax.Array, end: jax.Array) -> tuple:
         """The cloud at time `end` with every grain up to date, and the next key."""
@@ -79,19 +109,19 @@ class Simulator:
 
         def leg(carry: tuple[Cloud, jax.Array]) -> tuple[Cloud, jax.Array]:
             """Up to ten collisions of each grain, before the drift is taken out again."""
-            limit = carry[0].stamps[0] + 10
+            limit = carry[0].tau + 10
             cloud, key = lax.while_loop(
-                lambda c: (c[0].time < end) & (c[0].stamps[0] < limit), sweep, carry
+                lambda c: (c[0].time < end) & (c[0].tau < limit), sweep, carry
             )
             key, own = jax.random.split(key)
             noise = _noise(setting, own, (6, len(cloud.grains)), cloud.grains.dtype)
-            grains = _up_to_date(setting.gas, cloud.grains.T, cloud.stamps, noise).T
-            return _stop(setting, cloud._replace(grains=grains)), key
+            grains = setting.flight.caught_up(cloud.grains.T, cloud.stamps, noise)[:6].T
+            return self._settled(setting, grains, cloud.time, cloud.tau), key
 
         return lax.while_loop(lambda carry: carry[0].time < end, leg, (cloud, key))
 
     def _throw(self, setting: Setting, grains: jax.Array, key: jax.Array) -> _Dice:
-        """The choices for the steps of a quarter of a collision of each grain.
+        """The choices for the steps in which a quarter of the grains meet.
 
         Lay the replica out, from a random grain on, in rows as long as the number wanted. One
         grain from each column can then never be the same grain twice.
@@ -116,11 +146,14 @@ class Simulator:
     def _steps(self, setting: Setting, cloud: Cloud, dice: _Dice, end: jax.Array) -> Cloud:
         """A step is so short that each array in the loop adds to its time: the clocks share one."""
 
+        tree = jax.tree.structure((cloud[1:], 0))
+
         def packed(cloud: Cloud, k: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return cloud.grains, jnp.hstack([k, cloud.time, cloud.temp_trans, cloud.stamps])
+            return cloud.grains, jnp.stack(jax.tree.leaves((cloud[1:], k)))
 
         def unpacked(grains: jax.Array, clocks: jax.Array) -> tuple[Cloud, jax.Array]:
-            return Cloud(grains, clocks[1], clocks[3:], clocks[2]), clocks[0]
+            rest, k = jax.tree.unflatten(tree, list(clocks))
+            return Cloud(grains, *rest), k
 
         def unfinished(carry: tuple) -> jax.Array:
             cloud, k = unpacked(*carry)
@@ -137,79 +170,80 @@ class Simulator:
 
     def _tick(self, setting: Setting, cloud: Cloud, end: jax.Array) -> tuple[Cloud, jax.Array]:
         """Advance the clocks by a step. Also gives the share of a whole step that was taken."""
-        time, drive = cloud.time, setting.drive
+        time, drive, temp_trans = cloud.time, setting.drive, temperature(cloud.spread)
 
-        def heating(now: jax.Array) -> list[Any]:
+        def rates(now: jax.Array) -> dict[str, Any]:
             if drive is None:
-                return [0.0, 0.0]
+                return {}
             block = jax.tree.map(lambda x: x[None], drive)
-            return [x[0] for x in block.rates(setting.closed, now[None], time[None])]
+            return {k: x[0] for k, x in block.rates(setting.closed, now[None], time[None]).items()}
 
-        whole = 2 * self.pairs / setting.size.astype(time.dtype)
-        frequency = jnp.sqrt(cloud.temp_trans) if self.physical else 1.0
-        # On the physical clock ν_M must hardly change in a step, however cold the gas.
-        pace = jnp.maximum(frequency, heating(time)[0] / cloud.temp_trans) if self.physical else 1.0
+        whole = 2 * self.pairs / setting.size.astype(time.dtype)  # collisions of a grain
+        frequency = jnp.sqrt(temp_trans) if self.physical else 1.0
+        if self.hard:  # a Maxwellian's grains collide as often as Maxwell particles
+            mean, bound = cloud.speeds
+            whole *= mean / bound
+            frequency *= mean / _MEAN_SPEED if self.physical else 1.0
+        # ν_M must hardly change in a step, however cold the gas or strong the forces.
+        now, pace = rates(time), frequency
+        for name in drive.forces if drive else ():
+            pace = jnp.maximum(pace, abs(now[name]))
+        if self.physical or self.hard:
+            pace = jnp.maximum(pace, now.get("heat_trans", 0.0) / temp_trans)
         after = jnp.minimum(time + whole / pace, end)
         # In float32 a long run's clock grows too coarse for its steps.
         after = jnp.where(time * jnp.finfo(time.dtype).eps < 0.05 * whole / pace, after, jnp.nan)
         for jump in drive.jumps if drive else ():
             after = jnp.where(jump > time, jnp.minimum(after, jump), after)
-        trans, rot = (rate * (after - time) for rate in heating((time + after) / 2))
 
+        doses = {name: rate * (after - time) for name, rate in rates((time + after) / 2).items()}
         collisions = frequency * (after - time)
-        kept = jnp.exp(-2 * setting.gas.drag * collisions)
-        tau, noise_v, noise_w = cloud.stamps
-        stamps = jnp.stack([tau + collisions, kept * noise_v + trans, noise_w + rot])
-        ticked = Cloud(cloud.grains, after, stamps, kept * cloud.temp_trans + trans)
-        return ticked, collisions / whole
+        kept = setting.flight.advanced(setting.gas, doses, collisions, cloud.stamps, cloud.spread)
+        return Cloud(
+            cloud.grains, after, cloud.tau + collisions, *kept, cloud.speeds
+        ), collisions / whole
 
     def _collide(self, setting: Setting, cloud: Cloud, dice: _Dice, share: jax.Array) -> Cloud:
-        pairs = self.pairs
+        pairs, flight = self.pairs, setting.flight
         chosen = cloud.grains.at[dice.places].get(mode="promise_in_bounds")
-        chosen = _up_to_date(setting.gas, chosen.T, cloud.stamps, dice.noise)
+        chosen = flight.caught_up(chosen.T, cloud.stamps, dice.noise)
         halves = chosen[:, :pairs], chosen[:, pairs:]
         before = [list(half[k : k + 3]) for half in halves for k in (0, 3)]
-        after = collide_reduced(setting.gas, before, list(dice.direction))
-        happens = dice.chance < share + 1e-8  # all of them, but in a step that was cut short
+        n: Vector = list(dice.direction)
+        if self.hard:
+            n, chance, cloud = _impacts(cloud, before[0], before[2], n)
+            share *= chance
+        after = collide_reduced(setting.gas, before, n)
+        happens = dice.chance < share + 1e-8  # a step that was cut short has fewer
         v1, w1, v2, w2 = ([
             [jnp.where(happens, x, y) for x, y in zip(new, old, strict=True)]
             for new, old in zip(after, before, strict=True)
         ])  # fmt: skip
         collided = jnp.concatenate([jnp.stack(v1 + w1), jnp.stack(v2 + w2)], axis=1)
-        collided = jnp.concatenate([collided, chosen[6:]])
 
-        temp_trans = cloud.temp_trans
-        if self.physical:
-            gained = dot(v1, v1) + dot(v2, v2) - total(dot(v, v) for v in before[::2])
-            temp_trans += gained.sum() / (3 * setting.size.astype(gained.dtype))
+        if self.physical or self.hard:
+            sums = cloud.spread, *(flight.spread_of(list(x[:3])) for x in (collided, chosen))
+            count = setting.size.astype(collided.dtype)
+            spread = [x + (new - old) / count for x, new, old in zip(*sums, strict=True)]
+            cloud = cloud._replace(spread=spread)
         grains = cloud.grains.at[dice.places].set(
-            collided.T, unique_indices=True, mode="promise_in_bounds"
+            jnp.concatenate([collided, chosen[6:]]).T, unique_indices=True, mode="promise_in_bounds"
         )
-        return cloud._replace(grains=grains, temp_trans=temp_trans)
+        return cloud._replace(grains=grains)
 
 
-def _stop(setting: Setting, cloud: Cloud) -> Cloud:
-    """Take out the replica's mean velocity, which would outlast the cooling."""
-    grains, count = cloud.grains, setting.size.astype(cloud.grains.dtype)
-    present = (jnp.arange(len(grains)) < setting.size)[:, None]
-    moving = np.arange(grains.shape[1]) < 3
-    drift = jnp.where(present & moving[None], grains, 0.0).sum(0) / count
-    grains = jnp.where(present, grains - drift[None], 0.0)
-    return cloud._replace(grains=grains, temp_trans=jnp.sum(grains[:, :3] ** 2) / (3 * count))
-
-
-def _up_to_date(gas: Gas, columns: jax.Array, stamps: jax.Array, noise: Any) -> jax.Array:
-    """Apply the drag and the noise that each grain, one in each column, has missed."""
-    if len(columns) == 6:
-        return columns
-    then, now = columns[6:], jnp.broadcast_to(stamps[:, None], columns[6:].shape)
-    damping = jnp.exp(-gas.drag * (now[:1] - then[:1]))
-    v, w = damping * columns[:3], columns[3:6]
-    if noise is not None:
-        v += jnp.sqrt(jnp.maximum(now[1:2] - damping**2 * then[1:2], 0)) * noise[:3]
-        w += jnp.sqrt(jnp.maximum(now[2:] - then[2:], 0)) * noise[3:]
-    return jnp.concatenate([v, w, now])
+def _impacts(cloud: Cloud, v1: Vector, v2: Vector, anywhere: Vector) -> tuple[Vector, Any, Cloud]:
+    """For hard spheres: the directions, the chances of colliding, and the speeds that were seen."""
+    g = [x - y for x, y in zip(v1, v2, strict=True)]
+    speed = jnp.sqrt(dot(g, g))
+    # A point on a unit sphere about ĝ lies in a direction whose density goes as σ̂·g.
+    n = [x + speed * y for x, y in zip(g, anywhere, strict=True)]
+    scale = lax.rsqrt(dot(n, n) + jnp.finfo(speed.dtype).tiny)
+    speed /= jnp.sqrt(temperature(cloud.spread))
+    bound = cloud.speeds[1]
+    seen = [jnp.maximum(speed.mean(), 1e-3), jnp.maximum(bound, speed.max())]
+    return [scale * x for x in n], speed / bound, cloud._replace(speeds=seen)
 
 
 def _noise(setting: Setting, key: jax.Array, shape: tuple[int, ...], dtype: Any) -> Any:
-    return None if setting.drive is None else normal(key, shape, dtype)
+    return normal(key, shape, dtype) if setting.flight.heated else None

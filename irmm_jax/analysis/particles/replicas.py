@@ -19,8 +19,11 @@ from ...backends.ensemble import Ensemble
 from ...backends.kernel import ArrayKernel, Results, Shared
 from ...model.checks import Range, times_are_valid, within
 from ...model.collision import dot
-from ...model.cumulants import CUMULANTS, cumulants_of
-from ...model.state import State
+from ...model.hierarchy import FOURTH
+from ...model.names import CUMULANTS, STATE
+from ...model.observables import observed, of_each_grain
+from ...model.polynomial import product
+from ...model.state import ANISOTROPIC, State
 from ...model.status import Status, first_that_applies, only_where
 from .dynamics import Cloud, Setting, Simulator
 from .sampling import normal
@@ -35,6 +38,8 @@ class Replica(ArrayKernel):
     grains: int
     physical: bool
     keep: bool
+    hard: bool
+    sheared: bool
     accelerator_block = _MOST_REPLICAS
 
     @property
@@ -64,20 +69,20 @@ class Replica(ArrayKernel):
             grains = given.at[replica + self.replicas * jnp.arange(rows)].get(mode="clip")
         valid = within(domain) & times_are_valid(shared.times)
 
-        simulator = Simulator(self.pairs, self.physical)
+        simulator = Simulator(self.pairs, self.physical, self.hard)
         setting = Setting(gas, drive, closed, jnp.asarray(self.counts)[replica])
 
         def observe(carry: tuple[Cloud, jax.Array], time: jax.Array) -> tuple[Any, Any]:
             cloud, key = simulator.advance(setting, *carry, time)
             sums = _sums(only_where(cloud.time >= time, cloud.grains))
-            return (cloud, key), (sums, cloud.stamps[0])
+            return (cloud, key), (sums, cloud.tau)
 
         start = simulator.start(setting, grains), key
         (cloud, _), (sums, tau) = lax.scan(observe, start, jnp.where(valid, shared.times, 0.0))
         return {
             "sums": sums,
             "tau": tau,
-            "last": _directed_sums(cloud.grains),
+            "last": (_planar_sums if self.sheared else _directed_sums)(cloud.grains),
             "grains": cloud.grains[:, :6] if self.keep else None,
             "status": first_that_applies((~valid, Status.INVALID)),
         }
@@ -86,10 +91,13 @@ class Replica(ArrayKernel):
 def maxwellian_bounds(state: State) -> Iterator[Range]:
     """The conditions for `state` to be a spinning Maxwellian."""
     reason = "only a spinning Maxwellian can be sampled; pass Particles for any other state"
-    own = dict(zip(CUMULANTS, state.cumulants(), strict=True)) | (state.anisotropy or {})
-    maxwellian = State(spin=state.spin)
-    wanted = dict(zip(CUMULANTS, maxwellian.cumulants(), strict=True)) | maxwellian.scaled()
-    for name, value in own.items():
+    if state.is_sheared:
+        raise ValueError(reason)
+    own, wanted = (
+        dict(zip(CUMULANTS, x.cumulants(), strict=True)) | x.scaled()
+        for x in (state, State(spin=state.spin))
+    )
+    for name, value in ((name, own[name]) for name in (*CUMULANTS, *ANISOTROPIC)):
         yield Range(name, value, wanted[name], wanted[name], reason, slack=1e-6)
 
 
@@ -108,11 +116,16 @@ def _pool(kernel: Replica, solved: dict[str, Any]) -> dict[str, Any]:
     if grains is not None:
         grains = grains.swapaxes(-2, -3).reshape(*valid.shape, -1, 6)[..., : kernel.grains, :]
 
-    last = [series[name][..., -1] for name in ("temp_trans", "theta", "spin", *CUMULANTS)]
-    final = State(*last, anisotropy=_anisotropy(solved["last"].sum(axis) / kernel.grains))
+    last = [series[name][..., -1] for name in STATE]
+    means, still = solved["last"].sum(axis) / kernel.grains, series["theta"][..., -1] == 0
+    others = _planar_moments(means) if kernel.sheared else _anisotropy(means)
+    last, others = jax.tree.map(lambda x: jnp.where(still & (x != x), 0.0, x), (last, others))
+    final = State.reached(*last, others)
     found = {"series": series, "stderr": stderr, "final": final, "grains": grains}
     finite = jnp.isfinite(jnp.stack(last)).all(0)
-    status = first_that_applies((~valid, Status.INVALID), (~finite, Status.NOT_FINITE))
+    status = first_that_applies(
+        (~valid, Status.INVALID), (~finite, Status.NOT_FINITE), (still, Status.ARBITRARY)
+    )
     return jax.tree.map(partial(only_where, valid), found) | {"status": status.astype(jnp.int8)}
 
 
@@ -125,28 +138,16 @@ def _sample(state: State, count: int, key: jax.Array) -> jax.Array:
 
 
 def _sums(grains: jax.Array) -> dict[str, jax.Array]:
-    v, w = ([grains[:, k + i] for i in range(3)] for k in (0, 3))
-    v2, w2 = dot(v, v), dot(w, w)
-    each = {"v2": v2, "w2": w2, "v4": v2**2, "w4": w2**2, "v2w2": v2 * w2, "vw2": dot(v, w) ** 2}
-    return {name: x.sum() for name, x in (each | dict(zip("xyz", w, strict=True))).items()}
-
-
-def _outputs(mean: dict[str, jax.Array]) -> dict[str, jax.Array]:
-    v2, w2 = mean["v2"], mean["w2"]
-    floor = 1e6 * jnp.finfo(v2.dtype).tiny ** 0.5  # below it the fourth powers underflow
-    v, w = (jnp.where(x > floor, x, jnp.nan) for x in (v2, w2))
-    units = {"v4": v * v, "w4": w * w, "v2w2": v * w, "vw2": v * w}
-    spin = jnp.minimum((mean["x"] ** 2 + mean["y"] ** 2 + mean["z"] ** 2) / w, 1)
-    temperatures = {"temp_trans": v2 / 3, "temp_rot": w2 / 3, "theta": w / v, "spin": spin}
-    return temperatures | cumulants_of({name: mean[name] / x for name, x in units.items()})
+    each = of_each_grain(*([grains[:, k + i] for i in range(3)] for k in (0, 3)))
+    return {name: x.sum() for name, x in each.items()}
 
 
 def _jackknife(sums: dict[str, jax.Array], counts: np.ndarray) -> tuple[dict, dict]:
     """The outputs and their standard errors, from sums of shape (..., replicas, times)."""
-    whole = _outputs({name: x.sum(-2) / float(counts.sum()) for name, x in sums.items()})
+    whole = observed({name: x.sum(-2) / float(counts.sum()) for name, x in sums.items()})
     like = sums["v2"]
     others = jnp.broadcast_to((counts.sum() - counts)[:, None].astype(like.dtype), like.shape)
-    left_out = _outputs({name: (x.sum(-2, keepdims=True) - x) / others for name, x in sums.items()})
+    left_out = observed({name: (x.sum(-2, keepdims=True) - x) / others for name, x in sums.items()})
     return whole, {name: jnp.sqrt((len(counts) - 1) * x.var(-2)) for name, x in left_out.items()}
 
 
@@ -169,4 +170,29 @@ def _anisotropy(means: jax.Array) -> dict[str, jax.Array]:
         "v2w": (means[..., 7, 3:] * spin).sum(-1) / (v2 * w2),
         "w2w": (means[..., 8, 3:] * spin).sum(-1) / w2**2,
         "vw_v": (means[..., 9, :3] * spin).sum(-1) / (v2 * w2),
+    }
+
+
+def _planar_sums(grains: jax.Array) -> jax.Array:
+    """Those of every product of components that a sheared gas has."""
+    from ...model import harmonics
+
+    components = dict(zip((*harmonics.VELOCITY, *harmonics.SPIN), grains.T, strict=False))
+    return jnp.stack(
+        [product(components[x] for x in m).sum() for m in harmonics.means_of_all() if m]
+    )
+
+
+def _planar_moments(means: jax.Array) -> dict[str, jax.Array]:
+    """The other scaled moments of such a gas."""
+    from ...model import harmonics, planar
+
+    found = planar.moments_of(
+        {m: means[..., k] for k, m in enumerate(filter(None, harmonics.means_of_all()))}
+    )
+    degrees = planar.planar(False, ("shear",)).degrees
+    return {
+        name: found[name] / (found["v2"] ** (in_v // 2) * found["w2"] ** (in_w // 2))
+        for name, (in_v, in_w) in degrees.items()
+        if name not in ("v2", "w2", "spin", *FOURTH)
     }

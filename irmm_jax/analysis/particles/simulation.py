@@ -1,5 +1,7 @@
 """`simulate`: the eight outputs, with standard errors, measured on particles."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ from ...backends.kernel import Shared
 from ...model.checks import (
     Range,
     Values,
+    as_count,
     as_real,
     as_start,
     as_times,
@@ -18,18 +21,21 @@ from ...model.checks import (
     namespace,
     require,
     require_choice,
-    require_count,
     require_type,
 )
 from ...model.drive import Drive
+from ...model.driving import CLOCKS, Drag, Heating, Rate, rates_of
+from ...model.forces import breaks_symmetry
 from ...model.gas import Gas
-from ...model.heating import CLOCKS, Heating
-from ...model.state import OUTPUTS, State
+from ...model.names import OUTPUTS, PRESSURES, Named
+from ...model.rates import MODELS
+from ...model.state import State
 from ...solvers.results import Curves, Run
+from ..catalogue import OPTIONS
+from ..parameters import gas_of, rates_in, state_of
 from .replicas import Replica, maxwellian_bounds, pool_replicas
 
 _FEWEST_PARTICLES = 256
-DEFAULT_PARTICLES = 10**6
 
 
 class Particles(eqx.Module):
@@ -48,11 +54,20 @@ class Particles(eqx.Module):
     spin: Values
 
 
+class Errors(Curves):
+    """The standard errors of the eight outputs and of the pressures."""
+
+    pxx: jax.Array
+    pyy: jax.Array
+    pzz: jax.Array
+    pxy: jax.Array
+
+
 class Simulation(Run):
     """What `simulate` returns: the fields of a `Run`, and two more.
 
     Attributes:
-        stderr: the standard error of each of the eight outputs, under the same names.
+        stderr: the standard error of each output and pressure, under the same names.
         particles: the `Particles` at the last time, if they were kept.
 
     >>> run = irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [0, 1], particles=4096)
@@ -60,11 +75,12 @@ class Simulation(Run):
     (2,)
     """
 
-    stderr: Curves = eqx.field(kw_only=True)
+    stderr: Errors = eqx.field(kw_only=True)
     particles: Particles | None = eqx.field(kw_only=True)
 
     def _columns(self) -> dict[str, jax.Array]:
-        return super()._columns() | {f"{x}_stderr": getattr(self.stderr, x) for x in OUTPUTS}
+        columns = super()._columns()
+        return columns | {f"{x}_stderr": getattr(self.stderr, x) for x in columns if x != "tau"}
 
 
 def simulate(
@@ -78,22 +94,29 @@ def simulate(
     clock: str = "collisions",
     keep_particles: bool = True,
     start: Values = 0.0,
+    model: str = "maxwell",
+    shear: Rate = 0.0,
+    drag: Drag | None = None,
 ) -> Simulation:
     """Direct Monte Carlo of the gas that `relax` solves, sharing only the collision rule with it.
 
     Args:
-        gas, times, heating, clock, start: as for `relax`.
+        gas, times, heating, clock, start, shear, drag: as for `relax`.
         state: a spinning Maxwellian, or your own `Particles`. Other states cannot be sampled.
         particles: how many to sample; a million by default.
         seed: a whole number, or an array of them. Each member has random numbers of its own.
         keep_particles: whether to return the final particles, at 48 bytes each.
+        model: `"hard_spheres"` collide at a rate in proportion to |σ̂·g|. τ counts a grain's
+            collisions, and on the physical clock a Maxwellian's grains have √T_t in a unit of time.
 
     >>> run = irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [0, 2], particles=4096)
     >>> bool(abs(run.temp_trans[1] - 0.76) < 4 * run.stderr.temp_trans[1])
     True
     """
-    ensemble = simulation(gas, state, times, particles, seed, heating, clock, keep_particles, start)
-    found = pool_replicas(ensemble)
+    driven = rates_of(heating, drag, shear=shear), clock, start
+    found = pool_replicas(
+        simulation(gas, state, times, particles, seed, *driven, model, keep_particles)
+    )
     grains = found["grains"]
     if grains is not None and isinstance(state, Particles):
         grains = grains[..., np.argsort(_shuffle(grains.shape[-2])), :]
@@ -106,27 +129,47 @@ def simulate(
         method="particles",
         clock=clock,
         _tau=found["series"].get("tau"),
-        stderr=Curves(**found["stderr"]),
+        _pressure={name: found["series"][name] for name in PRESSURES},
+        stderr=Errors(**found["stderr"]),
         particles=None if grains is None else Particles(grains[..., :3], grains[..., 3:]),
     )
+
+
+def pose(p: Named, o: Named) -> Ensemble:
+    """The problem for a scan's parameters and options."""
+    passed = {name: o[name] for name in ("times", "particles", "seed", "clock", "start", "model")}
+    return simulation(
+        gas_of(p, o), state_of(p), rates=rates_in(p, o), stream=p.get("member"), **passed
+    )
+
+
+def run(ensemble: Ensemble) -> Named:
+    """A scan's curves, their errors and the status."""
+    found = pool_replicas(ensemble)
+    errors = {f"{name}_stderr": x for name, x in found["stderr"].items()}
+    return {**found["series"], **errors, "status": found["status"]}
 
 
 def simulation(
     gas: Gas,
     state: State | Particles,
     times: Values,
-    particles: int | None = None,
-    seed: Values = 0,
-    heating: Heating | None = None,
-    clock: str = "collisions",
+    particles: int | None,
+    seed: Values,
+    rates: Mapping[str, Rate],
+    clock: str,
+    start: Values,
+    model: str,
     keep_particles: bool = False,
-    start: Values = 0.0,
     stream: Values | None = None,
 ) -> Ensemble:
     """The replicas that `simulate` runs. `stream` numbers the members, for their random numbers."""
     require_type("gas", gas, Gas)
     require_type("state", state, State, Particles)
     require_choice("clock", clock, CLOCKS)
+    require_choice("model", model, MODELS)
+    if gas.augmented and model == "hard_spheres":
+        raise ValueError("the augmented model stands in for hard spheres; they need no such drag")
     if not is_traced(seed):
         seed = np.asarray(seed)
         if seed.dtype.kind not in "iu" or np.any(seed < 0) or np.any(seed >= 2**32):
@@ -137,16 +180,22 @@ def simulation(
         given = _checked(state, particles)
         particles = len(given)
     else:
-        maxwellian = state
+        maxwellian = state.compact()
         require(maxwellian_bounds(state))
-    particles = DEFAULT_PARTICLES if particles is None else particles
-    require_count("particles", particles, _FEWEST_PARTICLES)
+    particles = OPTIONS["particles"].default if particles is None else particles
+    particles = as_count("particles", particles, _FEWEST_PARTICLES)
 
-    drive, closed = Drive.of(heating, start := as_start(start))
+    drive, closed = Drive.of(rates, start := as_start(start))
     shape = common_shape(gas=gas, state=maxwellian, heating=drive)
     stream = np.arange(np.prod(shape, dtype=int)).reshape(shape) if stream is None else stream
     members = gas, maxwellian, drive, seed.astype(np.uint32), stream.astype(np.uint32)
-    kernel = Replica(int(particles), clock == "physical", keep_particles)
+    kernel = Replica(
+        particles,
+        clock == "physical",
+        keep_particles,
+        model == "hard_spheres",
+        breaks_symmetry(rates),
+    )
     replicas = jax.tree.map(lambda x: x[..., None], members), np.arange(kernel.replicas)
     return Ensemble(kernel, replicas, Shared(elapsed(times, start), (closed, given)))
 

@@ -11,6 +11,7 @@ from ...backends.kernel import Kernel, Results, Shared
 from ...model.arithmetic import Real, epsilon, or_nan, where
 from ...model.checks import Values, within
 from ...model.gas import Gas
+from ...model.names import Named
 from ...model.rates import EnergyBalance
 from ...model.status import Status, first_that_applies
 from ...solvers.roots import find_root
@@ -35,6 +36,11 @@ def beta0(
 def divergence_threshold(alpha: Values, kappa: Values = 0.4, augmented: bool = False) -> Ensemble:
     """The problem that `beta0` solves."""
     return Ensemble(_Threshold(), Gas(alpha, 0.0, kappa, augmented))
+
+
+def pose(p: Named, o: Named) -> Ensemble:
+    """The problem for a scan's parameters and options."""
+    return divergence_threshold(p["alpha"], p["kappa"], o["augmented"])
 
 
 def with_beta(gas: Gas, beta: Real) -> Gas:

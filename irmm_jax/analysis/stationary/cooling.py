@@ -1,5 +1,6 @@
 """The homogeneous cooling state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,17 @@ from ...backends.kernel import Kernel, Results, Shared
 from ...model.arithmetic import Flag, Real, is_finite, or_nan, where
 from ...model.checks import require_choice, require_type, within
 from ...model.coefficients import scaled_table
-from ...model.cumulants import CUMULANTS, MASS, Matrix, cumulant_system, transform, transform_rows
+from ...model.cumulants import MASS, Matrix, cumulant_system, transform, transform_rows
 from ...model.gas import Gas
+from ...model.names import CUMULANTS, Named
 from ...model.rates import EnergyBalance
 from ...model.status import Status, first_that_applies
 from ...solvers.eigenvalues import least_eigenvalue, real_parts
 from ...solvers.relax import EQUATIONS
 from ...solvers.results import Computed
 from ...solvers.small_matrices import solve
+from ..catalogue import RELAXATION_RATES
+from ..parameters import gas_of
 
 
 class CoolingState(Computed):
@@ -80,10 +84,20 @@ def cooling(gas: Gas, equations: str = "exact", matrices: bool = False) -> Ensem
     return Ensemble(_Cooling(equations == "printed", bool(matrices)), gas)
 
 
-def relaxation_matrix(gas: Gas) -> tuple[Matrix, list[Real]]:
+def pose(p: Named, o: Named) -> Ensemble:
+    """The problem for a scan's parameters and options."""
+    return cooling(gas_of(p, o), o["equations"], o["rates"])
+
+
+def unpack(solved: Named) -> Named:
+    """With each rate as an output of its own."""
+    return {**solved, **dict(zip(RELAXATION_RATES, solved.get("rates", ()), strict=False))}
+
+
+def relaxation_matrix(gas: Gas, drag: Sequence[Real] = (0, 0)) -> tuple[Matrix, list[Real]]:
     """A⁻¹M and A⁻¹L in the cooling state."""
     # Smooth particles exchange no energy, whereas β → -1 makes the spins feed the velocities.
-    feeds = [where(gas.beta == -1, 0.0, x) for x in EnergyBalance.of(gas).feeds()]
+    feeds = [where(gas.beta == -1, 0.0, x) for x in EnergyBalance.of(gas, drag).feeds()]
     return cumulant_system(scaled_table(gas, *feeds))
 
 
@@ -94,10 +108,12 @@ def hide_a02(decay: Matrix, smooth: Flag) -> Matrix:
     return rows
 
 
-def cooling_state(gas: Gas, printed: bool = False, matrices: bool = False) -> Results:
-    """The cooling state of one gas."""
-    smooth, balance = gas.beta == -1, EnergyBalance.of(gas)
-    true_decay, offset = relaxation_matrix(gas)
+def cooling_state(
+    gas: Gas, printed: bool = False, matrices: bool = False, drag: Sequence[Real] = (0, 0)
+) -> Results:
+    """The cooling state of one gas, under any drag for each collision."""
+    smooth, balance = gas.beta == -1, EnergyBalance.of(gas, drag)
+    true_decay, offset = relaxation_matrix(gas, drag)
     decay = hide_a02(true_decay, smooth)
     rated = transform_rows(MASS, decay) if printed else decay
     mu_min = least_eigenvalue(rated)

@@ -1,5 +1,6 @@
 """The steady state of a gas heated at constant rates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,18 +9,22 @@ import jax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...model.arithmetic import Real, is_finite, or_nan, where
+from ...model.arithmetic import Real, epsilon, exp, is_finite, log, or_nan, where
 from ...model.checks import Range, require, require_choice, require_type, within
 from ...model.coefficients import scaled_table
-from ...model.cumulants import CUMULANTS, cumulant_system
+from ...model.cumulants import cumulant_system
+from ...model.driving import CLOCKS, Drag, Heating, Rate, rates_of, varies
+from ...model.forces import FORCES, damping
 from ...model.gas import Gas
-from ...model.heating import CLOCKS, Heating
+from ...model.names import CUMULANTS, HEAT, STATE, Named
 from ...model.rates import EnergyBalance
 from ...model.state import ANISOTROPIC, State
 from ...model.status import Status, first_that_applies
 from ...solvers.eigenvalues import least_eigenvalue
 from ...solvers.results import Computed, Curves
+from ...solvers.roots import find_root
 from ...solvers.small_matrices import solve
+from ..parameters import gas_of, rates_in
 from .cooling import hide_a02
 
 
@@ -45,9 +50,14 @@ class SteadyState(Curves, Computed):
 
 
 def steady_state(
-    gas: Gas, heating: Heating, clock: str = "collisions", *, backend: str = "auto"
+    gas: Gas,
+    heating: Heating,
+    clock: str = "collisions",
+    *,
+    backend: str = "auto",
+    drag: Drag | None = None,
 ) -> SteadyState:
-    """The state in which collisions dissipate what constant `heating` puts in.
+    """The state in which collisions, and any `drag`, dissipate what constant `heating` puts in.
 
     Where nothing dissipates the heat there is none, and the outputs are NaN. Smooth particles
     without rotational heating have steady velocities, but their spins stay as they began.
@@ -55,36 +65,42 @@ def steady_state(
     >>> print(f"{irmm.steady_state(irmm.Gas(0.5, -1), irmm.Heating(trans=0.25)).temp_trans:.3f}")
     2.000
     """
-    return SteadyState(**steadiness(gas, heating, clock).on(backend).solve())
+    require_type("heating", heating, Heating)
+    return SteadyState(**steadiness(gas, rates_of(heating, drag), clock).on(backend).solve())
 
 
-def steadiness(gas: Gas, heating: Heating, clock: str = "collisions") -> Ensemble:
+def steadiness(gas: Gas, rates: Mapping[str, Rate], clock: str = "collisions") -> Ensemble:
     """The problem that `steady_state` solves."""
     require_type("gas", gas, Gas)
-    require_type("heating", heating, Heating)
     require_choice("clock", clock, CLOCKS)
-    if not heating.is_constant:
-        raise ValueError("a steady state needs constant heating, not a schedule or a function")
-    members = Heated(gas, heating.trans, heating.rot)
+    if any(map(varies, rates.values())):
+        raise ValueError(
+            "a steady state needs constant heating and drag, not a schedule or a function"
+        )
+    members = Heated(gas, rates_of(Heating()) | dict(rates))
     require(members.domain())
     return Ensemble(_Steady(clock == "physical"), members)
 
 
+def pose(p: Named, o: Named) -> Ensemble:
+    """The problem for a scan's parameters and options."""
+    return steadiness(gas_of(p, o), rates_in(p, o), o["clock"])
+
+
 class Heated(eqx.Module):
-    """A gas and its two constant rates of heating."""
+    """A gas, with its constant rates of heating and of isotropic forces."""
 
     gas: Gas
-    heat_trans: Any
-    heat_rot: Any
+    rates: dict[str, Any]
 
     def domain(self) -> list[Range]:
         """The ranges of its values."""
-        heat, reason = self.heat_trans + self.heat_rot, "an unheated gas has a cooling state (hcs)"
+        trans, rot = (self.rates[name] for name in HEAT)
+        reason = "an unheated gas has a cooling state (hcs)"
         return [
             *self.gas.domain(),
-            Range("heat_trans", self.heat_trans, 0),
-            Range("heat_rot", self.heat_rot, 0),
-            Range("the total heating", heat, 0, reason=reason, open_below=True),
+            *(Range(name, rate, 0) for name, rate in self.rates.items()),
+            Range("the total heating", trans + rot, 0, reason=reason, open_below=True),
         ]
 
 
@@ -96,15 +112,43 @@ class _Steady(Kernel):
         return steady_outputs(member, self.physical)
 
 
-def steady_outputs(member: Heated, physical: bool) -> Results:
-    """The steady state of one gas."""
-    gas, heat_trans, heat_rot = member.gas, member.heat_trans, member.heat_rot
-    trans, rot, exchange = EnergyBalance.of(gas)
-    frozen = (rot + exchange == 0) & (heat_rot == 0)  # T_r keeps its initial value
+def _temperatures(member: Heated, frequency: Real) -> tuple[Real, Real, EnergyBalance, Real]:
+    """T_t and T_r at this ν_M, the balance that gives them, and whether T_r never changes."""
+    heat_trans, heat_rot = (member.rates[name] / frequency for name in HEAT)
+    drag = [rate / frequency for rate in damping(member.rates)]
+    trans, rot, exchange = balance = EnergyBalance.of(member.gas, drag)
+    frozen = (rot + exchange == 0) & (heat_rot == 0)
     rot = where(frozen, 1.0, rot)
     loss = trans * rot + exchange * (trans + rot)
     temp_trans = ((rot + exchange) * heat_trans + exchange * heat_rot) / loss
     temp_rot = ((trans + exchange) * heat_rot + exchange * heat_trans) / loss
+    return temp_trans, temp_rot, balance, frozen
+
+
+def _physical_frequency(member: Heated) -> Real:
+    """The ν_M that is √T_t."""
+    temp_trans = _temperatures(member, 1.0)[0]
+    if not member.rates.keys() & FORCES:  # T_t then goes as 1/ν_M
+        return where(temp_trans > 0, temp_trans, 1.0) ** (1 / 3)
+
+    # The unknown lies above zero, so that the relative tolerance is an absolute one.
+    reach = -log(epsilon())
+
+    def excess(x: Real, member: Heated) -> Real:
+        return 2 * (x - 2 * reach) - log(_temperatures(member, exp(x - 2 * reach))[0])
+
+    guess = or_nan(temp_trans > 0, 2 * reach)
+    root = find_root(excess, epsilon() ** 0.75, member, reach, 3 * reach, guess)
+    return where(
+        temp_trans > 0, exp(or_nan(abs(root - 2 * reach) < 0.999 * reach, root) - 2 * reach), 1.0
+    )
+
+
+def steady_outputs(member: Heated, physical: bool) -> Results:
+    """The steady state of one gas."""
+    gas, frequency = member.gas, _physical_frequency(member) if physical else 1.0
+    temp_trans, temp_rot, (trans, rot, exchange), frozen = _temperatures(member, frequency)
+    heat_trans, heat_rot = (member.rates[name] / frequency for name in HEAT)
 
     def feed(heat: Real, own: Real, other: Real, drain: Real) -> Any:
         """The rates at which noise and the other mode sustain one; at T = 0, their limits."""
@@ -112,32 +156,30 @@ def steady_outputs(member: Heated, physical: bool) -> Results:
         return heat / (3 * safe), where(own > 0, exchange * other / safe, drain)
 
     noise_trans, to_trans = feed(heat_trans, temp_trans, temp_rot, trans)
-    noise_rot, to_rot = feed(heat_rot, temp_rot, temp_trans, where(frozen, 0.0, rot))
+    noise_rot, to_rot = feed(heat_rot, temp_rot, temp_trans, rot)
     heaters = {"heat_trans": noise_trans, "heat_rot": noise_rot}
     decay, offset = cumulant_system(scaled_table(gas, to_trans, to_rot), heaters)
-    smooth = gas.beta == -1
+    smooth = (gas.beta == -1) & (heat_rot == 0)  # nothing then changes the shape of the spins
     decay = hide_a02(decay, smooth)
 
-    # With ν_M = √T_t the heat of a collision is less by that factor.
-    scale = temp_trans ** (-1 / 3) if physical else 1.0
     found = {
-        "temp_trans": scale * temp_trans,
-        "temp_rot": or_nan(~frozen, scale * temp_rot),
+        "temp_trans": temp_trans,
+        "temp_rot": or_nan(~frozen, temp_rot),
         "theta": or_nan(~frozen, temp_rot / temp_trans),
         "spin": or_nan(~smooth, 0.0),
         "mu_min": least_eigenvalue(decay),
     } | {name: -x for name, x in zip(CUMULANTS, solve(decay, offset), strict=True)}
     found["a02"] = or_nan(~smooth, found["a02"])
 
-    valid, exists = within(member.domain()), (loss > 0) & is_finite(found["temp_trans"])
+    valid, exists = within(member.domain()), is_finite(temp_trans + temp_rot)
     found = {name: or_nan(valid & exists, x) for name, x in found.items()}
-    named = (found[name] for name in ("temp_trans", "theta", "spin", *CUMULANTS))
+    named = (found[name] for name in STATE)
     return found | {
         "state": State.reached(*named, dict.fromkeys(ANISOTROPIC, found["spin"])),
         "status": first_that_applies(
             (~valid, Status.INVALID),
             (~exists, Status.DIVERGENT),
-            (frozen, Status.ARBITRARY),
+            (smooth, Status.ARBITRARY),
             (~is_finite(found["theta"]), Status.OVERFLOW),
         ),
     }

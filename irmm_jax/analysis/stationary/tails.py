@@ -13,8 +13,10 @@ from ...backends.kernel import ArrayKernel, Results, Shared
 from ...model.arithmetic import epsilon, or_nan
 from ...model.checks import require_type, within
 from ...model.gas import Gas
+from ...model.names import Named
 from ...model.status import Status, first_that_applies
 from ...solvers.roots import find_array_root
+from ..parameters import gas_of
 from .beta0 import with_beta
 from .growth import Operator, Resolution, growth, operator
 
@@ -58,6 +60,11 @@ def tail(gas: Gas) -> Ensemble:
     """The problem that `tail_exponent` solves."""
     require_type("gas", gas, Gas)
     return Ensemble(_Tail(), gas)
+
+
+def pose(p: Named, o: Named) -> Ensemble:
+    """The problem for a scan's parameters and options."""
+    return tail(gas_of(p, o))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from threading import Lock
 from typing import Any, NamedTuple
 
 from .. import cache as disk
+from ..progress import stage
 
 _LOCK, _NUMBERS = Lock(), count()
 
@@ -55,7 +56,7 @@ class Code(NamedTuple):
 def load(text: str, processor: Processor, optimised: bool, keep: bool = True) -> Code:
     """The function `entry` of a module. Optimising takes five times as long to compile."""
     llvm, key = _llvm(), _key(text, processor, optimised)
-    with _LOCK:
+    with _LOCK, stage("compiling"):
         if not keep or (code := disk.read(key)) is None:
             machine = _target_machine(processor, optimised)
             code = machine.emit_object(llvm.parse_assembly(text))

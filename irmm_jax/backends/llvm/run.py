@@ -21,14 +21,15 @@ from .translation import translate
 # Optimising takes about this many times as long as translating did, and saves half the time. It
 # waits for a call that would repay it, or for a second call that is long enough to notice.
 _OPTIMISING, _NOTICEABLE_SECONDS = 14.0, 0.03
-_TRIAL = 64  # vectors, whose time tells that of the rest
-_TASK_SECONDS = 2e-3
+_TRIAL, _TRIAL_SECONDS = 20, 0.1  # the most vectors and time that go to learning the pace
+_TASK_SECONDS = 3e-3
 
 
 def run(work: Work, members: Any, shared: Shared) -> list[Results]:
     """The results as NumPy arrays, for concrete inputs."""
-    shape, program = common_shape(members=members), program_for(work, members, shared, in_turn=True)
-    size, dtype = math.prod(shape), program.dtype
+    size = math.prod(shape := common_shape(members=members))
+    program = program_for(work := work.for_cpu(size), members, shared, in_turn=True)
+    dtype = program.dtype
     inputs = [_flat(x, shape, dtype) for x in jax.tree.leaves(members)]
     times = np.ascontiguousarray(() if shared.times is None else shared.times, dtype)
 
@@ -39,10 +40,13 @@ def run(work: Work, members: Any, shared: Shared) -> list[Results]:
     numbers = sum(math.prod(shape_of(x)) for x in jax.tree.leaves(symbols))
     require_room(None, numbers * dtype.itemsize)
     results = jax.tree.map(lambda x: aligned_empty(shape_of(x), dtype), symbols)
-    doubts = _compiled(program, machine.host()).solve(work, inputs, times, results, size)
-    if (safe := work.fallback) and (doubtful := np.flatnonzero(doubts)).size:
+    compiled = _compiled(program, machine.host())
+    doubts = compiled.solve(work, list(work.passes), inputs, times, results, size)
+    if (safe := work.fallback) and doubts.any():
         compiled = _compiled(program_for(safe, members, shared, in_turn=True), machine.host())
-        compiled.solve(safe, inputs, times, results, doubtful)
+        for choice, doubt in zip(work.passes, doubts, strict=True):  # each pass has its own
+            if doubt.any():
+                compiled.solve(safe, [choice], inputs, times, results, np.flatnonzero(doubt))
     results[0][STATUS] = results[0][STATUS].astype(np.int8)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
@@ -66,11 +70,17 @@ class _Compiled:
         self.seconds = 0.0  # that the work so far took, on all cores
 
     def solve(
-        self, work: Work, inputs: list[np.ndarray], times: np.ndarray, results: Any, which: Any
+        self,
+        work: Work,
+        choices: list[tuple[int, ...]],
+        inputs: list[np.ndarray],
+        times: np.ndarray,
+        results: Any,
+        which: Any,
     ) -> Any:
-        """Fill in the results of so many members, or of those listed. Gives their doubts."""
+        """Fill in the results of so many members, or of those listed. Gives each pass's doubts."""
         chosen, size = (None, which) if isinstance(which, int) else (which, len(which))
-        passes = {choice: self._outputs(work, choice, results) for choice in work.passes}
+        passes = {choice: self._outputs(work, choice, results) for choice in choices}
         doubts = np.zeros((len(passes), size if work.fallback else 0), times.dtype)
         if work.fallback:
             for outputs, doubt in zip(passes.values(), doubts, strict=True):
@@ -81,9 +91,20 @@ class _Compiled:
             for start, stop in tasks:
                 call(first + start, first + stop)
 
-        trial, began = min(size, _TRIAL * self.lanes), time.perf_counter()
-        serve(0, iter([(0, trial)]))
-        each = (time.perf_counter() - began) / max(trial, 1)
+        trial, each = 0, math.inf  # the seconds for a member
+
+        def first_tasks() -> Tasks:
+            nonlocal trial, each
+            while trial < min(size, _TRIAL * self.lanes) and (
+                not trial or trial * each < _TRIAL_SECONDS
+            ):
+                start, trial, began = trial, min(size, 4 * trial + self.lanes), time.perf_counter()
+                yield start, trial
+                each = (time.perf_counter() - began) / (trial - start)
+
+        serve(0, first_tasks())
+        if not size:
+            return doubts
         ahead = each * max(trial, size / cores())
         repeated = self.seconds > (_NOTICEABLE_SECONDS if ahead > 2e-3 else self.price)
         self.seconds += ahead
@@ -92,7 +113,7 @@ class _Compiled:
             self.optimised = True
         task = self.lanes * math.ceil(_TASK_SECONDS / each / self.lanes)
         share(serve, [trial] * cores(), size - trial, task)
-        return np.any(doubts, axis=0)
+        return doubts
 
     def _outputs(
         self, work: Work, choice: tuple[int, ...], results: Any
@@ -133,19 +154,10 @@ class _Compiled:
 
         def call(start: int, stop: int, _keep: Any = space) -> None:
             listed = None if chosen is None else chosen.ctypes.data
+            work_space = code.address, slots, columns, hints.ctypes.data
             for sources, targets, _ in tables:
-                drive(
-                    *(
-                        code.address,
-                        slots,
-                        columns,
-                        hints.ctypes.data,
-                        times.ctypes.data,
-                        times.size,
-                    ),
-                    *(listed, start, stop),
-                    *(sources.ctypes.data, len(sources), targets.ctypes.data, len(targets)),
-                )
+                files = sources.ctypes.data, len(sources), targets.ctypes.data, len(targets)
+                drive(*work_space, times.ctypes.data, times.size, listed, start, stop, *files)
 
         return call
 

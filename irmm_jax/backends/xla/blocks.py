@@ -11,14 +11,16 @@ from ..kernel import ArrayKernel, Results, Shared, Work
 from .passes import Style, results_like, solve_block
 
 _ACCELERATOR_BLOCK = 2**16
-_FALLBACK_BLOCK = {"cpu": 256, "gpu": 2048, "tpu": 2048}
+_ACCELERATOR_FALLBACK_BLOCK = 2048
 _INTERPRETED_BLOCK = 128
 _WORK_SPACE = 4  # that a block takes, over the size of its results
 
 
 def solve_flat(work: Work, platform: str, room: int, flat: Any, shared: Shared) -> list[Results]:
     """The results for members in a row. A CPU wants its blocks in cache; an accelerator, few."""
-    kernel, size = work.kernel, len(jax.tree.leaves(flat)[0])
+    size = len(jax.tree.leaves(flat)[0])
+    work = work.for_cpu(size) if platform == "cpu" else work
+    kernel = work.kernel
     style = Style(platform, interpreted=size < kernel.block)
     if platform == "cpu":
         block = min(kernel.block, _INTERPRETED_BLOCK) if style.interpreted else kernel.block
@@ -63,7 +65,8 @@ def _mended(
 ) -> list[Results]:
     """The doubtful members are gathered into blocks, so the cost grows with their number."""
     size, count = doubtful.size, doubtful.sum(dtype=jnp.int32)
-    block = min(_FALLBACK_BLOCK[style.platform], size)
+    on_cpu = style.platform == "cpu"
+    block = min(safe.kernel.fallback_block if on_cpu else _ACCELERATOR_FALLBACK_BLOCK, size)
     places = block * -(-size // block)
     listed = lax.cond(
         count > 0,

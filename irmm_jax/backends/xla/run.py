@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ...model.checks import common_shape
+from ...model.checks import common_shape, namespace
 from ..devices import explaining_exhaustion, is_local, local_devices, placement, require_room
 from ..kernel import Results, Shared, Work
 from ..limits import cores
+from ..progress import stage
 from ..threads import Tasks, aligned_empty, share
 from .blocks import member_bytes, solve_flat
 from .primitive import Task, solve_all
@@ -38,7 +38,9 @@ def run(work: Work, members: Any, shared: Shared) -> list[Results]:
 def _on_devices(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> list[Results]:
     devices, spec, each = local_devices()[:1], None, shape
     if sharding := placement(shape, members):
-        members = jax.tree.map(lambda x: jax.device_put(_broadcast(x, shape), sharding), members)
+        members = jax.tree.map(
+            lambda x: jax.device_put(namespace(x).broadcast_to(x, shape), sharding), members
+        )
         devices, spec = sharding.addressable_devices, sharding.spec
         each = sharding.shard_shape(shape)
     size = math.prod(each) * member_bytes(work, members, shared)
@@ -46,10 +48,6 @@ def _on_devices(work: Work, shape: tuple[int, ...], members: Any, shared: Shared
     # A power of two, so that a little less free memory does not mean another program.
     with explaining_exhaustion():
         return _solve_all(Task(work, 2 ** int(math.log2(free + 1)), spec), members, shared)
-
-
-def _broadcast(x: Any, shape: tuple[int, ...]) -> Any:
-    return (jnp if isinstance(x, jax.Array) else np).broadcast_to(x, shape)
 
 
 def _in_threads(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> list[Results]:
@@ -75,7 +73,7 @@ def _in_threads(work: Work, shape: tuple[int, ...], members: Any, shared: Shared
         for whole, x in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
             whole[start : start + task] = np.asarray(x)[: size - start]
 
-    with jax.set_mesh(None), jax.default_device(device):
+    with jax.set_mesh(None), jax.default_device(device), stage("compiling"):
         found = _solve_flat(work, part(0), shared)  # compiles, before the threads all would
     results = jax.tree.map(lambda x: aligned_empty((size, *x.shape[1:]), x.dtype), found)
     keep(found, 0)

@@ -11,14 +11,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...analysis.events.api import settling_time
+from ...analysis.events.settling import settling_time
 from ...analysis.particles.simulation import simulate
 from ...analysis.stationary.beta0 import beta0
 from ...analysis.stationary.cooling import hcs
+from ...analysis.stationary.shear import steady_shear
 from ...analysis.stationary.steady import steady_state
 from ...analysis.stationary.thresholds import growth_rate
+from ...analysis.stationary.transport import transport
+from ...model.driving import Heating
 from ...model.gas import Gas
-from ...model.heating import Heating
 from ...model.state import State
 from ...solvers.relax import relax
 
@@ -50,6 +52,8 @@ CASES: dict[str, tuple[Callable[[], Any], Any, float]] = {
     "hcs": (lambda: _shape(hcs(_GAS)), _COOLING, 1e-9),
     "beta0": (lambda: beta0(0.4), -0.48608894182, 1e-9),
     "steady_state": (lambda: steady_state(_SMOOTH, Heating(0.25)).temp_trans, 2, 1e-9),
+    "steady_shear": (lambda: steady_shear(_GAS).a20, 1.388779039, 1e-8),
+    "transport": (lambda: transport(_GAS).conductivity, 41.515265623, 1e-8),
     "growth_rate": (lambda: growth_rate(_GAS, 4), -0.19162907373, 1e-9),
     "settling_time": (
         lambda: settling_time(Gas(1, -1), State(a20=0.5), "a20").time,

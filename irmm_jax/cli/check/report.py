@@ -14,13 +14,14 @@ import numpy as np
 from ... import __version__
 from ...backends.devices import has_float64
 from ...backends.limits import cores, free_memory
+from ...backends.progress import shown
 from .cases import CASES, benchmark
 
 _LIBRARIES = ("jax", "jaxlib", "llvmlite", "diffrax", "equinox", "numpy")
 _FLOAT32_BOUND = 1e-3
 
 
-def check(kind: str | None, members: int) -> bool:
+def check(kind: str | None, members: int, progress: bool) -> bool:
     """Print a report on the devices of this kind, or on all. True if every value is right."""
     click.echo(f"irmm-jax {__version__}, " + ", ".join(f"{x} {version(x)}" for x in _LIBRARIES))
     click.echo(f"Python {platform.python_version()} on {platform.platform()}")
@@ -32,7 +33,8 @@ def check(kind: str | None, members: int) -> bool:
         click.echo(f"\n{device} ({device.device_kind}), in float{64 if double else 32}")
         with jax.enable_x64(double), jax.default_device(device):
             for name, trial in _trials(members):
-                right, note = _attempt(trial)
+                with shown(progress):
+                    right, note = _attempt(trial)
                 click.echo(f"  {'ok' if right else 'WRONG':5} {name:22} {note}")
                 wrong += not right
     click.echo(f"\n{wrong} wrong. Please attach this to a bug report." if wrong else "\nAll right.")

@@ -1,4 +1,4 @@
 """Where results are written, so that they appear whole or not at all.
 
-`paths.py` is for single files. A Zarr store lies in a `folder.py` or a `bucket.py`.
+`formats.py` writes single files and `chunked.py` Zarr stores; `loading.py` opens them all.
 """

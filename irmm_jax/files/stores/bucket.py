@@ -1,7 +1,6 @@
 """A store in a bucket, through fsspec. Nothing can be renamed, but an object appears whole."""
 
 import math
-import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,11 +11,6 @@ from typing import Any
 from .folder import Files
 
 _UNFINISHED = ".being-created"  # while this object is there, the others count for nothing
-
-
-def is_url(place: Any) -> bool:
-    """Whether this is an address such as s3://bucket/scan.zarr, rather than a path."""
-    return isinstance(place, str) and bool(re.match(r"[a-z][a-z0-9+]+://", place))
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,18 @@
 """Output files that are checked before any work, and appear whole or not at all."""
 
+import re
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+drafts: set[Path] = set()  # being written, for a process that must end at once to remove
+
+
+def is_url(place: Any) -> bool:
+    """Whether this is an address such as s3://bucket/scan.zarr, rather than a path."""
+    return isinstance(place, str) and bool(re.match(r"[a-z][a-z0-9+]+://", place))
 
 
 def beside(path: Path) -> Path:
@@ -43,9 +52,10 @@ def require_writable(path: Path, overwrite: bool) -> None:
 def atomically(path: Path) -> Iterator[Path]:
     """A name to write to, which becomes `path` only if the writing succeeds."""
     suffix, path = path.suffix, path.resolve()  # so that a link stays one
-    draft = beside(path.with_suffix(suffix))
+    drafts.add(draft := beside(path.with_suffix(suffix)))
     try:
         yield draft
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+        drafts.discard(draft)

@@ -1,46 +1,65 @@
-"""`fit`: the parameters of a freely cooling gas, from measured curves."""
+"""`fit`: the parameters of a gas, from measured curves."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from ....backends.devices import in_float64
-from ....model.checks import as_names, as_real, require_count, require_known
-from ....model.state import OUTPUTS
-from ...parameters import DEFAULTS, STATE, state_of
-from .data import Measurements
-from .problem import FITTABLE, Box, Model
-from .report import Fit, assess
-from .search import explore, polish
+from ....backends.limits import require_memory
+from ....backends.progress import stage
+from ....model.checks import as_count, as_names, as_real, as_start, require_choice, require_known
+from ....model.driving import CLOCKS, Heating
+from ....model.forces import FORCES
+from ....model.names import DEFAULTS, OUTPUTS, STATE
+from ...catalogue import MOST_STARTS
+from ...parameters import state_of, with_flat_rates
+from .box import FITTABLE, Box, default_bounds
+from .data import ENERGIES, TEMPERATURES, Measurements, columns_of, recorded_in
+from .problem import Model
+from .report import Fit
+from .uncertainty import MISFIT, PATTERN, likeness, uncertainties
+from .weighing import Effort, least_squares, weighted
+
+_LAB = ("temp_trans", "theta", "time_unit")
 
 
 def fit(
     data: Any,
-    free: str | Iterable[str] = ("alpha", "beta"),
+    free: str | Iterable[str] | None = None,
     *,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     starts: int = 32,
     steps: int = 100,
     seed: int = 0,
-    augmented: bool = False,
+    augmented: bool | None = None,
     backend: str = "auto",
+    clock: str | None = None,
+    start: float | None = None,
+    heating: Heating | None = None,
+    lab: bool = False,
+    outputs: str | Iterable[str] | None = None,
     **fixed: float,
 ) -> Fit:
     """Least-squares estimates with their uncertainties, computed in float64.
 
     Args:
         data: columns by name: `time`, any of the eight outputs, and optionally standard errors
-            such as `theta_error`. NaN is a gap. A dict, a DataFrame or a Dataset will do. A curve
-            without errors gets one constant error, estimated from its residuals.
-        free: what to fit, among α, β, κ, the fields of `State` and `time_unit`, which is the time
-            of one collision in the units of the data.
+            such as `theta_error`. NaN is a gap. A dict, a DataFrame or a Dataset will do. A result
+            of the package brings its own κ, initial state, clock and rates.
+        free: what to fit, among α, β, κ, the fields of `State`, `heat_trans`, `heat_rot` and
+            `time_unit`, which is the model's unit of time in the data's. By default α and β.
         bounds: narrower or wider ranges for the search.
-        starts: how many searches run side by side.
+        starts: how many searches run side by side; at most 4096.
         steps: the most Gauss-Newton steps.
-        backend: as for `relax`.
+        augmented, backend, clock: as for `Gas` and `relax`.
+        start: the time at which the initial state holds; 0 by default.
+        heating: constant rates, for each unit of the data's time.
+        lab: for real grains filmed or simulated against time, in any units. The defaults are then
+            the physical clock, the start at the first row, the augmented model, the temperatures as
+            `outputs`, and `temp_trans`, `theta` and `time_unit` free beside α and β.
+        outputs: the curves to fit; by default all that there are.
         fixed: the values of the other parameters, where they are not the defaults.
 
     >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), np.arange(1, 11))
@@ -48,54 +67,99 @@ def fit(
     >>> print(f"{found.estimates['alpha']:.4f} {found.estimates['beta']:.4f}")
     0.8000 0.5000
     """
-    names = as_names(free, FITTABLE, "a parameter that can be fitted")
-    _check(names, fixed, bounds or {})
-    require_count("starts", starts, 2)
-    require_count("steps", steps, 0)
-    require_count("seed", seed, 0)
-    measured = Measurements.of(data)
+    require_choice("lab", lab, (False, True))
+    fixed = _constants(fixed, heating)
+    names = _free(free, fixed, lab)
+    require_known(bounds or {}, names, "a free parameter, so it takes no bounds")
+    effort = Effort(
+        as_count("starts", starts, 2, MOST_STARTS),
+        as_count("steps", steps, 0),
+        as_count("seed", seed, 0),
+    )
+    own = recorded_in(columns := columns_of(data))
+    measured = _measurements(columns, outputs, lab)
     if len(measured.value) <= len(names):
         raise ValueError(f"{len(measured.value)} values are too few to fit {len(names)} parameters")
-    box = Box.of(names, measured.default_bounds() | dict(bounds or {}))
+    size = 8 * (16 * len(np.unique(measured.time)) + 4 * len(measured.time)) * (len(names) + 1)
+    require_memory(f"{effort.starts:,} starts", effort.starts * size, "starts or times")
+
+    usual = {"augmented": lab, "clock": CLOCKS[lab], "start": measured.time.min() if lab else 0.0}
+    chosen = {"augmented": augmented, "clock": clock, "start": start}
+    options = {x: own.get(x, usual[x]) if chosen[x] is None else chosen[x] for x in usual}
+    require_choice("clock", options["clock"], CLOCKS)
+    if lab and start is None and {"temp_trans", "theta"} <= set(names):
+        options["start"] = usual["start"]
+    options |= {
+        "augmented": bool(options["augmented"]),
+        "start": float(as_start(options["start"]) or 0),
+    }
+    fixed = {x: y for x, y in own.items() if x not in (*names, *usual)} | fixed
+    _require_complete(names, fixed)
 
     with in_float64():
-        model = Model(box, fixed, augmented, backend)
-        unknown = np.isnan(measured.error)
-        error = np.where(unknown, _by_curve(measured, _size, measured.value), measured.error)
-        floor = 1e-9 * error  # the model's own accuracy, for data without noise
-
-        def residuals(error: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, jacobian = model(point, measured)
-            return (values - measured.value) / error, jacobian / error[:, None]
-
-        weighted = partial(residuals, error)
-        minima = polish(weighted, explore(weighted, _starts(box, measured, starts, seed)), steps)
+        model = _model(names, bounds or {}, measured, fixed, options, backend)
+        minima, used = least_squares(model, measured, effort, lab)
         if not np.isfinite(minima.loss).any():
             raise ValueError("no start within the bounds is a possible state; narrow the bounds")
-        for _ in range(3 if unknown.any() else 0):
-            # Estimate each curve's error from its residuals, less the freedom that the fit used.
-            residual, jacobian = (x[minima.loss.argmin()] for x in residuals(error, minima.point))
-            room = 1 - np.einsum("pk,kp->p", jacobian, np.linalg.pinv(jacobian, 1e-8))
-            squares = _by_curve(measured, np.sum, (residual * error) ** 2)
-            scatter = np.sqrt(squares / np.maximum(_by_curve(measured, np.sum, room), 0.5))
-            error = np.where(unknown, np.maximum(scatter, floor), error)
-            minima = polish(partial(residuals, error), minima.point, steps)
+        errors_given, dof = not np.isnan(measured.error).any(), len(used.value) - len(names)
+        with stage("finding the intervals"):
+            found = uncertainties(model.box, minima, weighted(model, used), dof, errors_given)
+        if measured.earliest().get("theta") == 0:  # where it belongs
+            found["at_bound"] = tuple(name for name in found["at_bound"] if name != "theta")
 
-        best = minima.loss.argmin()
-        times = np.linspace(0, measured.time.max() or 1, 201)
-        curves = {name: x[best] for name, x in model.curves(minima.point, times).items()}
-        weighted = partial(residuals, error)
-        return assess(box, measured, error, minima, weighted, {"time": times} | curves)
+        best = minima.point[minima.loss.argmin()]
+        residuals = -weighted(model, used)(best[None])[0][0]
+        pattern = likeness(used, residuals)
+        doubts = [MISFIT] if found["p_value"] < 1e-3 else [PATTERN] * (pattern > 3)
+        if doubts and start is None and measured.time.min() > model.start:
+            doubts.append(
+                f"If the state holds at the first row, pass --start {measured.time.min():g}."
+            )
+        if found["converged"] and (doubts or pattern > 1):
+            with stage("trying the other clock"):
+                doubts += _other_clock(
+                    model, bounds or {}, used, found["chi2"], errors_given, effort
+                )
+
+        times = np.linspace(model.start, max(measured.time.max(), model.start + 1e-300), 201)
+        curves, ran = model.curves(best, times := np.unique(times))
+    settings = options | {
+        x: y for x, y in ({"kappa": DEFAULTS["kappa"]} | fixed).items() if x not in names
+    }
+    return Fit(
+        **found,
+        data=used,
+        curves={"time": times} | curves,
+        residuals=residuals,
+        settings=settings,
+        backend=ran,
+        doubts=tuple(doubts),
+    )
 
 
-def _check(names: tuple[str, ...], fixed: Mapping[str, Any], bounds: Mapping[str, Any]) -> None:
-    require_known(fixed, FITTABLE, "a parameter of fit")
-    require_known(bounds, names, "a free parameter, so it takes no bounds")
-    for name, value in fixed.items():
-        if name in names:
-            raise ValueError(f"{name} is both free and fixed")
+def _constants(fixed: Mapping[str, Any], heating: Heating | None) -> dict[str, float]:
+    given = with_flat_rates({**fixed, **({} if heating is None else {"heating": heating})})
+    if given.keys() & {"heating", "forces"}:
+        raise ValueError("fit takes constant rates, not a schedule or a function")
+    require_known(given, (*FITTABLE, *FORCES), "a parameter of fit")
+    for name, value in given.items():
         if as_real(name, value).ndim:
             raise ValueError(f"{name} must be one value")
+    return {name: float(value) for name, value in given.items()}
+
+
+def _free(
+    free: str | Iterable[str] | None, fixed: Mapping[str, float], lab: bool
+) -> tuple[str, ...]:
+    if free is None:
+        free = [name for name in ("alpha", "beta", *_LAB * lab) if name not in fixed]
+    names = as_names(free, FITTABLE, "a parameter that can be fitted")
+    for name in fixed.keys() & names:
+        raise ValueError(f"{name} is both free and fixed")
+    return names
+
+
+def _require_complete(names: tuple[str, ...], fixed: Mapping[str, float]) -> None:
     for name in ("alpha", "beta"):
         if name not in (*names, *fixed):
             raise ValueError(f"{name} must be free, or be given a value")
@@ -103,25 +167,61 @@ def _check(names: tuple[str, ...], fixed: Mapping[str, Any], bounds: Mapping[str
         state_of(DEFAULTS | dict(fixed))
 
 
-def _size(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2))) or 1e-3
+def _measurements(
+    columns: dict[str, Any], outputs: str | Iterable[str] | None, lab: bool
+) -> Measurements:
+    if outputs is not None:
+        wanted = as_names(outputs, [x for x in OUTPUTS if x in columns], "a curve of the data")
+    elif lab:  # the cumulants of real grains are not the model's, and θ repeats the temperatures
+        wanted = TEMPERATURES if columns.keys() >= set(TEMPERATURES) else (*TEMPERATURES, "theta")
+    else:
+        wanted = OUTPUTS
+    return Measurements.of(columns, wanted)
 
 
-def _by_curve(measured: Measurements, reduce: Any, values: np.ndarray) -> np.ndarray:
-    """For each point, a statistic of the curve that it belongs to."""
-    result = np.empty_like(values)
-    for name in np.unique(measured.output):
-        result[measured.output == name] = reduce(values[measured.output == name])
-    return result
+def _model(
+    names: tuple[str, ...],
+    bounds: Mapping[str, Any],
+    measured: Measurements,
+    fixed: Mapping[str, float],
+    options: Mapping[str, Any],
+    backend: str,
+) -> Model:
+    usual = default_bounds(measured, options["start"], options["clock"] == "physical")
+    return Model(Box.of(names, usual | dict(bounds)), fixed, backend=backend, **options)
 
 
-def _starts(box: Box, measured: Measurements, count: int, seed: int) -> np.ndarray:
-    """Points spread over the box, but with the initial state near the earliest measurements."""
-    points = stats.qmc.LatinHypercube(len(box.names), rng=seed).random(count)
-    likely = DEFAULTS | {"a02": 0.0}
-    for name in set(OUTPUTS) & set(measured.output):
-        own = measured.output == name
-        likely[name] = measured.value[own][measured.time[own].argmin()]
-    values = np.clip([likely.get(name, 1.0) for name in box.names], box.low, box.high)
-    pull = np.isin(box.names, STATE) * np.linspace(1, 0.5, count)[:, None]
-    return points + pull * (box.point(values) - points)
+def _other_clock(
+    model: Model,
+    bounds: Mapping[str, Any],
+    used: Measurements,
+    chi2: float,
+    errors_given: bool,
+    effort: Effort,
+) -> list[str]:
+    """A warning if the energies, which tell the clocks apart, fit the other one much better."""
+    data, names = used.only(ENERGIES), model.box.names
+    dof = len(data.value) - len(names)
+    if dof < 3:
+        return []
+
+    def least(clock: str, start: float = model.start) -> float:
+        options = {"augmented": model.augmented, "clock": clock, "start": start}
+        kept = {name: ends for name, ends in bounds.items() if name != "time_unit"}
+        other = replace(
+            _model(names, kept, data, model.fixed, options, model.backend), stepped=True
+        )
+        return least_squares(other, data, Effort(8, 20, effort.seed), False)[0].loss.min()
+
+    (clock,) = set(CLOCKS) - {model.clock}
+    own, other = chi2 if len(data.value) == len(used.value) else least(model.clock), least(clock)
+    remedy = f"--clock {clock}"
+    if (first := data.time.min()) > model.start and (later := least(clock, first)) < other - 4:
+        other, remedy = later, f"{remedy} --start {first:g}"
+    if not own - other > 16 * max(other / dof, float(errors_given)):
+        return []
+    name = "physical clock" if clock == "physical" else "clock of collisions"
+    return [
+        f"The data fit the {name} much better, with chi-squared {other:.3g} against {own:.3g}; "
+        f"pass {remedy}."
+    ]

@@ -1,29 +1,69 @@
-"""The measured curves of a fit."""
+"""The measured curves of a fit, and what their file says of the gas."""
 
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
+from ....model.axes import require_aligned
 from ....model.checks import Range, as_real, require
-from ....model.state import OUTPUTS
+from ....model.names import GAS, OUTPUTS, RATES, STATE
 
-ERROR_SUFFIXES = ("_error", "_stderr")
-COLUMNS = ("time", *OUTPUTS, *(name + suffix for name in OUTPUTS for suffix in ERROR_SUFFIXES))
+TEMPERATURES = ("temp_trans", "temp_rot")
+ENERGIES = (*TEMPERATURES, "theta", "spin")  # whose equations close by themselves
+_ERROR_SUFFIXES = ("_error", "_stderr")
 _ERROR_WORDS = ("error", "err", "stderr", "std", "stdev", "sd", "se", "sigma", "unc", "uncertainty")
+
+
+def columns_of(data: Any) -> dict[str, Any]:
+    """The columns by name, with a DataFrame's index and a Dataset's coordinates among them."""
+    if hasattr(data, "iloc") and "time" in data.index.names and "time" not in data:
+        data = data.reset_index()
+    if not hasattr(data, "keys") or "time" not in data:
+        raise ValueError("the data must be columns by name, among them `time`")
+    if not hasattr(data, "data_vars"):
+        return {str(name): data[name] for name in data.keys()}  # noqa: SIM118
+    described = json.loads(data.attrs.get("specification", "{}"))
+    if described.get("heating") or described.get("forces"):
+        raise ValueError("the data are of a run whose rates vary in time, which fit does not take")
+    data = data.squeeze([dim for dim, n in data.sizes.items() if n == 1 and dim != "time"])
+    options = {name: described[name] for name in ("augmented", "start") if described.get(name)}
+    options |= {"physical_clock": 1} if described.get("clock") == "physical" else {}
+    return options | {str(name): data[name] for name in data.variables}
+
+
+def recorded_in(columns: dict[str, Any]) -> dict[str, Any]:
+    """The parameters and options that a result of the package holds beside its curves."""
+    names = {name: name for name in (*GAS, *RATES, "augmented", "start", "member")}
+    names |= {f"{name}_0": name for name in STATE} | {x: x for x in STATE if f"{x}_t" in columns}
+    found: dict[str, Any] = (
+        {"clock": "physical"} if {"tau", "physical_clock"} & set(columns) else {}
+    )
+    for column, name in names.items():
+        values = np.unique(columns[column]) if column in columns else np.zeros(0)
+        if len(values := values[values == values]) > 1:
+            raise ValueError(
+                f"the data hold several gases, as {column} has {len(values)} values; "
+                "fit the rows of one at a time"
+            )
+        if len(values) and name != "member":
+            found[name] = float(values[0])
+    return found
 
 
 def _with_gaps(column: Any) -> np.ndarray:
     return np.ma.filled(column.astype(float), np.nan) if np.ma.isMA(column) else np.asarray(column)
 
 
-def _require_no_near_misses(names: list[str]) -> None:
+def _require_no_near_misses(names: Sequence[str]) -> None:
     """Errors under a name that is nearly right would be left out without a word."""
     for name in OUTPUTS:
-        if name not in names or any(name + suffix in names for suffix in ERROR_SUFFIXES):
+        if name not in names or any(name + suffix in names for suffix in _ERROR_SUFFIXES):
             continue
-        for other in set(names) - set(COLUMNS):
+        for other in names:
             rest = other.lower().replace(name, "", 1).strip("_ -.")
             if name in other.lower() and get_close_matches(rest, _ERROR_WORDS, cutoff=0.7):
                 raise ValueError(f"{other} looks like the error of {name}; call it {name}_error")
@@ -39,49 +79,50 @@ class Measurements:
     error: np.ndarray  # NaN where none was given
 
     @classmethod
-    def of(cls, data: Any) -> "Measurements":
+    def of(cls, columns: dict[str, Any], outputs: Sequence[str] = OUTPUTS) -> "Measurements":
         """From columns by name, in which NaN or a masked entry is a gap."""
-        if not hasattr(data, "keys") or "time" not in data:
-            raise ValueError("the data must be columns by name, among them `time`")
-        _require_no_near_misses(list(map(str, data.keys())))
-        time = as_real("time", _with_gaps(data["time"]))
+        _require_no_near_misses(list(columns))
+        time = as_real("time", _with_gaps(columns["time"]))
         require([Range("time", time, 0)])
 
         def column(name: str) -> np.ndarray:
-            values = as_real(name, _with_gaps(data[name]))
+            values = as_real(name, _with_gaps(columns[name]))
             if values.ndim != 1 or values.shape != time.shape:
                 raise ValueError(f"{name} has shape {values.shape}, but time has {time.shape}")
+            require_aligned((x, columns[x]) for x in ("time", name))
             return values.astype(float)
 
         parts = []
-        for name in (name for name in OUTPUTS if name in data):
-            value = column(name)
+        for name in (name for name in outputs if name in columns):
+            value = column(f"{name}_t" if f"{name}_t" in columns else name)
             kept = ~np.isnan(value)
-            require([Range(name, value[kept])])
+            require([Range(name, value := value[kept])])
             error = np.full(kept.sum(), np.nan)
-            for label in (name + suffix for suffix in ERROR_SUFFIXES if name + suffix in data):
+            for label in (name + suffix for suffix in _ERROR_SUFFIXES if name + suffix in columns):
                 error = column(label)[kept]
+                # Grains that do not spin at all have a T_r without error.
+                error[(error == 0) & (value == 0)] = 1e-3 * error.min(where=error > 0, initial=1)
                 reason = "each measured value needs a positive error"
                 require([Range(label, error, 0, reason=reason, open_below=True)])
-            parts.append((np.full(kept.sum(), name), time[kept].astype(float), value[kept], error))
+            parts.append((np.full(kept.sum(), name), time[kept].astype(float), value, error))
         if not sum(len(part[0]) for part in parts):
-            raise ValueError(f"the data hold no value of any of {', '.join(OUTPUTS)}")
+            raise ValueError(f"the data hold no value of any of {', '.join(outputs)}")
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def default_bounds(self) -> dict[str, tuple[float, float]]:
-        """The whole domain where it is finite, and a wide range where it is not."""
-        heat = abs(self.value[np.isin(self.output, ("temp_trans", "temp_rot"))])
-        level, span = heat.max() if heat.any() else 1.0, self.time.max() or 1.0
-        return {
-            "alpha": (0, 1),
-            "beta": (-1, 1),
-            "kappa": (0, 2 / 3),
-            "temp_trans": (level / 1e3, level * 1e3),
-            "theta": (1e-3, 1e3),
-            "spin": (0, 1),
-            "a20": (-0.4, 3),
-            "a02": (-0.4, 3),
-            "a11": (-1, 3),
-            "a00": (-1, 2),
-            "time_unit": (span / 1e3, span * 10),
-        }
+    def only(self, outputs: Sequence[str]) -> "Measurements":
+        """The points of these curves."""
+        kept = np.isin(self.output, outputs)
+        return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
+
+    @property
+    def curves(self) -> dict[str, np.ndarray]:
+        """The places of each curve's points, in the order of time."""
+        order = np.argsort(self.time, kind="stable")
+        return {name: order[self.output[order] == name] for name in OUTPUTS if name in self.output}
+
+    def earliest(self) -> dict[str, float]:
+        """The first value of each curve, and θ if the two temperatures give it."""
+        found = {name: float(self.value[places[0]]) for name, places in self.curves.items()}
+        if found.get("temp_trans", 0) > 0 and "temp_rot" in found:
+            found.setdefault("theta", found["temp_rot"] / found["temp_trans"])
+        return found

@@ -1,20 +1,14 @@
 """What a fit found, as numbers and in words."""
 
 import json
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from .data import Measurements
-from .problem import Box
-from .search import Minima, Residuals, profile
 
-_CONFIDENCE = 0.95
 _UNCONVERGED = "The search did not converge. Try more steps or starts, or other bounds."
-_MISFIT = "The model does not fit within the errors, so the intervals are too narrow."
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,7 +16,8 @@ class Fit:
     """What `fit` returns. Printing it gives a report, and `irmm.plot` draws it.
 
     Attributes:
-        estimates, stderr: by name. NaN for a parameter that the curves do not depend on.
+        estimates, stderr: by name. NaN for a parameter that the curves do not depend on. Where χ²
+            is far from a parabola, the error is taken from the interval's longer side.
         intervals: the 95% interval of each, from the profile of χ², cut at its bounds.
         correlation: a matrix, in the order of `estimates`.
         chi2, dof, p_value: the goodness of fit. `p_value` is NaN unless every curve had errors.
@@ -30,7 +25,12 @@ class Fit:
         undetermined: the parameters that the data do not determine, each with the reason.
         at_bound: the parameters that ended on a bound.
         data: the measured points, with the errors that were used.
+        residuals: those points less the model, over their errors.
         curves: `time`, and the eight outputs of the fitted model there.
+        settings: the clock, the start, the model and the parameters that were held.
+        maxwell_alpha, grain_alpha: α as the plain model has it and as hard spheres have it, each
+            with its standard error. One is the estimate itself.
+        backend: what ran the model.
 
     >>> run = irmm.relax(irmm.Gas(0.8, -1), irmm.State(), np.arange(1, 11))
     >>> found = irmm.fit({"time": run.times, "a20": run.a20}, ["alpha", "kappa"], beta=-1)
@@ -50,6 +50,29 @@ class Fit:
     at_bound: tuple[str, ...]
     data: Measurements
     curves: dict[str, np.ndarray]
+    residuals: np.ndarray
+    settings: dict[str, Any]
+    backend: str
+    doubts: tuple[str, ...]  # about the model and its settings
+
+    @property
+    def maxwell_alpha(self) -> tuple[float, float]:
+        """NaN if the grains dissipate more than any plain Maxwell gas."""
+        return self._alpha(1, 0) if not self.settings["augmented"] else self._alpha(2, -1)
+
+    @property
+    def grain_alpha(self) -> tuple[float, float]:
+        """The coefficient of restitution that one would measure on two grains."""
+        return self._alpha(1, 0) if self.settings["augmented"] else self._alpha(0.5, 0.5)
+
+    def _alpha(self, slope: float, offset: float) -> tuple[float, float]:
+        """The α whose square is linear in that of this one, since 1 - α_M² = 2(1 - α²)."""
+        alpha = self.estimates.get("alpha", self.settings.get("alpha", np.nan))
+        error = self.stderr.get("alpha", 0.0)
+        if not offset:
+            return alpha, error
+        other = (slope * alpha**2 + offset) ** 0.5 if slope * alpha**2 + offset > 0 else np.nan
+        return other, error * slope * alpha / other
 
     @property
     def warnings(self) -> list[str]:
@@ -57,13 +80,14 @@ class Fit:
         found = [] if self.converged else [_UNCONVERGED]
         found += [f"The data do not determine {x}: {why}." for x, why in self.undetermined.items()]
         found += [f"{x} ended on a bound, so its interval is approximate." for x in self.at_bound]
-        return [*found, _MISFIT] if self.p_value < 1e-3 else found
+        return found + list(self.doubts)
 
     def to_dict(self) -> dict[str, Any]:
         """The report as data that JSON can hold, with None for NaN."""
-        skipped = ("data", "curves")
+        skipped = ("data", "curves", "residuals", "doubts")
         report = {x.name: getattr(self, x.name) for x in fields(self) if x.name not in skipped}
         report |= {"correlation": self.correlation.tolist(), "warnings": self.warnings}
+        report |= {"maxwell_alpha": self.maxwell_alpha, "grain_alpha": self.grain_alpha}
         return json.loads(json.dumps(report), parse_constant=lambda _: None)
 
     def __repr__(self) -> str:
@@ -80,66 +104,26 @@ class Fit:
             goodness += "; errors were estimated from the residuals, so this tests nothing"
         else:
             goodness += f", p = {self.p_value:.2g}"
-        return "\n".join([*lines, "", goodness, *self.warnings])
+        return "\n".join([*lines, "", *self._meaning(), goodness, *self.warnings])
 
-
-def assess(
-    box: Box,
-    measured: Measurements,
-    error: np.ndarray,
-    minima: Minima,
-    residuals: Residuals,
-    curves: dict[str, np.ndarray],
-) -> Fit:
-    """The uncertainties of the best of the minima."""
-    best = minima.loss.argmin()
-    point, chi2 = minima.point[best], float(minima.loss[best])
-    dof, errors_given = len(error) - len(point), not np.isnan(measured.error).any()
-    factor = stats.t.ppf((1 + _CONFIDENCE) / 2, np.inf if errors_given else dof)
-
-    jacobian = residuals(minima.point)[1][best]
-    _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
-    flat = singular <= 1e-8 * singular.max()
-    covariance = directions[~flat].T / singular[~flat] ** 2 @ directions[~flat]
-    spread = np.sqrt(np.diag(covariance))
-    blind = (abs(directions[flat]) > 1e-4).any(0)
-    loose = 2 * factor * spread > 1
-    # Other starts may have ended elsewhere, in a fit that the data cannot tell from this one.
-    rivals = minima.point[minima.converged & (minima.loss < chi2 + factor**2)]
-    split = (abs(rivals - point) > 3 * factor * spread + 1e-4).any(0)
-    reasons = np.select(
-        [blind, loose, split],
-        [
-            "the curves do not change with it, or only together with other parameters",
-            "its interval is wider than its bounds",
-            "a distinct value fits as well",
-        ],
-        "",
-    )
-
-    converged = bool(minima.converged[best])
-    estimate = np.where(blind, np.nan, box.values(point))
-    stderr = np.where(blind | (not converged), np.nan, spread * box.slopes(point))
-    reach = point[None]
-    if converged:
-        reach = np.vstack([profile(residuals, point, covariance, factor), rivals])
-    ends = np.where(np.isnan(stderr), np.nan, box.values(np.array([reach.min(0), reach.max(0)])))
-    scale = np.where(np.isnan(stderr), np.nan, spread)
-
-    def named(values: Iterable[Any]) -> dict[str, Any]:
-        return dict(zip(box.names, values, strict=True))
-
-    return Fit(
-        estimates=named(estimate.tolist()),
-        stderr=named(stderr.tolist()),
-        intervals=named(zip(*(x.tolist() for x in ends), strict=True)),
-        correlation=covariance / np.outer(scale, scale),
-        chi2=chi2,
-        dof=dof,
-        p_value=float(stats.chi2.sf(chi2, dof)) if errors_given else np.nan,
-        converged=converged,
-        undetermined={name: str(reason) for name, reason in named(reasons).items() if reason},
-        at_bound=tuple(name for name, x in named(point).items() if x in (0, 1)),
-        data=Measurements(measured.output, measured.time, measured.value, error),
-        curves=curves,
-    )
+    def _meaning(self) -> list[str]:
+        settings = self.settings
+        clock = (
+            "the physical clock" if settings["clock"] == "physical" else "the clock of collisions"
+        )
+        model = "augmented" if settings["augmented"] else "plain"
+        held = ", ".join(
+            f"{x} = {y:g}" for x, y in settings.items() if x not in ("clock", "augmented")
+        )
+        lines = [f"The {model} model on {clock}, with {held}."]
+        if np.isfinite(self.estimates.get("alpha", np.nan)):
+            maxwell, grains = (
+                f"{x:.4g} ± {dx:.2g}" for x, dx in (self.maxwell_alpha, self.grain_alpha)
+            )
+            maxwell = "beyond its range" if np.isnan(self.maxwell_alpha[0]) else maxwell
+            lines.append(
+                f"alpha is the grains' own, {grains}; the Maxwell alpha is {maxwell}."
+                if settings["augmented"]
+                else f"alpha is the Maxwell alpha, {maxwell}; the grains' own is {grains}."
+            )
+        return lines

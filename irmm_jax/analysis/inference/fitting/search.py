@@ -10,9 +10,9 @@ import optax
 # Residuals of shape (starts, points) and their Jacobian, at points of shape (starts, parameters).
 Residuals = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_ADAM_STEPS = 40
+_ADAM_STEPS = 30
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.06, _ADAM_STEPS, 0.1))
-_PROFILE_REACH = np.array([0, 0.7, 1, 1.4, 2.5, 6])  # in widths of the linearised interval
+_PROFILE_ROUNDS = 16
 
 
 class Minima(NamedTuple):
@@ -43,8 +43,8 @@ def _adam_step(point: Any, gradient: Any, state: Any) -> tuple[Any, Any]:
     return optax.projections.projection_box(optax.apply_updates(point, update), 0.0, 1.0), state
 
 
-def polish(residuals: Residuals, point: np.ndarray, steps: int) -> Minima:
-    """Levenberg-Marquardt steps, until the best start has nothing left to gain."""
+def polish(residuals: Residuals, point: np.ndarray, steps: int, every: bool = False) -> Minima:
+    """Levenberg-Marquardt steps, until the best start, or `every` one, has nothing left to gain."""
     now = [point.copy(), *_quadratic(*residuals(point))]
     damping = np.full(len(point), 1e-3)
     for step in range(steps + 1):
@@ -54,7 +54,7 @@ def polish(residuals: Residuals, point: np.ndarray, steps: int) -> Minima:
         converged = np.isfinite(loss) & (gain <= 1e-8 * loss + 1e-6)
         rivals = np.isfinite(loss) & (loss - gain <= 2 * loss.min() + 10) & (damping < 1e8)
         settled = (step > 0 and converged[rivals].all()) or (step > 25 and converged[loss.argmin()])
-        if settled or step == steps:
+        if step == steps or ((gain < 1e-3).all() if every else settled):
             break
         trial = np.clip(point + _step(point, slope, curvature, damping[:, None, None]), 0, 1)
         tried = [trial, *_quadratic(*residuals(trial))]
@@ -66,29 +66,50 @@ def polish(residuals: Residuals, point: np.ndarray, steps: int) -> Minima:
 
 
 def profile(
-    residuals: Residuals, best: np.ndarray, covariance: np.ndarray, factor: float
+    residuals: Residuals, best: np.ndarray, loss: float, covariance: np.ndarray, factor: float
 ) -> np.ndarray:
     """The lower and upper ends at which each parameter's profile of the loss has risen by factor².
 
-    Unlike standard errors, this follows a valley of the loss that bends.
+    Each end is sought by holding its parameter ever farther out while the others adjust. Unlike
+    standard errors, this follows a valley of the loss that bends.
     """
-    count, spread = len(best), np.sqrt(np.diag(covariance))
-    # Hold one parameter away from the best fit, and let the others adjust.
-    away = factor * np.array([-1, 1])[:, None, None, None] * _PROFILE_REACH[:, None, None]
-    points = np.clip(best + away * covariance / np.maximum(spread, 1e-300)[:, None], 0, 1)
-    held = np.broadcast_to(np.eye(count, dtype=bool), points.shape).reshape(-1, count)
+    count, variance = len(best), np.maximum(np.diag(covariance), 1e-300)
+    held, side = np.tile(np.eye(count, dtype=bool), (2, 1)), np.repeat([-1.0, 1.0], count)
+    room = np.where(side > 0, 1 - np.tile(best, 2), np.tile(best, 2))
+    heading = side[:, None] * np.tile(covariance / variance[:, None], (2, 1))  # of the valley
+    heading[held] = side
 
     def others(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residual, jacobian = residuals(point)
         return residual, np.where(held[:, None], 0.0, jacobian)
 
-    loss = polish(others, points.reshape(-1, count), 30).loss.reshape(points.shape[:3])
-    rise = np.sqrt(np.clip(loss - loss[0, 0, 0], 0, 1e6)) / factor
-    ends = np.empty((2, count))
-    for side, k in np.ndindex(ends.shape):
-        risen, places = np.maximum.accumulate(rise[side, :, k]), points[side, :, k, k]
-        ends[side, k] = np.interp(1, risen, places, right=side)  # the bound, if it never rises
-    return ends
+    # The farthest point inside the interval, with its distance and rise; and the nearest beyond.
+    inside, near, low = np.tile(best, (2 * count, 1)), np.zeros(2 * count), np.zeros(2 * count)
+    far, high = np.full(2 * count, np.inf), np.full(2 * count, np.inf)
+    trial, ends = np.minimum(np.tile(factor * variance**0.5, 2), 0.05), np.full(2 * count, np.nan)
+    visited = []  # points inside, which may lie beyond the ends of other parameters
+    for _ in range(_PROFILE_ROUNDS):
+        trial = np.minimum(trial, room)
+        found = polish(
+            others, np.clip(inside + (trial - near)[:, None] * heading, 0, 1), 12, every=True
+        )
+        rise = np.sqrt(np.clip(found.loss - loss, 0, 1e6)) / factor
+        visited.append(found.point[rise < 1])
+        ends = np.where(np.isnan(ends) & (rise < 1) & (trial == room), room, ends)
+        close = np.isnan(ends) & (abs(rise - 1) < 0.02)
+        if not np.isnan(ends := np.where(close, trial / np.maximum(rise, 0.5), ends)).any():
+            break
+        on = (rise < 1) & (trial > near)
+        heading[on] = (found.point - inside)[on] / (trial - near)[on, None]
+        inside[on], near[on], low[on] = found.point[on], trial[on], rise[on]
+        far, high = np.where(rise < 1, far, trial), np.where(rise < 1, high, rise)
+        onward = near + np.minimum(near * (1 / np.maximum(low, 0.3) - 1), 0.12)
+        share = np.clip((1 - low) / (high - low), 0.1, 0.9)
+        trial = np.where(np.isfinite(far), near + share * (far - near), onward)
+    ends = np.where(np.isnan(ends), trial, ends)
+    ends = np.where(ends >= room, side > 0, np.tile(best, 2) + side * ends).reshape(2, count)
+    reach = np.vstack([ends, *visited])
+    return np.array([reach.min(0), reach.max(0)])
 
 
 def _quadratic(residual: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, ...]:

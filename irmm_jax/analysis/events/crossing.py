@@ -1,0 +1,57 @@
+"""When the runs from two states change order, as in the Mpemba effect."""
+
+from ...backends.ensemble import Ensemble
+from ...model.arithmetic import Flag, where
+from ...model.checks import Values
+from ...model.driving import Drag, Heating, rates_of
+from ...model.gas import Gas
+from ...model.names import Named
+from ...model.state import State
+from ..parameters import state_of
+from .event import Event, unpack
+from .problem import posed, search
+from .search import Bracket, Sample, Search, Watch
+
+__all__ = ["crossing_time", "pose", "unpack"]
+
+
+def crossing_time(
+    gas: Gas,
+    first: State,
+    second: State,
+    output: str = "temperature",
+    *,
+    heating: Heating | None = None,
+    clock: str = "collisions",
+    horizon: Values = 200.0,
+    backend: str = "auto",
+    start: Values = 0.0,
+    drag: Drag | None = None,
+) -> Event:
+    """The first time at which the runs from two states of one gas change order in `output`.
+
+    >>> hot, cool = irmm.State(temp_trans=2, theta=0.1), irmm.State(temp_trans=0.2, theta=9)
+    >>> print(f"{irmm.crossing_time(irmm.Gas(0.5, 0.9), hot, cool).time:.3f}")
+    1.823
+    """
+    watched = output, rates_of(heating, drag), clock, horizon, start
+    return Event.of(
+        search(_Crossing, gas, [first, second], *watched, target=0.0).on(backend).solve()
+    )
+
+
+def pose(p: Named, o: Named) -> Ensemble:
+    """The problem for a scan's parameters and options."""
+    return posed(_Crossing, p, o, [state_of(p), state_of(p, "second_")], target=0.0)
+
+
+class _Crossing(Search):
+    """The first change of order. The memory is the order at the sample before."""
+
+    def note(self, bracket: Bracket, now: Sample, watch: Watch) -> tuple[Bracket, Flag]:
+        order = now.side
+        start = where(bracket.start == 0, order, bracket.start)
+        found = bracket.found | (order * start < 0)
+        high = where(bracket.found, bracket.high, now.k)
+        anew = ~bracket.found & (bracket.memory * start > 0)
+        return Bracket(high, -start, found, start, order), anew

@@ -1,0 +1,69 @@
+"""The arguments of a search for an event, checked."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ...backends.ensemble import Ensemble
+from ...backends.kernel import Shared
+from ...model.checks import Range, Values, as_real, require, require_choice, require_type
+from ...model.driving import Rate
+from ...model.gas import Gas
+from ...model.names import Named
+from ...model.state import State
+from ...solvers.relax import relaxation
+from ..parameters import gas_of, rates_in
+from .search import TEMPERATURES, WATCHABLE, Search, Watch
+
+
+def search(
+    kind: type[Search],
+    gas: Gas,
+    states: Sequence[State],
+    output: str,
+    rates: Mapping[str, Rate],
+    clock: str,
+    horizon: Values,
+    start: Values,
+    target: Values | None,
+    tolerance: Values = 1.0,
+) -> Ensemble:
+    """The problem, not yet begun."""
+    require_choice("output", output, WATCHABLE)
+    for state in states:
+        require_type("state", state, State)
+    if len({state.is_sheared for state in states}) > 1:
+        raise ValueError("either both states or neither must be the end of a sheared run")
+    problems = [relaxation(gas, x, start, "diffrax", "exact", rates, clock, start) for x in states]
+    if target is None:
+        _require_stationary(output, rates, clock)
+    else:
+        target = as_real("target", target)
+        require([Range("target", target)])
+    start = as_real("start", start)
+    horizon, tolerance = as_real("horizon", horizon), as_real("tolerance", tolerance)
+    require([Range("horizon", horizon, 0, open_below=True)])
+    require([Range("tolerance", tolerance, 0, open_below=True)])
+
+    members = [problem.members for problem in problems], Watch(target, tolerance, horizon, start)
+    kernel, _, shared, _ = problems[0]
+    return Ensemble(kind(kernel.flow, output), members, Shared(None, shared.values))
+
+
+def posed(kind: type[Search], p: Named, o: Named, states: Sequence[State], **own: Any) -> Ensemble:
+    """The same from a scan's parameters and options."""
+    own |= {
+        name: o[name] for name in o.keys() & {"clock", "horizon", "start", "target", "tolerance"}
+    }
+    return search(kind, gas_of(p, o), states, o["watch"], rates_in(p, o), **own)
+
+
+def _require_stationary(output: str, rates: Mapping[str, Rate], clock: str) -> None:
+    heated = "heat_trans" in rates
+    if not heated and output in TEMPERATURES:
+        raise ValueError(f"{output} has no stationary value without heating; give a target")
+    if any(map(callable, rates.values())):
+        raise ValueError("a rate that is a function of time has no steady state; give a target")
+    if rates and not heated and clock == "physical":
+        raise ValueError(
+            "under drag alone collisions die out, so nothing is stationary; give a target"
+        )

@@ -1,0 +1,63 @@
+"""When a relaxing gas comes and stays near its stationary state."""
+
+from ...backends.ensemble import Ensemble
+from ...model.arithmetic import Flag, Real, where
+from ...model.checks import Values
+from ...model.driving import Drag, Heating, rates_of
+from ...model.gas import Gas
+from ...model.names import Named
+from ...model.state import State
+from ...solvers.flow import Position
+from ..parameters import state_of
+from .event import Event, unpack
+from .problem import posed, search
+from .search import SAMPLES, Bracket, Problem, Sample, Search, Watch
+
+__all__ = ["pose", "settling_time", "unpack"]
+
+
+def settling_time(
+    gas: Gas,
+    state: State,
+    output: str = "theta",
+    tolerance: Values = 0.01,
+    *,
+    heating: Heating | None = None,
+    clock: str = "collisions",
+    horizon: Values = 200.0,
+    target: Values | None = None,
+    backend: str = "auto",
+    start: Values = 0.0,
+    drag: Drag | None = None,
+) -> Event:
+    """The time after which `output` stays within `tolerance` of its stationary value.
+
+    It must be seen to stay: there is no event unless it settles by half the `horizon`. `target`
+    replaces the stationary value, and is needed if the heating is a function of time. The state
+    holds at the time `start`, from which the horizon is counted.
+
+    >>> print(f"{irmm.settling_time(irmm.Gas(0.8, 0.5), irmm.State(), 'a20').time:.3f}")
+    14.446
+    """
+    watched = output, rates_of(heating, drag), clock, horizon, start
+    return Event.of(
+        search(_Settling, gas, [state], *watched, target, tolerance).on(backend).solve()
+    )
+
+
+def pose(p: Named, o: Named) -> Ensemble:
+    """The problem for a scan's parameters and options."""
+    return posed(_Settling, p, o, [state_of(p)])
+
+
+class _Settling(Search):
+    """The last entry into a band about the target. The memory is 1 outside the band."""
+
+    def note(self, bracket: Bracket, now: Sample, watch: Watch) -> tuple[Bracket, Flag]:
+        anew, inside = bracket.memory > 0, abs(now.curve) <= watch.tolerance
+        high = where(anew, now.k, bracket.high)
+        found = inside & (high <= SAMPLES / 2**0.5)
+        return Bracket(high, -1.0, found, memory=where(inside, 0.0, 1.0)), anew
+
+    def measure(self, problem: Problem, places: list[Position]) -> Real:
+        return abs(super().measure(problem, places)) - problem.watch.tolerance

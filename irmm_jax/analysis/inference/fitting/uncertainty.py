@@ -1,0 +1,89 @@
+"""The errors and intervals of the best fit, and the reasons to doubt it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .box import SCALES, Box
+from .data import Measurements
+from .search import Minima, Residuals, profile
+
+_CONFIDENCE = 0.95
+MISFIT = "The model does not fit within the errors, so the intervals are too narrow."
+PATTERN = (
+    "The residuals follow a pattern: the model misses something, or the errors of neighbouring "
+    "points are correlated. The intervals may be too narrow."
+)
+
+
+def uncertainties(
+    box: Box, minima: Minima, residuals: Residuals, dof: int, errors_given: bool
+) -> dict[str, Any]:
+    """Those fields of a `Fit`. The intervals decide, and the errors and reasons follow them."""
+    best = minima.loss.argmin()
+    point, chi2, converged = minima.point[best], minima.loss[best], bool(minima.converged[best])
+    level = (1 + _CONFIDENCE) / 2
+    factor = special.ndtri(level) if errors_given else special.stdtrit(dof, level)
+
+    _, singular, directions = np.linalg.svd(residuals(point[None])[1][0], full_matrices=False)
+    flat = singular <= 1e-8 * singular.max()
+    covariance = directions[~flat].T / singular[~flat] ** 2 @ directions[~flat]
+    spread, blind = np.sqrt(np.diag(covariance)), (abs(directions[flat]) > 1e-4).any(0)
+    unknown = blind | (not converged)
+
+    span = (
+        profile(residuals, point, chi2, covariance, factor) if converged else np.array([point] * 2)
+    )
+    # Other starts may have ended elsewhere, in a fit that the data cannot tell from this one.
+    rivals = minima.point[minima.converged & (minima.loss < chi2 + factor**2) & converged]
+    margin = 0.1 * np.ptp(span, axis=0) + 1e-4
+    split = ((rivals < span[0] - margin) | (rivals > span[1] + margin)).any(0)
+    reach = np.vstack([span, rivals, point])
+    low, high = reach.min(0), reach.max(0)
+    endless = (
+        np.isin(box.names, SCALES) & (((low == 0) & (box.low > 0)) | (high == 1)) & (point % 1 > 0)
+    )
+    reasons = np.select(
+        [blind, high - low > 0.75, split, endless & converged],
+        [
+            "the curves do not change with it, or only together with other parameters",
+            "most values within its bounds fit as well",
+            "a distinct value fits as well",
+            "its interval ends only at a bound of the search",
+        ],
+        "",
+    )
+
+    estimate, ends = box.values(point), box.values(np.array([low, high]))
+    stderr, longer = spread * box.slopes(point), abs(ends - estimate).max(0) / factor
+    stderr = np.where((stderr < longer / 1.3) | (stderr > longer * 1.3), longer, stderr)
+    scale = np.where(unknown, np.nan, spread)
+
+    def named(values: Iterable[Any]) -> dict[str, Any]:
+        return dict(zip(box.names, values, strict=True))
+
+    return dict(
+        estimates=named(np.where(blind, np.nan, estimate).tolist()),
+        stderr=named(np.where(unknown, np.nan, stderr).tolist()),
+        intervals=named(map(tuple, np.where(unknown, np.nan, ends).T.tolist())),
+        correlation=covariance / np.outer(scale, scale),
+        chi2=float(chi2),
+        dof=dof,
+        p_value=float(special.chdtrc(dof, chi2)) if errors_given else np.nan,
+        converged=converged,
+        undetermined={name: str(reason) for name, reason in named(reasons).items() if reason},
+        at_bound=tuple(
+            name for name, x in named(np.where(blind, 0.5, point)).items() if x in (0, 1)
+        ),
+    )
+
+
+def likeness(measured: Measurements, residuals: np.ndarray) -> float:
+    """By how many standard errors neighbouring residuals are alike; 0 if they are only rounding."""
+    alike = sum(residuals[own[1:]] @ residuals[own[:-1]] for own in measured.curves.values())
+    squares, sizes = residuals @ residuals, abs(measured.value)
+    misses = abs(residuals * measured.error) > 1e-6 * sizes + 1e-8 * sizes.max()
+    visible = squares > 0.1 * len(residuals) and misses.any()
+    return float(alike / squares * len(residuals) ** 0.5) if visible else 0.0

@@ -1,0 +1,81 @@
+"""Least squares with the errors that were given, or else with errors that the residuals suggest."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....backends.progress import stage
+from .box import starts_in
+from .data import TEMPERATURES, Measurements
+from .problem import Model
+from .search import Minima, Residuals, explore, polish
+
+_ROUNDS = 3
+
+
+class Effort(NamedTuple):
+    """How hard to search."""
+
+    starts: int
+    steps: int
+    seed: int
+
+
+def weighted(model: Model, data: Measurements) -> Residuals:
+    """The residuals over the errors, as a function of the guesses."""
+    return partial(_residuals, model, data)
+
+
+def _residuals(model: Model, data: Measurements, point: np.ndarray) -> tuple[Any, Any]:
+    values, jacobian = model(point, data)
+    with np.errstate(over="ignore", invalid="ignore"):  # the search passes over such guesses
+        return (values - data.value) / data.error, jacobian / data.error[:, None]
+
+
+def least_squares(
+    model: Model, measured: Measurements, effort: Effort, relative: bool
+) -> tuple[Minima, Measurements]:
+    """Where the searches ended, and the data with the errors that were used.
+
+    A curve without errors gets one constant error or, for a temperature, one in proportion to it,
+    whichever its residuals bear out. `relative` favours the second.
+    """
+    unknown = {x: own for x, own in measured.curves.items() if np.isnan(measured.error[own[0]])}
+    shapes = {name: _shapes(name, measured.value[own], relative) for name, own in unknown.items()}
+    data = Measurements(measured.output, measured.time, measured.value, measured.error.copy())
+    for name, own in unknown.items():
+        data.error[own] = shapes[name][0]
+
+    residuals, physical = weighted(model, data), model.clock == "physical"
+    starts = starts_in(model.box, measured, model.start, physical, effort.starts, effort.seed)
+    with stage("exploring"):
+        starts = explore(residuals, starts)
+    with stage("converging"):
+        minima = polish(residuals, starts, effort.steps)
+        for _ in range(_ROUNDS if unknown and np.isfinite(minima.loss).any() else 0):
+            residual, jacobian = (x[0] for x in residuals(minima.point[[minima.loss.argmin()]]))
+            # Each residual counts for less by the freedom that the fit used.
+            room = 1 - np.einsum("pk,kp->p", jacobian, np.linalg.pinv(jacobian, 1e-8))
+            for name, own in unknown.items():
+                misses = residual[own] * data.error[own]
+                data.error[own] = _likeliest(misses, shapes[name], max(room[own].sum(), 0.5))
+            minima = polish(residuals, minima.point, effort.steps)
+    return minima, data
+
+
+def _shapes(name: str, values: np.ndarray, relative: bool) -> list[np.ndarray]:
+    """The ways in which a curve's errors may vary, with the favoured one first."""
+    size = float(np.sqrt(np.mean(values**2))) or 1e-3
+    constant, sizes = np.full(len(values), size), abs(values)
+    proportional = np.maximum(sizes, 0.1 * sizes.min(where=sizes > 0, initial=size))
+    return (
+        [constant, proportional][:: -1 if relative else 1] if name in TEMPERATURES else [constant]
+    )
+
+
+def _likeliest(misses: np.ndarray, shapes: list[np.ndarray], freedom: float) -> np.ndarray:
+    # The floor is the model's own accuracy, for data without noise.
+    errors = [x * max(np.linalg.norm(misses / x) / freedom**0.5, 1e-9) for x in shapes]
+    unlikeliness = [np.log(x).sum() + 2 * k for k, x in enumerate(errors)]
+    return errors[np.argmin(unlikeliness)]

@@ -1,0 +1,46 @@
+"""The outputs of snapshots of grains, with the errors of taking them as a sample."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.observables import observed, of_each_grain
+
+_STEP = 1e-3  # of a standard error
+
+
+class Snapshot(NamedTuple):
+    """All that is kept of one."""
+
+    means: dict[str, float]
+    covariance: np.ndarray  # of those means
+
+    @classmethod
+    def of(cls, velocity: np.ndarray, spin: np.ndarray) -> "Snapshot":
+        """From √m v and √I ω, each of shape (3, grains). The mean velocity is taken out."""
+        each = of_each_grain(list(velocity - velocity.mean(1, keepdims=True)), list(spin))
+        values, count = np.array(list(each.values())), velocity.shape[1]
+        means = values.mean(1)
+        values -= means[:, None]
+        return cls(dict(zip(each, means, strict=True)), values @ values.T / (count * (count - 1)))
+
+
+def outputs_of(
+    snapshots: Sequence[Snapshot],
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Each output along the snapshots, and its standard error to first order."""
+    names = list(snapshots[0].means)
+    means = np.array([list(x.means.values()) for x in snapshots]).T
+    covariance = np.array([x.covariance for x in snapshots])
+    steps = _STEP * np.sqrt(np.einsum("tii->it", covariance))
+    moves = np.eye(len(names))[..., None] * steps
+
+    def at(means: np.ndarray) -> dict[str, np.ndarray]:
+        return observed(dict(zip(names, means, strict=True)))
+
+    with np.errstate(all="ignore"):
+        values, above, below = at(means), at(means[:, None] + moves), at(means[:, None] - moves)
+        slopes = {x: (above[x] - below[x]) / np.where(steps > 0, 2 * steps, 1.0) for x in values}
+    squares = {name: np.einsum("it,tij,jt->t", x, covariance, x) for name, x in slopes.items()}
+    return values, {name: np.sqrt(abs(x)) for name, x in squares.items()}

@@ -1,0 +1,154 @@
+"""The steady sheared state, in which viscous heating balances the cooling."""
+
+from dataclasses import dataclass
+
+import jax
+
+from ...backends.duals import detached
+from ...backends.ensemble import Ensemble
+from ...backends.kernel import Kernel, Results, Shared
+from ...model import planar
+from ...model.arithmetic import Real, or_nan, sqrt, where
+from ...model.checks import require_type, within
+from ...model.coefficients import Table, scaled_table
+from ...model.cumulants import cumulants_of
+from ...model.gas import Gas
+from ...model.hierarchy import FOURTH
+from ...model.names import Named
+from ...model.polynomial import product, total
+from ...model.rates import EnergyBalance
+from ...model.status import Status, first_that_applies
+from ...solvers.results import Computed
+from ...solvers.sparse import Factors, Matrix, Vector, solution_and_least_rate
+from ..parameters import gas_of
+
+_FLOOR = -0.25  # below the least rate of any gas
+
+
+class ShearedState(Computed):
+    """What `steady_shear` returns. Each field has the shape of the ensemble.
+
+    Attributes:
+        shear_rate: a/ν_M, where u_x = a·y. On the physical clock T_t = (a/shear_rate)².
+        theta: T_r/T_t.
+        pxx, pyy, pzz, pxy: the pressure tensor over nT_t.
+        spin_stress_ratio: I⟨ω_x ω_y⟩ over m⟨V_x V_y⟩.
+        mu_min: the slowest rate at which the fourth moments relax; negative where they diverge.
+        a20, a02, a11, a00: the cumulants.
+        status: one `Status` code for each member.
+        backend: what computed it, `"llvm"` or `"xla"`.
+    """
+
+    shear_rate: jax.Array
+    theta: jax.Array
+    pxx: jax.Array
+    pyy: jax.Array
+    pzz: jax.Array
+    pxy: jax.Array
+    spin_stress_ratio: jax.Array
+    mu_min: jax.Array
+    a20: jax.Array
+    a02: jax.Array
+    a11: jax.Array
+    a00: jax.Array
+    status: jax.Array
+
+
+def steady_shear(gas: Gas, *, backend: str = "auto") -> ShearedState:
+    """The state of a gas in uniform shear flow that neither heats nor cools.
+
+    Where the fourth moments diverge the cumulants are NaN, with `DIVERGENT`, and the rest stands.
+    At β = -1 the results are those of smooth grains: θ, `a02` and `spin_stress_ratio` are NaN.
+
+    >>> state = irmm.steady_shear(irmm.Gas(0.8, 0.5))
+    >>> print(f"{state.shear_rate:.4f} {-state.pxy / state.pyy:.4f} {state.a20:.4f}")
+    0.5251 1.1428 1.3888
+    """
+    require_type("gas", gas, Gas)
+    return ShearedState(**Ensemble(_Sheared(), gas).on(backend).solve())
+
+
+def pose(p: Named, o: Named) -> Ensemble:
+    """The problem for a scan's parameters and options."""
+    return Ensemble(_Sheared(), gas_of(p, o))
+
+
+@dataclass(frozen=True)
+class _Sheared(Kernel):
+    def __call__(self, shared: Shared, gas: Gas) -> Results:
+        valid, smooth, r = within(gas.domain()), gas.beta == -1, gas.roughness
+        # The spins feel no shear, so they only give back what the velocities feed them.
+        theta = where(r < 1, gas.beta_tilde / where(r < 1, 1 - r, 1.0), 1.0)
+        balance = EnergyBalance.of(gas)
+        table = scaled_table(gas, balance.exchange * theta, 4 / 3 * r * (1 - r))
+
+        second, rate = second_moments(table, smooth, balance.trans + theta * balance.rot)
+        decay, forcing = block(4, table, smooth, second | {"shear": rate})
+        maxwellian = {name: planar.maxwellian(0.0)[name] for name in decay}
+        size = dict(zip(FOURTH, (1.0, where(smooth, 0.0, 1.0), 0.0, 0.0), strict=True))
+        floor = detached(or_nan(valid, _FLOOR))
+        fourth, mu_min = solution_and_least_rate(decay, forcing, maxwellian, size, floor)
+
+        ratio = -table["psi_02_20"] / where(smooth, 1.0, table["psi_02_02"])
+        cumulants = {name: or_nan(mu_min > 0, x) for name, x in cumulants_of(fourth).items()}
+        found = {"shear_rate": rate, "mu_min": mu_min} | planar.pressures(second) | cumulants
+        of_spins = {"theta": theta, "spin_stress_ratio": theta * ratio, "a02": cumulants["a02"]}
+        found |= {name: or_nan(~smooth, x) for name, x in of_spins.items()}
+        status = first_that_applies(
+            (~valid, Status.INVALID),
+            (mu_min != mu_min, Status.NOT_CONVERGED),
+            (mu_min <= 0, Status.DIVERGENT),
+            (smooth, Status.ARBITRARY),
+        )
+        return {name: or_nan(valid, x) for name, x in found.items()} | {"status": status}
+
+
+def second_moments(table: Table, smooth: Real, cooling: Real) -> tuple[Vector, Real]:
+    """The stresses, and the shear rate a at which they do the work that the gas loses.
+
+    Shear makes the stress xy from ⟨V_y²⟩, and the normal stresses from that stress times a, which
+    is the work. So only the equation of xy holds a alone, and it gives a².
+    """
+    work = -cooling / 2  # a⟨V_x V_y⟩
+    decay, _ = block(2, table, smooth, {"shear": 0.0})
+    factors, sheared = Factors.of(decay, 0.0, ()), block(2, table, smooth, {"shear": 1.0})
+    (xy,) = (
+        name
+        for name in decay
+        if planar.component(dict.fromkeys(decay, 0.0) | {name: 1.0}, "Vx", "Vy")
+    )
+
+    normal = factors.solve(
+        {i: work * (decay[i].get(xy, 0.0) - row.get(xy, 0.0)) for i, row in sheared[0].items()}
+    )
+    source = sheared[1][xy] + total(
+        (decay[xy].get(j, 0.0) - x) * normal[j] for j, x in sheared[0][xy].items()
+    )
+    per_rate = factors.solve(dict.fromkeys(decay, 0.0) | {xy: source})
+    rate = sqrt(work / per_rate[xy])
+    return {name: normal[name] + rate * per_rate[name] for name in decay}, rate
+
+
+def block(degree: int, table: Table, smooth: Real, known: Named) -> tuple[Matrix, Vector]:
+    """The moments of a degree obey dy/dτ = forcing - decay·y, in a gas without a mean spin."""
+    hierarchy, known = planar.planar(False, ("shear",)), {**known, "v2": 1.0, "w2": 1.0}
+    names = [
+        name
+        for name, degrees in hierarchy.degrees.items()
+        if sum(degrees) == degree and name not in (*known, *planar.ODD.values())
+    ]
+    rows, decay, forcing = hierarchy.evaluated(table), {}, {}
+    for name in names:
+        row = {name: 0.0}
+        forcing[name] = 0.0
+        for monomial, coefficient in rows[name].items():
+            term = coefficient * product(known[x] for x in monomial if x in known)
+            others = [x for x in monomial if x not in known]
+            if not others:
+                forcing[name] += term
+            elif others[0] in names and len(others) == 1:
+                row[others[0]] = row.get(others[0], 0.0) - term
+        if not hierarchy.degrees[name][0]:  # smooth grains keep their spins; this hides them
+            row[name] = where(smooth, 2.0, row[name])
+        decay[name] = row
+    return decay, forcing

@@ -1,0 +1,126 @@
+"""The Navier-Stokes coefficients: the response of the cooling state to gradients, to first order.
+
+A response is a flux of the cooling state over ν_M. As the gas cools it goes as a power of T, which
+takes that multiple of ζ off its rates of decay.
+"""
+
+from dataclasses import dataclass
+
+import jax
+
+from ...backends.ensemble import Ensemble
+from ...backends.kernel import Kernel, Results, Shared
+from ...model.arithmetic import Flag, Real, is_finite, or_nan, where
+from ...model.checks import require_type
+from ...model.coefficients import Table, scaled_table
+from ...model.cumulants import Matrix, moments_of
+from ...model.gas import Gas
+from ...model.hierarchy import general
+from ...model.names import CUMULANTS, Named
+from ...model.rates import EnergyBalance
+from ...model.status import Status, first_that_applies
+from ...solvers.results import Computed
+from ...solvers.small_matrices import invariants, shifted, solve
+from ..parameters import gas_of
+from .cooling import cooling_state
+
+
+class Transport(Computed):
+    """What `transport` returns, with T = (T_t + T_r)/2. Each field has the shape of the ensemble.
+
+    Attributes:
+        viscosity, bulk_viscosity: η and η_b, in units of nT/ν_M.
+        spin_viscosity: η_spin in nI⟨ω_x ω_y⟩ = -η_spin (∂_x u_y + ∂_y u_x), in the same units.
+        xi: ξ in the cooling rate ζ = ζ₀ - ξ ∇·u.
+        conductivity: λ in the heat flux q = -λ∇T - μ∇n, in units of nT/(mν_M).
+        diffusive_conductivity: μ, in units of T²/(mν_M).
+        status: one `Status` code for each member.
+        backend: what computed it, `"llvm"` or `"xla"`.
+    """
+
+    viscosity: jax.Array
+    spin_viscosity: jax.Array
+    bulk_viscosity: jax.Array
+    xi: jax.Array
+    conductivity: jax.Array
+    diffusive_conductivity: jax.Array
+    status: jax.Array
+
+
+def transport(gas: Gas, *, backend: str = "auto") -> Transport:
+    """The viscosities, the change of the cooling rate under expansion, and the conductivities.
+
+    Those that diverge are NaN, with `DIVERGENT`, and the rest stand. At κ = 0 the results are the
+    limit κ → 0. At β = -1 they are those of smooth grains, with T = T_t; the status is then
+    `ARBITRARY` and `spin_viscosity` is NaN.
+
+    >>> found = irmm.transport(irmm.Gas(0.8, 0.5))
+    >>> print(f"{found.viscosity:.4f} {found.bulk_viscosity:.4f} {found.conductivity:.2f}")
+    2.8320 0.8578 41.52
+    """
+    require_type("gas", gas, Gas)
+    return Transport(**Ensemble(_Transport(), gas).on(backend).solve())
+
+
+def pose(p: Named, o: Named) -> Ensemble:
+    """The problem for a scan's parameters and options."""
+    return Ensemble(_Transport(), gas_of(p, o))
+
+
+@dataclass(frozen=True)
+class _Transport(Kernel):
+    def __call__(self, shared: Shared, gas: Gas) -> Results:
+        state, balance, smooth = cooling_state(gas), EnergyBalance.of(gas), gas.beta == -1
+        zeta, feeds = state["zeta"], [where(smooth, 0.0, x) for x in balance.feeds()]
+        table = scaled_table(gas, *feeds)
+        trans = where(smooth, 1.0, 2 / (1 + state["theta"]))  # T_t/T and T_r/T
+        rot = where(smooth, 0.0, where(trans > 1, trans * state["theta"], 2 - trans))
+
+        stress = solve(shifted(_decay(table, smooth, "vv.xy", "ww.xy"), zeta / 2), [1.0, 0.0])
+        # Expansion cools only the velocities, and collisions share that at the sum of the feeds.
+        lag = where(smooth, 0.0, rot / 3 / (zeta / 2 + feeds[0] + feeds[1]))  # η_b T/T_t
+        conductivities, exists = _heat(table, smooth, state, trans, rot)
+        found = {
+            "viscosity": trans * stress[0],
+            "spin_viscosity": or_nan(~smooth, rot * stress[1]),
+            "bulk_viscosity": or_nan(is_finite(lag), trans * lag),
+            "xi": or_nan(is_finite(lag), lag * (trans * (balance.trans - balance.rot) + zeta) / 2),
+            "conductivity": or_nan(exists, conductivities[0]),
+            "diffusive_conductivity": or_nan(exists, conductivities[1]),
+        }
+        valid = state["status"] != Status.INVALID
+        status = first_that_applies(
+            (~valid, Status.INVALID),
+            (~(exists & is_finite(lag + stress[0])), Status.DIVERGENT),
+            (smooth, Status.ARBITRARY),
+        )
+        return {name: or_nan(valid & is_finite(x), x) for name, x in found.items()} | {
+            "status": status
+        }
+
+
+def _decay(table: Table, smooth: Flag, *names: str) -> Matrix:
+    """The rates of these components. For smooth grains, a fast one hides all but the first."""
+    rows = general().rows
+    decay = [[-rows[i][j,](table) if (j,) in rows[i] else 0.0 for j in names] for i in names]
+    for k in range(1, len(names)):
+        decay[k][k] = where(smooth, 2.0, decay[k][k])
+    return decay
+
+
+def _heat(table: Table, smooth: Flag, state: Results, trans: Real, rot: Real) -> tuple[list, Flag]:
+    """λ and μ, from the responses of ⟨V²V⟩, ⟨w²V⟩ and ⟨(V·w)w⟩; and whether they exist."""
+    decay, zeta = _decay(table, smooth, "v2v.x", "w2v.x", "vw_w.x"), state["zeta"]
+    fourth = moments_of([state[name] for name in CUMULANTS])
+    flux = [fourth[name] / 3 for name in ("v4", "v2w2", "vw2")]
+    pushed = [5 / 9, 1 / 3, 1 / 9]  # what the gradient of the pressure takes of it
+
+    # The flux goes as nT². The gradient of ζ, which goes as n√T, makes one gradient from the other.
+    slow = shifted(decay, 2 * zeta)
+    thermal = solve(slow, [2 * f - g for f, g in zip(flux, pushed, strict=True)])
+    sources = [f - g + zeta * x for f, g, x in zip(flux, pushed, thermal, strict=True)]
+    diffusive = solve(shifted(decay, 1.5 * zeta), sources)
+
+    first, second, third = invariants(slow)  # Hurwitz's test that all its rates are positive
+    exists = (first > 0) & (third > 0) & (first * second > third) & is_finite(flux[0])
+    return [9 / 2 * trans * (trans * x[0] + rot * x[1]) for x in (thermal, diffusive)], exists

@@ -1,0 +1,31 @@
+"""A Zarr store that is read bit by bit, and must stay the one that was opened."""
+
+from pathlib import Path
+from typing import Any
+
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
+
+from .paths import is_url
+
+
+class _Guarded(WrapperStore):
+    _heading: bytes | None = None
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        found = await self._store.get(key, prototype, byte_range)
+        heading = await self._store.get("zarr.json", prototype)
+        now = b"" if heading is None else heading.to_bytes()
+        if self._heading is None:
+            self._heading = now
+        if now != self._heading:
+            raise OSError(
+                f"{self._store} was replaced or removed after it was opened; load it again"
+            )
+        return found
+
+
+def open_guarded(place: str) -> Any:
+    """The store at a path or at an address."""
+    if is_url(place):
+        return _Guarded(FsspecStore.from_url(place, read_only=True))
+    return _Guarded(LocalStore(Path(place).resolve(), read_only=True))

@@ -1,0 +1,71 @@
+"""`load`, which opens a result in any of the formats."""
+
+import warnings
+from pathlib import Path
+
+import xarray
+
+from .bucket import Bucket
+from .formats import FORMAT_VERSION, HDF5, SUFFIXES
+from .labelled import Labelled
+from .long_table import read_csv
+from .paths import is_url, require_suffix
+
+_HELD_BYTES = 32 * 2**20
+
+
+def load(path: str | Path) -> xarray.Dataset:
+    """Open a `.zarr`, `.nc` or `.csv` result. One above 32 MiB is read only as it is used.
+
+    Reading from such a store after another scan has replaced it raises an `OSError`.
+
+    >>> _ = irmm.scan("beta0", alpha=[0.4, 0.6], output="beta0.csv")
+    >>> irmm.load("beta0.csv").beta0.dims
+    ('alpha',)
+    """
+    if is_url(path):
+        suffix, there = ".zarr", not Bucket(str(path)).is_vacant()
+    else:
+        suffix, there = require_suffix(Path(path), SUFFIXES), Path(path).exists()
+    if not there:
+        raise ValueError(f"cannot read {path}: there is no such file")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            if suffix == ".csv":
+                return read_csv(Path(path))
+            if suffix == ".zarr":
+                from .guarded import open_guarded
+
+                dataset = xarray.open_dataset(open_guarded(str(path)), engine="zarr")
+            else:
+                with HDF5:
+                    dataset = xarray.open_dataset(path, engine="netcdf4", lock=_SharedLock())
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is not a result of irmm: {error}") from error
+    version = dataset.attrs.get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}; upgrade irmm-jax to read it")
+    if "status" not in dataset:
+        raise ValueError(f"{path} is not a result of irmm: it has no status")
+    if dataset.nbytes <= _HELD_BYTES:
+        with dataset:
+            return dataset.load()
+    return dataset
+
+
+def as_dataset(results: Labelled | str) -> xarray.Dataset:
+    """Results that are in memory, or in the store of that name."""
+    return load(results) if isinstance(results, str) else results.to_xarray()
+
+
+class _SharedLock:
+    """The lock on HDF5, in a form that can be copied with a dataset."""
+
+    def acquire(self, blocking: bool = True) -> bool:
+        return HDF5.acquire(blocking)
+
+    def release(self, *_: object) -> None:
+        HDF5.release()
+
+    __enter__, __exit__ = acquire, release

@@ -1,0 +1,107 @@
+"""A dataset again, from the one long table of a CSV file."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray
+
+from ...analysis.catalogue import CATALOGUE
+from ...model.labels import attributes
+from ...model.names import GAS, RATES, SECOND_STATE, STATE
+from ..reading.numerals import parse_number
+from ..reading.spelling import canonical
+from ..reading.tables.table import read_table
+
+_EDITABLE_SIZE = 2**23
+_INPUTS = (*GAS, *RATES, *SECOND_STATE, "member")
+_OUTPUTS = {x for entry in CATALOGUE.values() if not callable(entry.outputs) for x in entry.outputs}
+
+
+def read_csv(path: Path) -> xarray.Dataset:
+    """Undo `write_csv`, whose columns are the coordinates, the outputs and the status."""
+    frame = _columns(path)
+    names = _in_written_order(
+        [name for name in frame.columns if name not in ("status", "status_name")]
+    )
+    if "status" not in frame or frame["status"].dtype.kind not in "fiu":
+        raise ValueError("it has no column of statuses")
+    first = _first_output(names)
+    coords, outputs = names[:first], [name for name in names[first:] if _is_quantity(name)]
+    varying = [name for name in coords if frame[name].nunique() > 1 or name in ("member", "time")]
+    riders = [  # the columns of a table of points
+        name
+        for name in varying
+        if "member" in coords and name not in ("member", "time")
+        and frame.groupby("member")[name].nunique().max() == 1
+    ]  # fmt: skip
+    dims = [name for name in varying if name not in riders]
+    codes = [pd.factorize(frame[name], use_na_sentinel=False)[0] for name in dims]
+    shape = tuple(code.max() + 1 for code in codes)
+    if math.prod(shape) != len(frame) or (dims and frame.duplicated(dims).any()):
+        raise ValueError(f"its rows are not the whole grid of {', '.join(dims) or 'one member'}")
+    frame = frame.iloc[np.lexsort(codes[::-1])] if dims else frame
+    frame = frame.astype({"status": np.int8})
+
+    def gridded(name: str, own: list[str]) -> tuple:
+        corner = tuple(slice(None) if dim in own else 0 for dim in dims)
+        return own, frame[name].to_numpy().reshape(shape)[corner], attributes(name)
+
+    own = {name: [name] if name in dims else ["member"] * (name in riders) for name in coords}
+    data = {name: gridded(name, dims) for name in outputs}
+    data["status"] = gridded("status", [x for x in dims if x != "time" or "total" in outputs])
+    return xarray.Dataset(data, {name: gridded(name, own[name]) for name in coords})
+
+
+def _columns(path: Path) -> pd.DataFrame:
+    """A file small enough to have been through a spreadsheet is read as any table is."""
+    if path.stat().st_size > _EDITABLE_SIZE:
+        return pd.read_csv(path, keep_default_na=False, na_values="NaN")
+    table = read_table(path, ["status"], with_errors=False, harmless=None)
+    columns = {
+        canonical(x) if _is_quantity(canonical(x)) or canonical(x) == "status_name" else x: y
+        for x, y in table.extras.items()
+    }
+    for name, column in columns.items():
+        if _is_quantity(name) and column.dtype == object:
+            columns[name] = np.array([_number(x, table.where(k)) for k, x in enumerate(column)])
+    return pd.DataFrame(columns | table.numbers)
+
+
+def _number(cell: str, where: str) -> float:
+    try:
+        special = cell.lower().lstrip("-") in ("nan", "inf")
+        return float(cell) if special else parse_number(cell.replace(",", "."))
+    except ValueError as error:
+        raise ValueError(f"{where}: {error}") from None
+
+
+def _is_quantity(name: str) -> bool:
+    named = name in _OUTPUTS or attributes(name)["long_name"] != name
+    return named or name.startswith(("rate_", "first_o", "total"))
+
+
+def _in_written_order(names: list[str]) -> list[str]:
+    """Place tells a scanned initial value from a curve, so names decide only if columns moved."""
+    sure = [name for name in names if name in _INPUTS or name.endswith("_0")]
+    first = _first_output(names)
+    curves_first = any(name.endswith("_t") and _is_quantity(name) for name in names[:first])
+    if set(sure) <= set(names[:first]) and first < len(names) and not curves_first:
+        return names
+
+    def is_output(name: str) -> bool:
+        scanned = name in STATE and ("event_time" in names or f"{name}_t" in names)
+        return _is_quantity(name) and not (scanned or name in (*sure, "time"))
+
+    return sorted(names, key=lambda name: (is_output(name), name == "time"))
+
+
+def _first_output(names: list[str]) -> int:
+    if "time" in names:
+        return names.index("time") + 1
+    inputs = (*_INPUTS, *(STATE if "event_time" in names else ()))
+    for k, name in enumerate(names):
+        if _is_quantity(name) and name not in inputs and not name.endswith("_0"):
+            return k
+    raise ValueError("it has no column of outputs")

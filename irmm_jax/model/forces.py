@@ -1,0 +1,51 @@
+"""The linear forces between collisions: the one statement of them, which every engine reads.
+
+An entry here is a parameter of scans and of the command, a term of the moment equations and a
+motion of the simulated grains. The command's help reads this file, so it imports no JAX.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+Linear = Callable[[Any, Any, Any], Sequence[Any]]  # from a vector's components to their rates
+
+
+class Force(NamedTuple):
+    """What a unit rate does to a grain.
+
+    A force must be symmetric under a half turn about z. Forces must commute with each other.
+    """
+
+    meaning: str
+    velocity: Linear = lambda x, y, z: (0, 0, 0)
+    spin: Linear = lambda x, y, z: (0, 0, 0)
+    least: float = 0.0  # of its rate
+
+    def matrices(self) -> list[list[Sequence[float]]]:
+        """Those that give dV/dt and dω/dt."""
+        units = (1, 0, 0), (0, 1, 0), (0, 0, 1)
+        return [list(zip(*(f(*x) for x in units), strict=True)) for f in (self.velocity, self.spin)]
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether it only scales each vector."""
+        pairs = [(i, j) for i in range(3) for j in range(3)]
+        return all(m[i][j] == m[0][0] * (i == j) for m in self.matrices() for i, j in pairs)
+
+
+FORCES = {
+    "shear": Force("Shear rate du_x/dy", velocity=lambda x, y, z: (-y, 0, 0), least=-float("inf")),
+    "drag_trans": Force("Rate of drag on the velocity", velocity=lambda x, y, z: (-x, -y, -z)),
+    "drag_rot": Force("Rate of drag on the spin", spin=lambda x, y, z: (-x, -y, -z)),
+}
+
+
+def damping(rates: Mapping[str, Any]) -> list[Any]:
+    """The rates at which isotropic forces shrink V and ω."""
+    forces = [(FORCES[name].matrices(), rate) for name, rate in rates.items() if name in FORCES]
+    return [sum(-m[k][0][0] * rate for m, rate in forces if m[k][0][0]) for k in range(2)]
+
+
+def breaks_symmetry(names: Iterable[str]) -> bool:
+    """Whether any of these names is that of a force with a direction of its own."""
+    return any(name in FORCES and not FORCES[name].is_isotropic for name in names)

@@ -1,0 +1,70 @@
+"""Progress, Ctrl-C and limits."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import irmm_jax as irmm
+from irmm_jax.backends import progress
+
+
+def test_a_long_stage_is_shown_and_a_short_one_is_not(capsys, monkeypatch):
+    with progress.shown(True, members=1), progress.stage("compiling"):
+        pass
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    with progress.shown(True), progress.stage("sampling", 8):
+        while "sampling 0/8" not in capsys.readouterr().err:
+            time.sleep(0.01)
+
+
+@pytest.mark.slow
+def test_ctrl_c_stops_a_simulation_that_would_take_hours(files):
+    line = "simulate --alpha 1 --beta 1 --times 1e6 -o out.csv"
+    code = "import signal; signal.signal(2, signal.default_int_handler); import irmm_jax.__main__"
+    with subprocess.Popen(
+        [sys.executable, "-c", code, *line.split()], stderr=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            assert any("Working" in line for line in process.stderr)
+            time.sleep(3)
+            process.send_signal(signal.SIGINT)
+            assert "interrupted" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130 and not files()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit data.csv --starts 1000000000", "4096"),
+        ("sobol --alpha 0:1 --beta 0 --times 1 --samples 134217728", "1048576"),
+        ("sobol --alpha 0:1 --beta 0 --times 0:1:100000 --samples 1048576", "take fewer samples"),
+        ("hcs --alpha 1 --beta 1 --kappa 0.67", "type 2/3"),
+        ("simulate --alpha 1 --beta 1 --times 1 --particles 1e2", "particles = 100 must"),
+        ("simulate --alpha 1 --beta 1 --times 1 --model hard_spheres --augmented", "stands in"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_in_one_line(command, line, message):
+    status, _, messages = command(line)
+    assert status == 2 and message in messages and messages.count("\n") == 1
+
+
+def test_slow_members_are_solved_apart_with_the_same_results():
+    heat = np.where(np.arange(300) % 100, 0.2, [3e7, 1e15, 1e15] * 100)
+    options = dict(clock="physical", max_steps=5000)
+    many = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), [10], heating=irmm.Heating(heat), **options)
+    few = irmm.relax(
+        irmm.Gas(0.8, 0.5), irmm.State(), [10], heating=irmm.Heating(heat[:2]), **options
+    )
+    assert many.tau[0, 0] > 5000  # so it took more steps than a first try allows
+    assert np.array_equal(many.a20[:2], few.a20)
+    assert (
+        np.flatnonzero(many.status).tolist() == [100, 200]
+        and many.status[100] == irmm.Status.STEP_LIMIT
+    )

@@ -1,0 +1,118 @@
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+
+import irmm_jax as irmm
+
+NAMES = ["id", "omegaz", "vx", "radius", "vy", "omegax", "mass", "vz", "omegay"]
+
+
+def frame(step, count=50, names=NAMES, head="", **changes):
+    rng = np.random.default_rng(step)
+    columns = {name: rng.normal(size=count) for name in NAMES} | {"id": np.arange(count)}
+    columns |= {"radius": 0.25, "mass": 3.0, "vx": columns["vx"] + 7} | changes
+    rows = np.column_stack([np.broadcast_to(columns[name], count) for name in names])
+    box = "ITEM: BOX BOUNDS pp pp pp\n" + "0 1\n" * 3
+    text = f"{head}ITEM: TIMESTEP\n{step}\nITEM: NUMBER OF ATOMS\n{count}\n{box}"
+    return f"{text}ITEM: ATOMS {' '.join(names)}\n" + "".join(
+        " ".join(map(str, x)) + " \n" for x in rows
+    )
+
+
+def measure(content, **options):
+    Path("gas.dump").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return irmm.measure("gas.dump", **options)
+
+
+@pytest.mark.parametrize("count", [50, 3000])
+def test_the_outputs_follow_their_definitions(count):
+    found = measure(text := frame(10, count), kappa=0.5, timestep=0.01).isel(time=0)
+    x = dict(zip(NAMES, np.loadtxt(text.splitlines()[9:]).T, strict=True))
+    v, w = (np.column_stack([x[stem + axis] for axis in "xyz"]) for stem in ("v", "omega"))
+    v2, w2 = np.sum((v := v - v.mean(0)) ** 2, 1), np.sum(w**2, 1)
+    expected = dict(time=0.1, temp_trans=v2.mean(), temp_rot=0.5 * 0.25**2 * w2.mean())
+    expected |= dict(
+        a02=0.6 * np.mean(w2**2) / w2.mean() ** 2 - 1,
+        pxy=3 * np.mean(v[:, 0] * v[:, 1]) / v2.mean(),
+    )
+    expected["temp_trans_stderr"] = v2.std(ddof=1) / count**0.5
+    assert {name: float(found[name]) for name in expected} == pytest.approx(expected, 1e-9)
+
+
+def test_the_errors_are_the_scatter_of_independent_frames():
+    found = measure("".join(frame(step, 400) for step in range(100)))
+    for name in ("theta", "a20", "a00", "pxy"):
+        assert found[name].std() == pytest.approx(float(found[f"{name}_stderr"].mean()), 0.25)
+
+
+TEXT = frame(0) + frame(5, 0) + frame(10)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        gzip.compress(TEXT.encode()),
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-8-sig"),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("\n", "\r"),
+        TEXT.replace(" ", "\t").upper(),
+        TEXT.lower() + "\n\n",
+        TEXT + frame(10),
+        TEXT.rstrip(),
+        frame(10) + frame(0, names=NAMES[::-1]),
+    ],
+    ids=range(10),
+)
+def test_a_dump_reads_the_same_however_it_was_saved(content):
+    xarray.testing.assert_equal(measure(content), measure(TEXT))
+
+
+@pytest.mark.parametrize("kept", [3, 17, 60, 130, 2000, -8])
+def test_a_cut_last_frame_gives_a_warning_and_the_others(kept, command):
+    Path("cut.dump").write_text(TEXT + frame(20)[:kept])
+    status, _, messages = command(
+        "measure cut.dump -o out.csv --plot out.png" if kept == 3 else "measure cut.dump -o out.csv"
+    )
+    assert status == 0 and "ends inside a frame" in messages
+    assert irmm.load("out.csv").time.values.tolist() == [0, 10]
+
+
+def test_times_units_missing_columns_and_a_frame_without_rotation():
+    still = dict.fromkeys(("omegax", "omegay", "omegaz"), 0.0)
+    names = [name for name in NAMES if name not in ("radius", "mass")]
+    text = frame(0, names=names, head="ITEM: UNITS\nsi\nITEM: TIME\n0.5\n", **still)
+    found = measure(text + frame(10, names=names, head="ITEM: TIME\n0.75\n"), diameter=0.5, mass=3)
+    assert found.time.values.tolist() == [0.5, 0.75]
+    assert found.theta[0] == found.temp_rot_stderr[0] == 0 and np.isnan(found.a02[0])
+    assert found.temp_rot[1] == measure(frame(10)).temp_rot[0]
+
+
+def test_a_table_of_particles_gives_the_same():
+    rows = [f"{step} {line}" for step in (0, 10) for line in frame(step).splitlines()[9:]]
+    text = "\n".join(["step " + " ".join(NAMES).replace("vx", "u"), *rows]).replace(" ", ";")
+    xarray.testing.assert_allclose(measure(text, columns={"vx": "u"}), measure(TEXT))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (frame(0, radius=np.linspace(1, 2, 50)), "step 0: the sizes are mixed"),
+        (frame(0, vz=0.0, omegax=0.0, omegay=0.0), "two-dimensional"),
+        (frame(0, names=["vx", "vy", "omegaz", "radius"]), "two-dimensional"),
+        (frame(0, names=["vx", "vy", "vz", "radius"]), "no column omegax"),
+        (frame(0, names=[x for x in NAMES if x != "radius"]), "pass --diameter"),
+        (frame(0, vy=np.nan), "vy of atom 1 is 'nan'"),
+        (frame(0).replace("ATOMS\n50", "ATOMS\n52") + frame(1), "50 atoms, fewer than"),
+        (frame(0).replace("ATOMS\n50", "ATOMS\n49"), "expected ITEM"),
+        (frame(0) + frame(0, mass=2.0), "different frames of the same time"),
+        (frame(0, 0), "no whole frame"),
+    ],
+    ids=range(10),
+)
+def test_what_cannot_be_measured_is_refused(content, message):
+    with pytest.raises(ValueError, match=message):
+        measure(content)
