@@ -6,7 +6,8 @@ COMPILERS := .venv-accelerators/bin/python
 # Or every process would compile all its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint benchmark accelerators accelerator-budgets studies
+.PHONY: demo test test-slow test-thorough test-lowest test-newest lint docs notebooks \
+	benchmark accelerators accelerator-budgets studies
 
 demo: .venv/installed
 	mkdir -p results
@@ -16,10 +17,28 @@ demo: .venv/installed
 		--outputs temp_trans,theta,a20,a02,a11,a00 -o results/scan.png --overwrite
 
 test: .venv/developing
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not (slow or thorough)'
 
 test-slow: .venv/developing
-	$(PYTEST) -m slow
+	$(PYTEST) -m 'slow and not thorough'
+
+test-thorough: .venv/developing
+	$(PYTEST) -m thorough
+
+# The quick tests again, with the oldest versions that pyproject.toml allows, or with the newest.
+test-lowest: RESOLUTION := lowest-direct
+test-newest: RESOLUTION := highest
+test-lowest test-newest: test-%: .venv/developing
+	$(PYTHON) -m venv --clear .venv-$*
+	$(BIN)/uv pip install --quiet --python .venv-$*/bin/python --resolution $(RESOLUTION) --editable .
+	$(BIN)/uv pip install --quiet --python .venv-$*/bin/python --editable '.[dev]'
+	$(subst $(BIN),.venv-$*/bin,$(PYTEST)) -m 'not (slow or thorough)'
+
+docs: .venv/documenting
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site
+
+notebooks: .venv/developing
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m tests.notebooks
 
 lint: .venv/developing
 	$(BIN)/ruff check .
@@ -38,7 +57,8 @@ accelerator-budgets: .venv-accelerators/gpu
 	$(COMPILERS) -m experiments.accelerators --only relax --targets gpu --no-jacobians
 
 studies: .venv/installed
-	for study in mpemba kovacs tail coverage; do $(BIN)/python -m experiments.$$study || exit; done
+	for study in mpemba kovacs protocol tail flows hard_spheres coverage lammps; do \
+		$(BIN)/python -m experiments.$$study || exit; done
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed")'
@@ -54,6 +74,11 @@ $(BIN)/pip:
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[dev]' \
 		|| $(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/installed
+
+.venv/documenting: .venv/developing
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[docs]' \
+		|| $(BIN)/pip install --quiet --editable '.[docs]'
+	touch $@
 
 # The compilers for accelerators get an environment of their own, and the version of its JAX.
 # Where their wheels do not exist, the experiment says so and skips them.

@@ -16,7 +16,7 @@ def begin(description: str | None, size: int) -> tuple[Path, int]:
     """Read the command line. Gives the folder for results, and the points along each axis."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--output", type=Path, default=Path("results"), help="a folder")
-    parser.add_argument("--size", type=int, default=size, help="points along α and along β")
+    parser.add_argument("--size", type=int, default=size, help="points along each axis, or pieces")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)

@@ -11,7 +11,8 @@ from importlib.metadata import distributions
 # This process does not import JAX, which would load the compilers outside the namespace.
 _NAMES = (
     *("relax", "diffrax", "hcs", "beta0", "steady_state", "settling_time", "overshoot"),
-    *("crossing_time", "growth_rate", "thresholds", "tail_exponent", "simulate"),
+    *("crossing_time", "growth_rate", "thresholds", "tail_exponent", "simulate", "hard_spheres"),
+    *("sheared", "steady_shear", "transport"),
 )
 _WHEELS = {"gpu": {"jax-cuda12-plugin", "nvidia-cuda-nvcc-cu12"}, "tpu": {"libtpu"}}
 # Without these, libtpu would ask for a cloud's metadata, and JAX for a driver.
@@ -46,7 +47,7 @@ def main() -> int:
         for jacobian in (False, True)[: 2 - options.no_jacobians]
         for name in options.only
         for target in targets
-        if not (jacobian and name == "simulate")  # which is not smooth
+        if not (jacobian and name in ("simulate", "hard_spheres"))  # which are not smooth
     }
     faults = _faults(found)
     print("".join(f"\nFailed: {fault}" for fault in faults))

@@ -12,7 +12,19 @@ import jax
 
 from irmm_jax.backends.limits import cores
 
-from . import analyses, curves, derivatives, first, memory, pages, relaxation, waiting
+from . import (
+    analyses,
+    curves,
+    derivatives,
+    first,
+    flows,
+    memory,
+    pages,
+    protocols,
+    reading,
+    relaxation,
+    waiting,
+)
 from .measure import Rows
 from .peers import HAS_HEYOKA
 
@@ -21,6 +33,9 @@ SECTIONS = {
     "relaxation": relaxation.table,
     "derivatives": derivatives.table,
     "analyses": analyses.table,
+    "flows": flows.table,
+    "protocols": protocols.table,
+    "reading": reading.table,
     "memory": memory.table,
     "waiting": waiting.table,
     "pages": pages.table,

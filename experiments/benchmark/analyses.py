@@ -31,6 +31,20 @@ def table(_: int) -> Rows:
     what = "`simulate`, 5·10⁶ collisions"
     yield _row(what, ours.each(collisions), "vectorised NumPy", theirs.each(collisions), gap)
 
+    calls = {
+        x: partial(irmm.simulate, one, irmm.State(), [10], model=x)
+        for x in ("hard_spheres", "maxwell")
+    }
+    hard, soft = (timing.each(collisions) for timing in race(calls, 3).values())
+    yield (
+        "the same for hard spheres",
+        hard,
+        "Maxwell particles",
+        soft,
+        f"{hard / soft:.1f}× as long",
+        "",
+    )
+
 
 def _row(what: str, ours: float, peer: str, theirs: float, gap: float) -> tuple:
     return what, ours, peer, theirs, f"{theirs / ours:,.1f}×", f"{gap:.0e}"

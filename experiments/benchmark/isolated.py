@@ -7,14 +7,17 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
+import psutil
 
 import irmm_jax as irmm
-from irmm_jax.scans.store import Store
+from irmm_jax.files.stores.chunked import Store
 
+from .measure import race
 from .problem import TIMES, ensemble, loss, outputs
 
 
@@ -56,6 +59,46 @@ def tail() -> dict:
     found = irmm.scan("tail", alpha="0:1:64", beta="-1:1:64")
     counts = Counter(irmm.Status(code).name for code in np.sort(found.status, axis=None))
     return {"seconds": time.perf_counter() - start, "statuses": counts}
+
+
+def stationary(name: str, size: int) -> dict:
+    jax.block_until_ready(getattr(irmm, name)(ensemble(size)[0]))
+    return {}
+
+
+def protocol(kind: str) -> dict:
+    """The seconds of the first and of a later call, for a value and its gradient inside `jit`."""
+    import equinox as eqx
+
+    def last(rate) -> jax.Array:
+        rate = irmm.Schedule(np.linspace(0, 10, 101)[1:-1], rate) if kind == "schedule" else rate
+        return irmm.relax(
+            irmm.Gas(0.8, 0.5), irmm.State(), [10], heating=irmm.Heating(rate)
+        ).temp_trans[0]
+
+    network = eqx.nn.MLP(
+        "scalar", "scalar", 32, 2, jax.nn.tanh, jax.nn.softplus, key=jax.random.key(0)
+    )
+    given = np.linspace(0.1, 0.5, 100) if kind == "schedule" else network
+    functions = {"value": last, "gradient": eqx.filter_grad(last)}
+    timings = race({x: partial(eqx.filter_jit(f), given) for x, f in functions.items()}, 10)
+    return {name: (x.seconds + x.compiling, x.seconds) for name, x in timings.items()}
+
+
+def table(path: str) -> dict:
+    """Reading and checking it, with the address space capped."""
+    from irmm_jax.cli.main import main
+
+    main(["beta0", "--alpha=1", "--quiet", "--dry-run"])
+    process = psutil.Process()
+    before, cap = (
+        process.memory_info().rss,
+        process.memory_info().vms + 12 * Path(path).stat().st_size,
+    )
+    resource.setrlimit(resource.RLIMIT_AS, (cap + 2**28, cap + 2**28))
+    start = time.perf_counter()
+    assert main(["beta0", "--points", path, "--quiet", "--dry-run"]) == 0
+    return {"before": before, "seconds": time.perf_counter() - start}
 
 
 def peak_bytes() -> int:

@@ -16,12 +16,15 @@ from .measure import Rows
 def table(size: int) -> Rows:
     """Memory and large jobs, each in a fresh process"""
     yield "what", "peak memory, GB", "notes"
-    peak, found = _isolated("relax", 10**6)
+    peak, found = isolated("relax", 10**6)
     yield "`relax`, 10⁶ members", peak, f"the output is {found['output'] / 1e9:.2f} GB"
-    yield f"`grad` through `relax`, {size:,} members", _isolated("gradient", size)[0], ""
+    yield f"`grad` through `relax`, {size:,} members", isolated("gradient", size)[0], ""
+
+    for name in ("steady_shear", "transport"):
+        yield f"`{name}`, 10⁶ members", isolated("stationary", name, 10**6)[0], ""
 
     for members, times in ((10**6, 2), (10**7, 2), (10**6, 26)):
-        peak, found = _isolated("scan", members, f"0:50:{times}")
+        peak, found = isolated("scan", members, f"0:50:{times}")
         each, writing = 1e6 * found["seconds"] / members, found["writing"]
         share = writing / (found["seconds"] - writing)
         note = f"{each:.2f} µs a member; writing takes {share:.2f} of the time of computing"
@@ -29,16 +32,18 @@ def table(size: int) -> Rows:
     yield "plain writes of as many bytes", "", f"{_disk_speed(1664 * 10**6) / 1e9:.2f} GB/s"
 
     for particles in (10**6, 10**7):
-        yield f"`simulate`, {particles:,} particles", _isolated("simulate", particles)[0], ""
-    peak, found = _isolated("tail")
+        yield f"`simulate`, {particles:,} particles", isolated("simulate", particles)[0], ""
+    peak, found = isolated("tail")
     statuses = ", ".join(f"{n} {name.lower()}" for name, n in found["statuses"].items())
     yield "tail exponent, 64×64 map", peak, f"{found['seconds']:.0f} s with compiling; {statuses}"
 
 
-def _isolated(function: str, *args: Any) -> tuple[float, dict[str, Any]]:
+def isolated(function: str, *args: Any) -> tuple[float, dict[str, Any]]:
     """The peak GB of a process that runs a function of `isolated`, and the function's result."""
     line = [sys.executable, "-m", "experiments.benchmark.isolated", function, json.dumps(args)]
-    found = json.loads(subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout)
+    found = json.loads(
+        subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1]
+    )
     return found["peak"] / 1e9, found
 
 

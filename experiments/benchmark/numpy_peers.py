@@ -6,13 +6,15 @@ import numpy as np
 from scipy.optimize import brentq
 
 import irmm_jax as irmm
-from irmm_jax.model.coefficients import paper_table
+from irmm_jax.analysis.stationary.shear import block, second_moments
+from irmm_jax.model.coefficients import paper_table, scaled_table
+from irmm_jax.model.rates import EnergyBalance
 
 
 class _Gas:
     """A gas without checks, which would otherwise be timed inside the loop of `brentq`."""
 
-    augmented = False
+    augmented, drag = False, 0.0
 
     def __init__(self, alpha: Any, beta: Any, kappa: Any) -> None:
         self.alpha_tilde, self.roughness = (1 + alpha) / 2, (1 + beta) / (2 + 2 * kappa)
@@ -55,6 +57,60 @@ def hcs(gas: irmm.Gas) -> dict[str, np.ndarray]:
     cumulants = -np.linalg.solve(matrix, offset)[..., 0]
     mu_min = np.linalg.eigvals(matrix).real.min(-1)
     return {"theta": theta, "mu_min": mu_min, "a20": np.where(mu_min > 0, cumulants[:, 0], np.nan)}
+
+
+def transport(gas: irmm.Gas) -> dict[str, np.ndarray]:
+    """Batched `solve`, and `eigvals` to learn where the conductivities exist."""
+    c = paper_table(_Gas(gas.alpha, gas.beta, gas.kappa))
+    theta, matrix, offset = _system(gas.alpha, gas.beta, gas.kappa)
+    a20, _, a11, a00 = -np.linalg.solve(matrix, offset)[..., 0].T
+    q, trans = 4 * theta / gas.kappa, 2 / (1 + theta)
+    zeta = c["chi_20_20"] + q * c["chi_20_02"]
+
+    def shifted(rows: list, rate: np.ndarray) -> np.ndarray:
+        return np.moveaxis(rows, (0, 1), (-2, -1)) - rate[:, None, None] * np.eye(len(rows))
+
+    def solve(rows: list, rate: np.ndarray, vector: Any) -> np.ndarray:
+        return np.linalg.solve(shifted(rows, rate), np.transpose(vector)[..., None])[..., 0].T
+
+    stress = [[c["psi_20_20"], c["psi_20_02"]], [c["psi_02_20"], c["psi_02_02"]]]
+    heat = [
+        [c["phi_30_30"], 2 * q * c["phi_30_12"], -q * c["phi_30_12"]],
+        [c["phi_12_30"] / q, c["phi_12_12_1"], c["phi_12_12_2"]],
+        [0 * q, c["phibar_12_12_2"], c["phibar_12_12_1"]],
+    ]
+    flux = np.array([5 * (1 + a20), 3 * (1 + a11), 1 + a11 + 2.5 * a00]) / 9
+    pushed = np.array([[5], [3], [1]]) / 9
+    thermal = solve(heat, 2 * zeta, 2 * flux - pushed)
+    diffusive = solve(heat, 1.5 * zeta, flux - pushed + zeta * thermal)
+    rates = (np.linalg.eigvals(x).real.min(-1) for x in (matrix, shifted(heat, 2 * zeta)))
+    unit = np.where(np.minimum(*rates) > 0, 4.5 * trans**2, np.nan)
+    return {
+        "viscosity": solve(stress, zeta / 2, [trans, 0 * q])[0],
+        "conductivity": unit * (thermal[0] + theta * thermal[1]),
+        "diffusive_conductivity": unit * (diffusive[0] + theta * diffusive[1]),
+    }
+
+
+def steady_shear(gas: irmm.Gas) -> dict[str, np.ndarray]:
+    """Batched `solve` and `eigvals` on the 35 fourth moments. The package builds the matrices."""
+    plain = _Gas(gas.alpha, gas.beta, gas.kappa)
+    r, theta = plain.roughness, plain.beta_tilde / (1 - plain.roughness)
+    balance = EnergyBalance.of(gas)
+    table = scaled_table(plain, balance.exchange * theta, 4 / 3 * r * (1 - r))
+    second, rate = second_moments(table, False, balance.trans + theta * balance.rot)
+    decay, forcing = block(4, table, False, second | {"shear": rate})
+    names, matrix = list(decay), np.zeros((len(decay), len(decay), len(r)))
+    for i, row in enumerate(decay.values()):
+        for name, x in row.items():
+            matrix[i, names.index(name)] = x
+    matrix, forcing = (
+        np.moveaxis(matrix, -1, 0),
+        np.stack(np.broadcast_arrays(*forcing.values()), -1),
+    )
+    v4 = np.linalg.solve(matrix, forcing[..., None])[:, names.index("v4"), 0]
+    mu_min = np.linalg.eigvals(matrix).real.min(-1)
+    return {"mu_min": mu_min, "a20": np.where(mu_min > 0, 0.6 * v4 - 1, np.nan)}
 
 
 def beta0(alpha: np.ndarray, kappa: np.ndarray) -> np.ndarray:

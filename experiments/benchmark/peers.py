@@ -13,8 +13,8 @@ import irmm_jax as irmm
 from irmm_jax.backends.limits import cores
 from irmm_jax.model.coefficients import reduced_table
 from irmm_jax.model.hierarchy import axial
+from irmm_jax.model.names import OUTPUTS
 from irmm_jax.model.rates import EnergyBalance
-from irmm_jax.model.state import OUTPUTS
 
 from .taylor import Integrator, Outputs, Terms, outputs, rates
 

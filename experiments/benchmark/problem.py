@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import irmm_jax as irmm
-from irmm_jax.model.state import OUTPUTS
+from irmm_jax.model.names import OUTPUTS
 
 TIMES = np.linspace(0, 50, 26)
 LOG_TIMES = np.geomspace(0.01, 50, 26)

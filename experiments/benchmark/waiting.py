@@ -7,6 +7,9 @@ import tempfile
 import time
 from statistics import median
 
+import pandas as pd
+
+from ..coverage import film
 from .measure import Rows
 
 _ONE_MEMBER = ["-m", "irmm_jax", "relax", "--alpha=0.8", "--beta=0.5", "--times=0:50:26"]
@@ -16,17 +19,20 @@ _IMPORTS = "import click, equinox, jax, llvmlite.binding, tqdm"
 def table(_: int) -> Rows:
     """Waiting for the command"""
     yield "command", "seconds, median of 5"
-    first, later, helping, importing = [], [], [], []
+    first, later, helping, importing, fitting = [], [], [], [], []
     for _ in range(5):
         with tempfile.TemporaryDirectory() as cache:
             first.append(_wait_for(_ONE_MEMBER, cache))
             later.append(_wait_for(_ONE_MEMBER, cache))
             helping.append(_wait_for(["-m", "irmm_jax", "--help"], cache))
             importing.append(_wait_for(["-c", _IMPORTS], cache))
+            pd.DataFrame(film(0)).to_csv(data := f"{cache}/film.csv", index=False)
+            fitting.append(_wait_for(["-m", "irmm_jax", "fit", "--lab", data], cache))
     yield "`irmm --help`", median(helping)
     yield "only importing its libraries", median(importing)
     yield "one member, the first time", median(first)
     yield "one member, after that", median(later)
+    yield "`fit --lab` of two temperatures at 41 times, the first time", median(fitting)
 
 
 def _wait_for(arguments: list[str], cache: str) -> float:
