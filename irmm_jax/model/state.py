@@ -1,7 +1,7 @@
 """The state of a gas that is symmetric about its mean spin."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import equinox as eqx
@@ -20,6 +20,7 @@ ANISOTROPIC = ("stress", "spin_stress", *THIRD)
 # As a pytree every state has all twelve leaves, so that a loop can carry one from a run to the
 # next. A moment that was left out is then this number, which no moment can be.
 _LEFT_OUT = -1e30
+_FIELDS = (*STATE, "anisotropy")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -69,15 +70,15 @@ class State:
         ]
         self._fill([*values, anisotropy])
         shape = common_shape(state=self.compact())
-        if all(x is None or x.ndim for x in values):  # so that `vmap` can map over every leaf
-            object.__setattr__(self, "_blank", np.broadcast_to(_LEFT_OUT, shape))
+        mappable = all(
+            x is None or x.ndim for x in values
+        )  # `vmap` then needs an axis on each leaf
+        blank = np.broadcast_to(_LEFT_OUT, shape if mappable else ())
+        vars(self)["_blanks"] = {"a02": blank, "anisotropy": dict.fromkeys(ANISOTROPIC, blank)}
         require(concrete_part(self.compact()).domain())
 
-    _blank = np.array(_LEFT_OUT)
-
     def _fill(self, values: Sequence[Any]) -> None:
-        for field, value in zip(fields(self), values, strict=True):
-            object.__setattr__(self, field.name, value)
+        vars(self).update(zip(_FIELDS, values, strict=True), _blanks={})
 
     @classmethod
     def reached(cls, *values: Any) -> Self:
@@ -87,22 +88,22 @@ class State:
 
     def compact(self) -> "State":
         """The same for a kernel, with no leaves for what is known to be left out."""
-        return _Compact.reached(*(getattr(self, field.name) for field in fields(self)))
+        return _Compact.reached(*(getattr(self, name) for name in _FIELDS))
 
     def tree_flatten_with_keys(self) -> tuple[Any, None]:
-        blanks = {"a02": self._blank, "anisotropy": dict.fromkeys(ANISOTROPIC, self._blank)}
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
-        children = given | {name: x for name, x in blanks.items() if given[name] is None}
-        return [(jax.tree_util.GetAttrKey(name), x) for name, x in children.items()], None
+        own = vars(self)
+        children = (
+            own["_blanks"].get(name) if own[name] is None else own[name] for name in _FIELDS
+        )
+        return list(zip(map(jax.tree_util.GetAttrKey, _FIELDS), children, strict=True)), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "State":
-        state = cls.reached(*children)
+        own = vars(state := cls.reached(*children))
         stress = state.anisotropy.get("stress") if isinstance(state.anisotropy, dict) else None
         for name, x in (("a02", state.a02), ("anisotropy", stress)):
             if isinstance(x, np.ndarray) and x.size and x.dtype.kind == "f" and _is_blank(x.max()):
-                object.__setattr__(state, name, None)
-                object.__setattr__(state, "_blank", x)
+                own["_blanks"][name], own[name] = own[name], None
         return state
 
     def __eq__(self, other: object) -> Any:
@@ -177,18 +178,11 @@ class State:
         return dict(zip(ANISOTROPIC, (0 * x, x, x, x / 3, x * (5 - 2 * x) / 3), strict=True))
 
 
+@jax.tree_util.register_pytree_with_keys_class
 class _Compact(State):
-    pass
-
-
-jax.tree_util.register_pytree_with_keys(
-    _Compact,
-    lambda state: (
-        [(jax.tree_util.GetAttrKey(x.name), getattr(state, x.name)) for x in fields(state)],
-        None,
-    ),
-    lambda _, children: _Compact.reached(*children),
-)
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> State:
+        return cls.reached(*children)
 
 
 def _is_blank(x: Values) -> Flag:

@@ -14,6 +14,7 @@ from ..backends.kernel import Shared
 from ..model.checks import Values, namespace
 from ..model.gas import Gas
 from ..model.hierarchy import THIRD
+from ..model.polynomial import total
 from ..model.state import State
 from .propagator import Exponential
 from .series import Members
@@ -28,7 +29,8 @@ def origin_of(state: State, start: Values) -> Values:
     )
     numbers = state.temp_trans, state.theta, state.spin, *stresses, start
     xp = namespace(numbers)
-    return xp.stack(xp.broadcast_arrays(*map(xp.asarray, numbers)))
+    zero = xp.zeros_like(total(numbers))  # which has their common shape and sharding
+    return xp.stack([zero + x for x in numbers])
 
 
 def stress_from(origin: Values, gas: Gas, times: Values, temp_trans: Values) -> jax.Array:

@@ -54,7 +54,7 @@ class Run(Curves, Computed):
     """What `relax` returns: the eight outputs along time, and how they came about.
 
     Attributes:
-        temp_trans, temp_rot, theta, spin, a20, a02, a11, a00: of shape (*ensemble, times).
+        temp_trans, temp_rot, theta, spin, a20, a02, a11, a00: of shape `(*ensemble, times)`.
         pxx, pyy, pzz, pxy: the pressure tensor over nT_t, of that shape too.
         status: one `Status` code for each member, 0 for success.
         final: every moment at the last time, from which a run can be continued.

@@ -27,6 +27,8 @@ FUNCTIONS = {
     "vmap": jax.vmap(irmm.beta0),
     "grid": lambda a: irmm.beta0(a[:, None], np.array([0.1, 0.4, 0.6])),
     "steady_state": lambda a: irmm.steady_state(gas(a), HEATING).a02,
+    "transport": lambda a: irmm.transport(gas(a)).viscosity,
+    "steady_shear": lambda a: irmm.steady_shear(gas(a)).a20,
     "coefficients": lambda a: irmm.coefficients(gas(a)).chi_20_20,
     "collide": lambda a: irmm.collide(gas(a), X[0], X[1], X[2], X[0], X[0])[0],
     "collisional_moments": lambda a: irmm.collisional_moments(gas(a), MOMENTS).v4,

@@ -7,7 +7,9 @@ import pytest
 SCRIPT = Path(__file__).with_name("on_several_devices.py")
 GROUPS = [
     pytest.param("plain beta0 gradient vmap grid", marks=pytest.mark.slow),
-    pytest.param("relax hcs steady_state diffrax growth_rate", marks=pytest.mark.thorough),
+    pytest.param(
+        "relax hcs steady_state diffrax growth_rate state transport", marks=pytest.mark.thorough
+    ),
     pytest.param(
         "coefficients collide production_rates temperature_ratio", marks=pytest.mark.thorough
     ),

@@ -32,10 +32,9 @@ def test_a_schedules_rates_and_jumps_among_members_of_which_one_is_invalid(backw
     point, way = np.r_[np.linspace(0.3, 5, 20), rng.uniform(0.1, 1, 21), 0.7], rng.normal(size=42)
     gradient = jax.grad(loss)(point)
     assert backward_passes
-    assert gradient @ way == pytest.approx(
-        (loss(point + 1e-5 * way) - loss(point - 1e-5 * way)) / 2e-5, 1e-5
-    )
-    assert gradient @ way == pytest.approx(jax.jvp(loss, [point], [way])[1], 1e-7)
+    difference = (loss(point + 1e-5 * way) - loss(point - 1e-5 * way)) / 2e-5
+    np.testing.assert_allclose(gradient @ way, difference, 1e-5)
+    np.testing.assert_allclose(gradient @ way, jax.jvp(loss, [point], [way])[1], 1e-7)
 
 
 def test_waves_of_no_amplitude_on_a_steady_state_against_a_closed_form(backward_passes):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import reduce
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -108,7 +107,7 @@ def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
             terms = (
                 np.where(x == 0, 0, found[f"d_{y}_d_{p}"].T * x).T for p, x in posed.errors.items()
             )
-            error = np.where(np.isfinite(found[y]), abs(reduce(np.hypot, terms)), np.nan)
+            error = np.where(np.isfinite(found[y]), np.hypot.reduce([*terms], initial=0), np.nan)
             found[f"{y}_stderr"] = error.astype(found[y].dtype)
         return found
 

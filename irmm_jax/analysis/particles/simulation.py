@@ -106,7 +106,7 @@ def simulate(
         particles: how many to sample; a million by default.
         seed: a whole number, or an array of them. Each member has random numbers of its own.
         keep_particles: whether to return the final particles, at 48 bytes each.
-        model: `"hard_spheres"` collide at a rate in proportion to |σ̂·g|. τ counts a grain's
+        model: `"hard_spheres"` collide at a rate in proportion to `|σ̂·g|`. τ counts a grain's
             collisions, and on the physical clock a Maxwellian's grains have √T_t in a unit of time.
 
     >>> run = irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [0, 2], particles=4096)

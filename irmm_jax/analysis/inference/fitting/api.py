@@ -1,7 +1,6 @@
 """`fit`: the parameters of a gas, from measured curves."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,11 @@ from ....model.names import DEFAULTS, OUTPUTS, STATE
 from ...catalogue import MOST_STARTS
 from ...parameters import state_of, with_flat_rates
 from .box import FITTABLE, Box, default_bounds
-from .data import ENERGIES, TEMPERATURES, Measurements, columns_of, recorded_in
+from .data import TEMPERATURES, Measurements, columns_of, recorded_in
+from .doubts import doubts_about
 from .problem import Model
 from .report import Fit
-from .uncertainty import MISFIT, PATTERN, likeness, uncertainties
+from .uncertainty import uncertainties
 from .weighing import Effort, least_squares, weighted
 
 _LAB = ("temp_trans", "theta", "time_unit")
@@ -83,58 +83,14 @@ def fit(
     size = 8 * (16 * len(np.unique(measured.time)) + 4 * len(measured.time)) * (len(names) + 1)
     require_memory(f"{effort.starts:,} starts", effort.starts * size, "starts or times")
 
-    usual = {"augmented": lab, "clock": CLOCKS[lab], "start": measured.time.min() if lab else 0.0}
     chosen = {"augmented": augmented, "clock": clock, "start": start}
-    options = {x: own.get(x, usual[x]) if chosen[x] is None else chosen[x] for x in usual}
-    require_choice("clock", options["clock"], CLOCKS)
-    if lab and start is None and {"temp_trans", "theta"} <= set(names):
-        options["start"] = usual["start"]
-    options |= {
-        "augmented": bool(options["augmented"]),
-        "start": float(as_start(options["start"]) or 0),
-    }
-    fixed = {x: y for x, y in own.items() if x not in (*names, *usual)} | fixed
+    options = _options(chosen, own, measured.time.min() if lab else None)
+    fixed = {x: y for x, y in own.items() if x not in (*names, *options)} | fixed
     _require_complete(names, fixed)
-
+    usual = default_bounds(measured, options["start"], options["clock"] == "physical")
+    box = Box.of(names, usual | dict(bounds or {}))
     with in_float64():
-        model = _model(names, bounds or {}, measured, fixed, options, backend)
-        minima, used = least_squares(model, measured, effort, lab)
-        if not np.isfinite(minima.loss).any():
-            raise ValueError("no start within the bounds is a possible state; narrow the bounds")
-        errors_given, dof = not np.isnan(measured.error).any(), len(used.value) - len(names)
-        with stage("finding the intervals"):
-            found = uncertainties(model.box, minima, weighted(model, used), dof, errors_given)
-        if measured.earliest().get("theta") == 0:  # where it belongs
-            found["at_bound"] = tuple(name for name in found["at_bound"] if name != "theta")
-
-        best = minima.point[minima.loss.argmin()]
-        residuals = -weighted(model, used)(best[None])[0][0]
-        pattern = likeness(used, residuals)
-        doubts = [MISFIT] if found["p_value"] < 1e-3 else [PATTERN] * (pattern > 3)
-        if doubts and start is None and measured.time.min() > model.start:
-            doubts.append(
-                f"If the state holds at the first row, pass --start {measured.time.min():g}."
-            )
-        if found["converged"] and (doubts or pattern > 1):
-            with stage("trying the other clock"):
-                doubts += _other_clock(
-                    model, bounds or {}, used, found["chi2"], errors_given, effort
-                )
-
-        times = np.linspace(model.start, max(measured.time.max(), model.start + 1e-300), 201)
-        curves, ran = model.curves(best, times := np.unique(times))
-    settings = options | {
-        x: y for x, y in ({"kappa": DEFAULTS["kappa"]} | fixed).items() if x not in names
-    }
-    return Fit(
-        **found,
-        data=used,
-        curves={"time": times} | curves,
-        residuals=residuals,
-        settings=settings,
-        backend=ran,
-        doubts=tuple(doubts),
-    )
+        return _solved(Model(box, fixed, backend=backend, **options), measured, effort, lab)
 
 
 def _constants(fixed: Mapping[str, Any], heating: Heating | None) -> dict[str, float]:
@@ -179,49 +135,39 @@ def _measurements(
     return Measurements.of(columns, wanted)
 
 
-def _model(
-    names: tuple[str, ...],
-    bounds: Mapping[str, Any],
-    measured: Measurements,
-    fixed: Mapping[str, float],
-    options: Mapping[str, Any],
-    backend: str,
-) -> Model:
-    usual = default_bounds(measured, options["start"], options["clock"] == "physical")
-    return Model(Box.of(names, usual | dict(bounds)), fixed, backend=backend, **options)
+def _options(
+    chosen: Mapping[str, Any], own: Mapping[str, Any], first: float | None
+) -> dict[str, Any]:
+    """The user's choices, or else the file's, or else the defaults; `first` is a lab's start."""
+    lab = first is not None
+    found = {"augmented": lab, "clock": CLOCKS[lab], "start": 0.0}
+    found |= {name: own[name] for name in found if name in own} | ({"start": first} if lab else {})
+    found |= {name: x for name, x in chosen.items() if x is not None}
+    require_choice("augmented", found["augmented"], (False, True))
+    require_choice("clock", found["clock"], CLOCKS)
+    return found | {
+        "augmented": bool(found["augmented"]),
+        "start": float(as_start(found["start"]) or 0),
+    }
 
 
-def _other_clock(
-    model: Model,
-    bounds: Mapping[str, Any],
-    used: Measurements,
-    chi2: float,
-    errors_given: bool,
-    effort: Effort,
-) -> list[str]:
-    """A warning if the energies, which tell the clocks apart, fit the other one much better."""
-    data, names = used.only(ENERGIES), model.box.names
-    dof = len(data.value) - len(names)
-    if dof < 3:
-        return []
+def _solved(model: Model, measured: Measurements, effort: Effort, lab: bool) -> Fit:
+    minima, used = least_squares(model, measured, effort, relative=lab)
+    if not np.isfinite(minima.loss).any():
+        raise ValueError("no start within the bounds is a possible state; narrow the bounds")
+    errors_given, dof = not np.isnan(measured.error).any(), len(used.value) - len(model.box.names)
+    with stage("finding the intervals"):
+        found = uncertainties(model.box, minima, weighted(model, used), dof, errors_given)
+    if measured.earliest().get("theta") == 0:  # which is where it belongs
+        found["at_bound"] = tuple(name for name in found["at_bound"] if name != "theta")
 
-    def least(clock: str, start: float = model.start) -> float:
-        options = {"augmented": model.augmented, "clock": clock, "start": start}
-        kept = {name: ends for name, ends in bounds.items() if name != "time_unit"}
-        other = replace(
-            _model(names, kept, data, model.fixed, options, model.backend), stepped=True
-        )
-        return least_squares(other, data, Effort(8, 20, effort.seed), False)[0].loss.min()
-
-    (clock,) = set(CLOCKS) - {model.clock}
-    own, other = chi2 if len(data.value) == len(used.value) else least(model.clock), least(clock)
-    remedy = f"--clock {clock}"
-    if (first := data.time.min()) > model.start and (later := least(clock, first)) < other - 4:
-        other, remedy = later, f"{remedy} --start {first:g}"
-    if not own - other > 16 * max(other / dof, float(errors_given)):
-        return []
-    name = "physical clock" if clock == "physical" else "clock of collisions"
-    return [
-        f"The data fit the {name} much better, with chi-squared {other:.3g} against {own:.3g}; "
-        f"pass {remedy}."
-    ]
+    best = minima.point[minima.loss.argmin()]
+    residuals = -weighted(model, used)(best[None])[0][0]
+    doubts = doubts_about(model, used, residuals, found["p_value"]) if found["converged"] else ()
+    times = np.unique(np.linspace(model.start, measured.time.max(), 201))
+    curves, backend = model.curves(best, times)
+    held = {"kappa": DEFAULTS["kappa"], **model.fixed}
+    settings = {name: getattr(model, name) for name in ("augmented", "clock", "start")}
+    settings |= {name: x for name, x in held.items() if name not in model.box.names}
+    found |= dict(data=used, curves={"time": times} | curves, residuals=residuals)
+    return Fit(**found, settings=settings, backend=backend, doubts=doubts)

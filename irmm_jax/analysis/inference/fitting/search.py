@@ -107,8 +107,8 @@ def profile(
         share = np.clip((1 - low) / (high - low), 0.1, 0.9)
         trial = np.where(np.isfinite(far), near + share * (far - near), onward)
     ends = np.where(np.isnan(ends), trial, ends)
-    ends = np.where(ends >= room, side > 0, np.tile(best, 2) + side * ends).reshape(2, count)
-    reach = np.vstack([ends, *visited])
+    ends = np.where(ends >= room, side > 0, np.tile(best, 2) + side * ends)
+    reach = np.vstack([ends.reshape(2, count), *visited])
     return np.array([reach.min(0), reach.max(0)])
 
 

@@ -1,4 +1,4 @@
-"""The errors and intervals of the best fit, and the reasons to doubt it."""
+"""The errors and intervals of the best fit."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,15 +7,9 @@ import numpy as np
 from scipy import special
 
 from .box import SCALES, Box
-from .data import Measurements
 from .search import Minima, Residuals, profile
 
 _CONFIDENCE = 0.95
-MISFIT = "The model does not fit within the errors, so the intervals are too narrow."
-PATTERN = (
-    "The residuals follow a pattern: the model misses something, or the errors of neighbouring "
-    "points are correlated. The intervals may be too narrow."
-)
 
 
 def uncertainties(
@@ -78,12 +72,3 @@ def uncertainties(
             name for name, x in named(np.where(blind, 0.5, point)).items() if x in (0, 1)
         ),
     )
-
-
-def likeness(measured: Measurements, residuals: np.ndarray) -> float:
-    """By how many standard errors neighbouring residuals are alike; 0 if they are only rounding."""
-    alike = sum(residuals[own[1:]] @ residuals[own[:-1]] for own in measured.curves.values())
-    squares, sizes = residuals @ residuals, abs(measured.value)
-    misses = abs(residuals * measured.error) > 1e-6 * sizes + 1e-8 * sizes.max()
-    visible = squares > 0.1 * len(residuals) and misses.any()
-    return float(alike / squares * len(residuals) ** 0.5) if visible else 0.0

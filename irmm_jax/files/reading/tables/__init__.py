@@ -1,3 +1,4 @@
-"""The one reader of tables. `table.py` finds the `layout.py` of a text or of a `workbook.py`,
-learns from `headings.py` what each column is, and has `columns.py` turn it into numbers.
+"""The one reader of tables.
+
+Start at `table.py`, which takes a text through `layout.py`, `headings.py`, `rows.py`, `columns.py`.
 """

@@ -1,34 +1,26 @@
-"""Where the header, the rows and the cells of a table lie among its lines."""
+"""Where the header of a table lies among its lines, and how they split into cells."""
 
 import csv
-import logging
 import re
-from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ..numerals import FOOTNOTE_MARKS, PLUS_MINUS
 from ..text import lines_of
-from .headings import Role, Vocabulary
-
-Lines = Iterator[tuple[int, str]]  # each with its number
+from .headings import Vocabulary
 
 MOST_COLUMNS = 2000
 _HEADER_WITHIN = 500  # lines that are not empty
-_BATCH_CELLS = 2**15
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = ("#", "%", "!", "//")
+COMMENT = ("#", "%", "!", "//")
 _SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|NAME\?|[A-Z/0]+!)")
-_NUMBER = re.compile(r"\(?[+\-−–]?[.,]?\d")
+NUMBER = re.compile(r"\(?[+\-−–]?[.,]?\d")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-–—%°]*|units?:?|none|dimensionless|a\.?u\.?|rad|deg|min|[µμumnpkcMG]?"
     r"(m|s|g|J|K|N|Pa|Hz|eV)\^?[\d²³]?([/·* ]\S+)?|1/s|rad/s",
     re.IGNORECASE,
 )
-_NOTE = re.compile(rf"[{FOOTNOTE_MARKS}]|(notes?|sources?)\b|\S+\s+\S+\s+\S", re.IGNORECASE)
-
-_log = logging.getLogger("irmm_jax")
 
 
 class Header(NamedTuple):
@@ -40,7 +32,8 @@ class Header(NamedTuple):
     last: int  # the number of its last line, as a heading may be wrapped
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
+    """Its cells."""
     if delimiter == " ":
         line = " ".join(line.split())
     if '"' in line:
@@ -50,15 +43,17 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_blank(line: str) -> bool:
+def is_blank(line: str) -> bool:
+    """Whether no cell holds anything."""
     return not line.strip(' \t;,|"\u00a0')
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENT) and not _SPREADSHEET_ERROR.match(line)
+def is_comment(line: str) -> bool:
+    """Whether it begins with a mark for one."""
+    return line.lstrip().startswith(COMMENT) and not _SPREADSHEET_ERROR.match(line)
 
 
-def _is_open(line: str, delimiters: str) -> bool:
+def is_open(line: str, delimiters: str) -> bool:
     """Whether it ends inside a quoted cell, which may hold line breaks."""
     return line.count('"') % 2 == 1 and bool(re.search(rf'(^|[{delimiters}])\s*+"', line))
 
@@ -66,7 +61,7 @@ def _is_open(line: str, delimiters: str) -> bool:
 def find_header(path: Path, text: str, vocabulary: Vocabulary) -> Header:
     """The line that names the most known columns and, best of all, has numbers beneath them."""
     numbered = enumerate(lines_of(text), 1)
-    filled = list(islice((x for x in numbered if not _is_blank(x[1])), _HEADER_WITHIN))
+    filled = list(islice((x for x in numbered if not is_blank(x[1])), _HEADER_WITHIN))
     if not filled:
         raise ValueError(f"{path} is empty")
     if max(len(line) for _, line in filled) > csv.field_size_limit():
@@ -75,23 +70,23 @@ def find_header(path: Path, text: str, vocabulary: Vocabulary) -> Header:
     for n, (number, line) in enumerate(filled):
         if best is not None and best_score[0] and number > best.last + 20:
             break
-        last, below = number, [x for x in filled[n + 1 : n + 60] if not _is_comment(x[1])]
+        last, below = number, [x for x in filled[n + 1 : n + 60] if not is_comment(x[1])]
         for _ in range(7):
-            if below and len(line + below[0][1]) < 10_000 and _is_open(line, "".join(_DELIMITERS)):
+            if below and len(line + below[0][1]) < 10_000 and is_open(line, "".join(_DELIMITERS)):
                 last, more = below.pop(0)
                 line += " " + more
         for delimiter in _DELIMITERS:
             # numpy.savetxt writes the header as a comment.
-            cells = _split(line.lstrip(" ").lstrip("#%!/"), delimiter)
+            cells = split(line.lstrip(" ").lstrip("#%!/"), delimiter)
             found = [
                 k
                 for k, x in enumerate(cells[:MOST_COLUMNS])
-                if not _NUMBER.match(x) and vocabulary.knows(x)
+                if not NUMBER.match(x) and vocabulary.knows(x)
             ]
-            rows = [_split(x, delimiter) for _, x in below[:2]] if found else []
+            rows = [split(x, delimiter) for _, x in below[:2]] if found else []
             rows = rows[1:] if rows and are_units(rows[0], found) else rows[:1]
-            fed = any(k < len(row) and _NUMBER.match(row[k]) for row in rows for k in found)
-            score = fed, len(found), any(len(x) == len(cells) for x in rows), not _is_comment(line)
+            fed = any(k < len(row) and NUMBER.match(row[k]) for row in rows for k in found)
+            score = fed, len(found), any(len(x) == len(cells) for x in rows), not is_comment(line)
             if found and (score > best_score or (score == best_score and not score[3])):
                 best, best_score = Header(number, delimiter, cells, last), score
     if best is None:
@@ -108,126 +103,5 @@ def find_header(path: Path, text: str, vocabulary: Vocabulary) -> Header:
 def are_units(cells: Sequence[str], known: Sequence[int]) -> bool:
     """Whether a row below the header holds units, and so is no material that lacks its values."""
     named = [cells[k] for k in (0, *known) if k < len(cells)]
-    numbers = any(_NUMBER.match(x) and not _UNIT.fullmatch(x) for x in cells)
+    numbers = any(NUMBER.match(x) and not _UNIT.fullmatch(x) for x in cells)
     return not numbers and all(map(_UNIT.fullmatch, named))
-
-
-class Rows:
-    """The rows below a header, as batches of columns."""
-
-    def __init__(self, path: Path, text: str, header: Header, roles: list[Role | None]) -> None:
-        self.path, self.header, self.roles = path, header, roles
-        self.lines = islice(enumerate(lines_of(text), 1), header.last, None)
-        self.known = [k for k, role in enumerate(roles) if role]
-        self.units = [""] * len(roles)
-        self._begun = self._after_blank = False
-        self._note: int | None = None  # the line on which the footnotes began
-
-    def __iter__(self) -> Iterator[tuple[Sequence[int], list[Sequence[str]]]]:
-        """The line of each row in a batch, and its columns."""
-        size = _BATCH_CELLS // len(self.roles)
-        while batch := list(islice(self.lines, size)):
-            inside = self._begun and self._note is None and len(batch) == size
-            if inside and (columns := self._plain([line for _, line in batch])):
-                self._after_blank = False
-                yield range(batch[0][0], batch[-1][0] + 1), columns
-            elif rows := list(self._one_by_one(iter(batch))):
-                numbers, cells = zip(*rows, strict=True)
-                yield numbers, list(zip(*cells, strict=True))
-        if self._note is not None:
-            _log.info(f"{self.path}: the text from line {self._note} on was read as a footnote.")
-
-    def _plain(self, lines: list[str]) -> list[Sequence[str]] | None:
-        """The columns at once, if every line is a full row with nothing special about it."""
-        block, width, delimiter = "\n".join(lines), len(self.roles), self.header.delimiter
-        if any(mark in block for mark in ('"', *_COMMENT)):
-            return None
-        if delimiter == " ":
-            cells, widths = block.split(), {len(line.split()) for line in lines}
-        else:
-            cells = block.replace("\n", delimiter).split(delimiter)
-            widths = {line.count(delimiter) + 1 for line in lines}
-            cells = cells if block.isascii() and " " not in block else list(map(str.strip, cells))
-        columns: list[Sequence[str]] = [cells[k::width] for k in range(width)]
-        return (
-            columns if widths == {width} and not any("" in columns[k] for k in self.known) else None
-        )
-
-    def _one_by_one(self, batch: Lines) -> Iterator[tuple[int, list[str]]]:
-        width = len(self.roles)
-        for number, line in batch:
-            if _is_blank(line):
-                self._after_blank = True
-                continue
-            if _is_comment(line):
-                self._require_no_name(number, line)
-                continue
-            cells = self._cells(number, line, chain(batch, self.lines))
-            padded = cells[:width] + [""] * (width - len(cells))
-            first, self._begun = not self._begun, True
-            if first and are_units(cells, self.known):
-                self.units = [x.strip("()[] ") for x in padded]
-                _log.info(f"{self.path}: line {number} was read as units.")
-            elif not first and self._is_note(cells):
-                self._note = self._note or number
-            elif self._note is not None:
-                raise ValueError(
-                    f"{self.path}, line {self._note}: text among the rows must begin with #"
-                )
-            else:
-                self._require_width(number, cells)
-                yield number, padded
-            self._after_blank = False
-
-    def _cells(self, number: int, line: str, rest: Lines) -> list[str]:
-        delimiter = self.header.delimiter
-        while '"' in line and _is_open(line, delimiter):
-            _, more = next(rest, (0, None))
-            if more is None or len(line) + len(more) >= csv.field_size_limit():
-                raise ValueError(f"{self.path}, line {number}: a quotation mark is never closed")
-            line += "\n" + more
-        if "#" in line and (self.roles[-1] or delimiter == " "):
-            line = re.sub(r'(?<=\s)#[^"\t;,]*+$', "", line)
-        if delimiter == " ":
-            line = "±".join(part.strip() for part in PLUS_MINUS.split(line))
-        try:
-            return _split(line, delimiter)
-        except csv.Error as error:
-            raise ValueError(f"{self.path}, line {number}: {error}") from None
-
-    def _is_note(self, cells: list[str]) -> bool:
-        """Prose, with no number where the numbers go."""
-        prose = " ".join(filter(None, cells))
-        if self.header.delimiter == " " and len(cells) != len(self.roles):
-            numbers = sum(bool(_NUMBER.match(x)) for x in cells) >= len(cells) / 2
-        else:
-            numbers = any(
-                k < len(cells) and _NUMBER.match(cells[k]) and not re.search("[a-z]{3}", cells[k])
-                for k in self.known
-            )
-        apart = self._note is not None or (self._after_blank and " " in prose)
-        full = self.header.delimiter != " " and all(k < len(cells) and cells[k] for k in self.known)
-        return not numbers and (apart or (not full and bool(_NOTE.match(prose))))
-
-    def _require_no_name(self, number: int, line: str) -> None:
-        cells = _split(line, self.header.delimiter) if '"' not in line else []
-        if (
-            not self.roles[0]
-            and len(cells) == len(self.roles) > 1
-            and re.match(r"\W+\w", cells[0].split()[0])
-        ):
-            raise ValueError(
-                f"{self.path}, line {number}, column 1: {cells[0]!r} may be a name or begin a "
-                "comment; put a name in quotes, and a space after a comment's mark"
-            )
-
-    def _require_width(self, number: int, cells: list[str]) -> None:
-        header, width = self.header, len(self.roles)
-        needed = width - next(k for k, cell in enumerate(reversed(header.cells)) if cell)
-        if any(cells[width:]) or len(cells) < needed:
-            split_numbers = header.delimiter == "," and cells[width:]
-            hint = "; decimal commas need another separator" if split_numbers else ""
-            raise ValueError(
-                f"{self.path}, line {number}, column {min(len(cells), width) + 1}: {len(cells)} "
-                f"cells, but the header on line {header.line} has {needed}{hint}"
-            )

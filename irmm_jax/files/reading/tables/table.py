@@ -15,7 +15,8 @@ from ..spelling import canonical, unit_of
 from ..text import decoded, read_bytes
 from .columns import Column, decimal_mark
 from .headings import Role, Vocabulary
-from .layout import Header, Rows, find_header
+from .layout import Header, find_header
+from .rows import Rows
 from .workbook import is_workbook, sheet_text
 
 SIZE_LIMIT = 128 * 2**20
