@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -156,10 +157,10 @@ class Scan:
         arrays[name][slice(*self.chunking.span(chunk))] = values
 
     @cached_property
-    def _missing(self) -> list[int]:
+    def _missing(self) -> Sequence[int]:
         if self.store and self.resuming:
             return self.store.missing()
-        return list(range(len(self.chunking)))
+        return range(len(self.chunking))
 
     def _members_in(self, chunk: int) -> int:
         return len(range(*self.chunking.span(chunk)))
