@@ -16,7 +16,7 @@ from .peers import HAS_HEYOKA
 from .problem import TIMES, ensemble, error, outputs
 from .taylor import Integrator
 
-SHEAR, _TOLERANCE = 0.5, 1e-9
+SHEAR, _TOLERANCE = 0.5, 1e-12  # the tolerance at which heyoka errs as much as `relax`
 
 
 def table(size: int) -> Rows:
@@ -50,7 +50,7 @@ def _transients(size: int) -> tuple:
     cooling = -np.log(np.asarray(exact["temp_trans"][:, -1])) / TIMES[-1]
     hierarchy = planar.planar(False, ("shear",))
     terms = {x: [[y for y in m if y != "shear"] for m in row] for x, row in hierarchy.rows.items()}
-    integrator = Integrator(terms, _TOLERANCE, cores(), compact=True)
+    integrator = Integrator(terms, _TOLERANCE, cores())
 
     def inputs(part: slice) -> tuple[Any, ...]:
         rows = hierarchy.evaluated(

@@ -120,3 +120,10 @@ irmm.hcs(irmm.Gas(0.5, -1), backend="llvm")
     done = subprocess.run(line, env=os.environ, capture_output=True, text=True, check=False)
     assert done.stdout.split() == ["xla", "0.125"]
     assert "llvmlite does not work here" in done.stderr
+
+
+def test_a_call_survives_the_loss_of_its_driver_from_the_cache(monkeypatch):
+    """That is what happens to all but one of the threads that make their first call together."""
+    monkeypatch.setattr(llvm, "_driver", llvm._driver.__wrapped__)
+    alpha = np.linspace(0, 0.9, 100)
+    assert irmm.hcs(irmm.Gas(alpha, -1.0)).zeta == pytest.approx((1 - alpha**2) / 6)

@@ -150,9 +150,10 @@ class _Compiled:
             chosen_rows = [(numbers[n:].ctypes.data, 0) for n in range(len(choice))]
             rows = np.array(given + chosen_rows, np.int64), np.array([row(*x) for x in outputs])
             tables.append((*rows, numbers))
-        drive = _driver(dtype, self.lanes, self.processor)[0]
+        # Threads that ask at once each get a driver, and the cache keeps only one alive.
+        drive, its_code = _driver(dtype, self.lanes, self.processor)
 
-        def call(start: int, stop: int, _keep: Any = space) -> None:
+        def call(start: int, stop: int, _keep: Any = (space, its_code)) -> None:
             listed = None if chosen is None else chosen.ctypes.data
             work_space = code.address, slots, columns, hints.ctypes.data
             for sources, targets, _ in tables:

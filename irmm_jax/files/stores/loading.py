@@ -1,6 +1,7 @@
 """`load`, which opens a result in any of the formats."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import xarray
@@ -39,8 +40,7 @@ def load(path: str | Path) -> xarray.Dataset:
 
                 dataset = xarray.open_dataset(open_guarded(str(path)), engine="zarr")
             else:
-                with HDF5:
-                    dataset = xarray.open_dataset(path, engine="netcdf4", lock=_SharedLock())
+                dataset = _open_netcdf(path)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not a result of irmm: {error}") from error
     version = dataset.attrs.get("format_version", FORMAT_VERSION)
@@ -57,6 +57,19 @@ def load(path: str | Path) -> xarray.Dataset:
 def as_dataset(results: Labelled | str) -> xarray.Dataset:
     """Results that are in memory, or in the store of that name."""
     return load(results) if isinstance(results, str) else results.to_xarray()
+
+
+def _open_netcdf(path: str | Path) -> xarray.Dataset:
+    with HDF5:
+        opened = xarray.open_dataset(path, engine="netcdf4", lock=_SharedLock())
+    dataset = opened.copy()
+    dataset.set_close(partial(_close, opened))  # older versions of xarray close without the lock
+    return dataset
+
+
+def _close(dataset: xarray.Dataset) -> None:
+    with HDF5:
+        dataset.close()
 
 
 class _SharedLock:
