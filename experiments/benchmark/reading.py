@@ -28,12 +28,13 @@ def table(_: int) -> Rows:
             calls = {
                 "ours": partial(irmm.measure, dump),
                 "theirs": partial(pd.read_csv, plain, sep=" "),
+                "serial": partial(_read_on_one_core, plain),
             }
-            ours, theirs = (timing.seconds for timing in race(calls, 3).values())
+            ours, theirs, serial = (timing.seconds for timing in race(calls, 3).values())
             yield (
                 f"`measure`, {frames:,} frames of {grains:,}",
                 ours,
-                ratio(ours, theirs, "`pandas.read_csv`"),
+                f"{ratio(ours, theirs, '`read_csv`')}; {ours / serial:.2f}× that on one core",
             )
 
         for what, (header, row) in _TABLES.items():
@@ -49,6 +50,12 @@ def table(_: int) -> Rows:
                     found["seconds"],
                     f"{extra:.1f}× its size in memory",
                 )
+
+
+def _read_on_one_core(path: Path) -> pd.DataFrame:
+    """Given a path instead, pandas 3.1 uses all cores."""
+    with path.open("rb") as file:
+        return pd.read_csv(file, sep=" ")
 
 
 def _write_dump(folder: Path, grains: int, frames: int) -> tuple[Path, Path]:

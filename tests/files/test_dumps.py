@@ -116,3 +116,25 @@ def test_a_table_of_particles_gives_the_same():
 def test_what_cannot_be_measured_is_refused(content, message):
     with pytest.raises(ValueError, match=message):
         measure(content)
+
+
+@pytest.mark.parametrize("end", ["\n", " \n\n", "\t\n \n"])
+def test_frames_that_are_read_together_give_what_each_gives_alone(end):
+    texts = [frame(k, 300 + k // 3, radius=0.25 + (k == 4)).replace(" \n", end) for k in range(6)]
+    alone = xarray.concat([measure(text) for text in texts], "time", data_vars="minimal")
+    xarray.testing.assert_allclose(measure("".join(texts)), alone, 1e-9)
+    assert measure("".join(texts)[:-900]).sizes["time"] == 5
+
+
+@pytest.mark.parametrize(
+    "changes", [dict(vy=np.inf), dict(radius=-1), dict(vz=0, omegax=0, omegay=0)], ids=range(3)
+)
+def test_a_fault_among_frames_that_are_read_together_is_placed(changes):
+    with pytest.raises(ValueError, match="step 1:"):
+        measure(frame(0, 300) + frame(1, 300, **changes) + frame(2, 300))
+
+
+def test_the_shortest_rows_are_not_read_past_their_end():
+    head = "ITEM: TIME\n{}\nITEM: NUMBER OF ATOMS\n200\nITEM: ATOMS vx vy vz omegax omegay omegaz\n"
+    text = "".join(head.format(k) + f"{k} {k} {k} 1 1 1\n0 0 0 1 1 1\n" * 100 for k in (2, 4))
+    assert measure(text, diameter=1).temp_trans.values == pytest.approx([1, 4])

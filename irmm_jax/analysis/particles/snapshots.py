@@ -17,13 +17,20 @@ class Snapshot(NamedTuple):
     covariance: np.ndarray  # of those means
 
     @classmethod
-    def of(cls, velocity: np.ndarray, spin: np.ndarray) -> "Snapshot":
-        """From √m v and √I ω, each of shape (3, grains). The mean velocity is taken out."""
-        each = of_each_grain(list(velocity - velocity.mean(1, keepdims=True)), list(spin))
-        values, count = np.array(list(each.values())), velocity.shape[1]
-        means = values.mean(1)
-        values -= means[:, None]
-        return cls(dict(zip(each, means, strict=True)), values @ values.T / (count * (count - 1)))
+    def each_of(cls, velocity: list[np.ndarray], spin: list[np.ndarray]) -> list["Snapshot"]:
+        """From the components of √m v and √I ω, each of shape (frames, grains).
+
+        The mean velocity is taken out.
+        """
+        each = of_each_grain([x - x.mean(1, keepdims=True) for x in velocity], spin)
+        values, count = np.stack(list(each.values()), 1), spin[0].shape[1]
+        means = values.mean(2)
+        values -= means[..., None]
+        covariances = values @ values.mT / (count * (count - 1))
+        return [
+            cls(dict(zip(each, x, strict=True)), covariance)
+            for x, covariance in zip(means.tolist(), covariances, strict=True)
+        ]
 
 
 def outputs_of(

@@ -17,7 +17,7 @@ from ...model.checks import Range, as_real, require, require_known
 from ...model.gas import Gas
 from ...model.labels import attributes
 from ...model.status import Status
-from .dumps import COLUMNS, Frame, read_dump
+from .dumps import COLUMNS, Frames, Stamp, read_dump
 from .tables.table import Reading, read_table
 from .text import open_stream
 
@@ -73,10 +73,11 @@ def measure(
     counted = False
     for path in paths:
         with stage(f"reading {path.name}") as progress:
-            for frame in _frames(path, Reading(columns=columns or {}, **reading)):
-                counted |= frame.time is None and frame.step is not None
-                time = (frame.step or 0) * (timestep or 1) if frame.time is None else frame.time
-                found.append((time, frame.where, _snapshot(frame, grains)))
+            for frames in _frames(path, Reading(columns=columns or {}, **reading)):
+                for stamp, snapshot in zip(frames.stamps, _snapshots(frames, grains), strict=True):
+                    counted |= stamp.time is None and stamp.step is not None
+                    time = (stamp.step or 0) * (timestep or 1) if stamp.time is None else stamp.time
+                    found.append((time, stamp.where, snapshot))
                 progress.name = f"{len(found):,} frames read"
     if not found:
         raise ValueError(f"there is no whole frame with grains in {', '.join(map(str, paths))}")
@@ -85,7 +86,7 @@ def measure(
     return _dataset(_in_order(found), grains.kappa)
 
 
-def _frames(path: Path, reading: Reading) -> Iterator[Frame]:
+def _frames(path: Path, reading: Reading) -> Iterator[Frames]:
     with open_stream(path, reading.encoding) as file:
         if b"item:" in file.buffer.peek(4096).replace(b"\0", b"").lower():  # type: ignore[attr-defined]
             yield from read_dump(path, file, reading.columns)
@@ -96,16 +97,31 @@ def _frames(path: Path, reading: Reading) -> Iterator[Frame]:
     times = table.numbers[clock] if clock else np.zeros(len(table))
     order = np.argsort(times, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(times[order])) + 1):
-        own, when = {name: x[rows] for name, x in table.numbers.items()}, float(times[rows[0]])
+        own, when = (
+            {name: x[None, rows] for name, x in table.numbers.items()},
+            float(times[rows[0]]),
+        )
         clocks = (None, when) if clock == "time" else (when if clock else None, None)
-        yield Frame(table.where(rows[0]), clocks[0], clocks[1], own)
+        yield Frames([Stamp(table.where(rows[0]), clocks[0], clocks[1])], own)
 
 
-def _snapshot(frame: Frame, grains: _Grains) -> Snapshot:
-    columns, where = frame.columns, frame.where
+def _snapshots(frames: Frames, grains: _Grains) -> list[Snapshot]:
+    try:
+        return Snapshot.each_of(*_scaled(frames.columns, frames.stamps[0].where, grains))
+    except ValueError:  # one by one they may pass, or else show which is at fault
+        alone = (
+            _scaled({name: x[k, None] for name, x in frames.columns.items()}, stamp.where, grains)
+            for k, stamp in enumerate(frames.stamps)
+        )
+        return [Snapshot.each_of(*x)[0] for x in alone]
+
+
+def _scaled(columns: dict[str, np.ndarray], where: str, grains: _Grains) -> tuple[list, list]:
+    """The components of √m v and √I ω."""
     missing = [name for name in COLUMNS[:6] if name not in columns]
-    flat = not any(columns[x].any() for x in ("vz", "omegax", "omegay") if x in columns)
-    if flat and all(name in columns and columns[name].any() for name in ("vx", "vy")):
+    moving = (columns[x].any(1) if x in columns else np.False_ for x in COLUMNS[:5])
+    vx, vy, vz, omegax, omegay = moving
+    if np.any(vx & vy & ~(vz | omegax | omegay)):
         raise ValueError(
             f"{where}: the run is two-dimensional, and the model is one of spheres in three"
         )
@@ -114,17 +130,15 @@ def _snapshot(frame: Frame, grains: _Grains) -> Snapshot:
             f"{where}: there is no column {', '.join(missing)}; dump it, or name its heading "
             f"with --column {missing[0]}=HEADING"
         )
-    if len(columns["vx"]) < 2:
+    if columns["vx"].shape[1] < 2:
         raise ValueError(f"{where}: one grain has no temperature")
     sizes = 2 * columns["radius"] if "radius" in columns else columns.get("diameter")
     diameter = _common(where, "diameter", sizes, grains.diameter)
     if diameter is None:
         raise ValueError(f"{where}: there is no column radius or diameter; pass --diameter")
     root = (_common(where, "mass", columns.get("mass"), grains.mass) or 1.0) ** 0.5
-    velocity, omega = (
-        np.array([columns[x] for x in names]) for names in (COLUMNS[:3], COLUMNS[3:6])
-    )
-    return Snapshot.of(root * velocity, root * grains.kappa**0.5 * diameter / 2 * omega)
+    arm = root * grains.kappa**0.5 * diameter / 2
+    return [root * columns[x] for x in COLUMNS[:3]], [arm * columns[x] for x in COLUMNS[3:6]]
 
 
 def _common(where: str, name: str, column: np.ndarray | None, given: float | None) -> float | None:
