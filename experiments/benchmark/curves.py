@@ -49,8 +49,13 @@ def _work_and_precision(size: int) -> dict[str, Points]:
 def _cost_and_size() -> dict[int, float]:
     """The seconds of a plain call, for every power of ten whose output fits in memory."""
     room = psutil.virtual_memory().available / (1.25 * 8 * 8 * len(TIMES))
+
+    def call(gas: irmm.Gas, state: irmm.State) -> None:
+        """It keeps no result, as two of the largest would not fit."""
+        jax.block_until_ready(irmm.relax(gas, state, TIMES))
+
     return {
-        n: timed(partial(irmm.relax, *ensemble(n), TIMES), 5 if n < 10**7 else 1).seconds
+        n: timed(partial(call, *ensemble(n)), 5 if n < 10**7 else 1).seconds
         for n in (10**power for power in range(8))
         if n < room
     }
