@@ -1,5 +1,6 @@
 """The devices on which a call runs, and how its members are spread over them."""
 
+import gc
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -66,6 +67,7 @@ def require_room(device: Any, size: int) -> float:
     if device is None or device.platform == "cpu":
         if size < _NOT_WORTH_ASKING:
             return math.inf
+        gc.collect(0)  # at which JAX lets go of earlier results that were dropped
         place, free = "memory", free_memory()
     elif "bytes_limit" in (stats := device.memory_stats() or {}):
         place, free = f"the memory of {device}", stats["bytes_limit"] - stats["bytes_in_use"]

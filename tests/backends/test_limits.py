@@ -1,6 +1,11 @@
+import weakref
+
+import jax
+import numpy as np
 import pytest
 
-from irmm_jax.backends import limits
+from irmm_jax.backends import devices, limits
+from irmm_jax.backends.threads import aligned_empty
 
 
 @pytest.fixture
@@ -41,3 +46,12 @@ def test_groups_of_version_one(groups):
 def test_affinity_alone(groups):
     groups("0::/", {})
     assert limits.cores() == 16
+
+
+def test_a_result_that_was_dropped_does_not_count_against_the_next(monkeypatch):
+    array = aligned_empty((2**20,), np.int32)
+    alive = weakref.ref(array.base)
+    jax.device_put(array, may_alias=True).block_until_ready()
+    monkeypatch.setattr(devices, "free_memory", lambda: 0 if alive() is not None else 2**40)
+    del array
+    assert devices.require_room(None, 2**39) == 2**39
