@@ -12,6 +12,9 @@ import numpy as np
 Value = str  # the name of a register, or a constant
 Typed = tuple[str, Value]
 
+# Left to itself, LLVM would split 512-bit vectors in two, and spill them across two cache lines.
+_ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "stackrealign"'
+
 
 class Writer:
     """One module with one function."""
@@ -29,8 +32,7 @@ class Writer:
 
     def module(self, name: str, arguments: str) -> str:
         """The text of the module."""
-        # Left to itself, LLVM would split 512-bit vectors in two.
-        head = f'define void @{name}({arguments}) nounwind "min-legal-vector-width"="512" {{'
+        head = f"define void @{name}({arguments}) {_ATTRIBUTES} {{"
         return "\n".join([*self._globals, head, "entry:", *self._stack, *self._lines, "ret void }"])
 
     def vector_of(self, element: str) -> str:
