@@ -17,7 +17,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from ..model.arithmetic import float_type
-from ..model.checks import Values, common_shape
+from ..model.checks import Values, common_shape, is_traced
 from ..model.polynomial import total
 from .devices import placement
 from .dispatch import choose, run
@@ -43,7 +43,11 @@ class Ensemble(NamedTuple):
 
     def solve(self) -> Results:
         """The results; open to `jit`, `vmap` and every kind of differentiation."""
-        return _solve(Work(self.kernel), self.backend, *self._inputs())[0]
+        inputs = self._inputs()
+        # The rule for derivatives would take a quarter of a small call's time. Inside `jit`, even
+        # a constant is traced.
+        solve = _solve if is_traced(inputs, jax.device_put(np.int8(0))) else _placed
+        return solve(Work(self.kernel), self.backend, *inputs)[0]
 
     def values(self) -> Results:
         """The same for concrete inputs, sooner, in arrays that may be NumPy's."""
@@ -76,12 +80,14 @@ class Ensemble(NamedTuple):
             return jax.tree.map(cast, (self.members, self.shared))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solve(work: Work, backend: str, members: Any, shared: Shared) -> list[Results]:
+def _placed(work: Work, backend: str, members: Any, shared: Shared) -> list[Results]:
     results = run(work, backend, members, shared)
     if not isinstance(status := results[0]["status"], np.ndarray):
         return results
     return jax.device_put(results, placement(status.shape, members), may_alias=True)
+
+
+_solve = jax.custom_jvp(_placed, nondiff_argnums=(0, 1))
 
 
 @partial(_solve.defjvp, symbolic_zeros=True)

@@ -160,12 +160,12 @@ class Spec:
         return {f"{name}_t" if name in taken else name: name for name in self.outputs}
 
     def members(self, start: int, stop: int) -> dict[str, Any]:
-        """The parameters of these members, counted in C order."""
+        """The parameters of these members, counted in C order. A fixed one is not repeated."""
         member = np.arange(start, stop)
         index = iter(np.unravel_index(member, self.shape or (1,)))
         columns = self._rows(next(index)) if self.points else {}
         axes = {name: x[next(index)] for name, x in self.axes.items()}
-        fixed = {name: np.broadcast_to(x, member.shape) for name, x in self.fixed.items()}
+        fixed = {name: np.full(1, x) for name, x in self.fixed.items()}
         return fixed | columns | axes | {"member": member}
 
 

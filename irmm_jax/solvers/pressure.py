@@ -4,7 +4,7 @@ Its stress is wanted seldom, and would add an eighth to the propagator's output.
 the few numbers that it began with, and solves for the stress when that is asked for.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,41 +14,29 @@ from ..backends.kernel import Shared
 from ..model.checks import Values, namespace
 from ..model.gas import Gas
 from ..model.hierarchy import THIRD
-from ..model.polynomial import total
 from ..model.state import State
 from .propagator import Exponential
 from .series import Members
 
 
-def origin_of(state: State, start: Values) -> Values:
-    """All that the stress depends on, in one array."""
-    stresses = (
-        (state.scaled()[name] for name in ("stress", "spin_stress"))
-        if state.anisotropy
-        else (0.0, state.spin)
-    )
-    numbers = state.temp_trans, state.theta, state.spin, *stresses, start
-    xp = namespace(numbers)
-    zero = xp.zeros_like(total(numbers))  # which has their common shape and sharding
-    return xp.stack([zero + x for x in numbers])
+def origin_of(state: State, start: Values) -> tuple[Values, ...]:
+    """All that the stress depends on."""
+    scaled = state.scaled() if state.anisotropy else {"stress": 0.0, "spin_stress": state.spin}
+    numbers = state.temp_trans, state.theta, state.spin, scaled["stress"], scaled["spin_stress"]
+    return tuple(namespace(x).asarray(x) for x in (*numbers, start))
 
 
-def stress_from(origin: Values, gas: Gas, times: Values, temp_trans: Values) -> jax.Array:
+def stress_from(origin: Sequence[Values], gas: Gas, times: Values, temp_trans: Values) -> jax.Array:
     """The scaled stress. Heating changes only its scale."""
     if times.ndim > 1:  # the run has come out of `vmap`
         return jax.vmap(stress_from)(origin, gas, times, temp_trans)
     level, theta, spin, stress, spin_stress, start = origin
-    others: dict[str, Any] = dict.fromkeys(THIRD, 0.0) | {
-        "stress": stress,
-        "spin_stress": spin_stress,
-    }
+    others = dict.fromkeys(THIRD, 0.0) | {"stress": stress, "spin_stress": spin_stress}
     state = State.reached(level, theta, spin, 0.0, 0.0, 0.0, 0.0, others).compact()
-    shared = Shared(times - start.ravel()[0])
-    free = Ensemble(Exponential(stress=True), Members(gas, state), shared).solve()["series"]
-    cold = temp_trans == 0
-    return free["stress"] * jnp.where(
-        cold, 1.0, free["temp_trans"] / jnp.where(cold, 1.0, temp_trans)
-    )
+    problem = Ensemble(Exponential(stress=True), Members(gas, state), Shared(times - start))
+    free, cold = problem.solve()["series"], temp_trans == 0
+    cooled = jnp.where(cold, 1.0, free["temp_trans"] / jnp.where(cold, 1.0, temp_trans))
+    return free["stress"] * cooled
 
 
 def axial_pressure(name: str, stress: jax.Array) -> jax.Array:

@@ -76,7 +76,7 @@ class Run(Curves, Computed):
     clock: str = eqx.field(static=True)
     moments: Moments | None = None
     _tau: jax.Array | None = None
-    _pressure: dict[str, jax.Array] = eqx.field(default_factory=dict, repr=False)
+    _pressure: dict[str, Any] = eqx.field(default_factory=dict, repr=False)
 
     def _component(self, name: str) -> jax.Array:
         if self.moments is not None:

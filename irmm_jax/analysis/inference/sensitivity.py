@@ -75,11 +75,13 @@ def sensitivity_of(
         for ensemble, inputs in problems:
             solved, columns = ensemble.jacobian(list(inputs.values()))
             found |= base.unpack(solved)
-            for (p, x), column in zip(inputs.items(), map(base.unpack, columns), strict=True):
-                for y in wanted:
-                    slope = _tidy(np.asarray(column[y]), np.asarray(found[y]), found["status"])
-                    slope = _elastic(slope, x, found[y]) if elasticity else slope
-                    found[f"{d}_{y}_{d}_{p}"] = slope
+            for y in wanted:
+                slopes = [np.asarray(base.unpack(column)[y]) for column in columns]
+                slopes = _tidy(slopes, np.asarray(found[y]), found["status"])
+                for (p, x), slope in zip(inputs.items(), slopes, strict=True):
+                    found[f"{d}_{y}_{d}_{p}"] = (
+                        _elastic(slope, x, found[y]) if elasticity else slope
+                    )
         return found
 
     options = {**base.options, "of": of, "wrt": list(varied), "elasticity": bool(elasticity)}
@@ -114,12 +116,12 @@ def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
     return replace(base, outputs=names, pose=pose, solve=solve, unpack=dict)
 
 
-def _tidy(slope: np.ndarray, value: np.ndarray, status: Any) -> np.ndarray:
-    """A value that is missing has no slope."""
+def _tidy(slopes: list[np.ndarray], value: np.ndarray, status: Any) -> list[np.ndarray]:
+    """A value that is missing has no slopes."""
     failed = (
         np.any(np.asarray(status)) or value.ndim == np.ndim(status) or np.isnan(value[..., 0]).any()
     )
-    return np.where(np.isfinite(value), slope, np.nan) if failed else slope
+    return [np.where(np.isfinite(value), x, np.nan) for x in slopes] if failed else slopes
 
 
 def _elastic(slope: np.ndarray, parameter: np.ndarray, value: Any) -> np.ndarray:

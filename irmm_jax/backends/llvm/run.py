@@ -86,10 +86,10 @@ class _Compiled:
             for outputs, doubt in zip(passes.values(), doubts, strict=True):
                 outputs.append((doubt, len(self.program.outputs) - 1))
 
-        def serve(first: int, tasks: Tasks) -> None:
+        def serve(tasks: Tasks) -> None:
             call = self._prepare(inputs, times, chosen, passes)
             for start, stop in tasks:
-                call(first + start, first + stop)
+                call(start, stop)
 
         trial, each = 0, math.inf  # the seconds for a member
 
@@ -102,7 +102,7 @@ class _Compiled:
                 yield start, trial
                 each = (time.perf_counter() - began) / (trial - start)
 
-        serve(0, first_tasks())
+        serve(first_tasks())
         if not size:
             return doubts
         ahead = each * max(trial, size / cores())
@@ -112,7 +112,7 @@ class _Compiled:
             self.code = machine.load(self.translation.text, self.processor, optimised=True)
             self.optimised = True
         task = self.lanes * math.ceil(_TASK_SECONDS / each / self.lanes)
-        share(serve, [trial] * cores(), size - trial, task)
+        share(serve, range(trial, size), task)
         return doubts
 
     def _outputs(

@@ -9,7 +9,6 @@ import numpy as np
 from ...model.checks import common_shape, namespace
 from ..devices import explaining_exhaustion, is_local, local_devices, placement, require_room
 from ..kernel import Results, Shared, Work
-from ..limits import cores
 from ..progress import stage
 from ..threads import Tasks, aligned_empty, share
 from .blocks import member_bytes, solve_flat
@@ -64,10 +63,10 @@ def _in_threads(work: Work, shape: tuple[int, ...], members: Any, shared: Shared
         chosen = np.minimum(np.arange(start, start + task), size - 1)
         return jax.tree.map(lambda x: x[chosen], flat)
 
-    def serve(first: int, tasks: Tasks) -> None:
+    def serve(tasks: Tasks) -> None:
         with jax.enable_x64(x64), jax.set_mesh(None), jax.default_device(device):
             for start, _ in tasks:
-                keep(_solve_flat(work, part(first + start), shared), first + start)
+                keep(_solve_flat(work, part(start), shared), start)
 
     def keep(found: list[Results], start: int) -> None:
         for whole, x in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
@@ -77,5 +76,5 @@ def _in_threads(work: Work, shape: tuple[int, ...], members: Any, shared: Shared
         found = _solve_flat(work, part(0), shared)  # compiles, before the threads all would
     results = jax.tree.map(lambda x: aligned_empty((size, *x.shape[1:]), x.dtype), found)
     keep(found, 0)
-    share(serve, [task] * cores(), max(size - task, 0), task)
+    share(serve, range(task, size), task)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
