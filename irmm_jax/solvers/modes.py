@@ -18,7 +18,7 @@ from ..model.hierarchy import FOURTH, HEATERS, THIRD
 from ..model.polynomial import product, total
 from .eigenvalues import distinct_eigenvalues, gaps
 from .linear import Problem, multiplied
-from .small_matrices import adjugate, shifted, times_vector
+from .small_matrices import adjugate, shifted, solve, times_vector
 
 Mode = tuple[int, ...]  # the eigenvalues whose sum is its rate
 Sum = dict[Mode, Real]  # the amplitude of each mode
@@ -109,10 +109,11 @@ def _driven(
     terms = {}
     for mode in dict.fromkeys(mode for row in forcing for mode in row):
         summands = [rates[k] for k in reversed(mode)]
-        resolvent = adjugate(shifted(matrix, total(summands)))
         # Taken one at a time, the rates leave a small difference with its digits.
-        factor = -1 / product(reduce(sub, summands, root) for root in own)
-        vector = [factor * x for x in times_vector(resolvent, [f.get(mode, 0.0) for f in forcing])]
+        volume = product(reduce(sub, summands, root) for root in own)
+        vector = solve(
+            shifted(matrix, total(summands)), [-f.get(mode, 0.0) for f in forcing], volume
+        )
         terms[mode] = _Term(vector, list(map(magnitude, vector)))
     return terms
 

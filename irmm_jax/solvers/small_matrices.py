@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import combinations
+from operator import sub
 
+from ..backends.duals import detached, dual, halves, levels_of
 from ..model.arithmetic import Real
 from ..model.cumulants import Matrix
 from ..model.polynomial import total
@@ -29,9 +31,15 @@ def times_vector(matrix: Matrix, vector: Sequence[Real]) -> list[Real]:
     return [total(a * x for a, x in zip(row, vector, strict=True)) for row in matrix]
 
 
-def solve(matrix: Matrix, vector: Sequence[Real]) -> list[Real]:
-    """matrix⁻¹ vector, by Cramer's rule."""
-    inverse = 1 / determinant(matrix)
+def solve(matrix: Matrix, vector: Sequence[Real], volume: Real = None) -> list[Real]:
+    """matrix⁻¹ vector, by Cramer's rule. `volume` is the determinant, if that is known better."""
+    if levels := levels_of([matrix, vector]):
+        # Ax = b gives A dx = db - dA x, which is far shorter than the derivative of the rule.
+        (a, da), (b, db) = (halves(x, levels[-1]) for x in (matrix, list(vector)))
+        x = solve(a, b, volume)
+        dx = solve(a, list(map(sub, db, times_vector(da, x))), volume)
+        return [dual(*pair, levels[-1]) for pair in zip(x, dx, strict=True)]
+    inverse = 1 / (determinant(matrix) if volume is None else detached(volume))
     return [inverse * x for x in times_vector(adjugate(matrix), vector)]
 
 
