@@ -155,7 +155,7 @@ def _bordered(
     matrix: jax.Array, value: jax.Array, vector: jax.Array, right: jax.Array
 ) -> jax.Array:
     """The changes in the eigenvector and, last, the eigenvalue that cancel the residual `right`."""
-    shifted = matrix - value * jnp.eye(len(vector), dtype=matrix.dtype)
+    shifted = matrix - value * np.eye(len(vector), dtype=matrix.dtype)
     corner = jnp.zeros((1, 1), matrix.dtype)
     system = jnp.block([[shifted, -vector[:, None]], [vector[None], corner]])
     return jnp.linalg.solve(system, -jnp.concatenate([right, corner[0]]))
@@ -172,7 +172,7 @@ def _leading(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         squared /= jnp.linalg.norm(squared)
         return squared, abs(squared - power).max(), count + 1
 
-    start = jnp.eye(len(matrix), dtype=matrix.dtype) + matrix / 4
+    start = np.eye(len(matrix), dtype=matrix.dtype) + matrix / 4
     unsettled = jnp.ones((), matrix.dtype)
     power, _, _ = lax.while_loop(
         lambda carry: (carry[1] > settled) & (carry[2] < 50), square, (start, unsettled, 0)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from numpy.polynomial.legendre import leggauss
 
@@ -87,15 +88,19 @@ class _Tail(ArrayKernel):
         }
 
 
-def _refine(function: Any, rough: Any, coarse: Any, fine: Any, highest: float) -> tuple[Any, ...]:
-    """The root, its change between the last two resolutions, and whether it lies past `highest`."""
+def _root(function: Any, args: Any, guess: Any, highest: float) -> jax.Array:
+    tolerance = max(3e-5, epsilon() ** 0.4)  # Newton's step squares it
+    return find_array_root(function, tolerance, args, 2.1, 2 * highest, guess)
+
+
+def _refine(rough: Operator, coarse: Operator, fine: Operator) -> tuple[jax.Array, ...]:
+    """The root, its change between the last two resolutions, and whether it is out of range."""
     rough, coarse = lax.stop_gradient((rough, coarse))
-    guess = find_array_root(function, 1e-3, rough, _LOWEST, 1.5 * highest, jnp.asarray(6.0))
-    far, tolerance = guess > 1.2 * highest, max(3e-5, epsilon() ** 0.4)  # Newton's step squares it
-    first = find_array_root(function, tolerance, coarse, 2.1, 2 * highest, or_nan(~far, guess))
-    beyond = far | (first > highest)
-    inside = ~beyond & (first > _LOWEST)
-    root = find_array_root(function, tolerance, fine, 2.1, 2 * highest, or_nan(inside, first))
+    guess = find_array_root(_divergence, 1e-3, rough, _LOWEST, 1.5 * _HIGHEST, jnp.asarray(6.0))
+    far = guess > 1.2 * _HIGHEST
+    first = _root(_divergence, coarse, or_nan(~far, guess), _HIGHEST)
+    beyond = far | (first > _HIGHEST)
+    root = _root(_divergence, fine, or_nan(~beyond & (first > _LOWEST), first), _HIGHEST)
     root = or_nan(root > _LOWEST, root)
     return root, lax.stop_gradient(abs(root - first)), beyond
 
@@ -108,7 +113,7 @@ def _rough(gas: Gas) -> tuple[jax.Array, ...]:
     moved = lax.stop_gradient(jnp.where(too_near, nearest - gas.beta, 0.0))
     gas = with_beta(gas, gas.beta + moved)
     rough, coarse, fine = (operator(gas, resolution) for resolution in (_ROUGH, _COARSE, _FINE))
-    s, error, beyond = _refine(_divergence, rough, coarse, fine, _HIGHEST)
+    s, error, beyond = _refine(rough, coarse, fine)
     return s, error + moved / 2, beyond
 
 
@@ -118,8 +123,17 @@ def _divergence(s: jax.Array, op: Operator) -> jax.Array:
 
 
 def _smooth(gas: Gas) -> tuple[jax.Array, ...]:
-    coarse, fine = ((gas.alpha_tilde, *_gauss(n, gas.alpha.dtype)) for n in (48, 64))
-    return _refine(_smooth_divergence, coarse, coarse, fine, _HIGHEST_SMOOTH)
+    """The same from two quadratures, which one loop takes in turn."""
+
+    def refine(guess: jax.Array, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
+        root = _root(_smooth_divergence, (gas.alpha_tilde, *nodes), guess, _HIGHEST_SMOOTH)
+        return root, root
+
+    nodes = jnp.asarray(np.stack([_gauss(48), _gauss(64)]), gas.alpha.dtype)
+    first, root = lax.scan(refine, jnp.full_like(gas.alpha, 6.0), nodes)[1]
+    beyond = first > _HIGHEST_SMOOTH
+    root = or_nan(~beyond & (root > _LOWEST), root)
+    return root, lax.stop_gradient(abs(root - first)), beyond
 
 
 def _smooth_divergence(s: jax.Array, args: tuple[jax.Array, ...]) -> jax.Array:
@@ -129,6 +143,7 @@ def _smooth_divergence(s: jax.Array, args: tuple[jax.Array, ...]) -> jax.Array:
     return (gain - 1 + s * a * (1 - a) / 3) / (s - 2)
 
 
-def _gauss(count: int, dtype: Any) -> tuple[jax.Array, jax.Array]:
-    x, weight = leggauss(count)
-    return jnp.asarray((x + 1) / 2, dtype), jnp.asarray(weight / 2, dtype)
+def _gauss(count: int) -> np.ndarray:
+    """Nodes and weights on [0, 1], padded to one length with nodes of no weight."""
+    x, weight = (np.pad(x, (0, 64 - count)) for x in leggauss(count))
+    return np.stack([(x + 1) / 2, weight / 2])

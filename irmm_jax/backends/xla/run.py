@@ -51,7 +51,6 @@ def _on_devices(work: Work, shape: tuple[int, ...], members: Any, shared: Shared
 
 def _in_threads(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> list[Results]:
     size = math.prod(shape)
-    require_room(None, size * member_bytes(work, members, shared))
     # XLA runs a block on one core. Tasks have one size, so one program serves any ensemble.
     block = work.kernel.block
     task = min(block, next((x for x in _SMALL_TASKS if size <= _FEW_TASKS * x), block))
@@ -73,6 +72,7 @@ def _in_threads(work: Work, shape: tuple[int, ...], members: Any, shared: Shared
             whole[start : start + task] = np.asarray(x)[: size - start]
 
     with jax.set_mesh(None), jax.default_device(device), stage("compiling"):
+        require_room(None, size * member_bytes(work, members, shared))  # here, to trace only once
         found = _solve_flat(work, part(0), shared)  # compiles, before the threads all would
     results = jax.tree.map(lambda x: aligned_empty((size, *x.shape[1:]), x.dtype), found)
     keep(found, 0)
