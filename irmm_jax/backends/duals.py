@@ -72,7 +72,7 @@ def halves(tree: Any, level: int) -> tuple[Any, Any]:
     """The same for a pytree: one of values and one of tangents."""
     leaves, shape = jax.tree.flatten(tree)
     values, tangents = zip(*(split(x, level) for x in leaves), strict=True)
-    return shape.unflatten(values), shape.unflatten(tangents)
+    return jax.tree.unflatten(shape, values), jax.tree.unflatten(shape, tangents)
 
 
 def levels_of(tree: Any) -> Levels:

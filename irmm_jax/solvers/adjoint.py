@@ -43,9 +43,8 @@ def relax_reversibly(
     order = jnp.argsort(lax.stop_gradient(stops))
     end = lax.stop_gradient(reached.max())
     stops = jnp.where(stops < 0, 0.0, jnp.where(stops > end, end, stops))[order]
-    owner = jnp.repeat(np.arange(1 + len(jumps)), np.array([x.size for x in (times, *jumps)]))[
-        order
-    ]
+    counts = np.array([x.size for x in (times, *jumps)])
+    owner = jnp.repeat(np.arange(len(counts)), counts)[order]
     rates = {
         name: jnp.array(x.schedule.rates)[jnp.cumsum(owner == k) - (owner == k)]  # type: ignore[union-attr]
         for k, (name, x) in enumerate(schedules.items(), 1)

@@ -127,3 +127,8 @@ def test_a_call_survives_the_loss_of_its_driver_from_the_cache(monkeypatch):
     monkeypatch.setattr(llvm, "_driver", llvm._driver.__wrapped__)
     alpha = np.linspace(0, 0.9, 100)
     assert irmm.hcs(irmm.Gas(alpha, -1.0)).zeta == pytest.approx((1 - alpha**2) / 6)
+
+
+def test_constants_inside_jit_are_solved_when_the_program_runs():
+    """Solved while it is traced, their results would become part of the program."""
+    assert jax.jit(lambda: irmm.hcs(irmm.Gas(0.8, 0.5)))().backend == "xla"

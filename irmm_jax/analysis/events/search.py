@@ -21,9 +21,9 @@ from ...model.forces import damping
 from ...model.names import OUTPUTS
 from ...model.status import Status, first_that_applies
 from ...solvers.flow import Parameters, Position
-from ...solvers.roots import find_root
 from ...solvers.series import Members, outputs_of
 from ...solvers.stepped import Stepping
+from ..roots import find_root
 from ..stationary.cooling import cooling_state
 from ..stationary.steady import Heated, steady_outputs
 

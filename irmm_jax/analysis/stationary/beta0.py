@@ -14,8 +14,8 @@ from ...model.gas import Gas
 from ...model.names import Named
 from ...model.rates import EnergyBalance
 from ...model.status import Status, first_that_applies
-from ...solvers.roots import find_root
 from ...solvers.small_matrices import determinant
+from ..roots import find_root
 from .cooling import relaxation_matrix
 
 

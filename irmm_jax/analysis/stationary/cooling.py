@@ -18,12 +18,12 @@ from ...model.gas import Gas
 from ...model.names import CUMULANTS, Named
 from ...model.rates import EnergyBalance
 from ...model.status import Status, first_that_applies
-from ...solvers.eigenvalues import least_eigenvalue, real_parts
 from ...solvers.relax import EQUATIONS
 from ...solvers.results import Computed
 from ...solvers.small_matrices import solve
 from ..catalogue import RELAXATION_RATES
 from ..parameters import gas_of
+from .spectrum import least_eigenvalue, real_parts
 
 
 class CoolingState(Computed):

@@ -19,8 +19,8 @@ from ...model.polynomial import product, total
 from ...model.rates import EnergyBalance
 from ...model.status import Status, first_that_applies
 from ...solvers.results import Computed
-from ...solvers.sparse import Factors, Matrix, Vector, solution_and_least_rate
 from ..parameters import gas_of
+from .sparse import Factors, Matrix, Vector, solution_and_least_rate
 
 _FLOOR = -0.25  # below the least rate of any gas
 

@@ -20,12 +20,12 @@ from ...model.names import CUMULANTS, HEAT, STATE, Named
 from ...model.rates import EnergyBalance
 from ...model.state import ANISOTROPIC, State
 from ...model.status import Status, first_that_applies
-from ...solvers.eigenvalues import least_eigenvalue
 from ...solvers.results import Computed, Curves
-from ...solvers.roots import find_root
 from ...solvers.small_matrices import solve
 from ..parameters import gas_of, rates_in
+from ..roots import find_root
 from .cooling import hide_a02
+from .spectrum import least_eigenvalue
 
 
 class SteadyState(Curves, Computed):

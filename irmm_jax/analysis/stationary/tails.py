@@ -16,8 +16,8 @@ from ...model.checks import require_type, within
 from ...model.gas import Gas
 from ...model.names import Named
 from ...model.status import Status, first_that_applies
-from ...solvers.roots import find_array_root
 from ..parameters import gas_of
+from ..roots import find_array_root
 from .beta0 import with_beta
 from .growth import Operator, Resolution, growth, operator
 

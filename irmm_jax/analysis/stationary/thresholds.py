@@ -13,7 +13,7 @@ from ...backends.kernel import ArrayKernel, Results, Shared
 from ...model.checks import Values, require_type, within
 from ...model.gas import Gas
 from ...model.status import Status, first_that_applies
-from ...solvers.roots import find_array_root
+from ..roots import find_array_root
 from .beta0 import with_beta
 from .growth import Resolution, growth, operator
 

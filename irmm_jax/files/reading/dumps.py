@@ -166,19 +166,23 @@ def _is_cut(lines: list[str], width: int) -> bool:
 def _parsed(batch: list[_Unparsed]) -> Frames:
     grains, width, places = batch[0].layout
     text = io.BytesIO("".join(x.text for x in batch).encode().replace(b"\t", b" "))
-    ends = (x.text[at : x.text.find("\n", at) + 1 or None].split() for x in batch
-            for at in (0, x.text.rfind("\n", 0, -1) + 1))  # fmt: skip
+    widths = {len(row.split()) for x in batch for row in _outer_rows(x.text)}
     options = dict(sep=" ", skipinitialspace=True, header=None, dtype=float, na_filter=False)
     try:
         table = pd.read_csv(text, usecols=list(places.values()), **options)
         found = {x: table[k].to_numpy().reshape(len(batch), grains) for x, k in places.items()}
-        if set(map(len, ends)) == {width} and all(np.isfinite(x).all() for x in found.values()):
+        if widths == {width} and all(np.isfinite(x).all() for x in found.values()):
             return Frames([x.stamp for x in batch], found)
     except ValueError:
         pass
     faults = ((x.stamp, _fault(x.text.splitlines(), places, width)) for x in batch)
     stamp, fault = next((x for x in faults if x[1]), (batch[0].stamp, "its atoms cannot be read"))
     raise ValueError(f"{stamp.where}: {fault}")
+
+
+def _outer_rows(text: str) -> tuple[str, str]:
+    """The first and the last, without a copy of those between."""
+    return text[: text.find("\n") + 1 or None], text[text.rfind("\n", 0, -1) + 1 :]
 
 
 def _fault(lines: list[str], places: dict[str, int], width: int) -> str | None:

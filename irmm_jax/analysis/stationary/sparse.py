@@ -5,10 +5,10 @@ from functools import reduce
 from operator import or_
 from typing import Any, NamedTuple
 
-from ..backends.control import fold, repeat
-from ..backends.duals import detached, levels_of, parts
-from ..model.arithmetic import Real, epsilon, or_nan
-from ..model.polynomial import total
+from ...backends.control import fold, repeat
+from ...backends.duals import detached, levels_of, parts
+from ...model.arithmetic import Real, epsilon, or_nan
+from ...model.polynomial import total
 
 Matrix = dict[str, dict[str, Real]]  # for each row, the entries that may not be zero
 Vector = dict[str, Real]
@@ -46,9 +46,8 @@ class Factors(NamedTuple):
         for i in self.upper:
             y[i] = vector[i] - total(x * y[j] for j, x in self.lower[i].items())
         for i in reversed(self.upper):
-            y[i] = (y[i] - total(x * y[j] for j, x in self.upper[i].items())) * self.inverse_pivots[
-                i
-            ]
+            rest = y[i] - total(x * y[j] for j, x in self.upper[i].items())
+            y[i] = rest * self.inverse_pivots[i]
         return y
 
 
