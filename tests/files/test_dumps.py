@@ -138,3 +138,8 @@ def test_the_shortest_rows_are_not_read_past_their_end():
     head = "ITEM: TIME\n{}\nITEM: NUMBER OF ATOMS\n200\nITEM: ATOMS vx vy vz omegax omegay omegaz\n"
     text = "".join(head.format(k) + f"{k} {k} {k} 1 1 1\n0 0 0 1 1 1\n" * 100 for k in (2, 4))
     assert measure(text, diameter=1).temp_trans.values == pytest.approx([1, 4])
+
+
+def test_a_frame_whose_heading_is_damaged_is_not_passed_over():
+    with pytest.raises(ValueError, match="step 10: the frame has no line ITEM: ATOMS"):
+        measure(frame(0) + frame(10).replace("ITEM: ATOMS", "TEM: ATOMS") + frame(20))

@@ -83,6 +83,8 @@ def _unparsed(path: Path, file: TextIO, chosen: Mapping[str, str]) -> Iterator[_
                 )
             kind = " ".join(words[1:4]) if words[1] == "number" else words[1]
             if kind in ("time", "timestep", "number of atoms"):
+                if kind in items:
+                    raise ValueError(f"{_place(path, items)}: the frame has no line ITEM: ATOMS")
                 items[kind] = _number(path, items, file)
             items["last"] = kind
             if kind == "atoms":
