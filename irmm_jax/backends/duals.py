@@ -68,13 +68,6 @@ def split(x: Real, level: int) -> tuple[Real, Real]:
     return (x.value, x.tangent) if type(x) is Dual and x.level == level else (x, 0.0)
 
 
-def halves(tree: Any, level: int) -> tuple[Any, Any]:
-    """The same for a pytree: one of values and one of tangents."""
-    leaves, shape = jax.tree.flatten(tree)
-    values, tangents = zip(*(split(x, level) for x in leaves), strict=True)
-    return jax.tree.unflatten(shape, values), jax.tree.unflatten(shape, tangents)
-
-
 def levels_of(tree: Any) -> Levels:
     """The levels at which any leaf varies."""
     duals = [x for x in jax.tree.leaves(tree) if type(x) is Dual]

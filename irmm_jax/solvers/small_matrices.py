@@ -5,7 +5,7 @@ from functools import cache
 from itertools import combinations
 from operator import sub
 
-from ..backends.duals import detached, dual, halves, levels_of
+from ..backends.duals import change_of, detached, levels_of
 from ..model.arithmetic import Real
 from ..model.cumulants import Matrix
 from ..model.polynomial import total
@@ -33,14 +33,14 @@ def times_vector(matrix: Matrix, vector: Sequence[Real]) -> list[Real]:
 
 def solve(matrix: Matrix, vector: Sequence[Real], volume: Real = None) -> list[Real]:
     """matrix⁻¹ vector, by Cramer's rule. `volume` is the determinant, if that is known better."""
-    if levels := levels_of([matrix, vector]):
-        # Ax = b gives A dx = db - dA x, which is far shorter than the derivative of the rule.
-        (a, da), (b, db) = (halves(x, levels[-1]) for x in (matrix, list(vector)))
-        x = solve(a, b, volume)
-        dx = solve(a, list(map(sub, db, times_vector(da, x))), volume)
-        return [dual(*pair, levels[-1]) for pair in zip(x, dx, strict=True)]
-    inverse = 1 / (determinant(matrix) if volume is None else detached(volume))
-    return [inverse * x for x in times_vector(adjugate(matrix), vector)]
+    resolvent, change = adjugate(detached(matrix)), [list(map(change_of, row)) for row in matrix]
+    inverse = 1 / detached(determinant(matrix) if volume is None else volume)
+    x = [inverse * y for y in times_vector(resolvent, vector)]
+    # Each step makes one more derivative exact, in far fewer operations than the rule's own.
+    for _ in levels_of(matrix):
+        rest = list(map(sub, vector, times_vector(change, x)))
+        x = [inverse * y for y in times_vector(resolvent, rest)]
+    return x
 
 
 def invariants(matrix: Matrix) -> list[Real]:

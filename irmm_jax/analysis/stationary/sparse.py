@@ -5,8 +5,10 @@ from functools import reduce
 from operator import or_
 from typing import Any, NamedTuple
 
+import jax
+
 from ...backends.control import fold, repeat
-from ...backends.duals import detached, levels_of, parts
+from ...backends.duals import change_of, detached, levels_of, parts
 from ...model.arithmetic import Real, epsilon, or_nan
 from ...model.polynomial import total
 
@@ -17,17 +19,19 @@ _MOST_SHIFTS, _SOLVES = 40, 3
 
 
 class Factors(NamedTuple):
-    """L and U, with their rows in the order of elimination."""
+    """L and U of the values, with their rows in the order of elimination."""
 
     lower: Matrix
     upper: Matrix
     inverse_pivots: Vector
+    change: Matrix  # zero, with the derivatives of the matrix
 
     @classmethod
     def of(cls, matrix: Matrix, shift: Real, last: Sequence[str]) -> "Factors":
         """Those of matrix - shift. Each pivot makes the least work, but these rows come `last`."""
-        rest = {i: row | {i: row[i] - shift} for i, row in matrix.items()}
-        found = cls({i: {} for i in matrix}, {}, {})
+        matrix = {i: row | {i: row[i] - shift} for i, row in matrix.items()}
+        found = cls({i: {} for i in matrix}, {}, {}, jax.tree.map(change_of, matrix))
+        rest = {i: {j: detached(x) for j, x in row.items()} for i, row in matrix.items()}
         while rest:
             k = min(
                 rest, key=lambda k: (k in last, len(rest[k]) * sum(k in x for x in rest.values()))
@@ -41,7 +45,14 @@ class Factors(NamedTuple):
         return found
 
     def solve(self, vector: Mapping[str, Real]) -> Vector:
-        """(matrix - shift)⁻¹ vector."""
+        """(matrix - shift)⁻¹ vector. Each step makes one more derivative exact."""
+        y = self._substituted(vector)
+        for _ in levels_of(self.change):
+            moved = {i: total(x * y[j] for j, x in row.items()) for i, row in self.change.items()}
+            y = self._substituted({i: vector[i] - x for i, x in moved.items()})
+        return y
+
+    def _substituted(self, vector: Mapping[str, Real]) -> Vector:
         y: Vector = {}
         for i in self.upper:
             y[i] = vector[i] - total(x * y[j] for j, x in self.lower[i].items())
