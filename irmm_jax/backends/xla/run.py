@@ -18,7 +18,12 @@ from .primitive import Task, solve_all
 _SMALL_TASKS, _FEW_TASKS = (4, 128), 8
 
 _solve_all = jax.jit(solve_all, static_argnums=0)
-_solve_flat = jax.jit(lambda work, *x: solve_flat(work, "cpu", Task.room, *x), static_argnums=0)
+# Each core has a task already. XLA would share out even the gathering of a few rows once more.
+_solve_flat = jax.jit(
+    lambda work, *x: solve_flat(work, "cpu", Task.room, *x),
+    static_argnums=0,
+    compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+)
 
 
 def run_traced(work: Work, members: Any, shared: Shared) -> list[Results]:
