@@ -46,7 +46,7 @@ class Ensemble(NamedTuple):
         inputs = self._inputs()
         # The rule for derivatives would take a quarter of a small call's time. Inside `jit`, even
         # a constant is traced.
-        solve = _solve if is_traced(inputs, jax.device_put(np.int8(0))) else _placed
+        solve = _solve if is_traced(inputs, jax.lax.stop_gradient(np.float32(0))) else _placed
         return solve(Work(self.kernel), self.backend, *inputs)[0]
 
     def values(self) -> Results:

@@ -91,13 +91,18 @@ def require_unmasked(name: str, value: Any) -> None:
 
 def common_shape(**named: Any) -> tuple[int, ...]:
     """The shape to which all leaves of the arguments broadcast."""
-    leaves = jax.tree.leaves_with_path(named)
-    require_aligned((_leaf_name(path), x) for path, x in leaves if type(x) is WithAxes)
+    leaves = jax.tree.leaves(named)
+    if WithAxes in map(type, leaves):
+        require_aligned((name, x) for name, x in _with_names(named) if type(x) is WithAxes)
     try:
-        return np.broadcast_shapes(*(np.shape(leaf) for _, leaf in leaves))
+        return np.broadcast_shapes(*set(map(np.shape, leaves)))
     except ValueError:
-        shapes = ", ".join(f"{_leaf_name(p)} {np.shape(x)}" for p, x in leaves if np.shape(x))
+        shapes = ", ".join(f"{name} {np.shape(x)}" for name, x in _with_names(named) if np.shape(x))
         raise ValueError(f"these shapes do not broadcast together: {shapes}") from None
+
+
+def _with_names(tree: Any) -> list[tuple[str, Any]]:
+    return [(_leaf_name(path), x) for path, x in jax.tree.leaves_with_path(tree)]
 
 
 def _leaf_name(path: Sequence[Any]) -> str:
@@ -174,6 +179,8 @@ def as_times(times: Any) -> Values:
 
 def as_start(start: Any) -> Values | None:
     """The time at which the initial state holds; None if that is known to be zero."""
+    if isinstance(start, float) and start == 0:
+        return None
     start = as_real("start", start)
     if start.ndim:
         raise ValueError(f"start must be one time for all members, not of shape {start.shape}")

@@ -90,12 +90,13 @@ class State:
         """The same for a kernel, with no leaves for what is known to be left out."""
         return _Compact.reached(*(getattr(self, name) for name in _FIELDS))
 
-    def tree_flatten_with_keys(self) -> tuple[Any, None]:
+    def tree_flatten(self) -> tuple[list[Any], None]:
         own = vars(self)
-        children = (
-            own["_blanks"].get(name) if own[name] is None else own[name] for name in _FIELDS
-        )
-        return list(zip(map(jax.tree_util.GetAttrKey, _FIELDS), children, strict=True)), None
+        return [own["_blanks"].get(x) if own[x] is None else own[x] for x in _FIELDS], None
+
+    def tree_flatten_with_keys(self) -> tuple[Any, None]:
+        keys = map(jax.tree_util.GetAttrKey, _FIELDS)
+        return list(zip(keys, self.tree_flatten()[0], strict=True)), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "State":

@@ -11,8 +11,8 @@ from ..backends.kernel import Shared
 from ..model.arithmetic import float_type
 from ..model.checks import (
     Values,
+    as_real,
     as_start,
-    as_times,
     concrete_part,
     elapsed,
     is_traced,
@@ -101,7 +101,7 @@ def relax(
         status=solved["status"],
         final=final,
         gas=gas,
-        times=as_times(times),
+        times=as_real("times", times).reshape(-1),
         method=ensemble.kernel.method,
         clock=clock,
         moments=moments,

@@ -34,7 +34,7 @@ def run(work: Work, members: Any, shared: Shared) -> list[Results]:
     times = np.ascontiguousarray(() if shared.times is None else shared.times, dtype)
 
     def shape_of(x: Any) -> tuple[int, ...]:
-        return (size, times.size) if kind_of(x) == "column" else (size,)
+        return (*shape, times.size) if kind_of(x) == "column" else shape
 
     symbols = [program.results[part] for _, part in work.sources]
     numbers = sum(math.prod(shape_of(x)) for x in jax.tree.leaves(symbols))
@@ -48,12 +48,13 @@ def run(work: Work, members: Any, shared: Shared) -> list[Results]:
             if doubt.any():
                 compiled.solve(safe, [choice], inputs, times, results, np.flatnonzero(doubt))
     results[0][STATUS] = results[0][STATUS].astype(np.int8)
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+    return results
 
 
 def _flat(x: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """One value for each member. One that all share is not repeated in memory."""
-    return np.broadcast_to(np.require(x, dtype, "A"), shape).reshape(-1)
+    x = np.require(x, dtype, "A")
+    return (x if x.shape == shape else np.broadcast_to(x, shape)).reshape(-1)
 
 
 class _Compiled:
@@ -138,10 +139,15 @@ class _Compiled:
 
         hints = np.full(found.columns + 1, slots)  # the last takes those that are not wanted
 
+        first_hint = hints.ctypes.data
+
         def row(array: np.ndarray, output: int) -> tuple[int, int, int, int]:
             place = found.places[output]
-            base, length, hint = (columns, times.size, place) if array.ndim == 2 else (slots, 1, -1)
-            return array.ctypes.data, base + place * length * step, length, hints[hint:].ctypes.data
+            if kind_of(self.program.outputs[output]) == "column":
+                source, length, hint = columns + place * times.size * step, times.size, place
+            else:
+                source, length, hint = slots + place * step, 1, found.columns
+            return array.ctypes.data, source, length, first_hint + hint * hints.itemsize
 
         given = [(x.ctypes.data, x.strides[0] // dtype.itemsize) for x in inputs]
         tables = []
