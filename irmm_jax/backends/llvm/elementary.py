@@ -55,15 +55,15 @@ def log(w: Writer, x: Value) -> Value:
 
 
 def _polynomial(w: Writer, coefficients: Sequence[float], x: Value) -> Value:
-    """Lowest power first. Even and odd terms are summed apart, so that neither waits."""
-    square, halves = w.binary("fmul", x, x), []
-    for terms in (coefficients[2::2], coefficients[1::2]):
-        value = w.number(terms[-1])
-        for k in terms[-2::-1]:
-            value = w.function("fmuladd", value, square, w.number(k))
-        halves.append(value)
-    slope = w.function("fmuladd", halves[0], x, halves[1])
-    return w.function("fmuladd", slope, x, w.number(coefficients[0]))
+    """Lowest power first. Terms are paired, as by Estrin, so that few wait for another."""
+    first, *terms = map(w.number, coefficients)
+    power = x
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        odd = terms[-1:] * (len(terms) % 2)
+        terms = [w.function("fmuladd", high, power, low) for low, high in pairs] + odd
+        power = w.binary("fmul", power, power)
+    return w.function("fmuladd", terms[0], x, first)
 
 
 def _bits(w: Writer, x: Value) -> Value:
