@@ -140,9 +140,9 @@ class Flow:
         return repeat(lambda carry: carry[1], to_next_stop, (here, np.True_))[0]
 
     def _stretch(self, here: Position, p: Parameters, end: Real) -> Position:
-        def field(s: Real, y: Vector, args: Any) -> Vector:
+        def field(s: Real, size: Real, y: Vector, args: Any) -> Vector:
             p, since, span = args
-            return [span * x for x in self.rates(y, p, since + s * span, here.pieces)]
+            return self.rates(y, p, since + s * span, here.pieces, size * span)
 
         span = detached(end - here.time)
         empty = span < 1e-6 * here.step  # which says nothing about the best step
@@ -151,8 +151,10 @@ class Flow:
         status = where(here.status == Status.SUCCESS, status, here.status)
         return Position(end, y, here.pieces, where(empty, here.step, step * span), status)
 
-    def rates(self, y: Vector, p: Parameters, time: Real, pieces: dict[str, Real]) -> Vector:
-        """The rates of the unknowns."""
+    def rates(
+        self, y: Vector, p: Parameters, time: Real, pieces: dict[str, Real], unit: Real = 1.0
+    ) -> Vector:
+        """The rates of the unknowns, in this unit of time."""
         driven = {
             name: x.rate_of(pieces.get(name, 0.0))
             if x.function is None
@@ -161,6 +163,7 @@ class Flow:
             )[0]
             for name, x in (p.drive.controls if p.drive else {}).items()
         }
+        driven, p = {name: unit * x for name, x in driven.items()}, p._replace(pace=unit * p.pace)
         theta, frequency, value = self.conditions(y[0], y[1], p, driven)
         # Past this limit a moment counts as overflowed.
         limit, degrees = 10 * overflow_limit(), self.hierarchy.degrees

@@ -30,7 +30,7 @@ if TYPE_CHECKING:  # importing Diffrax takes as long as a small run
     from .runge_kutta import Stepper
 
 Vector = list[Real]
-Field = Callable[[Real, Vector, Any], Vector]  # dy/ds at (s, y, args)
+Field = Callable[[Real, Real, Vector, Any], Vector]  # size·dy/ds, for (s, size, y, args)
 
 _DEFAULT_RTOL = {"float64": 2e-10, "float32": 1e-5}
 
@@ -76,8 +76,8 @@ def integrate(
     def gathered(flat: Vector) -> Vector:
         return [joined(flat[n : n + width], levels) for n in range(0, len(flat), width)]
 
-    def whole_field(s: Real, flat: Vector) -> Vector:
-        return spread(field(s, gathered(flat), args))
+    def whole_field(s: Real, size: Real, flat: Vector) -> Vector:
+        return spread(field(s, size, gathered(flat), args))
 
     outcome = _integrate(stepper, whole_field, spread(y), *detached((step, tolerance)))
     return outcome._replace(y=gathered(outcome.y))
@@ -85,7 +85,7 @@ def integrate(
 
 def _integrate(
     stepper: "Stepper",
-    field: Callable[[Real, Vector], Vector],
+    field: Callable[[Real, Real, Vector], Vector],
     y: Vector,
     step: Real,
     tolerance: Tolerance,
@@ -102,7 +102,7 @@ def _integrate(
         size = (1 - s) / maximum(remaining, 1.0)
 
         def slope(u: Real, y: Vector) -> Vector:
-            return [size * rate for rate in field(s + u * size, y)]
+            return field(s + u * size, size, y)
 
         candidate, errors = stepper.step(slope, y, rtol, atol)
         shares = [
