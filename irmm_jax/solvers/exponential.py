@@ -72,7 +72,7 @@ def propagate(
         return power.squared(), at_each_time(use)
 
     # One of the two loops over the powers is empty.
-    halvings = (1 - uneven) * _binary_digits(floor(spacing / _LONGEST_STEP))
+    halvings = (1 - uneven) * _binary_digits(-floor(-spacing / _LONGEST_STEP) - 1)
     step = fold(halvings, lambda _, step: step / 2, where(even, spacing, _LONGEST_STEP))
     power = _Power(step, {(x,): _short_step(generator, (x,), step, terms) for x in rows})
     remainders = at_each_time(lambda k: at(times, k) - _LONGEST_STEP * steps_to(at(times, k)))
@@ -130,7 +130,7 @@ def _short_step(generator: Sparse, i: Monomial, step: Real, terms: int) -> Row:
     zero = {i: 0.0}
     while (filled := {j: 0.0 for k in zero for j in generator[k]}) != zero:
         zero = filled
-    return fold(terms, add_term, zero)
+    return fold(terms - 1, lambda k, row: add_term(k + 1, row), add_term(0.0, zero))
 
 
 def _series(

@@ -11,7 +11,7 @@ from itertools import pairwise
 from operator import and_, sub
 from typing import NamedTuple
 
-from ..backends.duals import detached, levels_of, partwise
+from ..backends.duals import change_of, detached, levels_of, partwise
 from ..model.arithmetic import Flag, Real, epsilon
 from ..model.cumulants import Matrix
 from ..model.hierarchy import FOURTH, HEATERS, THIRD
@@ -69,21 +69,34 @@ class Modes(NamedTuple):
             for i, name in enumerate(block):
                 sums[name] = {mode: term.vector[i] for mode, term in terms.items()}
                 sizes[name] = {mode: term.size[i] for mode, term in terms.items()}
-            drivers = [total(rates[k] for k in mode) for mode in driven]
+            drivers = [_rate(mode, rates) for mode in driven]
             apart += _apart(own, drivers, abs(own[-1] + degree * frame))
             rates += own
         return cls(frame, rates, sums, sizes, reduce(and_, apart))
 
-    def sums(self, factors: Sequence[Real]) -> tuple[dict[str, Real], dict[str, Real]]:
-        """The moments in the frame and the sizes of their terms, from each exp(rate·t)."""
+    def sums(self, time: Real, factors: Sequence[Real]) -> tuple[dict[str, Real], dict[str, Real]]:
+        """The moments in the frame and the sizes of their terms, from each exp(rate·time).
 
-        def added(sums: Mapping[str, Sum], factors: Sequence[Real]) -> dict[str, Real]:
-            return {
-                name: total(x * product(factors[k] for k in mode) for mode, x in terms.items())
-                for name, terms in sums.items()
-            }
+        The rates in those factors are held fixed. A change δ in one gives the further factor
+        exp(δ·time), whose series ends at the order of the derivative.
+        """
 
-        return added(self.amplitudes, factors), added(self.sizes, detached(factors))
+        def added(terms: Sum, factors: Sequence[Real]) -> Real:
+            return total(x * product(factors[k] for k in mode) for mode, x in terms.items())
+
+        def moment(terms: Sum) -> Real:
+            found = added(terms, factors)
+            for n in range(1, 1 + len(levels_of(self.rates))):
+                terms = {m: x * change_of(_rate(m, self.rates)) / n for m, x in terms.items()}
+                found += time**n * added(terms, factors)
+            return found
+
+        moments = {name: moment(terms) for name, terms in self.amplitudes.items()}
+        return moments, {name: added(x, detached(factors)) for name, x in self.sizes.items()}
+
+
+def _rate(mode: Mode, rates: Sequence[Real]) -> Real:
+    return total(rates[k] for k in mode)
 
 
 def _forcing(row: Mapping[tuple[str, ...], Real], own: Sequence[str], sums: dict[str, Sum]) -> Sum:

@@ -77,7 +77,7 @@ class Propagator(Kernel):
         modes = Modes.of(problem)
 
         def observe(time: Real, factors: list[Real]) -> tuple[Snapshot, Flag]:
-            unit, (moments, sizes) = factors[0], modes.sums(factors[1:])
+            unit, (moments, sizes) = factors[0], modes.sums(time, factors[1:])
             # The terms cancel most at the start, where the moments are known anyway.
             start = False if levels_of(time) else time == 0
             moments = {name: where(start, problem.initial[name], x) for name, x in moments.items()}
@@ -92,7 +92,7 @@ class Propagator(Kernel):
             now, sure = observe(time, factors)
             return outputs_of(member, now), where(sure, 0.0, 1.0)
 
-        rates, end = [modes.frame, *modes.rates], last(times)
+        rates, end = [modes.frame, *detached(modes.rates)], last(times)
         series, doubts = with_exponentials(rates, times, row)
         final = observe(end, [exp(rate * end) for rate in rates])[0]
         solvable = problem.valid & (problem.status == Status.SUCCESS)
@@ -102,11 +102,11 @@ class Propagator(Kernel):
 
 def _is_sure(outputs: Mapping[str, Real], sizes: Mapping[str, Real], exact: Flag) -> Flag:
     """Whether rounding leaves the cumulants and their derivatives inside the promised error."""
-    relative, floor = (1e-9, 1e-3) if epsilon() < 1e-10 else (3e-4, 1.0)
+    relative, floor, of_slopes = (1e-9, 1e-3, 1) if epsilon() < 1e-10 else (3e-4, 1.0, 4)
     levels, close = levels_of([outputs, sizes]), []
     for cumulant, moment in zip(CUMULANTS, ("v4", "w4", "v2w2", "v2w2"), strict=True):
         pairs = zip(parts(outputs[cumulant], levels), parts(sizes[moment], levels), strict=True)
-        margins = [10, *[4] * (2 ** len(levels) - 1)]
+        margins = [10, *[of_slopes] * (2 ** len(levels) - 1)]
         close += [
             margin * epsilon() / relative * size < abs(x) + floor
             for margin, (x, size) in zip(margins, pairs, strict=True)

@@ -3,6 +3,7 @@
 import math
 import time
 from functools import cache, lru_cache
+from itertools import starmap
 from typing import Any
 
 import jax
@@ -150,21 +151,21 @@ class _Compiled:
             return array.ctypes.data, source, length, first_hint + hint * hints.itemsize
 
         given = [(x.ctypes.data, x.strides[0] // dtype.itemsize) for x in inputs]
-        tables = []
+        # Threads that ask at once each get a driver, and the cache keeps only one alive.
+        drive, its_code = _driver(dtype, self.lanes, self.processor)
+        tables, alive = [], [space, hints, code, its_code]
         for choice, outputs in passes.items():
             numbers = np.array(choice, dtype)
             chosen_rows = [(numbers[n:].ctypes.data, 0) for n in range(len(choice))]
-            rows = np.array(given + chosen_rows, np.int64), np.array([row(*x) for x in outputs])
-            tables.append((*rows, numbers))
-        # Threads that ask at once each get a driver, and the cache keeps only one alive.
-        drive, its_code = _driver(dtype, self.lanes, self.processor)
+            rows = [np.array(x, np.int64) for x in (given + chosen_rows, [*starmap(row, outputs)])]
+            tables.append([word for x in rows for word in (x.ctypes.data, len(x))])
+            alive += numbers, rows
+        listed = None if chosen is None else chosen.ctypes.data
+        common = code.address, slots, columns, first_hint, times.ctypes.data, times.size, listed
 
-        def call(start: int, stop: int, _keep: Any = (space, its_code)) -> None:
-            listed = None if chosen is None else chosen.ctypes.data
-            work_space = code.address, slots, columns, hints.ctypes.data
-            for sources, targets, _ in tables:
-                files = sources.ctypes.data, len(sources), targets.ctypes.data, len(targets)
-                drive(*work_space, times.ctypes.data, times.size, listed, start, stop, *files)
+        def call(start: int, stop: int, _keep: Any = alive) -> None:
+            for table in tables:
+                drive(*common, start, stop, *table)
 
         return call
 
