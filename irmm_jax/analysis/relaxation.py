@@ -9,7 +9,8 @@ from .parameters import gas_of, rates_in, state_of
 def pose(p: Named, o: Named) -> Ensemble:
     """The problem for these parameters and options."""
     passed = {name: o[name] for name in ("times", "method", "equations", "clock", "start", "rtol")}
-    return relaxation(gas_of(p, o), state_of(p), rates=rates_in(p, o), **passed)
+    ensemble = relaxation(gas_of(p, o), state_of(p), rates=rates_in(p, o), **passed)
+    return ensemble._replace(unwanted=("final",))
 
 
 def unpack(solved: Named) -> Named:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..model.arithmetic import Flag, Real
+from ..model.arithmetic import Flag, Real, where
 from .duals import Levels, dual, is_zero, joined, levels_of, parts, partwise, split
 from .symbols import Region, Symbol, constant, kind_of, recording
 
@@ -53,6 +53,8 @@ def repeat(condition: Callable[[Any], Flag], body: Callable[[Any], Any], carry: 
 
 def when(condition: Flag, body: Callable[[Any], Any], carry: Any) -> Any:
     """`if condition: carry = body(carry)`."""
+    if isinstance(condition, jax.Array):
+        return jax.tree.map(partial(where, condition), body(carry), carry)
     return _loop("when", lambda _: condition, lambda _, carry: (body(carry), None), carry)[0]
 
 

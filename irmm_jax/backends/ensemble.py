@@ -36,6 +36,7 @@ class Ensemble(NamedTuple):
     members: Any
     shared: Shared = Shared()
     backend: str = "auto"
+    unwanted: tuple[str, ...] = ()  # results that need not be computed
 
     def on(self, backend: str) -> "Ensemble":
         """The same, for that back end."""
@@ -47,25 +48,28 @@ class Ensemble(NamedTuple):
         # The rule for derivatives would take a quarter of a small call's time. Inside `jit`, even
         # a constant is traced.
         solve = _solve if is_traced(inputs, jax.lax.stop_gradient(np.float32(0))) else _placed
-        return solve(Work(self.kernel), self.backend, *inputs)[0]
+        return solve(self._work(), self.backend, *inputs)[0]
 
     def values(self) -> Results:
         """The same for concrete inputs, sooner, in arrays that may be NumPy's."""
-        return run(Work(self.kernel), self.backend, *self._inputs())[0]
+        return run(self._work(), self.backend, *self._inputs())[0]
 
     def jacobian(self, inputs: Sequence[Values]) -> tuple[Results, list[Results]]:
         """Those, and each member's derivatives in its own values of these leaves."""
         leaves = [id(leaf) for leaf in jax.tree.leaves(self.members)]
         places = [[n for n, leaf in enumerate(leaves) if leaf == id(x)] for x in inputs]
         directions = tuple(Direction(n) for own in places for n in own)
-        results, *found = run(Work(self.kernel, (directions,)), self.backend, *self._inputs())
+        results, *found = run(self._work(directions), self.backend, *self._inputs())
         columns = iter(found)  # an input may be more than one leaf
         sums = (jax.tree.map(lambda *x: total(x), *islice(columns, len(own))) for own in places)
         return results, list(sums)
 
     def chosen_backend(self) -> str:
         """The name of the back end that would run it."""
-        return choose(Work(self.kernel), self.backend, *self._inputs())
+        return choose(self._work(), self.backend, *self._inputs())
+
+    def _work(self, *orders: tuple[Direction, ...]) -> Work:
+        return Work(self.kernel, orders, self.unwanted)
 
     def _inputs(self) -> tuple[Any, Shared]:
         """Strongly typed arrays in the working precision, so equal shapes share one program."""

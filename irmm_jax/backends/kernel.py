@@ -1,7 +1,7 @@
 """What a back end is given: a computation for one member, and the derivatives to take of it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -83,19 +83,20 @@ class Work:
 
     kernel: Kernel
     orders: tuple[tuple[Direction, ...], ...] = ()
+    unwanted: tuple[str, ...] = ()  # results that need not be computed
 
     def differentiated(self, directions: tuple[Direction, ...]) -> "Work":
         """The same with one more order."""
-        return Work(self.kernel, (*self.orders, directions))
+        return replace(self, orders=(*self.orders, directions))
 
     def for_cpu(self, size: int) -> "Work":
         """Among many members, a slow one must not hold up those that share its vector or block."""
-        return Work(self.kernel.hurried(), self.orders) if size >= 256 else self
+        return replace(self, kernel=self.kernel.hurried()) if size >= 256 else self
 
     @property
     def fallback(self) -> "Work | None":
         """The same for the kernel's fall-back."""
-        return None if self.kernel.fallback is None else Work(self.kernel.fallback, self.orders)
+        return None if self.kernel.fallback is None else replace(self, kernel=self.kernel.fallback)
 
     @property
     def passes(self) -> Iterator[tuple[int, ...]]:

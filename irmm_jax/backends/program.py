@@ -100,6 +100,7 @@ def _record(
             shared_tree.unflatten(inputs[True]), member_tree.unflatten(inputs[False])
         )
 
+        found = {name: x for name, x in found.items() if name not in work.unwanted}
         doubt = constant(where(found.pop(DOUBT, False), 1.0, 0.0))
         status = {STATUS: constant(found.pop(STATUS))}
         results = [

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..backends.control import foreign, repeat
+from ..backends.control import foreign, repeat, when
 from ..backends.duals import detached
 from ..model.arithmetic import (
     Flag,
@@ -186,14 +186,20 @@ class Flow:
     ) -> tuple[Real, Real, dict[str, Real]]:
         """θ, ν_M, and the rates that act, with heating in the units of the scaled moments."""
         room = 0.45 * math.log(largest())  # past which θ multiplies only zeros
-        speed, scaled = exp(log_temp / 2), dict(driven)
+        speed, theta = exp(log_temp / 2), exp(clip(log_theta, -room, room))
+        scaled = dict(driven)
         if "heat_rot" in driven:
             trans, rot = (driven[name] for name in HEATERS)
             rot *= where((rot == 0) & ~is_finite(p.rot_unit), 0.0, p.rot_unit)
-            scaled["heat_trans"] = trans / 3 / maximum(speed**2, largest() ** -0.45)
-            scaled["heat_rot"] = rot / 3 * exp(minimum(-log_temp - log_theta, room))
+            per_trans = 1 / maximum(speed**2, largest() ** -0.45)
+            # The quotient spares an exponential, but does not hold where its parts were limited.
+            limited = abs(log_temp) + abs(log_theta) > room
+            per_rot = when(
+                limited, lambda _: exp(minimum(-log_temp - log_theta, room)), per_trans * theta**-1
+            )
+            scaled |= {"heat_trans": trans / 3 * per_trans, "heat_rot": rot / 3 * per_rot}
         frequency = p.pace * speed if self.physical else p.pace
-        return exp(clip(log_theta, -room, room)), frequency, scaled
+        return theta, frequency, scaled
 
     def exchanged(self, name: str, monomial: Monomial) -> int | None:
         """The power of θ in a term of collisions; None for one of heating or of a force."""

@@ -120,3 +120,11 @@ def test_steady_states_that_are_special_or_missing():
     assert np.isnan(found.temp_rot).all()
     with pytest.raises(ValueError, match="cooling state"):
         irmm.steady_state(GAS, irmm.Heating())
+
+
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
+def test_spins_stay_heated_while_smooth_grains_freeze(backend):
+    """T_t falls past the limits that the equations put on it and on θ."""
+    gas, heating, times = irmm.Gas(0.3, -1), irmm.Heating(0, 0.1), np.array([100, 4000])
+    run = irmm.relax(gas, irmm.State(), times, "diffrax", heating=heating, backend=backend)
+    assert run.temp_rot == pytest.approx(1 + 0.1 * times, 1e-7)

@@ -45,7 +45,7 @@ def search(
     require([Range("tolerance", tolerance, 0, open_below=True)])
 
     members = [problem.members for problem in problems], Watch(target, tolerance, horizon, start)
-    kernel, _, shared, _ = problems[0]
+    kernel, shared = problems[0].kernel, problems[0].shared
     return Ensemble(kind(kernel.flow, output), members, Shared(None, shared.values))
 
 

@@ -101,7 +101,8 @@ class Model:
             kernel = _Energies(replace(kernel.flow, hierarchy=_of_energies(kernel.flow.hierarchy)))
         members = ensemble.members._replace(state=state, pace=given["time_unit"])
         inputs = {name: (given[name], slopes.get(name, 1.0)) for name in self.box.names}
-        return Ensemble(kernel, members, ensemble.shared, self.backend), inputs
+        posed = Ensemble(kernel, members, ensemble.shared, self.backend, unwanted=("final",))
+        return posed, inputs
 
     def curves(self, point: np.ndarray, times: np.ndarray) -> tuple[dict[str, np.ndarray], str]:
         """The eight outputs of one guess, and the back end that gave them."""
