@@ -6,7 +6,6 @@ neighbours' results, and its run-time checks are host callbacks.
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..backends.control import repeat
@@ -98,7 +97,8 @@ def _integrate(
 
     def attempt(carry: tuple) -> tuple:
         s, y, step, _, attempts = carry
-        remaining = -floor((s - 1) / step)  # equal steps waste nothing on a sliver at the end
+        # Equal steps waste nothing on a sliver at the end, and a tenth more can save the last.
+        remaining = -floor((s - 1) / step + 0.1)
         size = (1 - s) / maximum(remaining, 1.0)
 
         def slope(u: Real, y: Vector) -> Vector:
@@ -109,7 +109,7 @@ def _integrate(
             abs(error) / (atol + rtol * maximum(abs(new), abs(old)))
             for error, new, old in zip(errors, candidate, y, strict=True)
         ]
-        excess = where(is_finite(total(shares)), reduce(maximum, shares), math.inf)
+        excess = where(is_finite(total(shares)), _greatest(shares), math.inf)
         accepted = excess <= 1
         proposal = size * clip(0.9 * excess ** (-1 / stepper.error_order), 0.2, 10.0)
         return (
@@ -124,3 +124,8 @@ def _integrate(
     s, y, step, stalled, _ = repeat(unfinished, attempt, (0.0, y, step, hopeless, 0.0))
     status = first_that_applies((stalled, Status.NOT_FINITE), (s < 1, Status.STEP_LIMIT))
     return Outcome([or_nan(s >= 1, x) for x in y], step, status)
+
+
+def _greatest(x: Vector) -> Real:
+    """By halves, as the next step waits for it."""
+    return maximum(_greatest(x[::2]), _greatest(x[1::2])) if len(x) > 1 else x[0]
