@@ -14,26 +14,31 @@ from ..backends.kernel import Shared
 from ..model.checks import Values, namespace
 from ..model.gas import Gas
 from ..model.hierarchy import THIRD
+from ..model.polynomial import total
 from ..model.state import State
 from .propagator import Exponential
 from .series import Members
 
 
 def origin_of(state: State, start: Values) -> tuple[Values, ...]:
-    """All that the stress depends on."""
-    scaled = state.scaled() if state.anisotropy else {"stress": 0.0, "spin_stress": state.spin}
-    numbers = state.temp_trans, state.theta, state.spin, scaled["stress"], scaled["spin_stress"]
-    return tuple(namespace(x).asarray(x) for x in (*numbers, start))
+    """All that the stress depends on. What members mostly share is in one small array."""
+    scaled = state.scaled() if state.anisotropy else {}
+    excess = scaled["spin_stress"] - state.spin if scaled else 0.0
+    numbers = state.temp_trans, scaled.get("stress", 0.0), excess, start
+    xp = namespace(numbers)
+    zero = xp.zeros_like(total(numbers))  # which has their common shape and sharding
+    return state.theta, state.spin, xp.stack([zero + x for x in numbers])
 
 
 def stress_from(origin: Sequence[Values], gas: Gas, times: Values, temp_trans: Values) -> jax.Array:
     """The scaled stress. Heating changes only its scale."""
     if times.ndim > 1:  # the run has come out of `vmap`
         return jax.vmap(stress_from)(origin, gas, times, temp_trans)
-    level, theta, spin, stress, spin_stress, start = origin
-    others = dict.fromkeys(THIRD, 0.0) | {"stress": stress, "spin_stress": spin_stress}
+    theta, spin, (level, stress, excess, start) = origin
+    others = dict.fromkeys(THIRD, 0.0) | {"stress": stress, "spin_stress": spin + excess}
     state = State.reached(level, theta, spin, 0.0, 0.0, 0.0, 0.0, others).compact()
-    problem = Ensemble(Exponential(stress=True), Members(gas, state), Shared(times - start))
+    shared = Shared(times - start.ravel()[0])
+    problem = Ensemble(Exponential(stress=True), Members(gas, state), shared)
     free, cold = problem.solve()["series"], temp_trans == 0
     cooled = jnp.where(cold, 1.0, free["temp_trans"] / jnp.where(cold, 1.0, temp_trans))
     return free["stress"] * cooled
