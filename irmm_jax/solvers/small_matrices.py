@@ -33,8 +33,9 @@ def times_vector(matrix: Matrix, vector: Sequence[Real]) -> list[Real]:
 
 def solve(matrix: Matrix, vector: Sequence[Real], volume: Real = None) -> list[Real]:
     """matrix⁻¹ vector, by Cramer's rule. `volume` is the determinant, if that is known better."""
-    resolvent, change = adjugate(detached(matrix)), [list(map(change_of, row)) for row in matrix]
-    inverse = 1 / detached(determinant(matrix) if volume is None else volume)
+    fixed, change = detached(matrix), [list(map(change_of, row)) for row in matrix]
+    resolvent = adjugate(fixed)
+    inverse = 1 / (determinant(fixed) if volume is None else detached(volume))
     x = [inverse * y for y in times_vector(resolvent, vector)]
     # Each step makes one more derivative exact, in far fewer operations than the rule's own.
     for _ in levels_of(matrix):

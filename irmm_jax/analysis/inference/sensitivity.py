@@ -75,8 +75,9 @@ def sensitivity_of(
         for ensemble, inputs in problems:
             solved, columns = ensemble.jacobian(list(inputs.values()))
             found |= base.unpack(solved)
+            unpacked = list(map(base.unpack, columns))
             for y in wanted:
-                slopes = [np.asarray(base.unpack(column)[y]) for column in columns]
+                slopes = [np.asarray(column[y]) for column in unpacked]
                 slopes = _tidy(slopes, np.asarray(found[y]), found["status"])
                 for (p, x), slope in zip(inputs.items(), slopes, strict=True):
                     found[f"{d}_{y}_{d}_{p}"] = (
