@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from irmm_jax.backends.limits import cores
+from irmm_jax.backends.host.limits import cores
 
 from . import (
     analyses,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from irmm_jax.backends.limits import cores
+from irmm_jax.backends.host.limits import cores
 
 from .measure import Rows
 from .peers import HAS_HEYOKA, heyoka_inputs, terms

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 import irmm_jax as irmm
-from irmm_jax.backends.limits import cores
-from irmm_jax.model import planar
-from irmm_jax.model.coefficients import reduced_table
+from irmm_jax.backends.host.limits import cores
+from irmm_jax.model.maxwell import planar
+from irmm_jax.model.maxwell.coefficients import reduced_table
 
 from . import numpy_peers
 from .measure import Rows, race, ratio

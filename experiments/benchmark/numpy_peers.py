@@ -7,8 +7,8 @@ from scipy.optimize import brentq
 
 import irmm_jax as irmm
 from irmm_jax.analysis.stationary.shear import block, second_moments
-from irmm_jax.model.coefficients import paper_table, scaled_table
-from irmm_jax.model.rates import EnergyBalance
+from irmm_jax.model.maxwell.coefficients import paper_table, scaled_table
+from irmm_jax.model.maxwell.production import EnergyBalance
 
 
 class _Gas:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import irmm_jax as irmm
-from irmm_jax.backends.limits import cores
-from irmm_jax.model.coefficients import reduced_table
-from irmm_jax.model.hierarchy import axial
+from irmm_jax.backends.host.limits import cores
+from irmm_jax.model.maxwell.coefficients import reduced_table
+from irmm_jax.model.maxwell.hierarchy import axial
+from irmm_jax.model.maxwell.production import EnergyBalance
 from irmm_jax.model.names import OUTPUTS
-from irmm_jax.model.rates import EnergyBalance
 
 from .taylor import Integrator, Outputs, Terms, outputs, rates
 

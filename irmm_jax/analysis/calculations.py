@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import Any
 
 from ..backends.ensemble import Ensemble
-from ..model.checks import as_count, as_names, require_known
+from ..core.checks import as_count, as_names, require_known
 from ..model.names import DEFAULTS, Named
 from .catalogue import CATALOGUE
 from .parameters import with_flat_rates

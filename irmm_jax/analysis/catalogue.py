@@ -7,7 +7,7 @@ here. The module may also have `unpack` and `run`; see `calculations.Calculation
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..model.forces import FORCES, breaks_symmetry
+from ..model.driving.forces import FORCES, breaks_symmetry
 from ..model.names import (
     CUMULANTS,
     GAS,

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..model.driving import Heating, Rate, rates_of, varies
-from ..model.forces import FORCES
-from ..model.gas import Gas
+from ..model.driving.forces import FORCES
+from ..model.driving.protocols import Heating, Rate, rates_of, varies
+from ..model.grains.gas import Gas
 from ..model.names import GAS, HEAT, STATE, Named
-from ..model.state import State
+from ..model.states.state import State
 
 
 def gas_of(parameters: Named, options: Named) -> Gas:

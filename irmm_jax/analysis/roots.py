@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..backends.control import repeat
-from ..backends.duals import change_of, detached, levels_of, with_slope
-from ..model.arithmetic import Real, or_nan, where
+from ..backends.recording.duals import change_of, detached, levels_of, with_slope
+from ..backends.recording.loops import repeat
+from ..core.arithmetic import Real, or_nan, where
 
 Function = Callable[[Real, Any], Real]
 

@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from ..model.arithmetic import float_type
-from ..model.checks import Values, common_shape, is_traced
-from ..model.polynomial import total
-from .devices import placement
-from .dispatch import choose, run
+from ..core.arithmetic import float_type
+from ..core.checks import Values, common_shape, is_traced
+from ..core.polynomial import total
+from .host.devices import placement
 from .kernel import Direction, Results, Shared, Work
-from .linear_map import LinearMap
-from .program import STATUS
-from .reverse import pullback
+from .recording.program import STATUS
+from .seam.dispatch import choose, run
+from .seam.linear_map import LinearMap
+from .seam.reverse import pullback
 
 _MOST_PASSES = 32  # that are quicker than compiling a backward one
 

@@ -11,7 +11,7 @@ from typing import Any
 import click
 import numpy as np
 
-from ..backends.progress import shown
+from ..backends.host.progress import shown
 from ..files.reading.numerals import parse_number
 from ..files.reading.tables.table import Reading
 from ..files.stores import formats

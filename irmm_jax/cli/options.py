@@ -9,7 +9,7 @@ import click
 
 from ..analysis.catalogue import OPTIONS, SMOOTH
 from ..files.stores.paths import is_url
-from ..model.forces import FORCES
+from ..model.driving.forces import FORCES
 from ..model.names import SECOND_STATE
 
 Decorator = Callable[[Any], Any]

@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from ..backends.progress import shown, stage
+from ..backends.host.progress import shown, stage
 from ..files.stores.paths import require_suffix, require_writable
 
 

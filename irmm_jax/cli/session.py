@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..backends import cache
+from ..backends.host import cache
 
 
 class _Messages(logging.Handler):

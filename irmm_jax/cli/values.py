@@ -9,7 +9,7 @@ import numpy as np
 from ..files.reading.numerals import parse_number, parse_values
 from ..files.reading.spelling import canonical
 from ..files.reading.tables.table import Reading
-from ..model.driving import Schedule
+from ..model.driving.protocols import Schedule
 from ..model.names import RATES
 from .options import NUMERIC
 

@@ -1,4 +1,1 @@
-"""The physics: the gas, its collision rule, the forces on it and its moment equations.
-
-Start at `collision.py`, then `equations.py` and `forces.py`. `planar.py` derives those of shear.
-"""
+"""The physics. Start at `grains/collision.py`, the rule from which everything else follows."""

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core.status import Status
 from .names import PRESSURES
-from .status import Status
 
 # A long name, and a symbol in LaTeX.
 _QUANTITIES = {

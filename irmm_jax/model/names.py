@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .forces import FORCES
+from .driving.forces import FORCES
 
 Named = Mapping[str, Any]
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray
 
-from ..model.driving import CLOCKS
+from ..core.status import Status
+from ..model.driving.protocols import CLOCKS
 from ..model.labels import symbol_of
 from ..model.names import PARAMETERS, STATE
-from ..model.status import Status
 from .style import is_logarithmic, line_style
 
 _GIVEN_ERRORS = [f"{name}_error" for name in PARAMETERS]

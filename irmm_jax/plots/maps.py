@@ -9,7 +9,7 @@ from matplotlib import colors
 from matplotlib.patches import Patch
 
 from ..analysis.stationary.beta0 import beta0
-from ..backends.devices import in_float64
+from ..backends.host.devices import in_float64
 from ..model.names import CUMULANTS, RATES
 from .curves import axis_label, missing
 from .style import is_logarithmic

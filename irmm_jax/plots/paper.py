@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 
 from ..analysis.stationary.beta0 import beta0
 from ..analysis.stationary.cooling import hcs
-from ..backends.devices import in_float64
+from ..backends.host.devices import in_float64
 from ..files.stores.paths import atomically, require_writable
-from ..model.gas import Gas
+from ..model.grains.gas import Gas
 from ..model.labels import symbol_of
 from ..model.names import CUMULANTS
-from ..model.state import State
+from ..model.states.state import State
 from ..solvers.relax import relax
 from .style import line_style, panels, save_figure, shared_legend, styled
 

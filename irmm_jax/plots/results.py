@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..analysis.catalogue import CATALOGUE
 from ..analysis.inference.fitting.report import Fit
-from ..model.checks import as_names, require_known
+from ..core.checks import as_names, require_known
 from ..model.names import PARAMETERS
 from ..solvers.results import Run
 from .curves import axis_label, chosen_curves, draw_curves, label_of

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..analysis.catalogue import OPTIONS
-from ..model.driving import Heating, Schedule
+from ..model.driving.protocols import Heating, Schedule
 from .spec import Spec
 
 _LISTED_VALUES = 10_000  # a longer list is recorded by its digest; the coordinates hold it whole

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..backends import cache
+from ..backends.host import cache
 from ..files.stores.chunked import Store
 from ..files.stores.tiling import Chunking
 from ..model.names import Named

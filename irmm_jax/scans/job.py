@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..analysis.calculations import Calculation
-from ..backends.devices import explaining_exhaustion, has_float64, local_devices
+from ..backends.host.devices import explaining_exhaustion, has_float64, local_devices
 from ..model.names import Named
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from ..backends.limits import free_memory
+from ..backends.host.limits import free_memory
 from ..files.stores.tiling import Chunking
 from .spec import Spec
 

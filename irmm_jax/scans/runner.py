@@ -11,8 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backends.dispatch import BACKENDS
-from ..backends.progress import shown, stage
+from ..backends.host.progress import shown, stage
+from ..backends.seam.dispatch import BACKENDS
+from ..core.checks import as_count, require_choice
+from ..core.status import Status
 from ..files.stores.bucket import Bucket
 from ..files.stores.chunked import Heading, Place, Store, require_replaceable
 from ..files.stores.folder import Folder
@@ -20,9 +22,7 @@ from ..files.stores.formats import FORMAT_VERSION, SUFFIXES, save
 from ..files.stores.labelled import Labelled, Variable
 from ..files.stores.paths import is_url, require_suffix, require_writable
 from ..files.stores.tiling import Chunking
-from ..model.checks import as_count, require_choice
 from ..model.labels import attributes
-from ..model.status import Status
 from .description import description
 from .executors import execute, prepare
 from .job import Job, devices_for

@@ -13,9 +13,9 @@ from ..analysis.calculations import Calculation, calculation_named
 from ..analysis.catalogue import SMOOTH
 from ..analysis.inference.sensitivity import sensitivity_of, with_errors
 from ..analysis.parameters import with_flat_rates
+from ..core.checks import as_names, as_real, as_times, require_choice
 from ..files.reading.numerals import parse_values
 from ..files.reading.tables.table import Table
-from ..model.checks import as_names, as_real, as_times, require_choice
 from ..model.names import Named
 
 PRECISIONS = ("float64", "float32")

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from ..backends.ensemble import Ensemble
 from ..backends.kernel import Shared
-from ..model.arithmetic import float_type
-from ..model.checks import (
+from ..core.arithmetic import float_type
+from ..core.checks import (
     Values,
     as_real,
     as_start,
@@ -21,21 +21,21 @@ from ..model.checks import (
     require_type,
     times_are_valid,
 )
-from ..model.drive import Drive
-from ..model.driving import CLOCKS, Drag, Heating, Rate, rates_of, varies
-from ..model.forces import FORCES, breaks_symmetry
-from ..model.gas import Gas
-from ..model.hierarchy import Hierarchy, axial, general
-from ..model.moments import Moments, component_domain, components_of, moments_from
+from ..model.driving.controls import Drive
+from ..model.driving.forces import FORCES, breaks_symmetry
+from ..model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of, varies
+from ..model.grains.gas import Gas
+from ..model.maxwell.hierarchy import Hierarchy, axial, general
 from ..model.names import OUTPUTS, PRESSURES
-from ..model.state import State
-from .flow import Flow
-from .pressure import origin_of
-from .propagator import Propagator
+from ..model.states.moments import Moments, component_domain, components_of, moments_from
+from ..model.states.state import State
+from .exact.pressure import origin_of
+from .exact.propagator import Propagator
+from .members import Members, is_sheared
 from .results import Run
-from .series import Members, is_sheared
-from .stepped import Relaxation
-from .stepping import Tolerance
+from .stepped.equations import Flow
+from .stepped.kernels import Relaxation
+from .stepped.step_control import Tolerance
 
 METHODS = ("auto", "propagator", "diffrax")
 EQUATIONS = ("exact", "printed")
@@ -153,7 +153,7 @@ def relaxation(
         return Ensemble(Propagator(), members, shared)
 
     # Importing Diffrax takes as long as a small run, so it waits until it is needed.
-    from .runge_kutta import Stepper
+    from .stepped.runge_kutta import Stepper
 
     stepper = Stepper.of(options.get("solver"), options.get("max_steps"))
     tolerance = Tolerance.of(options.get("rtol"), options.get("atol"))
@@ -184,7 +184,7 @@ def _hierarchy(members: Members) -> Hierarchy:
     drive = members.drive
     terms = (drive.is_heated, drive.forces) if drive else (False, ())
     if is_sheared(members):
-        from ..model.planar import planar  # deriving it takes a second
+        from ..model.maxwell.planar import planar  # deriving it takes a second
 
         return planar(*terms)
     return (axial if isinstance(members.state, State) else general)(*terms)

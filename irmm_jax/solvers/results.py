@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backends.kernel import Signature
-from ..model.gas import Gas
+from ..model.grains.gas import Gas
 from ..model.labels import attributes
-from ..model.moments import Moments
 from ..model.names import OUTPUTS, PRESSURES
-from ..model.state import State
-from .pressure import axial_pressure, stress_from
+from ..model.states.moments import Moments
+from ..model.states.state import State
+from .exact.pressure import axial_pressure, stress_from
 
 if TYPE_CHECKING:
     import xarray

@@ -5,10 +5,10 @@ from functools import cache
 from itertools import combinations
 from operator import sub
 
-from ..backends.duals import change_of, detached, levels_of
-from ..model.arithmetic import Real
-from ..model.cumulants import Matrix
-from ..model.polynomial import total
+from ..backends.recording.duals import change_of, detached, levels_of
+from ..core.arithmetic import Real
+from ..core.polynomial import total
+from ..model.maxwell.cumulants import Matrix
 
 Indices = tuple[int, ...]
 

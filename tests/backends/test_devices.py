@@ -8,9 +8,9 @@ import pytest
 
 import irmm_jax as irmm
 from irmm_jax.analysis.stationary.cooling import cooling
-from irmm_jax.backends import devices
+from irmm_jax.backends.host import devices
 from irmm_jax.backends.kernel import Work
-from irmm_jax.backends.xla.primitive import Task, solve_all
+from irmm_jax.backends.seam.primitive import Task, solve_all
 from irmm_jax.scans import job
 
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from irmm_jax.backends import devices, limits
-from irmm_jax.backends.threads import aligned_empty
+from irmm_jax.backends.host import devices, limits
+from irmm_jax.backends.host.threads import aligned_empty
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irmm_jax.backends.linear_map import LinearMap
+from irmm_jax.backends.seam.linear_map import LinearMap
 
 
 @jax.custom_jvp

@@ -12,7 +12,7 @@ from irmm_jax.backends.ensemble import Ensemble
 from irmm_jax.backends.kernel import Kernel
 from irmm_jax.backends.llvm import machine
 from irmm_jax.backends.llvm import run as llvm
-from irmm_jax.model.arithmetic import exp, log
+from irmm_jax.core.arithmetic import exp, log
 from tests import oracles
 from tests.oracles import error, outputs
 

@@ -2,7 +2,7 @@ from threading import Event, current_thread, main_thread
 
 import pytest
 
-from irmm_jax.backends import threads
+from irmm_jax.backends.host import threads
 
 
 @pytest.mark.parametrize("cores", [1, 2, 5])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
-from irmm_jax.backends import progress
+from irmm_jax.backends.host import progress
 
 
 def test_a_long_stage_is_shown_and_a_short_one_is_not(capsys, monkeypatch):

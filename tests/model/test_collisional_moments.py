@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
-from irmm_jax.model.coefficients import paper_table
-from irmm_jax.model.hierarchy import axial, general
-from irmm_jax.model.moments import components_of
+from irmm_jax.model.maxwell.coefficients import paper_table
+from irmm_jax.model.maxwell.hierarchy import axial, general
+from irmm_jax.model.states.moments import components_of
 from tests import oracles
 
 

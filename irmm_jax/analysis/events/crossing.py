@@ -1,12 +1,12 @@
 """When the runs from two states change order, as in the Mpemba effect."""
 
 from ...backends.ensemble import Ensemble
-from ...model.arithmetic import Flag, where
-from ...model.checks import Values
-from ...model.driving import Drag, Heating, rates_of
-from ...model.gas import Gas
+from ...core.arithmetic import Flag, where
+from ...core.checks import Values
+from ...model.driving.protocols import Drag, Heating, rates_of
+from ...model.grains.gas import Gas
 from ...model.names import Named
-from ...model.state import State
+from ...model.states.state import State
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import posed, search

@@ -4,15 +4,15 @@ from functools import partial
 
 import jax
 
-from ...backends.duals import with_slope
 from ...backends.ensemble import Ensemble
-from ...model.arithmetic import Flag, Real, sign, where
-from ...model.checks import Values
-from ...model.driving import Drag, Heating, rates_of
-from ...model.gas import Gas
+from ...backends.recording.duals import with_slope
+from ...core.arithmetic import Flag, Real, sign, where
+from ...core.checks import Values
+from ...model.driving.protocols import Drag, Heating, rates_of
+from ...model.grains.gas import Gas
 from ...model.names import Named
-from ...model.state import State
-from ...solvers.flow import Position
+from ...model.states.state import State
+from ...solvers.stepped.equations import Position
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import posed, search

@@ -5,11 +5,11 @@ from typing import Any
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Shared
-from ...model.checks import Range, Values, as_real, require, require_choice, require_type
-from ...model.driving import Rate
-from ...model.gas import Gas
+from ...core.checks import Range, Values, as_real, require, require_choice, require_type
+from ...model.driving.protocols import Rate
+from ...model.grains.gas import Gas
 from ...model.names import Named
-from ...model.state import State
+from ...model.states.state import State
 from ...solvers.relax import relaxation
 from ..parameters import gas_of, rates_in
 from .search import TEMPERATURES, WATCHABLE, Search, Watch

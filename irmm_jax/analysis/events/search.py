@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...backends.control import fold
-from ...backends.duals import change_of, detached, levels_of
 from ...backends.kernel import Results, Shared
-from ...model.arithmetic import Flag, Real, epsilon, is_finite, maximum, or_nan, sign, where
-from ...model.checks import Range, within
-from ...model.forces import damping
+from ...backends.recording.duals import change_of, detached, levels_of
+from ...backends.recording.loops import fold
+from ...core.arithmetic import Flag, Real, epsilon, is_finite, maximum, or_nan, sign, where
+from ...core.checks import Range, within
+from ...core.status import Status, first_that_applies
+from ...model.driving.forces import damping
 from ...model.names import OUTPUTS
-from ...model.status import Status, first_that_applies
-from ...solvers.flow import Parameters, Position
-from ...solvers.series import Members, outputs_of
-from ...solvers.stepped import Stepping
+from ...solvers.members import Members, outputs_of
+from ...solvers.stepped.equations import Parameters, Position
+from ...solvers.stepped.kernels import Stepping
 from ..roots import find_root
 from ..stationary.cooling import cooling_state
 from ..stationary.steady import Heated, steady_outputs

@@ -1,13 +1,13 @@
 """When a relaxing gas comes and stays near its stationary state."""
 
 from ...backends.ensemble import Ensemble
-from ...model.arithmetic import Flag, Real, where
-from ...model.checks import Values
-from ...model.driving import Drag, Heating, rates_of
-from ...model.gas import Gas
+from ...core.arithmetic import Flag, Real, where
+from ...core.checks import Values
+from ...model.driving.protocols import Drag, Heating, rates_of
+from ...model.grains.gas import Gas
 from ...model.names import Named
-from ...model.state import State
-from ...solvers.flow import Position
+from ...model.states.state import State
+from ...solvers.stepped.equations import Position
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import posed, search

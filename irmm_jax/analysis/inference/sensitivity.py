@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backends.ensemble import Ensemble
-from ...model.checks import as_names, frozen, require_choice
-from ...model.driving import varies
+from ...core.checks import as_names, frozen, require_choice
+from ...model.driving.protocols import varies
 from ...model.names import GAS, RATES, Named
 from ..calculations import Calculation, calculation_named
 from ..catalogue import SMOOTH

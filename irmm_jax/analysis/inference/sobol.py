@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...backends.devices import in_float64
-from ...backends.limits import require_memory
-from ...backends.progress import stage
-from ...model.checks import as_count, as_names, as_times, require_choice
+from ...backends.host.devices import in_float64
+from ...backends.host.limits import require_memory
+from ...backends.host.progress import stage
+from ...core.checks import as_count, as_names, as_times, require_choice
+from ...core.status import Status
 from ...model.labels import attributes
 from ...model.names import CUMULANTS
-from ...model.status import Status
 from ..calculations import calculation_named
 from ..catalogue import MOST_SAMPLES, SMOOTH
 

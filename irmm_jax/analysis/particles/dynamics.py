@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...model.collision import Vector, collide_reduced, dot
-from ...model.drive import Closed, Drive
-from ...model.gas import Gas
+from ...model.driving.controls import Closed, Drive
+from ...model.grains.collision import Vector, collide_reduced, dot
+from ...model.grains.gas import Gas
 from .flight import Flight, Spread, temperature
 from .sampling import direction, normal, uniform
 

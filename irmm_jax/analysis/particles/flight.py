@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.collision import Vector, dot
-from ...model.drive import Drive
-from ...model.forces import FORCES
-from ...model.gas import Gas
+from ...core.polynomial import total
+from ...model.driving.controls import Drive
+from ...model.driving.forces import FORCES
+from ...model.grains.collision import Vector, dot
+from ...model.grains.gas import Gas
 from ...model.names import HEAT
-from ...model.polynomial import total
 
 Spread = list[Any]  # a covariance: six entries, or one while it is isotropic
 Doses = Mapping[str, Any]  # each force's rate, integrated over some time

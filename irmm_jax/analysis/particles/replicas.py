@@ -17,14 +17,14 @@ from jax import lax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import ArrayKernel, Results, Shared
-from ...model.checks import Range, times_are_valid, within
-from ...model.collision import dot
-from ...model.hierarchy import FOURTH
+from ...core.checks import Range, times_are_valid, within
+from ...core.polynomial import product
+from ...core.status import Status, first_that_applies, only_where
+from ...model.grains.collision import dot
+from ...model.grains.observables import observed, of_each_grain
+from ...model.maxwell.hierarchy import FOURTH
 from ...model.names import CUMULANTS, STATE
-from ...model.observables import observed, of_each_grain
-from ...model.polynomial import product
-from ...model.state import ANISOTROPIC, State
-from ...model.status import Status, first_that_applies, only_where
+from ...model.states.state import ANISOTROPIC, State
 from .dynamics import Cloud, Setting, Simulator
 from .sampling import normal
 
@@ -175,7 +175,7 @@ def _anisotropy(means: jax.Array) -> dict[str, jax.Array]:
 
 def _planar_sums(grains: jax.Array) -> jax.Array:
     """Those of every product of components that a sheared gas has."""
-    from ...model import harmonics
+    from ...model.maxwell import harmonics
 
     components = dict(zip((*harmonics.VELOCITY, *harmonics.SPIN), grains.T, strict=False))
     return jnp.stack(
@@ -185,7 +185,7 @@ def _planar_sums(grains: jax.Array) -> jax.Array:
 
 def _planar_moments(means: jax.Array) -> dict[str, jax.Array]:
     """The other scaled moments of such a gas."""
-    from ...model import harmonics, planar
+    from ...model.maxwell import harmonics, planar
 
     found = planar.moments_of(
         {m: means[..., k] for k, m in enumerate(filter(None, harmonics.means_of_all()))}

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Shared
-from ...model.checks import (
+from ...core.checks import (
     Range,
     Values,
     as_count,
@@ -23,13 +23,13 @@ from ...model.checks import (
     require_choice,
     require_type,
 )
-from ...model.drive import Drive
-from ...model.driving import CLOCKS, Drag, Heating, Rate, rates_of
-from ...model.forces import breaks_symmetry
-from ...model.gas import Gas
+from ...model.driving.controls import Drive
+from ...model.driving.forces import breaks_symmetry
+from ...model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of
+from ...model.grains.gas import Gas
+from ...model.maxwell.production import MODELS
 from ...model.names import OUTPUTS, PRESSURES, Named
-from ...model.rates import MODELS
-from ...model.state import State
+from ...model.states.state import State
 from ...solvers.results import Curves, Run
 from ..catalogue import OPTIONS
 from ..parameters import gas_of, rates_in, state_of

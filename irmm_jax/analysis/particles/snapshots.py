@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.observables import observed, of_each_grain
+from ...model.grains.observables import observed, of_each_grain
 
 _STEP = 1e-3  # of a standard error
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import equinox as eqx
 import jax
 
-from ...backends.duals import detached
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...model.arithmetic import Real, epsilon, or_nan, where
-from ...model.checks import Values, within
-from ...model.gas import Gas
+from ...backends.recording.duals import detached
+from ...core.arithmetic import Real, epsilon, or_nan, where
+from ...core.checks import Values, within
+from ...core.status import Status, first_that_applies
+from ...model.grains.gas import Gas
+from ...model.maxwell.production import EnergyBalance
 from ...model.names import Named
-from ...model.rates import EnergyBalance
-from ...model.status import Status, first_that_applies
 from ...solvers.small_matrices import determinant
 from ..roots import find_root
 from .cooling import relaxation_matrix

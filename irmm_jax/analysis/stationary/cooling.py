@@ -10,14 +10,14 @@ import numpy as np
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...model.arithmetic import Flag, Real, is_finite, or_nan, where
-from ...model.checks import require_choice, require_type, within
-from ...model.coefficients import scaled_table
-from ...model.cumulants import MASS, Matrix, cumulant_system, transform, transform_rows
-from ...model.gas import Gas
+from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
+from ...core.checks import require_choice, require_type, within
+from ...core.status import Status, first_that_applies
+from ...model.grains.gas import Gas
+from ...model.maxwell.coefficients import scaled_table
+from ...model.maxwell.cumulants import MASS, Matrix, cumulant_system, transform, transform_rows
+from ...model.maxwell.production import EnergyBalance
 from ...model.names import CUMULANTS, Named
-from ...model.rates import EnergyBalance
-from ...model.status import Status, first_that_applies
 from ...solvers.relax import EQUATIONS
 from ...solvers.results import Computed
 from ...solvers.small_matrices import solve

@@ -15,10 +15,10 @@ import numpy as np
 from jax import lax
 from numpy.polynomial.legendre import leggauss
 
-from ...model.collision import collide_reduced, dot
-from ...model.gas import Gas
-from ...model.polynomial import total
-from ...model.rates import EnergyBalance
+from ...core.polynomial import total
+from ...model.grains.collision import collide_reduced, dot
+from ...model.grains.gas import Gas
+from ...model.maxwell.production import EnergyBalance
 
 
 class Resolution(NamedTuple):

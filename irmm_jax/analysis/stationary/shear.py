@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 import jax
 
-from ...backends.duals import detached
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...model import planar
-from ...model.arithmetic import Real, or_nan, sqrt, where
-from ...model.checks import require_type, within
-from ...model.coefficients import Table, scaled_table
-from ...model.cumulants import cumulants_of
-from ...model.gas import Gas
-from ...model.hierarchy import FOURTH
+from ...backends.recording.duals import detached
+from ...core.arithmetic import Real, or_nan, sqrt, where
+from ...core.checks import require_type, within
+from ...core.polynomial import product, total
+from ...core.status import Status, first_that_applies
+from ...model.grains.gas import Gas
+from ...model.maxwell import planar
+from ...model.maxwell.coefficients import Table, scaled_table
+from ...model.maxwell.cumulants import cumulants_of
+from ...model.maxwell.hierarchy import FOURTH
+from ...model.maxwell.production import EnergyBalance
 from ...model.names import Named
-from ...model.polynomial import product, total
-from ...model.rates import EnergyBalance
-from ...model.status import Status, first_that_applies
 from ...solvers.results import Computed
 from ..parameters import gas_of
 from .sparse import Factors, Matrix, Vector, solution_and_least_rate

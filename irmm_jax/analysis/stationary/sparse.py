@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ...backends.control import fold, repeat
-from ...backends.duals import change_of, detached, levels_of, parts
-from ...model.arithmetic import Real, epsilon, or_nan
-from ...model.polynomial import total
+from ...backends.recording.duals import change_of, detached, levels_of, parts
+from ...backends.recording.loops import fold, repeat
+from ...core.arithmetic import Real, epsilon, or_nan
+from ...core.polynomial import total
 
 Matrix = dict[str, dict[str, Real]]  # for each row, the entries that may not be zero
 Vector = dict[str, Real]

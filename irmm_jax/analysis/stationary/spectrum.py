@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from ...backends.control import repeat
-from ...backends.duals import detached
-from ...model.arithmetic import Real, epsilon, maximum, minimum, sqrt, where
-from ...model.cumulants import Matrix
+from ...backends.recording.duals import detached
+from ...backends.recording.loops import repeat
+from ...core.arithmetic import Real, epsilon, maximum, minimum, sqrt, where
+from ...model.maxwell.cumulants import Matrix
 from ...solvers.small_matrices import invariants, shifted
 from ..roots import find_root, with_derivatives
 

@@ -9,17 +9,17 @@ import jax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...model.arithmetic import Real, epsilon, exp, is_finite, log, or_nan, where
-from ...model.checks import Range, require, require_choice, require_type, within
-from ...model.coefficients import scaled_table
-from ...model.cumulants import cumulant_system
-from ...model.driving import CLOCKS, Drag, Heating, Rate, rates_of, varies
-from ...model.forces import FORCES, damping
-from ...model.gas import Gas
+from ...core.arithmetic import Real, epsilon, exp, is_finite, log, or_nan, where
+from ...core.checks import Range, require, require_choice, require_type, within
+from ...core.status import Status, first_that_applies
+from ...model.driving.forces import FORCES, damping
+from ...model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of, varies
+from ...model.grains.gas import Gas
+from ...model.maxwell.coefficients import scaled_table
+from ...model.maxwell.cumulants import cumulant_system
+from ...model.maxwell.production import EnergyBalance
 from ...model.names import CUMULANTS, HEAT, STATE, Named
-from ...model.rates import EnergyBalance
-from ...model.state import ANISOTROPIC, State
-from ...model.status import Status, first_that_applies
+from ...model.states.state import ANISOTROPIC, State
 from ...solvers.results import Computed, Curves
 from ...solvers.small_matrices import solve
 from ..parameters import gas_of, rates_in

@@ -11,11 +11,11 @@ from numpy.polynomial.legendre import leggauss
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import ArrayKernel, Results, Shared
-from ...model.arithmetic import epsilon, or_nan
-from ...model.checks import require_type, within
-from ...model.gas import Gas
+from ...core.arithmetic import epsilon, or_nan
+from ...core.checks import require_type, within
+from ...core.status import Status, first_that_applies
+from ...model.grains.gas import Gas
 from ...model.names import Named
-from ...model.status import Status, first_that_applies
 from ..parameters import gas_of
 from ..roots import find_array_root
 from .beta0 import with_beta

@@ -10,9 +10,9 @@ from jax import lax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import ArrayKernel, Results, Shared
-from ...model.checks import Values, require_type, within
-from ...model.gas import Gas
-from ...model.status import Status, first_that_applies
+from ...core.checks import Values, require_type, within
+from ...core.status import Status, first_that_applies
+from ...model.grains.gas import Gas
 from ..roots import find_array_root
 from .beta0 import with_beta
 from .growth import Resolution, growth, operator

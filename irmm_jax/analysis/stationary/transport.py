@@ -10,15 +10,15 @@ import jax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...model.arithmetic import Flag, Real, is_finite, or_nan, where
-from ...model.checks import require_type
-from ...model.coefficients import Table, scaled_table
-from ...model.cumulants import Matrix, moments_of
-from ...model.gas import Gas
-from ...model.hierarchy import general
+from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
+from ...core.checks import require_type
+from ...core.status import Status, first_that_applies
+from ...model.grains.gas import Gas
+from ...model.maxwell.coefficients import Table, scaled_table
+from ...model.maxwell.cumulants import Matrix, moments_of
+from ...model.maxwell.hierarchy import general
+from ...model.maxwell.production import EnergyBalance
 from ...model.names import CUMULANTS, Named
-from ...model.rates import EnergyBalance
-from ...model.status import Status, first_that_applies
 from ...solvers.results import Computed
 from ...solvers.small_matrices import invariants, shifted, solve
 from ..parameters import gas_of

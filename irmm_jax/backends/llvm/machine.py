@@ -5,8 +5,8 @@ from itertools import count
 from threading import Lock
 from typing import Any, NamedTuple
 
-from .. import cache as disk
-from ..progress import stage
+from ..host import cache as disk
+from ..host.progress import stage
 
 _LOCK, _NUMBERS = Lock(), count()
 

@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...model.checks import common_shape
-from ..devices import require_room
+from ...core.checks import common_shape
+from ..host.devices import require_room
+from ..host.limits import cores
+from ..host.threads import Tasks, aligned_empty, share
 from ..kernel import Results, Shared, Work
-from ..limits import cores
-from ..program import STATUS, Program, program_for
-from ..symbols import kind_of
-from ..threads import Tasks, aligned_empty, share
+from ..recording.program import STATUS, Program, program_for
+from ..recording.symbols import kind_of
 from . import driver, machine
 from .translation import translate
 

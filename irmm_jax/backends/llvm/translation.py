@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..control import Loop, Stages
-from ..program import Program
-from ..symbols import Symbol, kind_of
+from ..recording.loops import Loop, Stages
+from ..recording.program import Program
+from ..recording.symbols import Symbol, kind_of
 from . import elementary
 from .writer import Value, Writer
 

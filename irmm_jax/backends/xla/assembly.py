@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..control import Loop
-from ..program import Program
-from ..symbols import Symbol, constant
+from ..recording.loops import Loop
+from ..recording.program import Program
+from ..recording.symbols import Symbol, constant
 
 WIDTH = 16
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...model.polynomial import total
-from ..control import Foreign, Loop, Stages
-from ..program import Program
-from ..symbols import Region, Symbol, kind_of
+from ...core.polynomial import total
+from ..recording.loops import Foreign, Loop, Stages
+from ..recording.program import Program
+from ..recording.symbols import Region, Symbol, kind_of
 from .keeping import keeper
 
 Known = dict[str, Any]  # the value of each symbol, by name

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..program import Program
-from ..symbols import kind_of
+from ..recording.program import Program
+from ..recording.symbols import kind_of
 from .assembly import WIDTH, assemble, key_of
 from .evaluation import PRIMITIVES
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...model.arithmetic import float_type
+from ...core.arithmetic import float_type
 from ..kernel import ArrayKernel, Direction, Results, Shared, Work
-from ..program import STATUS, program_for
-from ..symbols import kind_of
+from ..recording.program import STATUS, program_for
+from ..recording.symbols import kind_of
 from .evaluation import evaluate
 from .interpreter import interpret
 

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...model.checks import common_shape, namespace
-from ..devices import explaining_exhaustion, is_local, local_devices, placement, require_room
+from ...core.checks import common_shape, namespace
+from ..host.devices import explaining_exhaustion, is_local, local_devices, placement, require_room
+from ..host.progress import stage
+from ..host.threads import Tasks, aligned_empty, share
 from ..kernel import Results, Shared, Work
-from ..progress import stage
-from ..threads import Tasks, aligned_empty, share
+from ..seam.primitive import Task, solve_all
 from .blocks import member_bytes, solve_flat
-from .primitive import Task, solve_all
 
 # A few members get a smaller program, which is quicker to compile.
 _SMALL_TASKS, _FEW_TASKS = (4, 128), 8

@@ -19,9 +19,9 @@ from ...analysis.stationary.shear import steady_shear
 from ...analysis.stationary.steady import steady_state
 from ...analysis.stationary.thresholds import growth_rate
 from ...analysis.stationary.transport import transport
-from ...model.driving import Heating
-from ...model.gas import Gas
-from ...model.state import State
+from ...model.driving.protocols import Heating
+from ...model.grains.gas import Gas
+from ...model.states.state import State
 from ...solvers.relax import relax
 
 _GAS, _SMOOTH, _SPINNING = Gas(0.8, 0.5), Gas(0.5, -1), State(spin=0.5)

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from ... import __version__
-from ...backends.devices import has_float64
-from ...backends.limits import cores, free_memory
-from ...backends.progress import shown
+from ...backends.host.devices import has_float64
+from ...backends.host.limits import cores, free_memory
+from ...backends.host.progress import shown
 from .cases import CASES, benchmark
 
 _LIBRARIES = ("jax", "jaxlib", "llvmlite", "diffrax", "equinox", "numpy")

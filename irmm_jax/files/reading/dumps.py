@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 import pandas as pd
 
-from ...backends.limits import cores
+from ...backends.host.limits import cores
 
 COLUMNS = ("vx", "vy", "vz", "omegax", "omegay", "omegaz", "radius", "diameter", "mass")
 _BATCH = 2**16  # grains; smaller frames are taken together, as each call to pandas costs 2 ms

@@ -12,11 +12,11 @@ import numpy as np
 import xarray
 
 from ...analysis.particles.snapshots import Snapshot, outputs_of
-from ...backends.progress import stage
-from ...model.checks import Range, as_real, require, require_known
-from ...model.gas import Gas
+from ...backends.host.progress import stage
+from ...core.checks import Range, as_real, require, require_known
+from ...core.status import Status
+from ...model.grains.gas import Gas
 from ...model.labels import attributes
-from ...model.status import Status
 from .dumps import COLUMNS, Frames, Stamp, read_dump
 from .tables.table import Reading, read_table
 from .text import open_stream

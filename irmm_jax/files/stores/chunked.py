@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.status import Status
 from ...model.labels import attributes
-from ...model.status import Status
 from .bucket import Bucket
 from .folder import Folder
 from .labelled import Labelled

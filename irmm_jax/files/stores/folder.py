@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...backends.limits import cores
+from ...backends.host.limits import cores
 from .paths import beside, require_folder
 
 Files = Mapping[str, Sequence[memoryview]]  # the pieces of each, by its place in the store

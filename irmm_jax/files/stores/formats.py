@@ -8,8 +8,8 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from ...core.status import Status
 from ...model.names import PARAMETERS
-from ...model.status import Status
 from .labelled import Labelled
 from .paths import atomically
 

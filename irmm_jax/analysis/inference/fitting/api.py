@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ....backends.devices import in_float64
-from ....backends.limits import require_memory
-from ....backends.progress import stage
-from ....model.checks import as_count, as_names, as_real, as_start, require_choice, require_known
-from ....model.driving import CLOCKS, Heating
-from ....model.forces import FORCES
+from ....backends.host.devices import in_float64
+from ....backends.host.limits import require_memory
+from ....backends.host.progress import stage
+from ....core.checks import as_count, as_names, as_real, as_start, require_choice, require_known
+from ....model.driving.forces import FORCES
+from ....model.driving.protocols import CLOCKS, Heating
 from ....model.names import DEFAULTS, OUTPUTS, STATE
 from ...catalogue import MOST_STARTS
 from ...parameters import state_of, with_flat_rates

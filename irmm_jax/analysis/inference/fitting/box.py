@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ....model.checks import Range, as_real, require
+from ....core.checks import Range, as_real, require
 from ....model.names import DEFAULTS, GAS, HEAT, STATE
 from .data import TEMPERATURES, Measurements
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ....model.axes import require_aligned
-from ....model.checks import Range, as_real, require
+from ....core.axes import require_aligned
+from ....core.checks import Range, as_real, require
 from ....model.names import GAS, OUTPUTS, RATES, STATE
 
 TEMPERATURES = ("temp_trans", "temp_rot")

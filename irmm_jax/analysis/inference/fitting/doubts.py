@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....backends.progress import stage
-from ....model.driving import CLOCKS
+from ....backends.host.progress import stage
+from ....model.driving.protocols import CLOCKS
 from .box import Box, default_bounds
 from .data import ENERGIES, Measurements
 from .problem import Model

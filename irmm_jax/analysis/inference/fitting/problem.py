@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ....backends.control import along_times, at
 from ....backends.ensemble import Ensemble
 from ....backends.kernel import Results, Shared
-from ....model.arithmetic import Real
-from ....model.checks import Range, elapsed, frozen, require
-from ....model.forces import FORCES
-from ....model.hierarchy import Hierarchy
+from ....backends.recording.loops import along_times, at
+from ....core.arithmetic import Real
+from ....core.checks import Range, elapsed, frozen, require
+from ....model.driving.forces import FORCES
+from ....model.maxwell.hierarchy import Hierarchy
 from ....model.names import DEFAULTS, OUTPUTS, RATES, STATE, Named
-from ....model.state import State
-from ....solvers.flow import Position
+from ....model.states.state import State
+from ....solvers.members import Members
 from ....solvers.relax import relaxation
-from ....solvers.series import Members
-from ....solvers.stepped import Stepping
+from ....solvers.stepped.equations import Position
+from ....solvers.stepped.kernels import Stepping
 from ...parameters import gas_of, rates_in
 from .box import Box
 from .data import ENERGIES, Measurements

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....backends.progress import stage
+from ....backends.host.progress import stage
 from .box import starts_in
 from .data import TEMPERATURES, Measurements
 from .problem import Model

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from ....model.forces import FORCES
+from ....model.driving.forces import FORCES
 from ..numerals import PLUS_MINUS
 from ..spelling import canonical, misspelling_of
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....model.axes import require_aligned
-from ....model.checks import as_real, require_unmasked
+from ....core.axes import require_aligned
+from ....core.checks import as_real, require_unmasked
 from ..spelling import canonical, unit_of
 from ..text import decoded, read_bytes
 from .columns import Column, decimal_mark

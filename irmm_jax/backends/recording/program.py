@@ -1,0 +1,136 @@
+"""A kernel and its derivatives, recorded as arithmetic that either back end can run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...core.arithmetic import float_type, where
+from ...core.polynomial import total
+from ..host.progress import stage
+from ..kernel import Direction, Shared, Work
+from .duals import dual, new_level, parts
+from .loops import as_column, foreign
+from .symbols import Region, Symbol, constant, kind_of, recording
+
+DOUBT, STATUS = "doubtful", "status"
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """One pass over one member."""
+
+    dtype: np.dtype
+    body: Region
+    members: list[Symbol]
+    shared: list[Symbol]
+    choices: list[Symbol]  # for each order, the number of the direction that the pass takes
+    results: list[dict[str, Any]]  # for each part, with symbols and constants as leaves
+    doubt: Any  # 1 for a member that is left to the fall-back, else 0
+
+    @cached_property
+    def outputs(self) -> list[Any]:
+        """Every leaf of the results, then the doubt."""
+        return [*jax.tree.leaves(self.results), self.doubt]
+
+    @cached_property
+    def uses(self) -> dict[str, int]:
+        """How often each symbol on which the outputs depend is used, by name."""
+        found: dict[str, int] = {}
+        pending = list(self.outputs)
+        while pending:
+            if type(x := pending.pop()) is Symbol:
+                found[x.name] = found.get(x.name, 0) + 1
+                if found[x.name] == 1:
+                    pending += x.operands
+        return found
+
+    def needed(self, nodes: list[Symbol]) -> list[Symbol]:
+        """Those of the nodes on which the outputs depend."""
+        uses = self.uses
+        return [node for node in nodes if node.name in uses]
+
+    @cached_property
+    def operations(self) -> set[str]:
+        """The kinds of operation in it. A "foreign" one is a JAX function, which only XLA runs."""
+        pending, found = [self.body], set()
+        while pending:
+            nodes = self.needed(pending.pop().nodes)
+            found |= {node.op for node in nodes}
+            pending += filter(None, (getattr(node.details, "body", None) for node in nodes))
+        return found
+
+    def count_times(self, shared: Sequence[Any]) -> int:
+        """How many times there are among these values of `shared`."""
+        return shared[0].shape[0] if shared and self.shared[0].kind == "column" else 0
+
+
+def program_for(work: Work, members: Any, shared: Shared, in_turn: bool) -> Program:
+    """The program for inputs of this structure, in the working precision.
+
+    `in_turn` is for a back end that takes one time after another, not all at once.
+    """
+    trees = jax.tree.structure(members), jax.tree.structure(shared)
+    return _record(work, *trees, float_type(), in_turn)
+
+
+@lru_cache(256)
+def _record(
+    work: Work, member_tree: Any, shared_tree: Any, dtype: np.dtype, in_turn: bool
+) -> Program:
+    timed = shared_tree.unflatten(range(shared_tree.num_leaves)).times is not None
+    with recording(False, in_turn) as body, stage("compiling"):
+        members = [Symbol("argument") for _ in range(member_tree.num_leaves)]
+        shared = [
+            Symbol("argument", kind="column" if timed and n == 0 else "opaque")
+            for n in range(shared_tree.num_leaves)
+        ]
+        choices = [Symbol("argument") for _ in work.orders]
+        levels = [new_level() for _ in work.orders]
+
+        inputs: dict[bool, list[Any]] = {False: list(members), True: list(shared)}
+        for directions, choice, level in zip(work.orders, choices, levels, strict=True):
+            for (is_shared, leaf), seed in _seeds(directions, choice, shared).items():
+                inputs[is_shared][leaf] = dual(inputs[is_shared][leaf], seed, level)
+        found = work.kernel(
+            shared_tree.unflatten(inputs[True]), member_tree.unflatten(inputs[False])
+        )
+
+        found = {name: x for name, x in found.items() if name not in work.unwanted}
+        doubt = constant(where(found.pop(DOUBT, False), 1.0, 0.0))
+        status = {STATUS: constant(found.pop(STATUS))}
+        results = [
+            jax.tree.map(partial(_part, levels, n), found) | ({} if n else status)
+            for n in range(2 ** len(levels))
+        ]
+    return Program(dtype, body, members, shared, choices, results, doubt)
+
+
+def _part(levels: list[int], n: int, x: Any) -> Any:
+    pieces = parts(x, levels)
+    return as_column(pieces[n]) if kind_of(pieces[0]) == "column" else constant(pieces[n])
+
+
+def _seeds(
+    directions: tuple[Direction, ...], choice: Symbol, shared: list[Symbol]
+) -> dict[tuple[bool, int], Any]:
+    """The tangent of each input that varies: 1 in the pass that takes its direction, else 0."""
+    places: dict[tuple[bool, int], list[int]] = {}
+    for k, direction in enumerate(directions):
+        places.setdefault((direction.shared, direction.leaf), []).append(k)
+    seeds = {}
+    for (is_shared, leaf), ks in places.items():
+        if directions[ks[0]].element is None:
+            seeds[is_shared, leaf] = total(where(choice == k, 1.0, 0.0) for k in ks)
+        else:  # the elements of an array have directions one after another
+            (seeds[True, leaf],) = foreign(_unit, shared[leaf], choice - ks[0], kinds=["opaque"])
+    return seeds
+
+
+def _unit(like: jax.Array, element: jax.Array) -> list[jax.Array]:
+    places = jnp.arange(like.size, dtype=like.dtype).reshape(like.shape)
+    return [(places == element[0]).astype(like.dtype)]

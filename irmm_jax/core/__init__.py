@@ -1,0 +1,1 @@
+"""What knows no physics: arithmetic, polynomials, argument checks, labelled axes and statuses."""

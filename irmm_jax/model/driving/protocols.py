@@ -1,0 +1,120 @@
+"""What acts on a gas from outside, at rates that are constant, piecewise constant or functions."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from ...core.checks import Range, Values, as_real, common_shape, require, require_type
+from .forces import FORCES
+
+CLOCKS = ("collisions", "physical")
+
+
+class Schedule(eqx.Module):
+    """A rate that is `rates[0]` until `times[0]`, then `rates[1]` until `times[1]`, and so on.
+
+    There is one more rate than there are times. Each entry of both lists may be an array over
+    the ensemble.
+
+    >>> quench = irmm.Heating(trans=irmm.Schedule(times=[5], rates=[0.5, 0.1]), rot=0)
+    """
+
+    times: tuple[Values, ...]
+    rates: tuple[Values, ...]
+
+    def __init__(self, times: Sequence[Values], rates: Sequence[Values]) -> None:
+        self.times = tuple(as_real("times", time) for time in times)
+        self.rates = tuple(as_real("rates", rate) for rate in rates)
+        if len(self.rates) != len(self.times) + 1:
+            raise ValueError(
+                f"a schedule with {len(self.times)} times needs {len(self.times) + 1} rates, "
+                f"not {len(self.rates)}"
+            )
+        common_shape(schedule=self)
+        require(self.domain("a rate of the schedule", -math.inf))
+
+    def domain(self, name: str, least: float) -> Iterator[Range]:
+        """The ranges of the entries."""
+        yield from (Range(name, rate, least) for rate in self.rates)
+        for earlier, time in zip((0.0, *self.times), self.times, strict=False):
+            yield Range("a time of the schedule", time, earlier, reason="times must increase")
+
+
+Rate = Values | Schedule | Callable[[jax.Array], jax.Array]
+
+
+class Heating(eqx.Module):
+    """White noise that raises T_t and T_r at these rates, per unit of the run's clock.
+
+    Each rate is a number, an array over the ensemble, a `Schedule`, or a JAX function of time.
+    Give jumps as a `Schedule`: the solver then steps exactly to each one.
+
+    >>> heating = irmm.Heating(trans=lambda t: 0.2 + 0.1 * jnp.sin(t), rot=0.05)
+    """
+
+    trans: Rate
+    rot: Rate
+
+    def __init__(self, trans: Rate = 0.0, rot: Rate = 0.0) -> None:
+        self.trans = _as_rate("heating trans", trans)
+        self.rot = _as_rate("heating rot", rot)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether neither rate depends on time."""
+        return not (varies(self.trans) or varies(self.rot))
+
+
+class Drag(eqx.Module):
+    """The forces dV/dt = -trans·V and dω/dt = -rot·ω, per unit of the run's clock.
+
+    Each rate may be whatever one of `Heating` may be. With heating, the gas is a suspension in a
+    bath, and without collisions it would reach T_t = heating.trans/(2·drag.trans).
+
+    >>> bath = dict(heating=irmm.Heating(0.2, 0.1), drag=irmm.Drag(0.1, 0.05))
+    >>> print(f"{irmm.steady_state(irmm.Gas(1, 1), **bath).temp_trans:.3f}")
+    1.000
+    """
+
+    trans: Rate
+    rot: Rate
+
+    def __init__(self, trans: Rate = 0.0, rot: Rate = 0.0) -> None:
+        self.trans = _as_rate("drag trans", trans)
+        self.rot = _as_rate("drag rot", rot)
+
+
+def rates_of(
+    heating: Heating | None = None, drag: Drag | None = None, **forces: Rate | None
+) -> dict[str, Rate]:
+    """Each rate that acts, by name. A force whose rate is Python's zero does not."""
+    found = {
+        name: _as_rate(name, rate, FORCES[name].least)
+        for name, rate in forces.items()
+        if not (rate is None or (type(rate) in (int, float) and rate == 0))
+    }
+    if heating is not None:
+        require_type("heating", heating, Heating)
+        found |= {"heat_trans": heating.trans, "heat_rot": heating.rot}
+    if drag is not None:
+        require_type("drag", drag, Drag)
+        found |= {"drag_trans": drag.trans, "drag_rot": drag.rot}
+    return found
+
+
+def varies(rate: Any) -> bool:
+    """Whether a rate depends on time."""
+    return callable(rate) or isinstance(rate, Schedule)
+
+
+def _as_rate(name: str, rate: Any, least: float = 0.0) -> Rate:
+    if isinstance(rate, Schedule):
+        require(rate.domain(name, least))
+    elif not callable(rate):
+        require([Range(name, rate := as_real(name, rate), least)])
+    elif not isinstance(rate, jax.tree_util.Partial):
+        return jax.tree_util.Partial(rate)  # a pytree, so that it can cross `jit`
+    return rate

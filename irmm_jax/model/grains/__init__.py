@@ -1,0 +1,1 @@
+"""The grains: their parameters, their collision rule, and what is measured on them."""

@@ -1,0 +1,75 @@
+"""The collision rule, from which everything else follows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ...core.checks import Values, as_real
+from .gas import Gas
+
+Vector = Sequence[Values]  # three components, each of any shape
+
+
+def collide(
+    gas: Gas, v1: Values, omega1: Values, v2: Values, omega2: Values, direction: Values
+) -> tuple[jax.Array, ...]:
+    """The velocities `(v1, omega1, v2, omega2)` of two grains of unit diameter after they collide.
+
+    `direction` is the unit vector σ̂ from the first centre to the second. Vectors lie along the
+    last axis, and the other axes broadcast with the gas.
+
+    >>> rest, x = [0, 0, 0], [1, 0, 0]
+    >>> v1, _, v2, _ = irmm.collide(irmm.Gas(0.8, 0.5), x, rest, rest, rest, direction=x)
+    >>> print(f"{v1[0]:.1f} {v2[0]:.1f}")
+    0.1 0.9
+    """
+    given = {"v1": v1, "omega1": omega1, "v2": v2, "omega2": omega2, "direction": direction}
+    vectors = []
+    for name, value in given.items():
+        vector = jnp.asarray(as_real(name, value))
+        if vector.shape[-1:] != (3,):
+            raise ValueError(f"{name} needs a last axis of length 3, not shape {vector.shape}")
+        vectors.append([vector[..., i] for i in range(3)])
+    *before, n = vectors
+    after = collision_rule(gas, before, n, push=gas.beta_tilde / 2, twist=2 * gas.roughness)
+    return tuple(jnp.stack(jnp.broadcast_arrays(*vector), axis=-1) for vector in after)
+
+
+def collide_reduced(
+    gas: Gas, before: Sequence[Vector], n: Vector, unit: Values = 1.0
+) -> tuple[Vector, ...]:
+    """The same rule for `(v1, w1, v2, w2)`, where w = unit·√I ω has the dimension of a velocity."""
+    # Averages are smooth in κ, but √κ is not. The floor keeps their derivatives finite at κ = 0.
+    lever = gas.roughness * jnp.sqrt(gas.kappa + 1e-15)
+    return collision_rule(gas, before, n, push=lever / unit, twist=lever * unit)
+
+
+def collision_rule(
+    gas: Any, before: Sequence[Vector], n: Vector, push: Values, twist: Values
+) -> tuple[Vector, ...]:
+    """`push` turns spin into velocity and `twist` does the reverse; they carry the unit of spin."""
+    v1, w1, v2, w2 = before
+    a, b, r = gas.alpha_tilde, gas.beta_tilde, gas.roughness
+    g = [x - y for x, y in zip(v1, v2, strict=True)]
+    w = [x + y for x, y in zip(w1, w2, strict=True)]
+    g_n, w_n, n_g, n_w = dot(n, g), dot(n, w), _cross(n, g), _cross(n, w)
+
+    impulse = [a * g_n * n[i] + b * (g[i] - g_n * n[i]) - push * n_w[i] for i in range(3)]
+    torque = [twist * n_g[i] + r * (w[i] - w_n * n[i]) for i in range(3)]
+    return (
+        [v1[i] - impulse[i] for i in range(3)],
+        [w1[i] - torque[i] for i in range(3)],
+        [v2[i] + impulse[i] for i in range(3)],
+        [w2[i] - torque[i] for i in range(3)],
+    )
+
+
+def dot(x: Vector, y: Vector) -> Values:
+    """The scalar product."""
+    return x[0] * y[0] + x[1] * y[1] + x[2] * y[2]
+
+
+def _cross(x: Vector, y: Vector) -> Vector:
+    return [x[1] * y[2] - x[2] * y[1], x[2] * y[0] - x[0] * y[2], x[0] * y[1] - x[1] * y[0]]

@@ -1,0 +1,65 @@
+"""The parameters of the gas."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+import numpy as np
+
+from ...core.checks import Range, Values, as_real, common_shape, require, require_choice
+
+
+class Gas(eqx.Module):
+    """A gas of inelastic rough Maxwell particles, or an array of such gases.
+
+    Args:
+        alpha: normal restitution, in [0, 1].
+        beta: tangential restitution, from -1 (smooth) to 1 (perfectly rough).
+        kappa: reduced moment of inertia 4I/(mσ²), in [0, 2/3]; 2/5 for uniform spheres.
+        augmented: add the drag that gives the gas the cooling rate of hard spheres.
+
+    >>> irmm.Gas(alpha=[0.6, 0.8], beta=0.5).alpha_tilde
+    array([0.8, 0.9])
+    """
+
+    alpha: Values
+    beta: Values
+    kappa: Values
+    augmented: bool = eqx.field(static=True)
+
+    def __init__(
+        self, alpha: Values, beta: Values, kappa: Values = 0.4, augmented: bool = False
+    ) -> None:
+        require_choice("augmented", augmented, (False, True))
+        self.alpha = as_real("alpha", alpha)
+        self.beta = as_real("beta", beta)
+        self.kappa = as_real("kappa", kappa)
+        self.augmented = bool(augmented)
+        common_shape(gas=self)
+        require(self.domain())
+
+    def domain(self) -> Iterator[Range]:
+        """The ranges of the parameters."""
+        yield Range("alpha", self.alpha, 0, 1)
+        yield Range("beta", self.beta, -1, 1)
+        # 2/3 rounds upwards in float32, and that value must pass too.
+        yield Range("kappa", self.kappa, 0, float(np.float32(2 / 3)), "for a thin shell, type 2/3")
+
+    @property
+    def alpha_tilde(self) -> Values:
+        """α̃, the share of the normal relative velocity that a collision transfers."""
+        return (1 + self.alpha) / 2
+
+    @property
+    def beta_tilde(self) -> Values:
+        """β̃, the share of the tangential relative velocity that a collision transfers."""
+        return self.roughness * self.kappa
+
+    @property
+    def roughness(self) -> Values:
+        """r = β̃/κ, which stays finite at κ = 0."""
+        return (1 + self.beta) / (2 * (1 + self.kappa))
+
+    @property
+    def drag(self) -> Values:
+        """γ, the drag of the augmented model in units of ν_M; zero otherwise."""
+        return (1 - self.alpha) * (1 + self.alpha) / 12 if self.augmented else 0.0

@@ -1,0 +1,1 @@
+"""The exact moment hierarchy of Maxwell particles. Start at `equations.py`."""

@@ -1,0 +1,96 @@
+"""The mean of any moment after a collision, by expanding the collision rule.
+
+That takes a million terms, so they are held in arrays. A term's exponents are the digits of one
+integer, and multiplying terms adds their integers.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cache
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.polynomial import Monomial, Polynomial, symbol
+from ..grains.collision import collision_rule
+from .harmonics import SPIN, VELOCITY
+
+_OWN = (*VELOCITY, *SPIN)
+_FACTORS = ("a", "b", "r", "push", "twist")
+_PARTNER, _DIRECTION = tuple(f"{x}'" for x in _OWN), ("nx", "ny", "nz")
+_BASES = dict.fromkeys(_DIRECTION, 9) | dict.fromkeys((*_OWN, *_PARTNER, *_FACTORS), 5)
+_UNITS = {name: math.prod(list(_BASES.values())[:k]) for k, name in enumerate(_BASES)}
+_GRAIN = 5 ** len(_OWN)
+
+
+class Terms(NamedTuple):
+    """A polynomial in the two grains, the direction and the factors of the rule."""
+
+    keys: np.ndarray
+    weights: np.ndarray
+
+    def times(self, other: "Terms") -> "Terms":
+        """The product, whose like terms are not yet merged."""
+        keys = np.add.outer(self.keys, other.keys)
+        return Terms(keys.ravel(), np.outer(self.weights, other.weights).ravel())
+
+    def merged(self) -> "Terms":
+        """With one term for each key."""
+        keys, place = np.unique(self.keys, return_inverse=True)
+        return Terms(keys, np.bincount(place, self.weights))
+
+
+def after_collision(
+    monomial: Monomial, places: Mapping[Monomial, int]
+) -> tuple[list[Monomial], np.ndarray]:
+    """The mean of a grain's monomial, over the directions and over independent pairs.
+
+    Gives products of the rule's factors and, for each, a matrix: the weight of the mean of one
+    monomial times that of another. `places` numbers the monomials whose means are not zero.
+    """
+    keys, weights = _after(monomial[:2]).times(_after(monomial[2:]))
+    keys, direction = np.divmod(keys, _UNITS[_OWN[0]])
+    keys, own = np.divmod(keys, _GRAIN)
+    factors, partner = np.divmod(keys, _GRAIN)
+    place = np.full(_GRAIN, -1)
+    place[[_key(x) // _UNITS[_OWN[0]] for x in places]] = list(places.values())
+    weights = weights * _sphere()[direction]
+    kept = (weights != 0) & (place[own] >= 0) & (place[partner] >= 0)
+
+    products, product = np.unique(factors[kept], return_inverse=True)
+    found = np.zeros((len(products), len(places), len(places)))
+    np.add.at(found, (product, place[own[kept]], place[partner[kept]]), weights[kept])
+    digits = ([x // 5**k % 5 for k in range(len(_FACTORS))] for x in products)
+    return [tuple(np.repeat(_FACTORS, x).tolist()) for x in digits], found
+
+
+def _key(monomial: Monomial) -> int:
+    return sum(_UNITS[name] for name in monomial)
+
+
+@cache
+def _after(monomial: Monomial) -> Terms:
+    if not monomial:
+        return Terms(np.zeros(1, np.int64), np.ones(1))
+    terms = _rule()[monomial[0]].terms
+    first = Terms(np.array(list(map(_key, terms))), np.array(list(map(float, terms.values()))))
+    return first.times(_after(monomial[1:])).merged()
+
+
+@cache
+def _rule() -> dict[str, Polynomial]:
+    """Each component of the first grain after a collision."""
+    a, b, r, push, twist = map(symbol, _FACTORS)
+    gas = SimpleNamespace(alpha_tilde=a, beta_tilde=b, roughness=r)
+    before = [list(map(symbol, grain[k : k + 3])) for grain in (_OWN, _PARTNER) for k in (0, 3)]
+    v, w, *_ = collision_rule(gas, before, list(map(symbol, _DIRECTION)), push, twist)
+    return dict(zip(_OWN, (*v, *w), strict=True))
+
+
+@cache
+def _sphere() -> np.ndarray:
+    """For even powers, ⟨nxⁱ nyʲ nzᵏ⟩ = (i - 1)!! (j - 1)!! (k - 1)!! / (i + j + k + 1)!!."""
+    double = np.array([math.prod(range(n - 1, 0, -2)) for n in range(27)], float)
+    powers = np.indices((9, 9, 9)).reshape(3, -1)
+    return (powers % 2 == 0).all(0) * double[powers].prod(0) / double[powers.sum(0) + 2]

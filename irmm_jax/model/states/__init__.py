@@ -1,0 +1,1 @@
+"""The initial and final states of a gas, as sets of moments."""

@@ -1,0 +1,1 @@
+"""The exact engine, for constant coefficients. Start at `propagator.py`."""

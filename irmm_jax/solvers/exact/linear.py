@@ -1,0 +1,85 @@
+"""The twelve equations with constant coefficients, as both forms of the propagator take them."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from ...backends.recording.duals import detached
+from ...backends.recording.loops import Column, last
+from ...core.arithmetic import Flag, Real, epsilon, or_nan, smallest, where
+from ...core.polynomial import Monomial
+from ...core.status import Status
+from ...model.maxwell.coefficients import reduced_table
+from ...model.maxwell.hierarchy import Hierarchy, axial
+from ..members import Members, Snapshot, begin
+
+Row = dict[Monomial, Real]  # the coefficient of each product of moments
+
+
+class Problem(NamedTuple):
+    """d(moment)/dt = Σ coefficient × product of moments, in units of the initial ⟨V²⟩.
+
+    The two rates of heating, if there are any, are moments that never change.
+    """
+
+    hierarchy: Hierarchy
+    rows: dict[str, Row]
+    initial: dict[str, Real]  # NaN unless the member is valid and its times can be reached
+    start: Snapshot
+    pace: Real
+    valid: Flag
+    status: Real
+
+    @classmethod
+    def of(cls, member: Members, times: Column) -> "Problem":
+        """The equations and the initial values of one member."""
+        start, valid = begin(member)
+        hierarchy, table = axial(heated=member.drive is not None), reduced_table(member.gas)
+        pace = 1.0 if member.pace is None else member.pace
+        rows = {
+            name: {monomial: pace * x for monomial, x in row.items()}
+            for name, row in hierarchy.evaluated(table).items()
+        }
+        end = detached(last(times))
+        valid &= end >= 0
+        feasible = end < cls.latest()
+        unit = or_nan(valid & feasible, 1.0)
+
+        initial = {"v2": unit, "w2": unit * start.theta}
+        for name, x in start.scaled.items():
+            initial[name] = x * initial["w2"] ** (hierarchy.degrees[name][1] // 2)
+        for name, rate in member.drive.final_rates.items() if member.drive else ():
+            rows[name], initial[name] = {}, rate / (3 * start.temp_trans)
+        status = where(feasible, float(Status.SUCCESS), float(Status.STEP_LIMIT))
+        return cls(hierarchy, rows, initial, start, pace, valid, status)
+
+    @staticmethod
+    def latest() -> float:
+        """The time from which rounding error would swamp the slowest rates."""
+        return 1 / (512 * epsilon())
+
+    def scaled(self, moments: Mapping[str, Real], names: Iterable[str]) -> dict[str, Real]:
+        """These moments in units where ⟨V²⟩ = ⟨w²⟩ = 1."""
+        per_v2, per_w2 = inverse(moments["v2"]), inverse(moments["w2"])
+        degrees = self.hierarchy.degrees
+        return {
+            name: moments[name]
+            * (per_v2 ** (degrees[name][0] // 2) * per_w2 ** (degrees[name][1] // 2))
+            for name in names
+        }
+
+
+def inverse(energy: Real) -> Real:
+    """NaN where the fourth moments underflow, and would give plausible but wrong cumulants."""
+    return or_nan(energy > 10 * smallest() ** 0.5, 1 / energy)
+
+
+def multiplied(sums: Iterable[Mapping[tuple, Real]]) -> dict[tuple, Real]:
+    """The product of sums of terms, where a term's key lists its factors in order."""
+    found: dict[tuple, Real] = {(): 1.0}
+    for terms in sums:
+        before, found = found, {}
+        for left, x in before.items():
+            for right, y in terms.items():
+                key = tuple(sorted(left + right))
+                found[key] = found.get(key, 0.0) + x * y
+    return found

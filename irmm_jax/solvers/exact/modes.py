@@ -1,0 +1,155 @@
+"""The moments as sums of exponentials, with an estimate of the digits that the sums lose.
+
+Each block of moments is linear in itself, dy/dt = My + f, and f is made of products of earlier
+blocks. So f is a sum of exponentials too. One of rate λ is answered by (λ - M)⁻¹f, and the
+eigenvectors of M make up the initial values. Both divide by differences of rates.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial, reduce
+from itertools import pairwise
+from operator import and_, sub
+from typing import NamedTuple
+
+from ...backends.recording.duals import change_of, detached, levels_of, partwise
+from ...core.arithmetic import Flag, Real, epsilon
+from ...core.polynomial import product, total
+from ...model.maxwell.cumulants import Matrix
+from ...model.maxwell.hierarchy import FOURTH, HEATERS, THIRD
+from ..small_matrices import adjugate, shifted, solve, times_vector
+from .eigenvalues import distinct_eigenvalues, gaps
+from .linear import Problem, multiplied
+
+Mode = tuple[int, ...]  # the eigenvalues whose sum is its rate
+Sum = dict[Mode, Real]  # the amplitude of each mode
+
+_ENERGIES = ("v2", "w2")
+# Each block, with its degree in the energies. None is forced by a later one.
+_BLOCKS = (("spin",), 1), (_ENERGIES, 1), (("stress", "spin_stress"), 1), (THIRD, 2), (FOURTH, 2)
+
+_WEAKEST_EXCHANGE = 1e-4
+
+# A number without its sign and, if it is a dual one, without those of its derivatives.
+magnitude = partial(partwise, abs)
+
+
+class Modes(NamedTuple):
+    """Each moment of degree n is exp(n·frame·t) Σ amplitude·exp(rate·t)."""
+
+    frame: Real  # the rate of the slowest mode of the energies, which would make them underflow
+    rates: list[Real]
+    amplitudes: dict[str, Sum]
+    sizes: dict[str, Sum]  # of the terms that were added up to give each amplitude
+    distinct: Flag  # whether the rates lie far enough apart, and the energies are coupled enough
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Modes":
+        """Solve one block after another."""
+
+        def matrix_of(block: Sequence[str]) -> Matrix:
+            return [[problem.rows[i].get((j,), 0.0) for j in block] for i in block]
+
+        heaters = [name for name in HEATERS if name in problem.rows]
+        frame = 0.0 if heaters else distinct_eigenvalues(matrix_of(_ENERGIES))[0][0]
+        sums: dict[str, Sum] = {name: {(): problem.initial[name]} for name in heaters}
+        sizes: dict[str, Sum] = {}
+        rates: list[Real] = []
+        # Under weak coupling the eigenvectors have tiny entries, which rounding would swamp.
+        weakest = _WEAKEST_EXCHANGE * 5 ** len(levels_of(problem.rows))
+        apart = [problem.rows["v2"]["w2",] > weakest * problem.pace]
+        for block, degree in _BLOCKS:
+            matrix = shifted(matrix_of(block), degree * frame)
+            own, singular = zip(*distinct_eigenvalues(matrix), strict=True)
+            if block == _ENERGIES and not heaters:
+                own = (0.0, *own[1:])  # as it is, but for rounding
+            forcing = [_forcing(problem.rows[name], block, sums) for name in block]
+            driven = _driven(matrix, own, forcing, rates)
+            free = _free(own, singular, [problem.initial[name] for name in block], driven)
+            terms = driven | {(len(rates) + k,): term for k, term in enumerate(free)}
+            for i, name in enumerate(block):
+                sums[name] = {mode: term.vector[i] for mode, term in terms.items()}
+                sizes[name] = {mode: term.size[i] for mode, term in terms.items()}
+            drivers = [_rate(mode, rates) for mode in driven]
+            apart += _apart(own, drivers, abs(own[-1] + degree * frame))
+            rates += own
+        return cls(frame, rates, sums, sizes, reduce(and_, apart))
+
+    def sums(self, time: Real, factors: Sequence[Real]) -> tuple[dict[str, Real], dict[str, Real]]:
+        """The moments in the frame and the sizes of their terms, from each exp(rate·time).
+
+        The rates in those factors are held fixed. A change δ in one gives the further factor
+        exp(δ·time), whose series ends at the order of the derivative.
+        """
+
+        def added(terms: Sum, factors: Sequence[Real]) -> Real:
+            return total(x * product(factors[k] for k in mode) for mode, x in terms.items())
+
+        def moment(terms: Sum) -> Real:
+            found = added(terms, factors)
+            for n in range(1, 1 + len(levels_of(self.rates))):
+                terms = {m: x * change_of(_rate(m, self.rates)) / n for m, x in terms.items()}
+                found += time**n * added(terms, factors)
+            return found
+
+        moments = {name: moment(terms) for name, terms in self.amplitudes.items()}
+        return moments, {name: added(x, detached(factors)) for name, x in self.sizes.items()}
+
+
+def _rate(mode: Mode, rates: Sequence[Real]) -> Real:
+    return total(rates[k] for k in mode)
+
+
+def _forcing(row: Mapping[tuple[str, ...], Real], own: Sequence[str], sums: dict[str, Sum]) -> Sum:
+    found: Sum = {}
+    for monomial, coefficient in row.items():
+        if monomial[0] not in own:
+            for mode, x in multiplied(sums[name] for name in monomial).items():
+                found[mode] = found.get(mode, 0.0) + coefficient * x
+    return found
+
+
+class _Term(NamedTuple):
+    """One mode of a block."""
+
+    vector: list[Real]
+    size: list[Real]
+
+
+def _driven(
+    matrix: Matrix, own: Sequence[Real], forcing: list[Sum], rates: list[Real]
+) -> dict[Mode, _Term]:
+    """(λ - M)⁻¹f for each mode of the forcing."""
+    terms = {}
+    for mode in dict.fromkeys(mode for row in forcing for mode in row):
+        summands = [rates[k] for k in reversed(mode)]
+        # Taken one at a time, the rates leave a small difference with its digits.
+        volume = product(reduce(sub, summands, root) for root in own)
+        vector = solve(
+            shifted(matrix, total(summands)), [-f.get(mode, 0.0) for f in forcing], volume
+        )
+        terms[mode] = _Term(vector, list(map(magnitude, vector)))
+    return terms
+
+
+def _free(
+    own: Sequence[Real], singular: Sequence[Matrix], initial: list[Real], driven: dict[Mode, _Term]
+) -> list[_Term]:
+    """What the driven modes leave of the initial values, projected on each eigenvector."""
+    rest = [x - total(term.vector[i] for term in driven.values()) for i, x in enumerate(initial)]
+    size = [magnitude(x) + total(t.size[i] for t in driven.values()) for i, x in enumerate(initial)]
+    terms = []
+    for k, matrix in enumerate(singular):
+        projector, factor = adjugate(matrix), 1 / gaps(own, k)
+        bounds = times_vector([list(map(magnitude, row)) for row in projector], size)
+        vector = [factor * x for x in times_vector(projector, rest)]
+        terms.append(_Term(vector, [magnitude(factor) * x for x in bounds]))
+    return terms
+
+
+def _apart(own: Sequence[Real], drivers: list[Real], fastest: Real) -> list[Flag]:
+    """Modes lose digits as their rates meet, and more with each derivative."""
+    order, (own, drivers, fastest) = len(levels_of(own)), detached((own, drivers, fastest))
+    precision = 2e7 * epsilon() if epsilon() < 1e-10 else 1e-6
+    near, resonant = (fastest * precision ** (1 / (n + order)) for n in (2, 1.5))
+    eigenvalues = [upper - lower > near for upper, lower in pairwise(own)]
+    return eigenvalues + [abs(x - rate) > resonant for x in own for rate in drivers]

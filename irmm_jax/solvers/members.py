@@ -1,0 +1,130 @@
+"""What every engine does to a member before and after it integrates it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.kernel import Results
+from ..backends.recording.duals import change_of, detached
+from ..core.arithmetic import Flag, Real, clip, is_finite, largest, or_nan, sqrt, where
+from ..core.checks import Range, within
+from ..core.polynomial import total
+from ..core.status import Status, first_that_applies
+from ..model.driving.controls import Drive
+from ..model.driving.forces import breaks_symmetry
+from ..model.grains.gas import Gas
+from ..model.maxwell.components import DEGREES
+from ..model.maxwell.cumulants import cumulants_of
+from ..model.maxwell.hierarchy import FOURTH
+from ..model.names import CUMULANTS, STATE
+from ..model.states.moments import component_domain
+from ..model.states.state import State
+
+
+class Members(NamedTuple):
+    """The inputs that may differ from member to member."""
+
+    gas: Gas
+    state: Any  # a `State`, or the components of `Moments`
+    drive: Drive | None = None
+    tolerance: Any = None
+    pace: Any = None  # the model's time in a unit of the run's, for fits; the propagator needs ≤ 1
+
+
+class Snapshot(NamedTuple):
+    """The moments at one time."""
+
+    temp_trans: Real  # ⟨V²⟩/3
+    temp_rot: Real  # ⟨w²⟩/3
+    theta: Real
+    scaled: Mapping[str, Real]  # the other moments, in units where ⟨V²⟩ = ⟨w²⟩ = 1
+    tau: Real = None  # the time in collisions, where the clock is another
+    still: Flag = np.False_  # whether no grain spins
+
+    def at_rest(self, still: Flag, degrees: Mapping[str, tuple[int, int]]) -> "Snapshot":
+        """Where no grain spins, the moments of the spin have no scale."""
+        temp_rot, theta = (where(still, change_of(x), x) for x in (self.temp_rot, self.theta))
+        scaled = {k: where(still, 0.0, x) if degrees[k][1] else x for k, x in self.scaled.items()}
+        return Snapshot(self.temp_trans, temp_rot, theta, scaled, self.tau, still)
+
+
+def overflow_limit() -> float:
+    """The size at which a scaled moment counts as overflowed, leaving room for its derivatives."""
+    return largest() ** 0.97
+
+
+def is_sheared(member: Members) -> bool:
+    """Whether it needs the hierarchy that has only a plane of symmetry."""
+    forced = member.drive is not None and breaks_symmetry(member.drive.forces)
+    return isinstance(member.state, State) and (forced or member.state.is_sheared)
+
+
+def begin(member: Members) -> tuple[Snapshot, Flag]:
+    """The initial moments, and whether the member is valid."""
+    state, domain = member.state, list(member.gas.domain())
+    if isinstance(state, State):
+        temp_trans, theta, scaled = state.temp_trans, state.theta, state.scaled()
+        domain += state.domain()
+    else:
+        v, w = sqrt(state["v2"]), sqrt(where(state["w2"] == 0, 1.0, state["w2"]))
+        scaled = {name: state[name] / (v**i * w**j) for name, (i, j) in DEGREES.items()}
+        temp_trans, theta = state["v2"] / 3, state["w2"] / state["v2"]
+        domain += component_domain(state)
+    if member.drive:
+        domain += member.drive.domain()
+        if member.drive.is_heated:
+            domain.append(Range("temp_trans", temp_trans, 0, open_below=True))
+    if is_sheared(member):
+        from ..model.maxwell import planar  # deriving it takes a second
+
+        domain += state.shear_domain()
+        named = {name: scaled[name] for name in ("spin", *FOURTH)}
+        scaled = scaled if state.is_sheared else planar.maxwellian(state.spin) | named
+    return Snapshot(temp_trans, temp_trans * theta, theta, scaled), within(domain)
+
+
+def without_overflow(now: Snapshot) -> Snapshot:
+    """The fourth moments feed each other, so once one has overflowed none can be trusted."""
+    size = total(abs(now.scaled[name]) for name in FOURTH)
+    flag = where(size < overflow_limit(), 1.0, float("inf"))
+    return now._replace(scaled={**now.scaled, **{x: flag * now.scaled[x] for x in FOURTH}})
+
+
+def outputs_of(member: Members, now: Snapshot) -> dict[str, Real]:
+    """The eight outputs, any τ, and for general `Moments` their 46 components."""
+    axial = isinstance(member.state, State)
+    spin = now.scaled["spin"] if axial else total(now.scaled[f"w.{x}"] ** 2 for x in "xyz")
+    spin = clip(detached(spin), 0.0, 1.0) + change_of(spin)  # error may leave it just outside
+    unit = 1.0 if axial else member.gas.kappa / 4  # `Moments` has spins in the paper's units
+    outputs = dict(temp_trans=now.temp_trans, temp_rot=unit * now.temp_rot, theta=unit * now.theta)
+    outputs |= {"spin": spin} | cumulants_of(now.scaled)
+    outputs |= {name: or_nan(~now.still, outputs[name]) for name in CUMULANTS[1:]}
+    if now.tau is not None:
+        outputs["tau"] = now.tau
+    if not axial:
+        v2, w2 = 3 * now.temp_trans, 3 * now.temp_rot
+        for name, x in now.scaled.items():
+            outputs[name] = x * sqrt(v2) ** DEGREES[name][0] * sqrt(w2) ** DEGREES[name][1]
+        outputs |= {"v2": v2, "w2": w2}
+    return outputs
+
+
+def report(
+    member: Members, series: Any, last: Mapping[str, Real], now: Snapshot, valid: Flag, status: Real
+) -> Results:
+    """A member's results, from its outputs along time and, at the end, those and its moments."""
+    end = {**now.scaled, **last}
+    finite = is_finite(total(end[name] for name in ("theta", "temp_rot", "spin", "a20")))
+    status = first_that_applies(
+        (~valid, Status.INVALID),
+        (status != Status.SUCCESS, status),
+        (~finite, Status.OVERFLOW),
+        (now.still, Status.ARBITRARY),
+    )
+    results = {"series": series, "status": status}
+    if isinstance(member.state, State):
+        end |= {name: where(now.still, 0.0, end[name]) for name in CUMULANTS[1:]}
+        others = {name: x for name, x in now.scaled.items() if name not in ("spin", *FOURTH)}
+        results["final"] = State.reached(*(end[name] for name in STATE), others)
+    return results

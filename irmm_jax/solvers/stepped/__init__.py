@@ -1,0 +1,1 @@
+"""The general engine, which integrates step by step. Start at `kernels.py`."""
