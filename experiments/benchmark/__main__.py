@@ -19,10 +19,12 @@ from . import (
     first,
     flows,
     memory,
+    modulated,
     pages,
     protocols,
     reading,
     relaxation,
+    transformed,
     waiting,
 )
 from .measure import Rows
@@ -40,6 +42,9 @@ SECTIONS = {
     "waiting": waiting.table,
     "pages": pages.table,
     "curves": curves.table,
+    "modulated": modulated.table,
+    "sampling": transformed.sampling,
+    "transformed": transformed.table,
 }
 
 

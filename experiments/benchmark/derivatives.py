@@ -19,6 +19,18 @@ def table(size: int) -> Rows:
     yield "what", "µs a member", "compiling, s", "ratio"
     yield from _jacobians(size)
     yield from _gradients(size)
+    yield from _jitted_gradient(min(size, 16_384))
+
+
+def _jitted_gradient(size: int) -> Rows:
+    slope = jax.jit(jax.grad(lambda gas, state: loss(irmm.relax(gas, state, TIMES))))
+    calls = {
+        "values": partial(irmm.relax, *ensemble(size), TIMES),
+        "slope": partial(slope, *ensemble(size)),
+    }
+    values, both = race(calls, 10).values()
+    slower = ratio(both.seconds, values.seconds, "the plain call's values")
+    yield _row(f"`jit(grad)` through `relax` ({size:,} members)", both, size, slower)
 
 
 def _jacobians(size: int) -> Rows:

@@ -88,9 +88,16 @@ def _placed(work: Work, backend: str, members: Any, shared: Shared) -> list[Resu
     results = run(work, backend, members, shared)
     if not isinstance(status := results[0]["status"], np.ndarray):
         return results
+    # For so little, `device_put` would take longer than all the rest of the call. This copies.
+    if status.size == 1 and np.size(shared.times) < 1000:
+        with jax.disable_jit(False):
+            # Signatures are all equal, so `jit` would give back that of an earlier call.
+            signature, (first, *rest) = results[0].pop("_backend"), _unchanged(results)
+        return [first | {"_backend": signature}, *rest]
     return jax.device_put(results, placement(status.shape, members), may_alias=True)
 
 
+_unchanged = jax.jit(lambda results: results)
 _solve = jax.custom_jvp(_placed, nondiff_argnums=(0, 1))
 
 

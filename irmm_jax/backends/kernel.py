@@ -16,31 +16,26 @@ class Shared(NamedTuple):
     # A result that is a column depends in each place on one time; any other result depends on the
     # last time alone.
     times: Any = None
-    values: Any = None  # arrays for JAX functions, which keep a kernel from LLVM
+    values: Any = None  # tables, and the arrays that JAX functions use
 
 
 class Kernel:
-    """A hashable computation for one member, in plain arithmetic."""
+    """A hashable computation for one member, in plain arithmetic.
+
+    A kernel that reads back columns of its own needs work space for each time, so a back end may
+    give it the times a block at a time. No time of such a kernel may depend on another.
+    """
 
     # Another kernel with the same results, for the members that this one marks as "doubtful".
     fallback: "Kernel | None" = None
-    # False if the steps that give the values depend on which derivative is taken.
-    tangents_share_values = True
+    # True if it chooses steps, whose number depends on the member and on the derivative taken.
+    is_adaptive = False
     may_call_jax = False
 
     @property
     def block(self) -> int:
-        """How many members XLA takes at a time on a CPU."""
-        return 1024
-
-    @property
-    def fallback_block(self) -> int:
-        """The same where it is another's fall-back."""
-        return 256
-
-    def hurried(self) -> "Kernel":
-        """One with the same results that leaves slow members to its fall-back, if there is any."""
-        return self
+        """How many members XLA takes at a time on a CPU, so that they stay in its cache."""
+        return 248 if self.is_adaptive else 1024
 
     def is_reversible(self, members: Any) -> bool:
         """Whether `on_arrays` is there for these members."""
@@ -86,16 +81,12 @@ class Work:
     unwanted: tuple[str, ...] = ()  # results that need not be computed
 
     def differentiated(self, directions: tuple[Direction, ...]) -> "Work":
-        """The same with one more order."""
+        """This work with one more order of derivatives, along these directions."""
         return replace(self, orders=(*self.orders, directions))
-
-    def for_cpu(self, size: int) -> "Work":
-        """Among many members, a slow one must not hold up those that share its vector or block."""
-        return replace(self, kernel=self.kernel.hurried()) if size >= 256 else self
 
     @property
     def fallback(self) -> "Work | None":
-        """The same for the kernel's fall-back."""
+        """This work with the kernel's fall-back in its place, if it has one."""
         return None if self.kernel.fallback is None else replace(self, kernel=self.kernel.fallback)
 
     @property

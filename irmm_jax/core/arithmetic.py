@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 Real = Any  # one member's number, or an array with one for each member
-Flag = Any  # the same for a condition
+Flag = Any  # one member's condition, or an array of them
+Table = Any  # a list of reals that all members share
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
@@ -69,10 +70,21 @@ def apply(name: str, *operands: Any) -> Any:
             leader = x
     if leader is not None:
         return leader.apply(name, operands)
-    if any(isinstance(x, jax.Array) for x in operands):
+    xp = jnp if any(isinstance(x, jax.Array) for x in operands) else np
+    if name in _LOOK_UPS:
+        return _LOOK_UPS[name](xp, *operands)
+    if xp is jnp:
         return getattr(jnp, name)(*operands)
     with np.errstate(all="ignore"):
         return getattr(np, name)(*operands)[()]
+
+
+# A formula has no integers, so places in a table are whole reals.
+_LOOK_UPS: dict[str, Callable[..., Any]] = {
+    "size": lambda xp, table: table.dtype.type(table.size),
+    "take": lambda xp, table, k: xp.take(table, xp.asarray(k).astype("int32"), mode="clip"),
+    "searchsorted": lambda xp, table, x: xp.searchsorted(table, x, "right").astype(table.dtype),
+}
 
 
 def float_type() -> np.dtype:
@@ -108,6 +120,31 @@ def exp(x: Real) -> Real:
 def log(x: Real) -> Real:
     """The natural logarithm."""
     return apply("log", x)
+
+
+def sin(x: Real) -> Real:
+    """The sine."""
+    return apply("sin", x)
+
+
+def cos(x: Real) -> Real:
+    """The cosine."""
+    return apply("cos", x)
+
+
+def size(table: Table) -> Real:
+    """The number of entries in a table."""
+    return apply("size", table)
+
+
+def take(table: Table, place: Real) -> Real:
+    """The entry of a table at a place, counted from 0. A place outside gives the nearer end."""
+    return apply("take", table, place)
+
+
+def searchsorted(table: Table, x: Real) -> Real:
+    """How many entries of an increasing table do not exceed x."""
+    return apply("searchsorted", table, x)
 
 
 def floor(x: Real) -> Real:

@@ -188,9 +188,8 @@ def as_start(start: Any) -> Values | None:
     return start if is_traced(start) or start else None
 
 
-def elapsed(times: Any, start: Values | None) -> Values:
-    """The times, counted from the start."""
-    times = as_times(times)
+def elapsed(times: Values, start: Values | None) -> Values:
+    """Times from `as_times`, counted from the start."""
     if start is None:
         return times
     require([Range("times", times, start, reason="the state holds at the time `start`")])

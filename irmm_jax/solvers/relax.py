@@ -11,8 +11,8 @@ from ..backends.kernel import Shared
 from ..core.arithmetic import float_type
 from ..core.checks import (
     Values,
-    as_real,
     as_start,
+    as_times,
     concrete_part,
     elapsed,
     is_traced,
@@ -86,6 +86,7 @@ def relax(
     """
     options = {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps}
     rates = rates_of(heating, drag, shear=shear)
+    times = as_times(times)
     ensemble = relaxation(gas, state, times, method, equations, rates, clock, start, **options)
     solved = ensemble.on(backend).solve()
     series = solved["series"]
@@ -101,7 +102,7 @@ def relax(
         status=solved["status"],
         final=final,
         gas=gas,
-        times=as_real("times", times).reshape(-1),
+        times=times,
         method=ensemble.kernel.method,
         clock=clock,
         moments=moments,
@@ -122,7 +123,7 @@ def relaxation(
     start: Values = 0.0,
     **options: Any,
 ) -> Ensemble:
-    """The problem that `relax` solves, checked but not yet begun."""
+    """The problem that `relax` solves, checked but not yet begun. `times` are from `as_times`."""
     require_type("gas", gas, Gas)
     require_type("state", state, State, Moments)
     require_choice("method", method, METHODS)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import irmm_jax as irmm
-from irmm_jax.backends.xla import run as xla
+from irmm_jax.backends.seam import dispatch
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -73,7 +73,7 @@ def check_plain_calls():
     """Both as a CPU and as accelerators take them. Smooth grains cool at (1 - α²)/6."""
     for as_accelerators in (False, True):
         if as_accelerators:
-            xla._in_threads = xla._on_devices
+            dispatch.is_local = lambda _: False
         for shape, devices in (((4096,), 4), ((3, 2049), 3), ((2, 2050), 4), ((5,), 1)):
             alpha = np.linspace(0, 1, np.prod(shape)).reshape(shape)
             zeta = irmm.hcs(irmm.Gas(alpha, -1), backend="xla" if as_accelerators else "auto").zeta

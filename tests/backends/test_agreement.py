@@ -13,12 +13,13 @@ CALLS = {
     "hcs": lambda **on: irmm.hcs(GAS, matrices=True, **on),
     "beta0": lambda **on: irmm.beta0(GAS.alpha, **on),
     "steady_state": lambda **on: irmm.steady_state(GAS, irmm.Heating(0.2, 0.05), **on),
-    "propagator": lambda **on: relax(members(7), **on),
+    "propagator": lambda **on: irmm.relax(GAS, irmm.State(spin=0.3), [0.01, 7, 90], **on),
     "diffrax": lambda **on: relax(members(7), method="diffrax", **on),
-    "uneven times": lambda **on: irmm.relax(GAS, irmm.State(spin=0.3), [0.01, 7, 90], **on),
     "overshoot": lambda **on: irmm.overshoot(GAS, irmm.State(theta=0.1), "a02", **on),
 }
-CASES = [pytest.param(x, marks=[pytest.mark.slow] * (x == "overshoot")) for x in CALLS]
+CASES = [
+    pytest.param(x, marks=[pytest.mark.slow] * (x in ("overshoot", "propagator"))) for x in CALLS
+]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -32,16 +33,16 @@ def test_both_give_the_same(name):
 @pytest.mark.thorough
 def test_a_large_traced_ensemble_with_a_last_block_that_is_not_full():
     points = members(2500)
-    traced = jax.jit(relax)(points)
+    traced = jax.jit(lambda x: relax(x, backend="xla"))(points)
     assert traced.backend == "xla"
     assert error(traced, outputs(relax(points))) < 1e-9
 
 
 def test_a_back_end_that_cannot_serve_is_refused():
-    with pytest.raises(ValueError, match="traced by jit or vmap"):
-        jax.jit(lambda a: irmm.beta0(a, backend="llvm"))(0.5)
-    with pytest.raises(ValueError, match="function of time"):
-        relax(members(1), heating=irmm.Heating(lambda t: t), backend="llvm")
+    with pytest.raises(ValueError, match="cannot serve in an exported program"):
+        jax.export.export(jax.jit(lambda a: irmm.beta0(a, backend="llvm")))(0.5)
+    with pytest.raises(ValueError, match="`erf` in a function of time"):
+        relax(members(1), heating=irmm.Heating(jax.lax.erf), backend="llvm")
     with pytest.raises(ValueError, match="backend = 'numpy' is not one of"):
         irmm.hcs(GAS, backend="numpy")
 

@@ -33,7 +33,8 @@ def search(
         require_type("state", state, State)
     if len({state.is_sheared for state in states}) > 1:
         raise ValueError("either both states or neither must be the end of a sheared run")
-    problems = [relaxation(gas, x, start, "diffrax", "exact", rates, clock, start) for x in states]
+    first = as_real("start", start).reshape(-1)  # a search has no times, so any will do
+    problems = [relaxation(gas, x, first, "diffrax", "exact", rates, clock, start) for x in states]
     if target is None:
         _require_stationary(output, rates, clock)
     else:

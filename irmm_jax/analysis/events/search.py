@@ -85,7 +85,7 @@ class Search(Stepping):
         """What vanishes at the event."""
         return self.curve(problem, [here.y for here in places])
 
-    def solve(self, shared: Shared, member: tuple[list[Members], Watch]) -> Results:
+    def __call__(self, shared: Shared, member: tuple[list[Members], Watch]) -> Results:
         (runs, watch), missing = member, float(Status.SUCCESS)
         if watch.target is None:
             target, missing = self._stationary(runs[0])

@@ -197,7 +197,7 @@ def simulation(
         breaks_symmetry(rates),
     )
     replicas = jax.tree.map(lambda x: x[..., None], members), np.arange(kernel.replicas)
-    return Ensemble(kernel, replicas, Shared(elapsed(times, start), (closed, given)))
+    return Ensemble(kernel, replicas, Shared(elapsed(as_times(times), start), (closed, given)))
 
 
 def _shuffle(count: int) -> np.ndarray:

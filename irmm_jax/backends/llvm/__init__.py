@@ -1,4 +1,4 @@
-"""Recorded arithmetic as machine code for a CPU, with one member in each lane of a vector.
+"""Recorded arithmetic as machine code, for CPUs (`cpu/`) and NVIDIA's GPUs (`ptx/`).
 
-`run.py` runs it, `translation.py` writes it, and `machine.py` compiles and keeps it.
+`translation.py` writes it for both, and `machine.py` compiles and keeps it.
 """

@@ -1,4 +1,4 @@
-"""exp and log for whole vectors, to about one rounding. LLVM would call the C library by lanes."""
+"""exp, log, sin and cos for whole vectors. LLVM would call the C library, lane by lane."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,12 @@ from .writer import Value, Writer
 # ln 2 in two parts, the first so short that its product with any exponent is exact.
 _LN2 = 0.693359375, -2.1219444005469058277e-4
 _EXP_TERMS, _LOG_TERMS = {64: 14, 32: 8}, {64: 10, 32: 5}
+# π in such parts too.
+_PI = {
+    64: (3.141592651605606, 1.984187147918703e-09, 1.1442377452219664e-17),
+    32: (3.140625, 0.0009675025939941406, 1.509957990978376e-07),
+}
+_SINE_TERMS = {64: 11, 32: 7}
 
 
 def exp(w: Writer, x: Value) -> Value:
@@ -52,6 +58,33 @@ def log(w: Writer, x: Value) -> Value:
     ):
         found = w.select(w.binary(f"fcmp {op}", x, w.number(limit)), w.number(value), found)
     return found
+
+
+def sin(w: Writer, x: Value) -> Value:
+    """(-1)ⁿ sin(x - nπ), where n is the whole number nearest to x/π."""
+    return _sine(w, x, 0.0)
+
+
+def cos(w: Writer, x: Value) -> Value:
+    """The sine of x + π/2."""
+    return _sine(w, x, 0.5)
+
+
+def _sine(w: Writer, x: Value, phase: float) -> Value:
+    """sin(x + phase·π). The error is a rounding of 1 or, for a huge x, a rounding of x."""
+    # Adding this rounds to a whole number, and leaves its parity in the lowest bit.
+    shift = w.number(1.5 * 2 ** np.finfo(w.dtype).nmant)
+    half_turns = w.function("fmuladd", x, w.number(1 / math.pi), w.number(phase))
+    shifted = w.binary("fadd", half_turns, shift)
+    n, r = w.binary("fsub", w.binary("fsub", shifted, shift), w.number(phase)), x
+    for part in _PI[w.bits]:
+        r = w.function("fmuladd", n, w.number(-part), r)
+    series = [(-1) ** k / math.factorial(2 * k + 1) for k in range(_SINE_TERMS[w.bits])]
+    found = w.binary("fmul", r, _polynomial(w, series, w.binary("fmul", r, r)))
+    odd = w.let(f"shl {w.integer} {_bits(w, shifted)}, {w.whole(w.bits - 1)}")
+    found = _real(w, w.let(f"xor {w.integer} {_bits(w, found)}, {odd}"))
+    lost = w.binary("fcmp ogt", w.function("fabs", r), w.number(2.0))  # x has no digits below π
+    return w.select(lost, w.number(math.nan), found)
 
 
 def _polynomial(w: Writer, coefficients: Sequence[float], x: Value) -> Value:

@@ -1,14 +1,13 @@
 """Compiling for this CPU, and loading the result."""
 
 from functools import cache
-from itertools import count
 from threading import Lock
 from typing import Any, NamedTuple
 
 from ..host import cache as disk
 from ..host.progress import stage
 
-_LOCK, _NUMBERS = Lock(), count()
+_LOCK = Lock()
 
 
 class Processor(NamedTuple):
@@ -30,7 +29,7 @@ def obstacle() -> str | None:
     """Why machine code cannot be made and run here, if it cannot."""
     try:
         load("define void @entry() { ret void }", host(), optimised=False, keep=False)
-    except (ImportError, OSError, RuntimeError) as error:
+    except (AttributeError, ImportError, OSError, RuntimeError) as error:
         return f"llvmlite does not work here: {error}"
     return None
 
@@ -43,28 +42,46 @@ def host() -> Processor:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # some systems do not tell, and the name then implies them
         features = ""
-    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    triple = llvm.get_process_triple()
+    # MCJIT links ELF best, on Windows too. Functions are still called in Windows' way.
+    return Processor(triple + "-elf" * ("windows" in triple), llvm.get_host_cpu_name(), features)
 
 
 class Code(NamedTuple):
     """A function in memory, which stays there for as long as this is kept."""
 
     address: int
-    library: Any
+    engine: Any
 
 
 def load(text: str, processor: Processor, optimised: bool, keep: bool = True) -> Code:
     """The function `entry` of a module. Optimising takes five times as long to compile."""
-    llvm, key = _llvm(), _key(text, processor, optimised)
+    llvm, code = _llvm(), emit(text, processor, optimised, keep)
+    with _LOCK:
+        # MCJIT is the one linker that llvmlite has on every system. Its own manager of memory
+        # keeps the constants within reach of the code.
+        empty = llvm.parse_assembly("")
+        empty.triple = processor.triple
+        engine = llvm.create_mcjit_compiler(empty, _target_machine(processor, False), use_lmm=True)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        if not (address := engine.get_function_address("entry")):
+            raise RuntimeError("the linker did not find the compiled function")
+    return Code(address, engine)
+
+
+def emit(text: str, processor: Processor, optimised: bool, keep: bool = True) -> bytes:
+    """A module as an object file or, for a GPU, as PTX. With `keep` it goes through the cache."""
+    key = _key(text, processor, optimised)
     with _LOCK, stage("compiling"):
         if not keep or (code := disk.read(key)) is None:
-            machine = _target_machine(processor, optimised)
-            code = machine.emit_object(llvm.parse_assembly(text))
+            machine, module = _target_machine(processor, optimised), _llvm().parse_assembly(text)
+            module.triple = processor.triple
+            is_gpu = processor.triple.startswith("nvptx")
+            code = machine.emit_assembly(module).encode() if is_gpu else machine.emit_object(module)
             if keep:
                 disk.write(key, code)
-        builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
-        library = builder.export_symbol("entry").link(_linker(), f"library{next(_NUMBERS)}")
-    return Code(library["entry"], library)
+    return code
 
 
 def is_on_disk(text: str, processor: Processor) -> bool:
@@ -81,18 +98,12 @@ def _key(text: str, processor: Processor, optimised: bool) -> str:
 def _llvm() -> Any:
     import llvmlite.binding as llvm
 
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
     return llvm
 
 
-@cache
 def _target_machine(processor: Processor, optimised: bool) -> Any:
     target = _llvm().Target.from_triple(processor.triple)
     level = 2 if optimised else 0
     return target.create_target_machine(processor.name, processor.features, level, "pic", "small")
-
-
-@cache
-def _linker() -> Any:
-    return _llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True)

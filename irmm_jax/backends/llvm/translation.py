@@ -1,23 +1,25 @@
-"""A program as one LLVM function, which solves as many members as a vector has lanes.
+"""A program as LLVM's instructions, for as many members as a vector has lanes.
 
-The function finds its inputs in `slots` and leaves its results there, and each column among
-`columns`. Nothing is reassociated, so a member's result is the same in any lane and at any level
-of optimisation.
+This is the one translation, for CPUs and GPUs alike. A `Frame` says where the inputs and results
+lie. Nothing is reassociated, so a member's result is the same in any lane and at any level of
+optimisation.
 """
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..recording.loops import Loop, Stages
 from ..recording.program import Program
 from ..recording.symbols import Symbol, kind_of
-from . import elementary
-from .writer import Value, Writer
+from . import elementary, look_ups
+from .look_ups import Array
+from .writer import Typed, Value, Writer
 
-_ARGUMENTS = "ptr noalias %slots, ptr noalias %columns, ptr %hints, ptr noalias %times, i64 %length"
 _BINARY = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"} | {
     "less": "fcmp olt",
     "less_equal": "fcmp ole",
@@ -25,46 +27,70 @@ _BINARY = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdi
     "not_equal": "fcmp une",
 }
 _FUNCTIONS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor"}
+_SUMS = 14  # that are added up at once, so that they stay in registers
 _BLOCK = 128  # operations in a basic block; LLVM's time grows faster than a block's length
 
 
-class Translation(NamedTuple):
-    """The function's text, and where it leaves things."""
-
-    text: str
-    slots: int
-    columns: int
-    places: list[int]  # the slot or the column of each output
+Body = Callable[[Value, list[Value]], list[Value]]  # from an index and a carry to the next carry
 
 
-def translate(program: Program, lanes: int) -> Translation:
-    """The first slots hold the member's inputs, then the choices of the pass."""
-    translator = _Translator(program, Writer(program.dtype, lanes))
-    w, inputs = translator.w, [*program.members, *program.choices]
-    for slot, symbol in enumerate(inputs):
-        translator.values[symbol.name] = w.load(w.real, "%slots", slot)
+class Frame(ABC):
+    """How translated code reaches its inputs, its work space and its results."""
+
+    w: Writer
+    first_time: Value  # the block of times that this run of the program covers
+    length: Value
+
+    @abstractmethod
+    def input(self, slot: int) -> Value:
+        """One of the member's inputs or, after those, one of the choices of the pass."""
+
+    @abstractmethod
+    def shared(self, n: int) -> Array:
+        """One of the arrays that all members share. If there are times, they are the first."""
+
+    @abstractmethod
+    def work_column(self, n: int) -> Value:
+        """The address of room for a real at each time of the block."""
+
+    @abstractmethod
+    def put(self, output: int, x: Value, k: Value | None = None) -> None:
+        """Keep a result: a single real, or the entry of a column at the time k."""
+
+    def over_times(self, outputs: list[int], body: Body, first: list[Typed]) -> list[Value]:
+        """Loop over the times, with a body that puts the entries of these outputs."""
+        return self.w.counted((0, self.length, 1), body, first)
+
+    def unless_stopped(self, bit: Value) -> Value:
+        """Whether a "while" takes another turn, given that some lane wants one."""
+        return bit
+
+
+def translate(program: Program, frame: Frame) -> None:
+    """Write the program's instructions into the frame's function."""
+    translator = _Translator(program, frame)
+    for slot, symbol in enumerate([*program.members, *program.choices]):
+        if symbol.name in program.uses:
+            translator.values[symbol.name] = frame.input(slot)
+    for n, symbol in enumerate(program.shared):
+        translator.values[symbol.name] = frame.shared(n)
     translator.write(program.body.nodes)
-
-    slots, places = count(len(inputs)), []
-    for x in program.outputs:
-        if kind_of(x) == "column":
-            places.append(translator.column_of[x.name])
-        else:
-            places.append(next(slots))
-            w.store(translator.value(x), "%slots", places[-1])
-    text = w.module("entry", _ARGUMENTS)
-    return Translation(text, next(slots), next(translator.columns), places)
+    for n, x in enumerate(program.outputs):
+        if kind_of(x) != "column":
+            frame.put(n, translator.value(x))
 
 
 class _Translator:
-    def __init__(self, program: Program, w: Writer) -> None:
-        self.program, self.w = program, w
+    def __init__(self, program: Program, frame: Frame) -> None:
+        self.program, self.frame, self.w = program, frame, frame.w
         self.values: dict[str, Any] = {}
-        self.column_of: dict[str, int] = {}
-        self.columns = count()
-        self.outputs = {x.name for x in program.outputs if type(x) is Symbol}
+        self.work_columns = count()
+        self.places: dict[str, list[int]] = {}  # of each symbol among the outputs
+        for n, x in enumerate(program.outputs):
+            if type(x) is Symbol:
+                self.places.setdefault(x.name, []).append(n)
         self.indices: dict[str, Value] = {}  # of the loops, as integers
-        self.active = w.number(True)  # the lanes that the enclosing loops still work on
+        self.active = self.w.number(True)  # the lanes that the enclosing loops still work on
         self.collected: dict[str, list[Symbol]] = {}
 
     def value(self, x: Any) -> Value:
@@ -99,17 +125,15 @@ class _Translator:
             case "result":
                 return self.values[operands[0].name][node.details]
             case "final":
-                if node.kind == "column":
-                    self.column_of[node.name] = self.column_of[operands[1].name]
                 return self.values[operands[1].name]
             case "at":
                 return self._entry(operands[0], self.indices[operands[1].name])
             case "last":
-                return self._entry(operands[0], w.let("sub i64 %length, 1"))
+                return self._entry(operands[0], w.let(f"sub i64 {self.frame.length}, 1"))
+            case "horizon":
+                return self._time(w.let(f"sub i64 {self.frame.shared(0).count}, 1"))
             case "spacing":
-                return self._spacing()
-            case "peak":
-                return self._peak(operands[0])
+                return self._spacing(operands[0])
             case "add" | "subtract":
                 return self._sum(op == "subtract", *operands)
         x = [self.value(operand) for operand in operands]
@@ -122,12 +146,14 @@ class _Translator:
                 return w.let(f"{op.removeprefix('logical_')} {w.flag} {x[0]}, {x[1]}")
             case "where":
                 return w.select(x[0], x[1], x[2], self._type(node))
-            case "exp" | "log":
+            case "exp" | "log" | "sin" | "cos":
                 return getattr(elementary, op)(w, *x)
+            case "size" | "take" | "searchsorted":
+                return getattr(look_ups, op)(w, *x)
         return w.function(_FUNCTIONS[op], *x) if op in _FUNCTIONS else w.binary(_BINARY[op], *x)
 
     def _sum(self, subtract: bool, left: Any, right: Any) -> Value:
-        """With one rounding, if a term is a product that nothing else uses."""
+        """A sum or a difference, fused with a product that nothing else uses into one rounding."""
         w = self.w
         for product, other, negated in ((right, left, 0), (left, right, 2)):
             if type(product) is Symbol and product.name not in self.values:
@@ -140,38 +166,21 @@ class _Translator:
     def _type(self, x: Symbol) -> str:
         return self.w.flag if x.kind == "flag" else self.w.real
 
-    def _entry(self, column: Symbol, index: Value) -> Value:
-        w = self.w
+    def _time(self, k: Value) -> Value:
+        return self.w.spread(self.w.load(self.w.scalar, self.frame.shared(0).address, k))
+
+    def _entry(self, column: Symbol, k: Value) -> Value:
+        """The entry of a column at the k-th time of the block."""
         if column.op == "argument":
-            return w.spread(w.load(w.scalar, "%times", index))
-        return w.load(w.real, self.values[column.name], index)
+            return self._time(self.w.let(f"add i64 {self.frame.first_time}, {k}"))
+        return self.w.load(self.w.real, self.values[column.name], k)
 
-    def _spacing(self) -> Value:
+    def _spacing(self, times: Symbol) -> Value:
         """The mean spacing of the times; NaN if there is only one."""
-        w, final = self.w, self.w.let("sub i64 %length, 1")
-        ends = (w.spread(w.load(w.scalar, "%times", k)) for k in (final, 0))
+        w, final = self.w, self.w.let(f"sub i64 {self.frame.length}, 1")
         gaps = w.spread(w.let(f"sitofp i64 {final} to {w.scalar}"))
+        ends = self._entry(times, final), self._entry(times, "0")
         return w.binary("fdiv", w.binary("fsub", *ends), gaps)
-
-    def _peak(self, column: Symbol) -> Value:
-        w = self.w
-
-        def higher(k: Value, best: list[Value]) -> list[Value]:
-            x = self._entry(column, k)
-            return [w.select(w.binary("fcmp ogt", x, best[0]), x, best[0])]
-
-        return w.counted((0, "%length", 1), higher, [(w.real, w.number(-np.inf))])[0]
-
-    def _new_column(self, symbol: Symbol) -> None:
-        w, self.column_of[symbol.name] = self.w, next(self.columns)
-        offset = w.let(f"mul i64 %length, {self.column_of[symbol.name]}")
-        self.values[symbol.name] = w.address(w.real, "%columns", offset)
-
-    def _fetch_ahead(self, column: Symbol, k: Value) -> None:
-        """Bring the memory that the column is bound for into the cache, while there is work."""
-        w = self.w
-        line = w.address(w.real, w.load("ptr", "%hints", self.column_of[column.name]), k)
-        w.call("void", "prefetch.p0", ("ptr", line), ("i32", "0"), ("i32", "2"), ("i32", "1"))
 
     def _copy(self, columns: list[Symbol], which: int) -> None:
         """Give the carried columns their first values or their next."""
@@ -181,7 +190,7 @@ class _Translator:
                 self.w.store(self._entry(x.operands[which], k), self.values[x.name], k)
 
         if columns:
-            self.w.counted((0, "%length", 1), row)
+            self.w.counted((0, self.frame.length, 1), row)
 
     def _bind(self, symbols: Sequence[Symbol], values: Sequence[Value]) -> None:
         self.values.update(zip((x.name for x in symbols), values, strict=True))
@@ -195,8 +204,10 @@ class _Translator:
         needed, collected = self.program.needed(loop.carried), self.collected.get(node.name, [])
         carried = [x for x in needed if x.kind != "column"]
         columns = [x for x in needed if x.kind == "column"]
-        for x in (*columns, *collected):
-            self._new_column(x)
+        uses, places = self.program.uses, {x.name: self.places.get(x.name, []) for x in collected}
+        read_back = [x for x in collected if uses[x.name] > len(places[x.name])]
+        for x in (*columns, *read_back):
+            self.values[x.name] = self.frame.work_column(next(self.work_columns))
         self._copy(columns, 0)
 
         def body(k: Value, values: list[Value]) -> list[Value]:
@@ -204,18 +215,20 @@ class _Translator:
             self.indices[index.name] = k
             self.values[index.name] = w.spread(w.let(f"sitofp i64 {k} to {w.scalar}"))
             self.write(loop.body.nodes)
-            for x in collected:
+            for x in read_back:
                 w.store(self.value(x.operands[1]), self.values[x.name], k)
-                if x.name in self.outputs:
-                    self._fetch_ahead(x, k)
+            for x in collected:
+                for n in places[x.name]:
+                    self.frame.put(n, self.value(x.operands[1]), k)
             self._copy(columns, 1)
             return [self.value(x.operands[1]) for x in carried]
 
-        stop = "%length"
-        if trips is not None:
-            first_lane = w.let(f"extractelement {w.real} {self.value(trips)}, i32 0")
-            stop = w.let(f"fptosi {w.scalar} {first_lane} to i64")
-        w.counted((0, stop, 1), body, self._first(carried))
+        if trips is None:
+            outputs = [n for own in places.values() for n in own]
+            self._bind(carried, self.frame.over_times(outputs, body, self._first(carried)))
+        else:
+            stop = w.let(f"fptosi {w.scalar} {w.lanes_of(self.value(trips))[0]} to i64")
+            w.counted((0, stop, 1), body, self._first(carried))
 
     def _conditional(self, op: str, loop: Loop, condition: Any) -> None:
         """The body runs while any lane needs it, and the others keep their values."""
@@ -236,7 +249,7 @@ class _Translator:
 
         first = self._first(carried)
         if op == "while":
-            w.loop(first, wanted, body)
+            w.loop(first, lambda values: self.frame.unless_stopped(wanted(values)), body)
         else:
             self._bind(carried, w.branch(wanted([x for _, x in first]), body, first))
         self.active = outer
@@ -250,15 +263,19 @@ class _Translator:
         weights = w.table(stages.weights[rows, sources].tolist(), w.scalar)
         nodes, kept = w.table(stages.nodes.tolist(), w.scalar), w.room(steps * width)
 
-        def add_term(term: Value, sums: list[Value]) -> list[Value]:
+        def add_term(first: int, term: Value, sums: list[Value]) -> list[Value]:
             weight = w.spread(w.load(w.scalar, weights, term))
             source = w.address(w.real, kept, w.load("i64", offsets, term))
-            terms = (w.load(w.real, source, n) for n in range(width))
+            terms = (w.load(w.real, source, first + n) for n in range(len(sums)))
             return [w.function("fmuladd", weight, *pair) for pair in zip(terms, sums, strict=True)]
 
         def sums(row: Value | int) -> list[Value]:
             start, stop = (w.load("i64", w.address("i64", starts, row), n) for n in (0, 1))
-            return w.counted((start, stop, 1), add_term, [(w.real, w.number(0.0))] * width)
+            found: list[Value] = []
+            while count := min(width - len(found), _SUMS):
+                zeros = [(w.real, w.number(0.0))] * count
+                found += w.counted((start, stop, 1), partial(add_term, len(found)), zeros)
+            return found
 
         def stage(row: Value, _: Any) -> None:
             self._bind(stages.arguments, [w.spread(w.load(w.scalar, nodes, row)), *sums(row)])

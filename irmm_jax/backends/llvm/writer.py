@@ -12,12 +12,9 @@ import numpy as np
 Value = str  # the name of a register, or a constant
 Typed = tuple[str, Value]
 
-# Left to itself, LLVM would split 512-bit vectors in two, and spill them across two cache lines.
-_ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "stackrealign"'
-
 
 class Writer:
-    """One module with one function."""
+    """A module, written one instruction after another."""
 
     def __init__(self, dtype: np.dtype, lanes: int) -> None:
         self.dtype, self.lanes, self.bits = dtype, lanes, 8 * dtype.itemsize
@@ -28,12 +25,21 @@ class Writer:
         self._lines: list[str] = []
         self._stack: list[str] = []
         self._globals: dict[str, None] = {}
+        self._functions: list[str] = []
         self._numbers = count()
+        self.stack_bytes = 0  # more than the frames of all its functions can take
 
-    def module(self, name: str, arguments: str) -> str:
+    def define(self, head: str, returned: str = "void") -> None:
+        """Make a function of the instructions so far. `head` is as in "void @f(i64 %n) cold"."""
+        body = ["entry:", *self._stack, *self._lines, f"ret {returned}"]
+        self._functions.append("\n".join([f"define {head} {{", *body, "}"]))
+        # Without optimising, each value may get a few places of its own on the stack.
+        self.stack_bytes += 4 * len(body) * max(self.lanes * self.dtype.itemsize, 16)
+        self.block, self._lines, self._stack = "%entry", [], []
+
+    def text(self) -> str:
         """The text of the module."""
-        head = f"define void @{name}({arguments}) {_ATTRIBUTES} {{"
-        return "\n".join([*self._globals, head, "entry:", *self._stack, *self._lines, "ret void }"])
+        return "\n".join([*self._globals, *self._functions])
 
     def vector_of(self, element: str) -> str:
         """The type with this in each lane."""
@@ -76,6 +82,7 @@ class Writer:
 
     def room(self, vectors: int) -> Value:
         """The address of so many reals on the stack."""
+        self.stack_bytes += vectors * self.lanes * self.dtype.itemsize
         self._stack.append(f"{(name := self.fresh())} = alloca {self.real}, i64 {vectors}")
         return name
 
@@ -90,7 +97,7 @@ class Writer:
         return ""
 
     def function(self, name: str, *reals: Value) -> Value:
-        """One that takes and gives reals."""
+        """Call one of LLVM's own functions that takes and gives reals."""
         typed = ((self.real, x) for x in reals)
         return self.call(self.real, f"{name}.v{self.lanes}f{self.bits}", *typed)
 
@@ -102,6 +109,22 @@ class Writer:
         """Lane by lane, one value or another."""
         kind = kind or self.real
         return self.let(f"select {self.flag} {condition}, {kind} {yes}, {kind} {no}")
+
+    def least(self, m: Value | int, n: Value | int) -> Value:
+        """The lesser of two 64-bit integers."""
+        return self.call("i64", "smin.i64", ("i64", str(m)), ("i64", str(n)))
+
+    def lanes_of(self, x: Value, element: str = "") -> list[Value]:
+        """The scalars of a vector."""
+        kind = self.vector_of(element or self.scalar)
+        return [self.let(f"extractelement {kind} {x}, i32 {n}") for n in range(self.lanes)]
+
+    def packed(self, scalars: Sequence[Value]) -> Value:
+        """The vector with one of these reals in each lane."""
+        vector = "poison"
+        for n, x in enumerate(scalars):
+            vector = self.let(f"insertelement {self.real} {vector}, {self.scalar} {x}, i32 {n}")
+        return vector
 
     def spread(self, x: Value, element: str = "") -> Value:
         """A scalar in every lane."""
@@ -156,11 +179,11 @@ class Writer:
 
     def counted(
         self,
-        span: tuple[Value | int, Value | int, int],
+        span: tuple[Value | int, Value | int, Value | int],
         body: Callable[[Value, list[Value]], Sequence[Value] | None],
         first: Sequence[Typed] = (),
     ) -> list[Value]:
-        """The same for each index of a range."""
+        """Repeat `body` on these values for each index of a range: start, stop and step."""
         start, stop, step = span
 
         def counting(values: list[Value]) -> list[Value]:

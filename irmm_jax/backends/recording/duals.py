@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from ...core.arithmetic import Number, Real, apply, where
+from ...core.arithmetic import Number, Real, apply, cos, sin, take, where
 
 Levels = Sequence[int]  # one for each derivative that is being taken, ascending
 
@@ -28,6 +28,7 @@ class Dual(Number):
 
 
 def _tangent(name: str, result: Real, x: Sequence[Real], dx: Sequence[Real]) -> Real:
+    """The derivative of an operation's `result`, given those of its operands `x`."""
     match name:
         case "add" | "subtract" | "negative":
             return apply(name, *dx)
@@ -43,9 +44,15 @@ def _tangent(name: str, result: Real, x: Sequence[Real], dx: Sequence[Real]) -> 
             return dx[0] * result
         case "log":
             return dx[0] * (1 / x[0])
+        case "sin":
+            return dx[0] * cos(x[0])
+        case "cos":
+            return -dx[0] * sin(x[0])
+        case "take":
+            return dx[0] if is_zero(dx[0]) else take(dx[0], x[1])
         case "where":
             return where(x[0], dx[1], dx[2])
-    return 0.0  # comparisons and `floor`
+    return 0.0  # comparisons, `floor`, and places in tables
 
 
 def new_level() -> int:

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...core.arithmetic import Real, epsilon, exp, minimum, where
+from .columns import Column, at
 from .duals import change_of, detached, is_zero
-from .loops import Column, along_times, at, at_each_time, when
+from .loops import along_times, at_each_time, when
 from .symbols import takes_times_in_turn
 
 

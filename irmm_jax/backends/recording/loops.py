@@ -3,7 +3,7 @@
 Each member goes through a loop on its own: a back end holds it still once it has finished.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from ...core.arithmetic import Flag, Real, where
-from .duals import Levels, dual, is_zero, joined, levels_of, parts, partwise, split
-from .symbols import Region, Symbol, constant, kind_of, recording
+from .columns import Column
+from .duals import Levels, is_zero, joined, levels_of, parts
+from .symbols import Region, Symbol, constant, kind_of, recording, results_of
 
-Column = Any  # a real for each of the times
+Part = tuple[int, int]  # a leaf of a carry, and which of its value and derivatives
 
 
 class Loop(NamedTuple):
@@ -33,15 +34,6 @@ class Stages(NamedTuple):
     nodes: np.ndarray
     weights: np.ndarray
     arguments: list[Symbol]  # the node, then the sums
-
-
-class Foreign(NamedTuple):
-    """The details of a "foreign" call."""
-
-    function: Callable[..., Sequence[Any]]
-    body: Region | None = None
-    arguments: Sequence[Symbol] = ()
-    returned: int = 0  # how many of the call's last operands are the body's results
 
 
 def repeat(condition: Callable[[Any], Flag], body: Callable[[Any], Any], carry: Any) -> Any:
@@ -73,28 +65,6 @@ def at_each_time(body: Callable[[Real], Any]) -> Any:
     return along_times(lambda k, _: ((), body(k)), ())[1]
 
 
-def at(columns: Any, k: Real) -> Any:
-    """The entries of these columns for the time that the enclosing loop has reached."""
-    return _read("at", columns, k)
-
-
-def last(columns: Any) -> Any:
-    """Their entries for the last time."""
-    return _read("last", columns)
-
-
-def peak(column: Column) -> Real:
-    """The largest entry of a column that holds no NaN."""
-    return _read("peak", column)
-
-
-def _read(op: str, columns: Any, *operands: Real) -> Any:
-    def read(x: Any) -> Real:
-        return x.apply(op, (x, *operands)) if kind_of(x) == "column" else x
-
-    return jax.tree.map(partial(partwise, read), columns)
-
-
 def as_column(x: Any) -> Column:
     """A column as it is, and any other number at every time."""
     if kind_of(x) == "column":
@@ -105,42 +75,72 @@ def as_column(x: Any) -> Column:
 
 
 def _loop(op: str, control: Any, body: Callable[..., Any], carry: Any) -> tuple[Any, Any]:
-    """Record a loop. A derivative that is zero before it and stays so is not carried."""
-    leaves, tree = jax.tree.flatten(carry)
-    levels: Levels = levels_of(leaves)
-    varying: set[tuple[int, int]] = set()
-    after = leaves
-    while True:
-        first = [parts(x, levels) for x in leaves]
-        varying = _varying(first) | _varying([parts(x, levels) for x in after]) | varying
-        for n, j in varying:
-            if kind_of(first[n][0]) == "column":
-                first[n][j] = as_column(first[n][j])
-        with recording() as region:
-            index = Symbol("index") if op == "for" else None
-            carried = {
-                (n, j): Symbol("carried", (), kind_of(first[n][0])) for n, j in sorted(varying)
-            }
-            inside = jax.tree.unflatten(tree, _gathered(carried, len(leaves), levels))
-            condition = control if op == "for" else constant(control(inside))
-            head = len(region.nodes)
-            returned, row = body(index, inside)
-        after = jax.tree.leaves(returned)
-        if (needed := levels_of([leaves, after])) != levels and set(needed) - set(levels):
-            levels, varying = sorted({*levels, *needed}), set()
-        elif _varying([parts(x, levels) for x in after]) <= varying:
-            break
+    """Record a loop. Gives its last carry, and the columns of the rows that `body` returned.
 
-    for (n, j), symbol in carried.items():
-        symbol.operands = constant(first[n][j]), constant(parts(after[n], levels)[j])
-    loop = Symbol(op, (condition,), details=Loop(region, list(carried.values()), index, head))
-    results = {place: Symbol("final", (loop, x), x.kind) for place, x in carried.items()}
+    Most derivatives in a carry are zero and stay so, and carrying them would waste work. Which
+    ones the body makes non-zero shows only once it is recorded, so it is recorded again with
+    those added, until it adds none.
+    """
+    leaves = jax.tree.leaves(carry)
+    levels: Levels = levels_of(leaves)
+    varying = _nonzero_parts(leaves, levels)
+    while True:
+        first = _first_values(leaves, levels, varying)
+        turn = _record_turn(op, control, body, carry, first, levels)
+        if new_levels := set(levels_of(turn.after)) - set(levels):
+            levels, varying = sorted({*levels, *new_levels}), set()  # which renumbers the parts
+        elif _nonzero_parts(turn.after, levels) <= varying:
+            break
+        varying |= _nonzero_parts(leaves, levels) | _nonzero_parts(turn.after, levels)
+
+    for (n, j), symbol in turn.carried.items():
+        symbol.operands = constant(first[n, j]), constant(parts(turn.after[n], levels)[j])
+    loop = Symbol(op, (turn.condition,), details=turn.details)
+    finals = {part: Symbol("final", (loop, x), x.kind) for part, x in turn.carried.items()}
 
     def collected(x: Real) -> Column:
         return Symbol("collected", (loop, constant(x)), "column")
 
-    columns = jax.tree.map(partial(_collect, collected), row)
-    return jax.tree.unflatten(tree, _gathered(results, len(leaves), levels)), columns
+    return _like(carry, finals, levels), jax.tree.map(partial(_collect, collected), turn.row)
+
+
+class _Turn(NamedTuple):
+    """One recorded turn of a loop."""
+
+    details: Loop
+    carried: dict[Part, Symbol]
+    condition: Any  # or, of a "for", the number of turns
+    after: list[Real]  # the leaves of the next carry
+    row: Any
+
+
+def _record_turn(
+    op: str,
+    control: Any,
+    body: Callable[..., Any],
+    carry: Any,
+    first: dict[Part, Real],
+    levels: Levels,
+) -> _Turn:
+    """Run the condition and the body once, on a symbol for each part that is carried."""
+    with recording() as region:
+        index = Symbol("index") if op == "for" else None
+        carried = {part: Symbol("carried", (), kind_of(x)) for part, x in first.items()}
+        inside = _like(carry, carried, levels)
+        condition = control if op == "for" else constant(control(inside))
+        head = len(region.nodes)
+        returned, row = body(index, inside)
+    details = Loop(region, list(carried.values()), index, head)
+    return _Turn(details, carried, condition, jax.tree.leaves(returned), row)
+
+
+def _first_values(leaves: list[Real], levels: Levels, varying: set[Part]) -> dict[Part, Real]:
+    """The value with which each carried part enters the loop. A column's parts are all columns."""
+    pieces = [parts(x, levels) for x in leaves]
+    return {
+        (n, j): as_column(pieces[n][j]) if kind_of(pieces[n][0]) == "column" else pieces[n][j]
+        for n, j in sorted(varying)
+    }
 
 
 def _collect(collected: Callable[[Real], Column], x: Real) -> Column:
@@ -149,15 +149,22 @@ def _collect(collected: Callable[[Real], Column], x: Real) -> Column:
     return joined([collected(value), *(x if is_zero(x) else collected(x) for x in slopes)], levels)
 
 
-def _varying(pieces: list[list[Real]]) -> set[tuple[int, int]]:
+def _nonzero_parts(leaves: list[Real], levels: Levels) -> set[Part]:
+    """Every leaf's value, and those of its derivatives that are not known to be zero."""
     return {
-        (n, j) for n, x in enumerate(pieces) for j in range(len(x)) if not (j and is_zero(x[j]))
+        (n, j)
+        for n, leaf in enumerate(leaves)
+        for j, x in enumerate(parts(leaf, levels))
+        if not (j and is_zero(x))
     }
 
 
-def _gathered(symbols: dict[tuple[int, int], Symbol], count: int, levels: Levels) -> list[Real]:
-    places = range(2 ** len(levels))
-    return [joined([symbols.get((n, j), 0.0) for j in places], levels) for n in range(count)]
+def _like(carry: Any, symbols: dict[Part, Symbol], levels: Levels) -> Any:
+    """A carry of the same structure, with these symbols as its parts and zero for the others."""
+    tree, places = jax.tree.structure(carry), range(2 ** len(levels))
+    return tree.unflatten(
+        joined([symbols.get((n, j), 0.0) for j in places], levels) for n in range(tree.num_leaves)
+    )
 
 
 def stages(
@@ -175,47 +182,4 @@ def stages(
         returned = tuple(map(constant, stage(arguments[0], arguments[1:])))
     call = Symbol("stages", returned, details=Stages(region, nodes, weights, arguments))
     rows = range(len(weights) - len(nodes))
-    return [_results(call, range(row * width, (row + 1) * width)) for row in rows]
-
-
-def foreign(
-    function: Callable[..., Sequence[Any]], *operands: Any, kinds: Sequence[str] = ("real",)
-) -> list[Any]:
-    """The results of a JAX function, which gets each number as an array over some members."""
-    if not (levels := levels_of(operands)):
-        call = Symbol("foreign", tuple(map(constant, operands)), details=Foreign(function))
-        return [Symbol("result", (call,), kind, n) for n, kind in enumerate(kinds)]
-
-    values, tangents = zip(*(split(x, levels[-1]) for x in operands), strict=True)
-    moving = [n for n, dx in enumerate(tangents) if not is_zero(dx)]
-
-    def slopes(*arrays: Any) -> Any:
-        def moved(*changed: Any) -> Any:
-            given = dict(enumerate(arrays[: len(values)])) | dict(zip(moving, changed, strict=True))
-            return function(*given.values())
-
-        return jax.jvp(moved, [arrays[n] for n in moving], list(arrays[len(values) :]))[1]
-
-    found = foreign(slopes, *values, *(tangents[n] for n in moving), kinds=kinds)
-    pairs = zip(foreign(function, *values, kinds=kinds), found, strict=True)
-    return [dual(x, dx, levels[-1]) for x, dx in pairs]
-
-
-def foreign_calling(
-    function: Callable[..., Sequence[Any]],
-    formula: Callable[..., list[Real]],
-    arity: int,
-    operands: Sequence[Real],
-    count: int,
-) -> list[Real]:
-    """The same for plain numbers, where `function` gets `formula`, on arrays, before them."""
-    with recording() as region:
-        arguments = [Symbol("argument") for _ in range(arity)]
-        returned = formula(*arguments)
-    details = Foreign(function, region, arguments, len(returned))
-    call = Symbol("foreign", tuple(map(constant, (*operands, *returned))), details=details)
-    return _results(call, range(count))
-
-
-def _results(call: Symbol, places: range) -> list[Real]:
-    return [Symbol("result", (call,), details=n) for n in places]
+    return [results_of(call, range(row * width, (row + 1) * width)) for row in rows]

@@ -6,7 +6,6 @@ from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...core.arithmetic import float_type, where
@@ -14,7 +13,7 @@ from ...core.polynomial import total
 from ..host.progress import stage
 from ..kernel import Direction, Shared, Work
 from .duals import dual, new_level, parts
-from .loops import as_column, foreign
+from .loops import as_column
 from .symbols import Region, Symbol, constant, kind_of, recording
 
 DOUBT, STATUS = "doubtful", "status"
@@ -50,19 +49,20 @@ class Program:
         return found
 
     def needed(self, nodes: list[Symbol]) -> list[Symbol]:
-        """Those of the nodes on which the outputs depend."""
+        """The nodes of this list on which the outputs depend."""
         uses = self.uses
         return [node for node in nodes if node.name in uses]
 
     @cached_property
-    def operations(self) -> set[str]:
-        """The kinds of operation in it. A "foreign" one is a JAX function, which only XLA runs."""
-        pending, found = [self.body], set()
+    def needs_jax(self) -> str | None:
+        """Why only XLA can run the program, if it calls a JAX function."""
+        pending = [self.body]
         while pending:
-            nodes = self.needed(pending.pop().nodes)
-            found |= {node.op for node in nodes}
-            pending += filter(None, (getattr(node.details, "body", None) for node in nodes))
-        return found
+            for node in self.needed(pending.pop().nodes):
+                if node.op == "foreign":
+                    return node.details.reason
+                pending += filter(None, [getattr(node.details, "body", None)])
+        return None
 
     def count_times(self, shared: Sequence[Any]) -> int:
         """How many times there are among these values of `shared`."""
@@ -75,18 +75,19 @@ def program_for(work: Work, members: Any, shared: Shared, in_turn: bool) -> Prog
     `in_turn` is for a back end that takes one time after another, not all at once.
     """
     trees = jax.tree.structure(members), jax.tree.structure(shared)
-    return _record(work, *trees, float_type(), in_turn)
+    return record(work, *trees, float_type(), in_turn)
 
 
 @lru_cache(256)
-def _record(
+def record(
     work: Work, member_tree: Any, shared_tree: Any, dtype: np.dtype, in_turn: bool
 ) -> Program:
+    """Evaluate the kernel once on symbols, or on dual numbers of them."""
     timed = shared_tree.unflatten(range(shared_tree.num_leaves)).times is not None
     with recording(False, in_turn) as body, stage("compiling"):
         members = [Symbol("argument") for _ in range(member_tree.num_leaves)]
         shared = [
-            Symbol("argument", kind="column" if timed and n == 0 else "opaque")
+            Symbol("argument", kind="column" if timed and n == 0 else "table")
             for n in range(shared_tree.num_leaves)
         ]
         choices = [Symbol("argument") for _ in work.orders]
@@ -127,10 +128,5 @@ def _seeds(
         if directions[ks[0]].element is None:
             seeds[is_shared, leaf] = total(where(choice == k, 1.0, 0.0) for k in ks)
         else:  # the elements of an array have directions one after another
-            (seeds[True, leaf],) = foreign(_unit, shared[leaf], choice - ks[0], kinds=["opaque"])
+            seeds[True, leaf] = Symbol("unit", (shared[leaf], choice - ks[0]), "table")
     return seeds
-
-
-def _unit(like: jax.Array, element: jax.Array) -> list[jax.Array]:
-    places = jnp.arange(like.size, dtype=like.dtype).reshape(like.shape)
-    return [(places == element[0]).astype(like.dtype)]

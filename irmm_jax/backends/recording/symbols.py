@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arithmetic import Number
+from ...core.arithmetic import Number, where
 
 _COMPARISONS = {"less", "less_equal", "equal", "not_equal"}
 _LOGICAL = {"logical_and", "logical_or", "logical_not"}
@@ -58,7 +58,7 @@ class Symbol(Number):
 
     Attributes:
         op, operands: the operation. Constants among the operands are Python's floats and bools.
-        kind: "real", "flag", "column" (a real for each time) or "opaque" (for JAX functions).
+        kind: "real", "flag", "column" (a real for each time) or "table" (an array that all share).
         details: whatever else the operation needs, such as the body of a loop.
     """
 
@@ -95,6 +95,11 @@ class Symbol(Number):
         return self.region.known[key]
 
 
+def results_of(call: Symbol, places: range) -> list[Any]:
+    """Symbols for these results of an operation that has several."""
+    return [Symbol("result", (call,), details=n) for n in places]
+
+
 def constant(x: Any) -> Any:
     """A symbol as it is, and any other number as a float or a bool."""
     if type(x) in (float, bool, Symbol):
@@ -123,7 +128,7 @@ def _is_negative(x: Any) -> bool:
 
 
 def _simplified(name: str, x: Any, y: Any = None, z: Any = None) -> Any:
-    """The same with fewer operations, or None. A constant zero annuls even a NaN."""
+    """An equal of the operation with fewer steps, or None. A constant zero annuls even a NaN."""
     fixed = None if type(y) is Symbol else y
     match name:
         case "add" | "subtract" if fixed == 0:
@@ -154,6 +159,8 @@ def _simplified(name: str, x: Any, y: Any = None, z: Any = None) -> Any:
             return abs(x.operands[0])
         case "logical_and" | "logical_or" if fixed is not None:
             return x if fixed == (name == "logical_and") else fixed
+        case "take" if x.op == "unit":
+            return where(y == x.operands[1], 1.0, 0.0)
         case "where" if type(x) is bool:
             return y if x else z
         case "where" if y is z or (type(z) is not Symbol and fixed == z):

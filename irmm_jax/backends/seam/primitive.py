@@ -4,21 +4,28 @@ So a program for a GPU is a GPU's wherever it is lowered, and `jit`, `grad` and 
 operation rather than thousands.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching, mlir, partial_eval
 
+from ...core.checks import namespace
 from ...core.polynomial import total
+from ..host.devices import explaining_exhaustion, local_devices, placement, require_room
+from ..host.ordering import neighbours_together
 from ..kernel import Results, Shared, Work
-from ..xla.blocks import solve_flat
-from ..xla.passes import results_like
+from ..llvm.cpu import handler
+from ..llvm.layout import Layout
+from ..xla.blocks import ROOM, solve_flat
+from ..xla.passes import member_bytes, results_like
 from .meshes import is_spread, over_mesh
 
 _SOLVE = Primitive("irmm_ensemble")
@@ -27,55 +34,133 @@ _SOLVE.multiple_results = True
 
 @dataclass(frozen=True)
 class Task:
-    """The work, and how to lay it out."""
+    """The work, who is to do it, and how to lay it out."""
 
     work: Work
-    room: int = 2**32  # the most bytes that an accelerator's block may take
+    backend: str = "xla"
+    insisted: bool = False  # whether it is an error if that back end cannot serve the platform
+    room: int = ROOM  # the most bytes that an accelerator's block may take
     spec: Any = None  # how the members lie on an automatic mesh, if that is known
     tree: Any = None  # of the members and what they share
     x64: bool = False
+    dropped: frozenset[int] = frozenset()  # the leaves of the results that nothing reads
+
+    def results_like(self, members: Any, shared: Shared) -> list[Results]:
+        """The shapes and types of the results of one member."""
+        return results_like(self.work, members, shared, in_turn=self.backend != "xla")
+
+    def kept(self, leaves: Sequence[Any]) -> list[Any]:
+        """These leaves of the results, without those that nothing reads."""
+        return [x for n, x in enumerate(leaves) if n not in self.dropped]
 
 
 def solve_all(task: Task, members: Any, shared: Shared) -> list[Results]:
     """The results, with the broadcast shape of `members` as their first axes."""
+    found = _bind(task, members, shared)
+    return jax.tree.unflatten(jax.tree.structure(task.results_like(members, shared)), found)
+
+
+solve_traced = jax.jit(solve_all, static_argnums=0)
+
+
+def solve_on_devices(
+    task: Task, shape: tuple[int, ...], members: Any, shared: Shared
+) -> list[Results]:
+    """The results for concrete inputs, on the accelerators that have room for them."""
+    devices, spec, each = local_devices()[:1], None, shape
+    if sharding := placement(shape, members):
+        members = jax.tree.map(
+            lambda x: jax.device_put(namespace(x).broadcast_to(x, shape), sharding), members
+        )
+        devices, spec = sharding.addressable_devices, sharding.spec
+        each = sharding.shard_shape(shape)
+    size = math.prod(each) * member_bytes(task.results_like(members, shared))
+    free = min(ROOM, *(require_room(device, size) for device in devices))
+    # A power of two, so that a little less free memory does not mean another program.
+    task = replace(task, room=2 ** int(math.log2(free + 1)), spec=spec)
+    with explaining_exhaustion(), jax.disable_jit(False):
+        return solve_traced(task, members, shared)
+
+
+def _bind(task: Task, members: Any, shared: Shared) -> list[jax.Array]:
+    """Apply the primitive. Gives the leaves of the results that are kept."""
     leaves, tree = jax.tree.flatten((members, shared))
     # Never computed: its type says how the results are shaped and spread over devices.
     marks = [*jax.tree.leaves(members), *map(jnp.sum, jax.tree.leaves(shared))]
     with jax.numpy_rank_promotion("allow"):
         pattern = total(jnp.asarray(x).astype(jnp.float32) for x in marks)
-    found = _SOLVE.bind(pattern, *leaves, task=replace(task, tree=tree, x64=jax.enable_x64.value))
-    return jax.tree.unflatten(jax.tree.structure(results_like(task.work, members, shared)), found)
+    return _SOLVE.bind(pattern, *leaves, task=replace(task, tree=tree, x64=jax.enable_x64.value))
 
 
 @_SOLVE.def_abstract_eval
 def _types(pattern: Any, *leaves: Any, task: Task) -> list[Any]:
     with jax.enable_x64(task.x64):
-        like = jax.tree.leaves(results_like(task.work, *task.tree.unflatten(leaves)))
+        like = task.kept(jax.tree.leaves(task.results_like(*task.tree.unflatten(leaves))))
     return [pattern.update(shape=pattern.shape + x.shape[1:], dtype=x.dtype) for x in like]
 
 
 def _lower(platform: str, context: Any, *operands: Any, task: Task) -> Any:
-    pattern = context.avals_in[0]
+    """Spell the ensemble out for a platform, for each device's share if it lies on a mesh."""
+    pattern, types = context.avals_in[0], [x.dtype for x in context.avals_out]
+    backend = _backend_for(platform, context.module_context.lowering_parameters.for_export, task)
 
     def on_mesh(_: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
-        solve = partial(solve_all, replace(task, spec=None))
-        return jax.tree.leaves(over_mesh(solve, pattern, task.spec, *task.tree.unflatten(leaves)))
+        solve = partial(_bind, replace(task, spec=None))
+        return over_mesh(solve, pattern, task.spec, *task.tree.unflatten(leaves))
 
     def on_device(_: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
         members, shared = task.tree.unflatten(leaves)
-        flat = jax.tree.map(lambda x: jnp.broadcast_to(x, pattern.shape).ravel(), members)
-        found = jax.tree.leaves(solve_flat(task.work, platform, task.room, flat, shared))
-        return [x.reshape(pattern.shape + x.shape[1:]) for x in found]
+
+        members = jax.tree.map(partial(_in_a_row, pattern.shape), members)
+        if backend == "xla":
+            found = _by_xla(task, platform, pattern.size, members, shared)
+        else:
+            found = _by_machine_code(task, pattern.size, members, shared)
+        pairs = zip(found, types, strict=True)
+        return [x.reshape(pattern.shape + x.shape[1:]).astype(dtype) for x, dtype in pairs]
 
     def plain(types: Sequence[Any]) -> list[Any]:
         """Inside `shard_map` it makes no difference here which values vary between devices."""
         return [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
 
     if not is_spread(pattern):
-        types = plain(context.avals_in), plain(context.avals_out)
-        context = context.replace(avals_in=types[0], avals_out=types[1])
+        context = context.replace(
+            avals_in=plain(context.avals_in), avals_out=plain(context.avals_out)
+        )
     with jax.enable_x64(task.x64):
         return mlir.lower_fun(on_mesh if is_spread(pattern) else on_device)(context, *operands)
+
+
+def _in_a_row(shape: tuple[int, ...], x: jax.Array) -> jax.Array:
+    """One value for each member, or the one value that all have."""
+    return x.ravel() if x.size == 1 else jnp.broadcast_to(x, shape).ravel()
+
+
+def _by_xla(task: Task, platform: str, size: int, members: Any, shared: Shared) -> list[jax.Array]:
+    varying = [x for x in jax.tree.leaves(members) if x.size > 1]
+    flat = jax.tree.map(lambda x: jnp.broadcast_to(x, (size,)), members)
+    solve = partial(solve_flat, task.work, platform, task.room, shared=shared)
+    if not (platform == "cpu" and task.work.kernel.is_adaptive and varying):
+        return task.kept(jax.tree.leaves(solve(flat)))
+    order = neighbours_together(varying, size)
+    found = task.kept(jax.tree.leaves(solve(jax.tree.map(lambda x: x[order], flat))))
+    return [x[jnp.argsort(order)] for x in found]
+
+
+def _by_machine_code(task: Task, size: int, members: Any, shared: Shared) -> Sequence[jax.Array]:
+    layout = replace(Layout.of(task.work, size, members, shared), dropped=task.dropped)
+    inputs = [x.astype(layout.dtype) for x in jax.tree.leaves((members, shared))]
+    return handler.call(layout, inputs)
+
+
+def _backend_for(platform: str, exporting: bool, task: Task) -> str:
+    """The task's back end, or XLA where the program is bound for another platform or process."""
+    if task.backend == "xla" or (platform == "cpu" and not exporting):
+        return task.backend
+    if task.insisted:
+        place = "an exported program" if exporting else f"a program for a {platform.upper()}"
+        raise ValueError(f"backend = {task.backend!r} cannot serve in {place}; use 'auto' or 'xla'")
+    return "xla"
 
 
 def _batch(operands: Any, axes: Any, *, task: Task) -> tuple[Any, Any]:
@@ -90,18 +175,41 @@ def _batch(operands: Any, axes: Any, *, task: Task) -> tuple[Any, Any]:
     def aligned(x: jax.Array, has_axis: bool) -> jax.Array:
         return jnp.expand_dims(x, range(1, pattern.ndim + 1 - x.ndim)) if has_axis else x
 
-    def one(i: jax.Array) -> list[Results]:
-        return solve_all(task, *jax.tree.map(lambda x, has: x[i] if has else x, inputs, mapped))
+    def one(batched: list[jax.Array]) -> list[jax.Array]:
+        own = iter(batched)
+        return _bind(task, *jax.tree.map(lambda x, has: next(own) if has else x, inputs, mapped))
 
     if any(jax.tree.leaves(mapped[1])):
-        found = lax.map(one, jnp.arange(len(pattern)))
+        found = lax.map(one, list(compress(leaves, jax.tree.leaves(mapped))))
     else:
-        found = solve_all(task, jax.tree.map(aligned, inputs[0], mapped[0]), inputs[1])
-    return (results := jax.tree.leaves(found)), [0] * len(results)
+        found = _bind(task, jax.tree.map(aligned, inputs[0], mapped[0]), inputs[1])
+    return found, [0] * len(found)
 
 
-_SOLVE.def_impl(jax.jit(_SOLVE.bind, static_argnames="task"))
+def _drop_unread(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """JAX's rule for dead code: a result that nothing reads is neither allocated nor written."""
+    task = equation.params["task"]
+    leaves = task.kept(range(len(used) + len(task.dropped)))
+    dropped = task.dropped | {n for n, is_used in zip(leaves, used, strict=True) if not is_used}
+    outvars, params = (
+        list(compress(equation.outvars, used)),
+        {"task": replace(task, dropped=dropped)},
+    )
+    smaller = equation.replace(outvars=outvars, params=params) if outvars else None
+    return [bool(outvars)] * len(equation.invars), smaller
+
+
+_compiled = jax.jit(_SOLVE.bind, static_argnames="task")
+
+
+@_SOLVE.def_impl
+def _evaluate(*operands: Any, task: Task) -> list[jax.Array]:
+    with jax.disable_jit(False):  # the primitive has no form but its compiled one
+        return _compiled(*operands, task=task)
+
+
 batching.primitive_batchers[_SOLVE] = _batch
+partial_eval.dce_rules[_SOLVE] = _drop_unread
 mlir.register_lowering(_SOLVE, partial(_lower, "gpu"))
 for _platform in ("cpu", "tpu"):
     mlir.register_lowering(_SOLVE, partial(_lower, _platform), _platform)

@@ -1,4 +1,4 @@
-"""Recorded arithmetic on JAX's arrays, for accelerators and inside the caller's `jit`.
+"""Recorded arithmetic on JAX's arrays: the portable form, which any device can run.
 
-`run.py` runs it, `blocks.py` cuts an ensemble up, and `passes.py` solves one block.
+`evaluation.py` does the arithmetic, `passes.py` solves one block, and `blocks.py` an ensemble.
 """

@@ -8,49 +8,43 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..kernel import ArrayKernel, Results, Shared, Work
-from .passes import Style, results_like, solve_block
+from .passes import member_bytes, results_like, solve_block
 
+ROOM = 2**32  # the most bytes that an accelerator's block may take
 _ACCELERATOR_BLOCK = 2**16
 _ACCELERATOR_FALLBACK_BLOCK = 2048
-_INTERPRETED_BLOCK = 128
+_CPU_FALLBACK_BLOCK = 256
 _WORK_SPACE = 4  # that a block takes, over the size of its results
 
 
 def solve_flat(work: Work, platform: str, room: int, flat: Any, shared: Shared) -> list[Results]:
     """The results for members in a row. A CPU wants its blocks in cache; an accelerator, few."""
     size = len(jax.tree.leaves(flat)[0])
-    work = work.for_cpu(size) if platform == "cpu" else work
     kernel = work.kernel
-    style = Style(platform, interpreted=size < kernel.block)
     if platform == "cpu":
-        block = min(kernel.block, _INTERPRETED_BLOCK) if style.interpreted else kernel.block
+        block = kernel.block
     else:
         most = kernel.accelerator_block if isinstance(kernel, ArrayKernel) else _ACCELERATOR_BLOCK
-        block = max(1, min(most, room // (_WORK_SPACE * member_bytes(work, flat, shared))))
-    results, doubtful = _in_blocks(work, style, block, flat, shared)
+        each = _WORK_SPACE * member_bytes(results_like(work, flat, shared))
+        block = max(1, min(most, room // each))
+    results, doubtful = _in_blocks(work, platform, block, flat, shared)
     if size and (safe := work.fallback):
-        return _mended(safe, style, flat, shared, results, doubtful)
+        return _mended(safe, platform, flat, shared, results, doubtful)
     return results
 
 
-def member_bytes(work: Work, members: Any, shared: Shared) -> int:
-    """The size of one member's results."""
-    like = jax.tree.leaves(results_like(work, members, shared))
-    return sum(x.size * x.dtype.itemsize for x in like)
-
-
 def _in_blocks(
-    work: Work, style: Style, block: int, flat: Any, shared: Shared
+    work: Work, platform: str, block: int, flat: Any, shared: Shared
 ) -> tuple[list[Results], jax.Array]:
     size = len(jax.tree.leaves(flat)[0])
     if 0 < size <= block:
-        return solve_block(work, style, flat, shared)
+        return solve_block(work, platform, flat, shared)
 
     def solve(index: jax.Array, results: Any) -> Any:
         start = jnp.minimum(index * block, size - block)  # the last overlaps its neighbour
         part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), flat)
         store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(store, results, solve_block(work, style, part, shared))
+        return jax.tree.map(store, results, solve_block(work, platform, part, shared))
 
     doubt = jax.ShapeDtypeStruct((1,), bool)
     like, tree = jax.tree.flatten((results_like(work, flat, shared), doubt))
@@ -61,12 +55,16 @@ def _in_blocks(
 
 
 def _mended(
-    safe: Work, style: Style, flat: Any, shared: Shared, results: list[Results], doubtful: jax.Array
+    safe: Work,
+    platform: str,
+    flat: Any,
+    shared: Shared,
+    results: list[Results],
+    doubtful: jax.Array,
 ) -> list[Results]:
     """The doubtful members are gathered into blocks, so the cost grows with their number."""
     size, count = doubtful.size, doubtful.sum(dtype=jnp.int32)
-    on_cpu = style.platform == "cpu"
-    block = min(safe.kernel.fallback_block if on_cpu else _ACCELERATOR_FALLBACK_BLOCK, size)
+    block = min(_CPU_FALLBACK_BLOCK if platform == "cpu" else _ACCELERATOR_FALLBACK_BLOCK, size)
     places = block * -(-size // block)
     listed = lax.cond(
         count > 0,
@@ -77,7 +75,7 @@ def _mended(
     def mend(index: jax.Array, results: list[Results]) -> list[Results]:
         chosen = lax.dynamic_slice_in_dim(listed, index * block, block)
         part = jax.tree.map(lambda x: x.at[chosen].get(mode="clip"), flat)
-        found = solve_block(safe, style, part, shared)[0]
+        found = solve_block(safe, platform, part, shared)[0]
         return jax.tree.map(lambda x, new: x.at[chosen].set(new, mode="drop"), results, found)
 
     return lax.fori_loop(0, -(-count // block), mend, results)

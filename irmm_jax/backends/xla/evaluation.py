@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...core.arithmetic import apply
 from ...core.polynomial import total
-from ..recording.loops import Foreign, Loop, Stages
+from ..recording.foreign import Foreign
+from ..recording.loops import Loop, Stages
 from ..recording.program import Program
 from ..recording.symbols import Region, Symbol, kind_of
 from .keeping import keeper
 
 Known = dict[str, Any]  # the value of each symbol, by name
 
-PRIMITIVES: dict[str, Callable[..., Any]] = {
+_PRIMITIVES: dict[str, Callable[..., Any]] = {
     "add": lax.add,
     "subtract": lax.sub,
     "multiply": lax.mul,
@@ -27,6 +30,8 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "sqrt": lax.sqrt,
     "exp": lax.exp,
     "log": lax.log,
+    "sin": lax.sin,
+    "cos": lax.cos,
     "floor": lax.floor,
     "less": lax.lt,
     "less_equal": lax.le,
@@ -36,6 +41,9 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "logical_or": lax.bitwise_or,
     "logical_not": lax.bitwise_not,
     "last": lambda column: column[..., -1],
+    "horizon": lambda times: times[-1],
+    **{name: partial(apply, name) for name in ("size", "take", "searchsorted")},
+    "unit": lambda like, k: (np.arange(like.size).reshape(like.shape) == k).astype(like.dtype),
     "peak": lambda column: column.max(-1),
 }
 _ACTIVE = "active"  # the members that the enclosing loops still work on
@@ -83,7 +91,7 @@ class _Block:
         """With a value for each member."""
         if kind == "column":
             return jnp.broadcast_to(x, (self.shape[0], self.times))
-        return x if kind == "opaque" or np.ndim(x) else lax.broadcast(x, self.shape)
+        return x if kind == "table" or np.ndim(x) else lax.broadcast(x, self.shape)
 
     def widened(self, known: Known, symbols: Sequence[Any]) -> list[Any]:
         return [self.wide(self.value(known, x), kind_of(x)) for x in symbols]
@@ -116,7 +124,7 @@ class _Block:
                 return known[node.operands[0].name][place.name]
         operands = [self.value(known, x) for x in node.operands]
         if node.op != "where":
-            return PRIMITIVES[node.op](*operands)
+            return _PRIMITIVES[node.op](*operands)
         return lax.select(*(map(self.wide, operands) if any(map(np.ndim, operands)) else operands))
 
     def _carry(self, known: Known, loop: Loop, which: int) -> Known:
@@ -190,16 +198,24 @@ class _Block:
         formula = self._formula(known, stages.body, stages.arguments, returned)
         nodes, weights = (x.astype(self.program.dtype) for x in (stages.nodes, stages.weights))
 
-        def sums(row: Any, kept: jax.Array) -> list[jax.Array]:
-            return list(total(row[j] * kept[j] for j in range(len(row))))
+        def sums(row: np.ndarray, kept: jax.Array) -> jax.Array:
+            terms = [weight * kept[j] for j, weight in enumerate(row) if weight]
+            return total(terms) if terms else jnp.zeros_like(kept[0])
+
+        # XLA fuses nothing across a branch, so each sum is computed once, and not in each use.
+        branches = [partial(sums, row) for row in weights[: len(nodes)]]
 
         def stage(kept: jax.Array, given: Any) -> tuple[jax.Array, None]:
-            k, node, row = given
-            found = jnp.stack(formula(node, *sums(row, kept)))
-            return lax.dynamic_update_index_in_dim(kept, found, k, 0), None
+            k, node = given
+            rates = formula(node, *lax.switch(k, branches, kept))
+            # Stacked, the rates would become one loop that a CPU's compiler cannot vectorise.
+            for n, x in enumerate(rates):
+                corner = k, *np.array([n, *[0] * x.ndim], k.dtype)
+                kept = lax.dynamic_update_slice(kept, x[None, None], corner)
+            return kept, None
 
         kept = jnp.zeros((len(nodes), len(returned), *self.shape), nodes.dtype)
-        kept = lax.scan(stage, kept, (np.arange(len(nodes)), nodes, weights[: len(nodes)]))[0]
+        kept = lax.scan(stage, kept, (np.arange(len(nodes)), nodes))[0]
         return [x for row in weights[len(nodes) :] for x in sums(row, kept)]
 
     def _foreign(self, known: Known, call: Foreign, operands: Sequence[Any]) -> Sequence[Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,25 +14,17 @@ from ..kernel import ArrayKernel, Direction, Results, Shared, Work
 from ..recording.program import STATUS, program_for
 from ..recording.symbols import kind_of
 from .evaluation import evaluate
-from .interpreter import interpret
 
 _SIDE_BY_SIDE = 8  # more directions than this are taken one after another, to bound the memory
 
 
-class Style(NamedTuple):
-    """How a program is to be put to XLA."""
-
-    platform: str
-    interpreted: bool  # for fewer members than a block, which would not repay compiling
-
-
-def results_like(work: Work, members: Any, shared: Shared) -> list[Results]:
+def results_like(work: Work, members: Any, shared: Shared, in_turn: bool = False) -> list[Results]:
     """The shapes and types of the results of one member."""
     if isinstance(work.kernel, ArrayKernel):
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1,), x.dtype), members)
         whole = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shared)
-        return solve_block.eval_shape(work, Style("cpu", False), one, whole)[0]
-    program = program_for(work, members, shared, in_turn=False)
+        return solve_block.eval_shape(work, "cpu", one, whole)[0]
+    program = program_for(work, members, shared, in_turn)
 
     def like(x: Any) -> jax.ShapeDtypeStruct:
         shape = (1, *shared.times.shape) if kind_of(x) == "column" else (1,)
@@ -43,23 +35,25 @@ def results_like(work: Work, members: Any, shared: Shared) -> list[Results]:
     return results
 
 
+def member_bytes(like: list[Results]) -> int:
+    """The size of the results of one member, given what they are like."""
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(like))
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def solve_block(
-    work: Work, style: Style, members: Any, shared: Shared
+    work: Work, platform: str, members: Any, shared: Shared
 ) -> tuple[list[Results], jax.Array]:
     """The results, and which members are doubtful. Each leaf of `members` is a vector."""
     one_pass: Callable[..., Any]
-    side_by_side = work.kernel.tangents_share_values
+    side_by_side = not work.kernel.is_adaptive
     if isinstance(work.kernel, ArrayKernel):
         one_pass = partial(_array_pass, work, members, shared)
     else:
         leaves = jax.tree.leaves(members), jax.tree.leaves(shared)
         program = program_for(work, members, shared, in_turn=False)
-        if style.interpreted and not program.operations & {"foreign", "stages"}:
-            one_pass, side_by_side = partial(interpret, program, *leaves), False
-        else:
-            one_pass = partial(evaluate, program, style.platform, *leaves)
-            side_by_side &= style.platform != "cpu"  # whose compiler would take many minutes
+        one_pass = partial(evaluate, program, platform, *leaves)
+        side_by_side &= platform != "cpu"  # whose compiler would take many minutes
 
     def passes(choices: tuple[Any, ...]) -> Any:
         if len(choices) == len(work.orders):

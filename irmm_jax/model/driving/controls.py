@@ -1,35 +1,47 @@
 """Any heating and forces in one form, which can be evaluated for any block of members."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 
-from ...core.arithmetic import Real, epsilon, float_type, where
-from ...core.checks import Range, Values, is_traced
+from ...core.arithmetic import Real, Table, epsilon, or_nan, size, take, where
+from ...core.checks import Range, Values
 from ...core.polynomial import total
 from .forces import FORCES
+from .functions import Formula, TimeFunction, prepare
 from .protocols import Rate, Schedule
 
 Closed = dict[str, list[Values]]  # for each rate, the arrays that its function uses
 
 
 class Control(eqx.Module):
-    """One rate: a schedule, or a function together with each member's place in its result."""
+    """One rate: a schedule, or a function of time with the numbers that each member has of it."""
 
     schedule: Schedule | None
-    place: Values | None = None
-    function: Callable[..., Any] | None = eqx.field(static=True, default=None)
+    numbers: tuple[Values, ...] = ()
+    function: TimeFunction | None = eqx.field(static=True, default=None)
     start: Values | None = None  # what its own clock shows when the run's shows zero
 
     def own_time(self, time: Real) -> Real:
         """A time of the run, on its own clock."""
         return time if self.start is None else time + self.start
+
+    def rate_at(self, name: str, time: Real, arrays: Sequence[Any]) -> Real:
+        """The rate that the function gives at a time of the run; NaN if that is not allowed."""
+        assert self.function is not None
+        # Rounding must not carry a step past its end, where a ramp may have turned negative.
+        rate = self.function(self.own_time(time) * (1 - 4 * epsilon()), self.numbers, arrays)
+        return or_nan(rate >= _least(name), rate)
+
+    def kink_after(self, times: Table, piece: Real) -> Real:
+        """The time of the run at which a table has its next kink, after so many; else infinity."""
+        time = take(times, piece) if self.start is None else take(times, piece) - self.start
+        return where(piece < size(times), time, np.inf)
 
     @property
     def jumps(self) -> list[Real]:
@@ -93,27 +105,25 @@ class Drive(eqx.Module):
         """The times at which any rate may jump, in no order."""
         return [time for control in self.controls.values() for time in control.jumps]
 
+    def stops(self, closed: Closed) -> dict[str, Callable[[Real], Real]]:
+        """For each list of jumps or kinks, a function from how many have passed to the next one.
+
+        A step across a kink would fail many times over, so steps end at kinks as they do at jumps.
+        """
+        found = {name: x.end_of for name, x in self.controls.items() if x.jumps}
+        for name, x in self.controls.items():
+            for n in x.function.kinks if isinstance(x.function, Formula) else ():
+                found[f"{name}.{n}"] = partial(x.kink_after, closed[name][n])
+        return found
+
     def rates(self, closed: Closed, time: jax.Array, epoch: jax.Array) -> dict[str, jax.Array]:
         """The rates at `time`, during a stretch without jumps that began at `epoch`."""
         return {
             name: x.rate_of(total((epoch >= jump).astype(int) for jump in x.jumps))
             if x.function is None
-            else call(name, x.function, x.own_time(time), x.place, *closed[name])[0]
+            else x.rate_at(name, time, closed[name])
             for name, x in self.controls.items()
         }
-
-
-def call(
-    name: str, function: Callable[..., Any], time: jax.Array, place: Values, *closed: Values
-) -> list[Any]:
-    """The rate that a function gives for a block of members, each at a time of its own."""
-
-    def one(time: jax.Array, place: Values) -> jax.Array:
-        return jnp.asarray(function(list(closed), time), time.dtype).ravel()[place.astype(int)]
-
-    # Rounding must not carry a step past its end, where a ramp may have turned negative.
-    rate = jax.vmap(one)(time * (1 - 4 * epsilon()), place)
-    return [jnp.where(rate >= _least(name), rate, jnp.nan)]
 
 
 def _least(name: str) -> float:
@@ -132,40 +142,5 @@ def _control(rate: Rate) -> tuple[Control, list[Values]]:
         return Control(rate), []
     if not callable(rate):
         return Control(Schedule([], [rate])), []
-
-    # A function may read variables that have changed since its last use, so it is traced anew.
-    # The arrays that it uses become arguments, and may then change without another compilation.
-    leaves, tree = jax.tree.flatten(rate)
-    traced, result = jax.make_jaxpr(
-        lambda leaves, time: jnp.asarray(jax.tree.unflatten(tree, leaves)(time)), return_shape=True
-    )(leaves, np.zeros((), float_type()))
-    place = np.arange(result.size).reshape(result.shape)
-    function = _Traced(traced.jaxpr, (str(traced.jaxpr), *_inner_constants(traced.jaxpr)))
-    return Control(None, place, function), [*traced.consts, *leaves]
-
-
-@dataclass(frozen=True)
-class _Traced:
-    """Compares equal for the same operations, so that a second call compiles nothing."""
-
-    jaxpr: Any = field(compare=False)
-    content: tuple[Any, ...]
-
-    def __call__(self, closed: list[Values], time: jax.Array) -> jax.Array:
-        count = len(self.jaxpr.constvars)
-        return jax.core.eval_jaxpr(self.jaxpr, closed[:count], *closed[count:], time)[0]
-
-
-def _inner_constants(jaxpr: Any) -> Iterator[Any]:
-    """What its text leaves out: the arrays that jitted functions inside it keep to themselves."""
-    for equation in jaxpr.eqns:
-        arrays = [x.val for x in equation.invars if isinstance(x, Literal)]
-        arrays += [x for part in equation.params.values() for x in getattr(part, "consts", ())]
-        yield from (id(x) if is_traced(x) else _bytes(x) for x in arrays)
-        for inner in jaxprs_in_params(equation.params):
-            yield from _inner_constants(inner)
-
-
-def _bytes(x: Any) -> bytes:
-    is_key = jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(x) if is_key else x).tobytes()
+    function, numbers, arrays = prepare(rate)
+    return Control(None, tuple(numbers), function), arrays

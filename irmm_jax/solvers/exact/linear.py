@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from ...backends.recording.columns import Column, horizon
 from ...backends.recording.duals import detached
-from ...backends.recording.loops import Column, last
 from ...core.arithmetic import Flag, Real, epsilon, or_nan, smallest, where
 from ...core.polynomial import Monomial
 from ...core.status import Status
@@ -39,7 +39,7 @@ class Problem(NamedTuple):
             name: {monomial: pace * x for monomial, x in row.items()}
             for name, row in hierarchy.evaluated(table).items()
         }
-        end = detached(last(times))
+        end = horizon(detached(times))
         valid &= end >= 0
         feasible = end < cls.latest()
         unit = or_nan(valid & feasible, 1.0)

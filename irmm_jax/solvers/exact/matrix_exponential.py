@@ -11,8 +11,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from ...backends.recording.columns import Column, at, peak
 from ...backends.recording.duals import detached, levels_of
-from ...backends.recording.loops import Column, along_times, at, at_each_time, fold, peak, when
+from ...backends.recording.loops import along_times, at_each_time, fold, when
 from ...core.arithmetic import Flag, Real, epsilon, floor, log, maximum, where
 from ...core.polynomial import Monomial, product, total
 from .linear import Row, multiplied

@@ -10,9 +10,10 @@ from operator import and_
 from typing import NamedTuple
 
 from ...backends.kernel import Kernel, Results, Shared
+from ...backends.recording.columns import at, horizon, last, peak
 from ...backends.recording.duals import change_of, detached, levels_of, parts, partwise
 from ...backends.recording.exponentials import with_exponentials
-from ...backends.recording.loops import at, at_each_time, last, peak
+from ...backends.recording.loops import at_each_time
 from ...core.arithmetic import Flag, Real, epsilon, exp, largest, minimum, or_nan, where
 from ...core.status import Status
 from ...model.maxwell.hierarchy import FOURTH, HEATERS
@@ -32,7 +33,7 @@ class Exponential(Kernel):
 
     def __call__(self, shared: Shared, member: Members) -> Results:
         times, problem = shared.times, Problem.of(member, shared.times)
-        end = where(detached(last(times)) < Problem.latest(), detached(last(times)), 0.0)
+        end = where(horizon(detached(times)) < Problem.latest(), detached(last(times)), 0.0)
         frame = _Frame.of(detached(member), detached(problem.pace) * end)
         initial = dict(problem.initial)
         for name, cooling in zip(HEATERS, frame, strict=True):

@@ -6,6 +6,7 @@ that turns once in a few collisions, and one that follows a change in each funct
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from jax import lax
 
 from ...backends.kernel import Results, Shared
 from ...core.arithmetic import epsilon
-from ...model.driving.controls import Control, call
+from ...model.driving.controls import Control
 from ..members import Members, report
 from .equations import Flow, Parameters
 
@@ -105,8 +106,9 @@ def _stretch(
         driven, felt = dict(scheduled), jnp.zeros_like(since)
         for name in controls.keys() - scheduled.keys():
             rate = partial(_rate, name, controls[name], since + s * (until - since))
-            driven[name] = rate(p.closed[name])
-            felt += _change(rate, p.closed[name])
+            inputs = controls[name].numbers, p.closed[name]
+            driven[name] = rate(*inputs)
+            felt += _change(rate, inputs)
         rates = rates_at(z[:size], driven)
         frequency = lax.stop_gradient(rates[-1] if flow.physical else 1.0)
         probes = frequency * z[-2], -frequency * z[-3], lax.stop_gradient(felt)
@@ -133,15 +135,12 @@ def _stretch(
     return y, y
 
 
-def _rate(name: str, control: Control, time: jax.Array, closed: list[Any]) -> jax.Array:
-    assert control.function is not None and control.place is not None
-    return call(
-        name, control.function, control.own_time(time)[None], jnp.ravel(control.place), *closed
-    )[0][0]
+def _rate(name: str, control: Control, time: jax.Array, numbers: Any, arrays: Any) -> jax.Array:
+    return replace(control, numbers=numbers).rate_at(name, time, arrays)
 
 
-def _change(rate: Any, closed: list[Any]) -> jax.Array:
-    """That of a rate, along a direction among its parameters that favours none."""
+def _change(rate: Any, inputs: Any) -> jax.Array:
+    """The derivative of a rate along a direction among its inputs that favours none."""
     rng = np.random.default_rng(0)
 
     def moved(step: jax.Array, x: jax.Array) -> jax.Array:
@@ -149,4 +148,6 @@ def _change(rate: Any, closed: list[Any]) -> jax.Array:
             return x
         return lax.stop_gradient(x) + step * rng.normal(0, x.size**-0.5, x.shape).astype(x.dtype)
 
-    return jax.jvp(lambda step: rate([moved(step, x) for x in closed]), (0.0,), (1.0,))[1]
+    return jax.jvp(lambda step: rate(*jax.tree.map(partial(moved, step), inputs)), (0.0,), (1.0,))[
+        1
+    ]

@@ -7,13 +7,14 @@ physical clock a last unknown counts τ.
 
 import math
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ...backends.recording.duals import detached
-from ...backends.recording.loops import foreign, repeat, when
+from ...backends.recording.foreign import foreign
+from ...backends.recording.loops import repeat, when
 from ...core.arithmetic import (
     Flag,
     Real,
@@ -31,7 +32,8 @@ from ...core.arithmetic import (
 )
 from ...core.polynomial import Monomial, product, total
 from ...core.status import Status
-from ...model.driving.controls import Closed, Drive, call
+from ...model.driving.controls import Closed, Control, Drive
+from ...model.driving.functions import Formula
 from ...model.maxwell.coefficients import paper_table, reduced_table
 from ...model.maxwell.cumulants import MASS, TO_CUMULANTS, TO_MOMENTS, transform
 from ...model.maxwell.hierarchy import FOURTH, HEATERS, THIRD, Hierarchy
@@ -65,7 +67,7 @@ class Position(NamedTuple):
 
     time: Real
     y: Vector  # NaN once it has failed
-    pieces: dict[str, Real]  # for each rate that jumps, the jumps that lie behind
+    pieces: dict[str, Real]  # for each list of jumps or kinks, how many lie behind
     step: Real = _FIRST_STEP
     status: Real = 0.0
 
@@ -102,8 +104,7 @@ class Flow:
         rows = self.hierarchy.evaluated(table)
         pace, coupled = 1.0 if member.pace is None else member.pace, member.gas.beta_tilde > 0
         p = Parameters(rows, member.drive, closed, rot_unit, member.tolerance, pace, start, coupled)
-        controls = member.drive.controls if member.drive else {}
-        pieces = {name: 0.0 for name, control in controls.items() if control.jumps}
+        pieces = dict.fromkeys(member.drive.stops(closed) if member.drive else (), 0.0)
         return Position(0.0, y, pieces), p, valid & wanted
 
     def snapshot(self, y: Vector, p: Parameters) -> Snapshot:
@@ -117,14 +118,14 @@ class Flow:
 
     def advance(self, here: Position, p: Parameters, time: Real) -> Position:
         """The position at a later time. Steps end at that time, and at each jump of a rate."""
-        if p.drive is None or not p.drive.jumps:
+        if p.drive is None or not here.pieces:
             return self._stretch(here, p, time)
-        controls = p.drive.controls
+        stops = p.drive.stops(p.closed)
 
         def to_next_stop(carry: tuple[Position, Flag]) -> tuple[Position, Flag]:
             # Jumps that coincide have an empty stretch between them, which carries a derivative.
             here = carry[0]
-            jumps = {name: controls[name].end_of(piece) for name, piece in here.pieces.items()}
+            jumps = {name: stops[name](piece) for name, piece in here.pieces.items()}
             first = reduce(minimum, jumps.values())
             pieces, early = dict(here.pieces), first < time
             pending = early
@@ -158,9 +159,7 @@ class Flow:
         driven = {
             name: x.rate_of(pieces.get(name, 0.0))
             if x.function is None
-            else foreign(
-                partial(call, name, x.function), x.own_time(time), x.place, *p.closed[name]
-            )[0]
+            else _rate_of_function(name, x, time, p.closed[name])
             for name, x in (p.drive.controls if p.drive else {}).items()
         }
         driven, p = {name: unit * x for name, x in driven.items()}, p._replace(pace=unit * p.pace)
@@ -226,6 +225,19 @@ class Flow:
             in_v, in_w = hierarchy.degrees[name]
             rates[name] -= (in_v / 2 * rates["v2"] + in_w / 2 * rates["w2"]) * value[name]
         return rates
+
+
+def _rate_of_function(name: str, control: Control, time: Real, arrays: list[Any]) -> Real:
+    """Evaluate a function of time inside a kernel, through JAX if it is not a formula."""
+    if isinstance(control.function, Formula):
+        return control.rate_at(name, time, arrays)
+
+    def through_jax(time: Any, place: Any, *arrays: Any) -> list[Any]:
+        return [Control(None, (place,), control.function).rate_at(name, time, arrays)]
+
+    assert control.function is not None
+    reason = f"only JAX can run the operation `{control.function.obstacle}` in a function of time"
+    return foreign(through_jax, reason, control.own_time(time), *control.numbers, *arrays)
 
 
 def _stir() -> float:

@@ -1,50 +1,27 @@
 """Kernels that step a flow."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass
 
 from ...backends.kernel import Kernel, Results, Shared
-from ...backends.recording.loops import along_times, at, last
-from ...backends.recording.program import DOUBT, STATUS
+from ...backends.recording.columns import at, last
+from ...backends.recording.loops import along_times
 from ...core.arithmetic import Real, is_finite
-from ...core.status import Status
 from ..members import Members, Snapshot, is_sheared, outputs_of, report, without_overflow
 from .equations import Flow, Position
-
-_FEW_STEPS = 1000  # between two times; a member that needs more is solved apart
 
 
 @dataclass(frozen=True)
 class Stepping(Kernel):
-    """What all of them share."""
+    """Base of the kernels that integrate step by step."""
 
     flow: Flow
-    fallback: Kernel | None = field(default=None, kw_only=True)
-    tangents_share_values = False
+    is_adaptive = True
     may_call_jax = True
 
     @property
     def block(self) -> int:
         # An implicit solver factors the Jacobian of all that it is given at once.
         return 1 if self.flow.stepper.is_implicit else super().block
-
-    @property
-    def fallback_block(self) -> int:
-        return min(self.block, 32)
-
-    def hurried(self) -> Kernel:
-        if self.flow.stepper.max_steps <= _FEW_STEPS or self.block == 1:
-            return self
-        flow = replace(self.flow, stepper=replace(self.flow.stepper, max_steps=_FEW_STEPS))
-        return replace(self, flow=flow, fallback=self)
-
-    def solve(self, shared: Shared, member: Any) -> Results:
-        """The results, with however many steps the flow allows."""
-        raise NotImplementedError
-
-    def __call__(self, shared: Shared, member: Any) -> Results:
-        found = self.solve(shared, member)
-        return found | {DOUBT: found[STATUS] == Status.STEP_LIMIT}
 
 
 class Relaxation(Stepping):
@@ -61,7 +38,7 @@ class Relaxation(Stepping):
             return outputs | pressures(now.scaled)
         return outputs | ({"stress": now.scaled["stress"]} if "stress" in now.scaled else {})
 
-    def solve(self, shared: Shared, member: Members) -> Results:
+    def __call__(self, shared: Shared, member: Members) -> Results:
         flow, times = self.flow, shared.times
         start, p, valid = flow.set_up(member, shared.values, is_finite(last(times)))
 

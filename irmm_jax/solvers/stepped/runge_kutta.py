@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 
-from ...backends.recording.loops import foreign_calling, stages
+from ...backends.recording.foreign import foreign_calling
+from ...backends.recording.loops import stages
 from ...core.arithmetic import Real
 from ...core.checks import as_count
 from .step_control import Vector
@@ -69,8 +70,9 @@ class Stepper:
         if _is_explicit(self.solver):
             return _explicit_step(self.solver, slope, y)
         step, size = partial(_diffrax_step, self.solver), len(y)
+        reason = f"only Diffrax can take the steps of {type(self.solver).__name__}"
         found = foreign_calling(
-            step, lambda u, *y: slope(u, list(y)), 1 + size, [rtol, atol, *y], 2 * size
+            step, reason, lambda u, *y: slope(u, list(y)), 1 + size, [rtol, atol, *y], 2 * size
         )
         return [found[:size], found[size:]]
 

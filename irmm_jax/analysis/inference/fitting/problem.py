@@ -8,9 +8,10 @@ import numpy as np
 
 from ....backends.ensemble import Ensemble
 from ....backends.kernel import Results, Shared
-from ....backends.recording.loops import along_times, at
+from ....backends.recording.columns import at
+from ....backends.recording.loops import along_times
 from ....core.arithmetic import Real
-from ....core.checks import Range, elapsed, frozen, require
+from ....core.checks import Range, as_times, elapsed, frozen, require
 from ....model.driving.forces import FORCES
 from ....model.maxwell.hierarchy import Hierarchy
 from ....model.names import DEFAULTS, OUTPUTS, RATES, STATE, Named
@@ -30,7 +31,7 @@ _MOST_STEPS = 2000  # between two times; a guess that needs more is no good one
 class _Energies(Stepping):
     """Only the second moments, which take a tenth of the time."""
 
-    def solve(self, shared: Shared, member: Members) -> Results:
+    def __call__(self, shared: Shared, member: Members) -> Results:
         start, p, _ = self.flow.set_up(member, shared.values, np.True_)
 
         def advance(k: Real, here: Position) -> tuple[Position, dict[str, Real]]:
@@ -75,7 +76,7 @@ class Model:
 
     def _pose(self, unit: np.ndarray, times: np.ndarray, energies: bool) -> tuple[Ensemble, Named]:
         """The problem, and each parameter as it is there, with that one's derivative in it."""
-        given, times = self._given(self.box.values(unit)), elapsed(times, self.start)
+        given, times = self._given(self.box.values(unit)), elapsed(as_times(times), self.start)
         stepped = self.stepped or self.clock == "physical" or bool(given.keys() & FORCES)
         # The run has its own unit of time; for the propagator, the least that a guess may have.
         own = times[-1] or 1.0 if stepped else self._given(self.box.low)["time_unit"]

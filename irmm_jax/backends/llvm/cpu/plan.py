@@ -1,0 +1,129 @@
+"""Solving a whole ensemble on all cores, given only the addresses of its arrays.
+
+Nothing here may use JAX's arrays: inside `jit`, XLA's own threads are waiting for it.
+"""
+
+import ctypes
+import math
+import time
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from ...host.limits import cores
+from ...host.ordering import neighbours_together
+from ...host.threads import Tasks, address_of, share
+from .. import machine
+from ..layout import Layout
+from .jobs import Job, Template
+
+_TRIAL_VECTORS, _TRIAL_SECONDS = 20, 0.02  # the most that go to learning the pace
+_TASK_SECONDS, _WORTH_THREADS = 3e-3, 1e-3
+
+running: set["_Call"] = set()
+
+
+class Plan:
+    """All that can be prepared for a layout before its arrays exist."""
+
+    def __init__(self, layout: Layout, processor: machine.Processor) -> None:
+        self.layout, self.processor = layout, processor
+        self.items = layout.size * len(layout.choices)
+
+    @cached_property
+    def first(self) -> Template:
+        """The jobs of the kernel itself."""
+        return Template(self.layout, self.processor, has_doubts=self.layout.fallback is not None)
+
+    @cached_property
+    def second(self) -> Template:
+        """The jobs of the kernel's fall-back, which is compiled only once a member needs it."""
+        assert self.layout.fallback is not None
+        return Template(self.layout.fallback, self.processor, has_doubts=False)
+
+    @property
+    def work_bytes(self) -> int:
+        """The memory that a run takes beside its results: for each core, and to list the items."""
+        return cores() * self.first.space_bytes + 24 * self.items
+
+    def run(self, addresses: list[int]) -> None:
+        """Fill in the results. The addresses are those of the inputs, then of the results."""
+        if self.layout.fallback is None:
+            return _Call(self.first, addresses).solve(self.items)
+        doubts = np.empty(self.items, self.layout.dtype)
+        _Call(self.first, addresses, address_of(doubts)).solve(self.items)
+        if (doubtful := doubts.nonzero()[0]).size:
+            _Call(self.second, addresses).solve(doubtful.size, doubtful)
+        return None
+
+
+plan_for = lru_cache(256)(Plan)
+
+
+class _Call:
+    """One program's run over some items."""
+
+    def __init__(self, template: Template, addresses: list[int], doubts: int = 0) -> None:
+        self.template, self.addresses, self.doubts = template, addresses, doubts
+        self.jobs: list[Job] = []
+        self.stopped = False
+
+    def solve(self, count: int, chosen: np.ndarray | None = None) -> None:
+        """Solve so many items, or those listed. The first few show how long the rest will take."""
+        running.add(self)
+        try:
+            job, listed = self._new_job(), None if chosen is None else address_of(chosen)
+            done, each = self._trial(job, listed, count)
+            self.template.compiled.expect(each * max(done, count / cores()))
+            if (count - done) * each > _WORTH_THREADS:
+                self._on_all_cores(chosen, done, count, each)
+            elif done < count:
+                job.solve(listed, done, count)
+        finally:
+            running.discard(self)
+        for job in self.jobs:
+            job.close()
+
+    def stop(self) -> None:
+        """Make all its threads leave the machine code."""
+        self.stopped = True
+        for job in list(self.jobs):
+            job.stop()
+
+    def _new_job(self) -> Job:
+        self.jobs.append(job := Job(self.template, self.addresses, self.doubts))
+        job.stopped |= self.stopped
+        return job
+
+    def _trial(self, job: Job, listed: int | None, count: int) -> tuple[int, float]:
+        """Solve the first items on this thread. Gives their number, and the seconds for each."""
+        lanes, done, each = self.template.compiled.lanes, 0, 0.0
+        while done < min(count, _TRIAL_VECTORS * lanes) and done * each < _TRIAL_SECONDS:
+            start, done, began = done, min(count, 4 * done + lanes), time.perf_counter()
+            job.solve(listed, start, done)
+            each = (time.perf_counter() - began) / (done - start)
+        return done, each
+
+    def _on_all_cores(self, chosen: np.ndarray | None, done: int, count: int, each: float) -> None:
+        if chosen is None and self.template.layout.work.kernel.is_adaptive:
+            chosen = self._items_by_cost(done)
+            done, count = 0, chosen.size
+        listed, lanes = None if chosen is None else address_of(chosen), self.template.compiled.lanes
+
+        def serve(tasks: Tasks) -> None:
+            job = self._new_job()
+            for start, stop in tasks:
+                job.solve(listed, start, stop)
+
+        seconds = min(_TASK_SECONDS, (count - done) * each / (4 * cores()))
+        share(serve, range(done, count), lanes * math.ceil(seconds / each / lanes), self.stop)
+
+    def _items_by_cost(self, done: int) -> np.ndarray:
+        """The items that are left, so ordered that those of a vector need about as many steps."""
+        layout = self.template.layout
+        memory = ctypes.c_char * (layout.size * layout.dtype.itemsize)
+        pairs = zip(self.addresses, layout.varying, strict=False)
+        inputs = [np.frombuffer(memory.from_address(x), layout.dtype) for x, own in pairs if own]
+        members = neighbours_together(inputs, layout.size)
+        items = (members[:, None] + layout.size * np.arange(len(layout.choices))).ravel()
+        return items[items >= done]

@@ -1,0 +1,50 @@
+"""Reading a table that all members share, with a place of its own in each lane."""
+
+from typing import NamedTuple
+
+from .writer import Value, Writer
+
+
+class Array(NamedTuple):
+    """Where a table's reals lie, and how many there are."""
+
+    address: Value
+    count: Value
+
+
+def size(w: Writer, table: Array) -> Value:
+    """The number of entries, as a real."""
+    return w.spread(w.let(f"sitofp i64 {table.count} to {w.scalar}"))
+
+
+def take(w: Writer, table: Array, place: Value) -> Value:
+    """The entry at each lane's place. No place reads outside the table, not even NaN."""
+    for op, limit in (
+        ("ogt", w.number(0.0)),
+        ("olt", w.binary("fsub", size(w, table), w.number(1.0))),
+    ):
+        place = w.select(w.binary(f"fcmp {op}", place, limit), place, limit)
+    whole = w.lanes_of(w.let(f"fptosi {w.real} {place} to {w.vector_of('i32')}"), "i32")
+    last = w.let(f"sub i64 {table.count}, 1")  # which a float32 may have rounded up
+    places = (w.least(w.let(f"zext i32 {k} to i64"), last) for k in whole)
+    return w.packed([w.load(w.scalar, table.address, k) for k in places])
+
+
+def searchsorted(w: Writer, table: Array, x: Value) -> Value:
+    """How many entries do not exceed x, by a bisection that all lanes take together."""
+    wanted = w.lanes_of(x)
+
+    def advanced(low: Value, probe: Value, step: Value, x: Value) -> Value:
+        below = w.let(f"fcmp ule {w.scalar} {w.load(w.scalar, table.address, probe)}, {x}")
+        return w.let(f"select i1 {below}, i64 {step}, i64 {low}")
+
+    def halve(values: list[Value]) -> list[Value]:
+        left, *lows = values
+        half = w.let(f"lshr i64 {left}, 1")
+        middles = [w.let(f"add i64 {low}, {half}") for low in lows]
+        return [w.let(f"sub i64 {left}, {half}"), *map(advanced, lows, middles, middles, wanted)]
+
+    first = [("i64", table.count), *[("i64", "0")] * w.lanes]
+    _, *lows = w.loop(first, lambda values: w.let(f"icmp sgt i64 {values[0]}, 1"), halve)
+    counts = map(advanced, lows, lows, [w.let(f"add i64 {low}, 1") for low in lows], wanted)
+    return w.packed([w.let(f"sitofp i64 {n} to {w.scalar}") for n in counts])

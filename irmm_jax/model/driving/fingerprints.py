@@ -1,0 +1,113 @@
+"""Hashable stand-ins for JAX's equations, which are equal only if the equations compute the same.
+
+A program is compiled once for each fingerprint. A jaxpr's text would not serve: it leaves out
+callbacks, the arrays inside jitted functions, and custom rules for derivatives.
+"""
+
+from collections.abc import Hashable, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+_ORDERS = 3  # of custom derivatives that are compared; a rule may call its own function for ever
+_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+
+
+def evaluate(equation: Any, values: Sequence[Any]) -> list[Any]:
+    """The results of one equation of a jaxpr, for these operands."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        found = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    return list(found) if primitive.multiple_results else [found]
+
+
+def fingerprint(equation: Any, orders: int = _ORDERS) -> Hashable:
+    """The fingerprint of an equation, whatever the values of its operands."""
+    types = tuple((x.aval.shape, x.aval.dtype) for x in (*equation.invars, *equation.outvars))
+    if equation.primitive.name not in _CUSTOM:
+        return equation.primitive, types, _of_value(equation.params, orders)
+    # A rule is wrapped anew in each trace, so it is known by the derivative that it gives.
+    rule = _of_rule(_Same(equation), orders) if orders else None
+    return equation.primitive, types, _of_value(equation.params["call_jaxpr"], 0), rule
+
+
+class _Same:
+    """Holds any object, and equals only a holder of that very object."""
+
+    def __init__(self, held: Any) -> None:
+        self.held = held
+
+    def __hash__(self) -> int:
+        return id(self.held)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.held is self.held
+
+
+@lru_cache(64)
+def _of_rule(same: _Same, orders: int) -> Hashable:
+    equation = same.held
+    types, constants = [x.aval for x in equation.invars], equation.params["num_consts"]
+    moving = [n for n, x in enumerate(types) if n >= constants and _is_real(x)]
+
+    def function(values: Sequence[Any], *moved: Any) -> list[Any]:
+        given = dict(enumerate(values)) | dict(zip(moving, moved, strict=True))
+        return list(filter(_is_real, evaluate(equation, list(given.values()))))
+
+    def derivative(*values: Any) -> Any:
+        moved = [values[n] for n in moving]
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(partial(function, values), moved, moved)
+        found, pull_back = jax.vjp(partial(function, values), *moved)
+        return pull_back(found)
+
+    try:
+        return _of_value(jax.make_jaxpr(derivative)(*types), orders - 1)
+    except Exception:  # a faulty rule is an error only once a derivative is taken
+        return same
+
+
+def _is_real(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _of_value(x: Any, orders: int) -> Hashable:
+    """The fingerprint of a parameter of an equation. A callback is known by its identity."""
+    if isinstance(x, dict):
+        return tuple((name, _of_value(value, orders)) for name, value in x.items())
+    if isinstance(x, list | tuple):
+        return tuple(_of_value(value, orders) for value in x)
+    if isinstance(x, ClosedJaxpr):
+        return _of_jaxpr(x.jaxpr, orders), tuple(map(_of_array, x.consts))
+    if isinstance(x, Jaxpr):
+        return _of_jaxpr(x, orders)
+    if isinstance(x, np.ndarray | jax.Array):
+        return _of_array(x)
+    try:
+        hash(x)
+    except TypeError:
+        return _Same(x)
+    return x
+
+
+@lru_cache(256)
+def _of_jaxpr(jaxpr: Any, orders: int) -> Hashable:
+    variables = [*jaxpr.constvars, *jaxpr.invars, *(x for eq in jaxpr.eqns for x in eq.outvars)]
+    numbers = {x: n for n, x in enumerate(variables)}
+
+    def operands(atoms: Sequence[Any]) -> tuple:
+        return tuple(_of_array(x.val) if isinstance(x, Literal) else numbers[x] for x in atoms)
+
+    equations = tuple((fingerprint(eq, orders), operands(eq.invars)) for eq in jaxpr.eqns)
+    return equations, operands(jaxpr.outvars)
+
+
+def _of_array(x: Any) -> Hashable:
+    if isinstance(x, jax.core.Tracer):
+        return _Same(x)
+    is_key = jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(x) if is_key else x).tobytes()
