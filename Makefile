@@ -54,7 +54,7 @@ accelerators: .venv-accelerators/gpu .venv-accelerators/tpu
 	$(COMPILERS) -m experiments.accelerators
 
 accelerator-budgets: .venv-accelerators/gpu
-	$(COMPILERS) -m experiments.accelerators --only relax --targets gpu --no-jacobians
+	$(COMPILERS) -m experiments.accelerators --only relax --targets ptx --no-jacobians
 
 studies: .venv/installed
 	for study in mpemba kovacs protocol tail flows hard_spheres coverage lammps; do \

@@ -1,6 +1,7 @@
 """Every calculation as a function of a gas and a state, for the experiments that try them all."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,25 +12,26 @@ _TIMES, _HEATING = np.linspace(0, 50, 26), irmm.Heating(0.2, 0.05)
 _DRAG = irmm.Drag(0.1, 0.05)
 _MANY, _FEW = 65_536, 64
 
-# How many members each has, and what it computes from a gas and a state.
+_HEATED: Any = dict(heating=_HEATING, clock="physical")
+
+# How many members each has, and what it computes from a gas, a state and perhaps a back end.
 CALCULATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
-    "relax": (_MANY, lambda gas, state: irmm.relax(gas, state, _TIMES)),
-    "heated": (_MANY, lambda *x: irmm.relax(*x, _TIMES, heating=_HEATING, clock="physical")),
-    "hcs": (_MANY, lambda gas, _: irmm.hcs(gas)),
-    "beta0": (_MANY, lambda gas, _: irmm.beta0(gas.alpha, gas.kappa)),
-    "steady_state": (_MANY, lambda gas, _: irmm.steady_state(gas, _HEATING)),
-    "sheared": (_MANY, lambda gas, state: irmm.relax(gas, state, _TIMES, shear=0.5, drag=_DRAG)),
-    "steady_shear": (_MANY, lambda gas, _: irmm.steady_shear(gas)),
-    "transport": (_MANY, lambda gas, _: irmm.transport(gas)),
+    "relax": (_MANY, partial(irmm.relax, times=_TIMES)),
+    "heated": (_MANY, partial(irmm.relax, times=_TIMES, **_HEATED)),
+    "sheared": (_MANY, partial(irmm.relax, times=_TIMES, shear=0.5, drag=_DRAG)),
+    "hcs": (_MANY, lambda gas, _, **on: irmm.hcs(gas, **on)),
+    "beta0": (_MANY, lambda gas, _, **on: irmm.beta0(gas.alpha, gas.kappa, **on)),
+    "steady_state": (_MANY, lambda gas, _, **on: irmm.steady_state(gas, _HEATING, **on)),
+    "steady_shear": (_MANY, lambda gas, _, **on: irmm.steady_shear(gas, **on)),
+    "transport": (_MANY, lambda gas, _, **on: irmm.transport(gas, **on)),
     "settling_time": (_MANY, irmm.settling_time),
     "overshoot": (_MANY, irmm.overshoot),
-    "crossing_time": (_MANY, lambda gas, state: irmm.crossing_time(gas, state, irmm.State())),
+    "crossing_time": (_MANY, partial(irmm.crossing_time, second=irmm.State())),
     "growth_rate": (_FEW, lambda gas, _: irmm.growth_rate(gas, 8)),
     "thresholds": (_FEW, lambda gas, _: irmm.thresholds(gas.alpha, gas.kappa, 8)),
     "tail_exponent": (_FEW, lambda gas, _: irmm.tail_exponent(gas)),
-    "simulate": (1, lambda gas, state: irmm.simulate(gas, state, _TIMES, keep_particles=False)),
-    "simulate hard spheres": (
+    "simulate": (
         1,
-        lambda gas, state: irmm.simulate(gas, state, _TIMES, model="hard_spheres", shear=0.5),
+        partial(irmm.simulate, times=_TIMES[:3], particles=10**5, keep_particles=False),
     ),
 }

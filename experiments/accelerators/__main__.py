@@ -10,23 +10,28 @@ from importlib.metadata import distributions
 
 # This process does not import JAX, which would load the compilers outside the namespace.
 _NAMES = (
-    *("relax", "diffrax", "hcs", "beta0", "steady_state", "settling_time", "overshoot"),
-    *("crossing_time", "growth_rate", "thresholds", "tail_exponent", "simulate", "hard_spheres"),
-    *("sheared", "steady_shear", "transport"),
+    *("relax", "heated", "sheared", "hcs", "beta0", "steady_state", "steady_shear", "transport"),
+    *("settling_time", "overshoot", "crossing_time"),
 )
-_WHEELS = {"gpu": {"jax-cuda12-plugin", "nvidia-cuda-nvcc-cu12"}, "tpu": {"libtpu"}}
+_ON_ARRAYS = ("growth_rate", "thresholds", "tail_exponent", "simulate")  # which only XLA runs
+_CUDA = {"jax-cuda12-plugin", "nvidia-cuda-nvcc-cu12"}
+_WHEELS = {"ptx": _CUDA, "gpu": _CUDA, "tpu": {"libtpu"}}
 # Without these, libtpu would ask for a cloud's metadata, and JAX for a driver.
 _OFFLINE = dict(JAX_PLATFORMS="cpu", TPU_SKIP_MDS_QUERY="1", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
-_MOST_LAUNCHES, _MOST_TRAFFIC, _MOST_TPU_WAIT = 40, 12, 3
+_OFFLINE |= {"IRMM_NO_CACHE": "1"}  # so that the times are those of a first call
+_BUDGETS = {"ptx": (6, 4), "gpu": (40, 12)}  # for `relax`: launches, and bytes over the output's
+_MOST_TPU_WAIT = 3
 _COLUMNS = (
-    *("program", "for", "launches", "bytes over the output's", "launches apart"),
-    *("temporary MB", "compiling, s"),
+    *("program", "for", "launches + copies", "bytes over the output's", "launches apart"),
+    *("temporary MB", "compiling, s", "registers", "spilled bytes"),
 )
 
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m experiments.accelerators", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=_NAMES, default=_NAMES)
+    parser.add_argument(
+        "--only", nargs="+", choices=_NAMES + _ON_ARRAYS, default=_NAMES + _ON_ARRAYS
+    )
     parser.add_argument("--targets", nargs="+", choices=_WHEELS, default=list(_WHEELS))
     parser.add_argument("--no-jacobians", action="store_true")
     options = parser.parse_args()
@@ -47,7 +52,8 @@ def main() -> int:
         for jacobian in (False, True)[: 2 - options.no_jacobians]
         for name in options.only
         for target in targets
-        if not (jacobian and name in ("simulate", "hard_spheres"))  # which are not smooth
+        if not (jacobian and name == "simulate")  # which is not smooth
+        and not (target == "ptx" and name in _ON_ARRAYS)
     }
     faults = _faults(found)
     print("".join(f"\nFailed: {fault}" for fault in faults))
@@ -72,23 +78,27 @@ def _compile(namespace: list[str], target: str, name: str, jacobian: bool) -> di
     x = json.loads(done.stdout.splitlines()[-1])
     _print_row(
         f"`{name}`" + ", Jacobian" * jacobian,
-        {"gpu": "A100", "tpu": "v5e"}[target],
-        f"{x['launches']:,}",
+        {"ptx": "A100, `ptx`", "gpu": "A100, `xla`", "tpu": "v5e"}[target],
+        f"{x['launches'] - x['copies']:,} + {x['copies']}",
         f"{x['bytes'] / x['output']:,.1f}",
         " + ".join(f"{n:,}" for n in x["apart"]),
         f"{x['temporary'] / 1e6:,.0f}",
-        f"{x['seconds']:.0f}",
+        f"{x['seconds']:.1f}",
+        *(f"{x[name]:,}" if name in x else "" for name in ("registers", "spilled")),
     )
     return x
 
 
 def _faults(found: dict[tuple, dict | None]) -> list[str]:
     faults = [f"{key} does not compile" for key, x in found.items() if x is None]
-    gpu, tpu = (found.get((target, "relax", False)) for target in _WHEELS)
-    if gpu and gpu["launches"] > _MOST_LAUNCHES:
-        faults.append(f"relax takes more than {_MOST_LAUNCHES} launches")
-    if gpu and gpu["bytes"] > _MOST_TRAFFIC * gpu["output"]:
-        faults.append(f"relax moves more than {_MOST_TRAFFIC} times its output")
+    for target, (launches, traffic) in _BUDGETS.items():
+        if not (x := found.get((target, "relax", False))):
+            continue
+        if x["launches"] - x["copies"] > launches or (target == "ptx" and x["apart"]):
+            faults.append(f"relax for {target} takes more than {launches} launches")
+        if x["bytes"] > traffic * x["output"]:
+            faults.append(f"relax for {target} moves more than {traffic} times its output")
+    gpu, tpu = (found.get((target, "relax", False)) for target in ("gpu", "tpu"))
     if gpu and tpu and tpu["seconds"] > _MOST_TPU_WAIT * gpu["seconds"]:
         faults.append(f"relax compiles for the TPU in over {_MOST_TPU_WAIT} times the GPU's time")
     return faults

@@ -9,18 +9,19 @@ import jax
 from jax.experimental import topologies
 
 from .counting import count
+from .kernels import assembled
 from .programs import program
 
 
 def figures(target: str, name: str, jacobian: bool) -> dict:
-    """Those of a program in float64 for the GPU, or in float32 for the TPU."""
-    jax.config.update("jax_enable_x64", target == "gpu")
-    if target == "gpu":
+    """The figures of a program in float64 for the GPU, or in float32 for the TPU."""
+    jax.config.update("jax_enable_x64", target != "tpu")
+    if target != "tpu":
         card = Path(__file__).with_name("a100.txtpb").read_text()
         there = topologies.get_topology_desc(platform="cuda", target_config=card, topology="1x1x1")
     else:
         there = topologies.get_topology_desc("v5e:2x2", "tpu")
-    size, function = program(name, jacobian)
+    size, function = program(name, jacobian, "ptx" if target == "ptx" else "xla")
     place = jax.sharding.SingleDeviceSharding(there.devices[0])
     start = time.perf_counter()
     lowered = jax.jit(function).lower(*[jax.ShapeDtypeStruct((size,), float, sharding=place)] * 5)
@@ -29,7 +30,11 @@ def figures(target: str, name: str, jacobian: bool) -> dict:
     output = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(lowered.out_info))
     cost = count(compiled.as_text())
     temporary = memory.temp_size_in_bytes
-    return cost._asdict() | {"output": output, "temporary": temporary, "seconds": seconds}
+    found = cost._asdict() | {"output": output, "temporary": temporary, "seconds": seconds}
+    if target == "ptx":
+        found |= assembled(compiled.as_text(), size * (3 if jacobian else 1))
+        found["seconds"] += found["assembling"]
+    return found
 
 
 if __name__ == "__main__":

@@ -12,12 +12,13 @@ _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-
 
 
 class Cost(NamedTuple):
-    """Each kernel is taken to read all its operands and write all its results."""
+    """Each kernel is taken to write its results, and to read its operands or their slices."""
 
     launches: int
     bytes: int
     # One turn of each loop of unknown length and each branch, with all that is inside them.
     apart: list[int]
+    copies: int = 0  # of the launches, those that are plain copies, as of inputs that are returned
 
 
 def count(text: str) -> Cost:
@@ -28,8 +29,8 @@ def count(text: str) -> Cost:
 
 
 def _total(costs: Iterator[Cost]) -> Cost:
-    launches, moved, apart = zip(Cost(0, 0, []), *costs, strict=True)
-    return Cost(sum(launches), sum(moved), [x for each in apart for x in each])
+    launches, moved, apart, copies = zip(Cost(0, 0, []), *costs, strict=True)
+    return Cost(sum(launches), sum(moved), [x for each in apart for x in each], sum(copies))
 
 
 def _costs(bodies: dict[str, str], name: str) -> Iterator[Cost]:
@@ -40,7 +41,8 @@ def _costs(bodies: dict[str, str], name: str) -> Iterator[Cost]:
             continue
         if op not in ("while", "conditional", "call"):
             used = set(re.findall(r"%([\w.-]+)", operands))
-            yield Cost(1, sizes[result] + sum(sizes[x] for x in used), [])
+            read = sum(sizes[x] for x in used) - _unread(bodies, op, rest)
+            yield Cost(1, sizes[result] + read, [], copies=int(op == "copy"))
             continue
         called = [x for x in re.findall(r"%([\w.-]+)", rest) if x in bodies]
         inner = _total(cost for x in called for cost in _costs(bodies, x))
@@ -50,6 +52,21 @@ def _costs(bodies: dict[str, str], name: str) -> Iterator[Cost]:
             yield Cost(times * inner.launches, times * inner.bytes, inner.apart)
         else:
             yield Cost(0, 0, [inner.launches + sum(inner.apart)])
+
+
+def _unread(bodies: dict[str, str], op: str, rest: str) -> int:
+    """The bytes that a fusion skips, in operands of which it only takes slices."""
+    inside = (
+        _INSTRUCTION.findall(bodies[re.findall(r"calls=%([\w.-]+)", rest)[0]])
+        if op == "fusion"
+        else []
+    )
+    skipped = 0
+    for name, shape, *_ in (x for x in inside if x[2] == "parameter"):
+        users = [x for x in inside if name in re.findall(r"%([\w.-]+)", x[3])]
+        if all(x[2] in ("slice", "dynamic-slice") for x in users):
+            skipped += max(_size(shape) - sum(_size(x[1]) for x in users), 0)
+    return skipped
 
 
 def _size(shape: str) -> int:

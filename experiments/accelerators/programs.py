@@ -11,13 +11,14 @@ import irmm_jax as irmm
 from ..calculations import CALCULATIONS
 
 
-def program(name: str, jacobian: bool) -> tuple[int, Callable[..., Any]]:
+def program(name: str, jacobian: bool, backend: str) -> tuple[int, Callable[..., Any]]:
     """The number of members, and the function. A Jacobian is in α, β and κ, with the values."""
     size, calculation = CALCULATIONS[name]
+    chosen = {"backend": backend} if backend == "ptx" else {}
 
     def values(alpha: Any, beta: Any, kappa: Any, theta: Any, spin: Any) -> Any:
-        found = calculation(irmm.Gas(alpha, beta, kappa), irmm.State(theta=theta, spin=spin))
-        return jax.tree.leaves(found)
+        gas, state = irmm.Gas(alpha, beta, kappa), irmm.State(theta=theta, spin=spin)
+        return jax.tree.leaves(calculation(gas, state, **chosen))
 
     def with_slopes(*x: Any) -> Any:
         def moved(step: jax.Array) -> Any:

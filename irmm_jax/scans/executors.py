@@ -22,10 +22,10 @@ Results = dict[str, np.ndarray]
 _log = logging.getLogger("irmm_jax")
 
 
-def prepare(job: Job, member: Named, client: Any) -> str:
+def prepare(job: Job, member: Named, chunk: int, client: Any) -> str:
     """Check those who will compute, and learn which back end they will use."""
     if client is None:
-        return job.chosen_backend(member)
+        return job.chosen_backend(member, chunk)
     if not client.nthreads():
         _log.warning(f"Waiting for a worker to join the cluster at {client.scheduler.address}.")
         client.wait_for_workers(1)
@@ -39,7 +39,7 @@ def prepare(job: Job, member: Named, client: Any) -> str:
 
     for worker, found in client.run(version).items():
         _require_version(f"the worker at {worker}", found, __version__)
-    return _submit(client, job.chosen_backend, member).result()
+    return _submit(client, job.chosen_backend, member, chunk).result()
 
 
 def execute(

@@ -31,10 +31,11 @@ class Job:
             names = self.variables | {"status": "status"}
             return {variable: np.asarray(found[name]) for variable, name in names.items()}
 
-    def chosen_backend(self, parameters: Named) -> str:
-        """The back end that would compute these members here."""
+    def chosen_backend(self, parameters: Named, size: int) -> str:
+        """The back end that would compute a chunk of so many members like these here."""
         with self.setting():
-            return self.calculation.pose(parameters, self.options).on(self.backend).chosen_backend()
+            problem = self.calculation.pose(parameters, self.options)
+            return problem.on(self.backend).chosen_backend(size)
 
     @contextmanager
     def setting(self) -> Iterator[None]:

@@ -123,7 +123,7 @@ class Scan:
             _log.info(f"Resuming {store and store.place}: {there}.")
 
         with shown(progress, spec.size if bar else 0, done) as count:
-            backend = prepare(self.job, spec.members(0, 1), client)
+            backend = prepare(self.job, spec.members(0, 1), self._members_in(0), client)
             attrs = global_attributes(spec, self.described) | {"backend": backend}
             if store is not None and not self.resuming:
                 store.create(spec.dims, Labelled({}, coordinates(spec), attrs))

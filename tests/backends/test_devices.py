@@ -17,7 +17,7 @@ from irmm_jax.scans import job
 def lowered(platform, room=2**32):
     """The text of a program for 8,192 gases."""
     kernel, _, shared, *_ = cooling(irmm.Gas(0.5, 0.5))
-    solve = jax.jit(lambda a: solve_all(Task(Work(kernel), room), irmm.Gas(a, 0), shared))
+    solve = jax.jit(lambda a: solve_all(Task(Work(kernel), room=room), irmm.Gas(a, 0), shared))
     return solve.trace(np.zeros(8192)).lower(lowering_platforms=(platform,)).as_text()
 
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-SCRIPT = Path(__file__).with_name("on_several_devices.py")
+ROOT = Path(__file__).parents[2]
 GROUPS = [
-    pytest.param("plain beta0 gradient vmap grid", marks=pytest.mark.slow),
+    pytest.param("beta0 gradient vmap grid plain ptx", marks=pytest.mark.slow),
     pytest.param(
         "relax hcs steady_state diffrax growth_rate state transport", marks=pytest.mark.thorough
     ),
@@ -18,6 +18,6 @@ GROUPS = [
 
 @pytest.mark.parametrize("names", GROUPS)
 def test_on_four_devices(names):
-    line = [sys.executable, SCRIPT, *names.split()]
-    done = subprocess.run(line, capture_output=True, text=True, check=False)
+    line = [sys.executable, "-m", "tests.backends.on_several_devices", *names.split()]
+    done = subprocess.run(line, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

@@ -30,8 +30,8 @@ class _Jacobians(NamedTuple):
     def on(self, backend: str) -> "_Jacobians":
         return self._replace(problems=[(x.on(backend), inputs) for x, inputs in self.problems])
 
-    def chosen_backend(self) -> str:
-        return self.problems[0][0].chosen_backend()
+    def chosen_backend(self, size: int) -> str:
+        return self.problems[0][0].chosen_backend(size)
 
 
 def sensitivity_of(

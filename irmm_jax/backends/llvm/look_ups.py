@@ -25,8 +25,9 @@ def take(w: Writer, table: Array, place: Value) -> Value:
     ):
         place = w.select(w.binary(f"fcmp {op}", place, limit), place, limit)
     whole = w.lanes_of(w.let(f"fptosi {w.real} {place} to {w.vector_of('i32')}"), "i32")
-    last = w.let(f"sub i64 {table.count}, 1")  # which a float32 may have rounded up
-    places = (w.least(w.let(f"zext i32 {k} to i64"), last) for k in whole)
+    places = [w.let(f"zext i32 {k} to i64") for k in whole]
+    if w.bits == 32:  # which may have rounded the size up
+        places = [w.least(k, w.let(f"sub i64 {table.count}, 1")) for k in places]
     return w.packed([w.load(w.scalar, table.address, k) for k in places])
 
 

@@ -1,6 +1,6 @@
 """A kernel and its derivatives, recorded as arithmetic that either back end can run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -56,13 +56,21 @@ class Program:
     @cached_property
     def needs_jax(self) -> str | None:
         """Why only XLA can run the program, if it calls a JAX function."""
+        return next((x.details.reason for x in self._all_nodes() if x.op == "foreign"), None)
+
+    @cached_property
+    def reads_columns_back(self) -> bool:
+        """Whether it reads columns that it has made, and so needs work space for each time."""
+        reads = (x for x in self._all_nodes() if x.op in ("at", "last"))
+        return any(x.operands[0].op != "argument" for x in reads)
+
+    def _all_nodes(self) -> Iterator[Symbol]:
+        """The nodes on which the outputs depend, inside loops too."""
         pending = [self.body]
         while pending:
             for node in self.needed(pending.pop().nodes):
-                if node.op == "foreign":
-                    return node.details.reason
+                yield node
                 pending += filter(None, [getattr(node.details, "body", None)])
-        return None
 
     def count_times(self, shared: Sequence[Any]) -> int:
         """How many times there are among these values of `shared`."""

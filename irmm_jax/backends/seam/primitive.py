@@ -6,7 +6,7 @@ operation rather than thousands.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -20,38 +20,15 @@ from jax.interpreters import batching, mlir, partial_eval
 from ...core.checks import namespace
 from ...core.polynomial import total
 from ..host.devices import explaining_exhaustion, local_devices, placement, require_room
-from ..host.ordering import neighbours_together
-from ..kernel import Results, Shared, Work
-from ..llvm.cpu import handler
-from ..llvm.layout import Layout
-from ..xla.blocks import ROOM, solve_flat
-from ..xla.passes import member_bytes, results_like
+from ..kernel import Results, Shared
+from ..xla.blocks import ROOM
+from ..xla.passes import member_bytes
+from .lowering import backend_for, solve_share
 from .meshes import is_spread, over_mesh
+from .task import Task
 
 _SOLVE = Primitive("irmm_ensemble")
 _SOLVE.multiple_results = True
-
-
-@dataclass(frozen=True)
-class Task:
-    """The work, who is to do it, and how to lay it out."""
-
-    work: Work
-    backend: str = "xla"
-    insisted: bool = False  # whether it is an error if that back end cannot serve the platform
-    room: int = ROOM  # the most bytes that an accelerator's block may take
-    spec: Any = None  # how the members lie on an automatic mesh, if that is known
-    tree: Any = None  # of the members and what they share
-    x64: bool = False
-    dropped: frozenset[int] = frozenset()  # the leaves of the results that nothing reads
-
-    def results_like(self, members: Any, shared: Shared) -> list[Results]:
-        """The shapes and types of the results of one member."""
-        return results_like(self.work, members, shared, in_turn=self.backend != "xla")
-
-    def kept(self, leaves: Sequence[Any]) -> list[Any]:
-        """These leaves of the results, without those that nothing reads."""
-        return [x for n, x in enumerate(leaves) if n not in self.dropped]
 
 
 def solve_all(task: Task, members: Any, shared: Shared) -> list[Results]:
@@ -101,23 +78,15 @@ def _types(pattern: Any, *leaves: Any, task: Task) -> list[Any]:
 
 def _lower(platform: str, context: Any, *operands: Any, task: Task) -> Any:
     """Spell the ensemble out for a platform, for each device's share if it lies on a mesh."""
-    pattern, types = context.avals_in[0], [x.dtype for x in context.avals_out]
-    backend = _backend_for(platform, context.module_context.lowering_parameters.for_export, task)
+    pattern, exporting = context.avals_in[0], context.module_context.lowering_parameters.for_export
+    task = replace(task, backend=backend_for(task, platform, exporting))
 
     def on_mesh(_: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
         solve = partial(_bind, replace(task, spec=None))
         return over_mesh(solve, pattern, task.spec, *task.tree.unflatten(leaves))
 
     def on_device(_: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
-        members, shared = task.tree.unflatten(leaves)
-
-        members = jax.tree.map(partial(_in_a_row, pattern.shape), members)
-        if backend == "xla":
-            found = _by_xla(task, platform, pattern.size, members, shared)
-        else:
-            found = _by_machine_code(task, pattern.size, members, shared)
-        pairs = zip(found, types, strict=True)
-        return [x.reshape(pattern.shape + x.shape[1:]).astype(dtype) for x, dtype in pairs]
+        return solve_share(task, platform, pattern, *task.tree.unflatten(leaves))
 
     def plain(types: Sequence[Any]) -> list[Any]:
         """Inside `shard_map` it makes no difference here which values vary between devices."""
@@ -129,38 +98,6 @@ def _lower(platform: str, context: Any, *operands: Any, task: Task) -> Any:
         )
     with jax.enable_x64(task.x64):
         return mlir.lower_fun(on_mesh if is_spread(pattern) else on_device)(context, *operands)
-
-
-def _in_a_row(shape: tuple[int, ...], x: jax.Array) -> jax.Array:
-    """One value for each member, or the one value that all have."""
-    return x.ravel() if x.size == 1 else jnp.broadcast_to(x, shape).ravel()
-
-
-def _by_xla(task: Task, platform: str, size: int, members: Any, shared: Shared) -> list[jax.Array]:
-    varying = [x for x in jax.tree.leaves(members) if x.size > 1]
-    flat = jax.tree.map(lambda x: jnp.broadcast_to(x, (size,)), members)
-    solve = partial(solve_flat, task.work, platform, task.room, shared=shared)
-    if not (platform == "cpu" and task.work.kernel.is_adaptive and varying):
-        return task.kept(jax.tree.leaves(solve(flat)))
-    order = neighbours_together(varying, size)
-    found = task.kept(jax.tree.leaves(solve(jax.tree.map(lambda x: x[order], flat))))
-    return [x[jnp.argsort(order)] for x in found]
-
-
-def _by_machine_code(task: Task, size: int, members: Any, shared: Shared) -> Sequence[jax.Array]:
-    layout = replace(Layout.of(task.work, size, members, shared), dropped=task.dropped)
-    inputs = [x.astype(layout.dtype) for x in jax.tree.leaves((members, shared))]
-    return handler.call(layout, inputs)
-
-
-def _backend_for(platform: str, exporting: bool, task: Task) -> str:
-    """The task's back end, or XLA where the program is bound for another platform or process."""
-    if task.backend == "xla" or (platform == "cpu" and not exporting):
-        return task.backend
-    if task.insisted:
-        place = "an exported program" if exporting else f"a program for a {platform.upper()}"
-        raise ValueError(f"backend = {task.backend!r} cannot serve in {place}; use 'auto' or 'xla'")
-    return "xla"
 
 
 def _batch(operands: Any, axes: Any, *, task: Task) -> tuple[Any, Any]:
@@ -211,5 +148,5 @@ def _evaluate(*operands: Any, task: Task) -> list[jax.Array]:
 batching.primitive_batchers[_SOLVE] = _batch
 partial_eval.dce_rules[_SOLVE] = _drop_unread
 mlir.register_lowering(_SOLVE, partial(_lower, "gpu"))
-for _platform in ("cpu", "tpu"):
+for _platform in ("cpu", "cuda", "tpu"):
     mlir.register_lowering(_SOLVE, partial(_lower, _platform), _platform)

@@ -1,5 +1,6 @@
 """A whole ensemble as one XLA program, in blocks that suit the platform it is compiled for."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -27,31 +28,30 @@ def solve_flat(work: Work, platform: str, room: int, flat: Any, shared: Shared) 
         most = kernel.accelerator_block if isinstance(kernel, ArrayKernel) else _ACCELERATOR_BLOCK
         each = _WORK_SPACE * member_bytes(results_like(work, flat, shared))
         block = max(1, min(most, room // each))
-    results, doubtful = _in_blocks(work, platform, block, flat, shared)
+    like = results_like(work, flat, shared), jax.ShapeDtypeStruct((1,), bool)
+    solve = partial(solve_block, work, platform, shared=shared)
+    results, doubtful = in_blocks(solve, like, size, block, flat)
     if size and (safe := work.fallback):
         return _mended(safe, platform, flat, shared, results, doubtful)
     return results
 
 
-def _in_blocks(
-    work: Work, platform: str, block: int, flat: Any, shared: Shared
-) -> tuple[list[Results], jax.Array]:
-    size = len(jax.tree.leaves(flat)[0])
+def in_blocks(solve: Callable[[Any], Any], like: Any, size: int, block: int, flat: Any) -> Any:
+    """`solve(flat)`, for so many members at a time. `like` is what one member's results are."""
     if 0 < size <= block:
-        return solve_block(work, platform, flat, shared)
+        return solve(flat)
 
-    def solve(index: jax.Array, results: Any) -> Any:
+    def solve_one(index: jax.Array, results: Any) -> Any:
         start = jnp.minimum(index * block, size - block)  # the last overlaps its neighbour
-        part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), flat)
+        cut = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=block)
+        part = jax.tree.map(lambda x: cut(x) if len(x) == size else x, flat)
         store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(store, results, solve_block(work, platform, part, shared))
+        return jax.tree.map(store, results, solve(part))
 
-    doubt = jax.ShapeDtypeStruct((1,), bool)
-    like, tree = jax.tree.flatten((results_like(work, flat, shared), doubt))
+    leaves, tree = jax.tree.flatten(like)
     # XLA would make equal arrays once, and then copy them.
-    filled = [jnp.full((size, *x.shape[1:]), n, x.dtype) for n, x in enumerate(like)]
-    blank = jax.tree.unflatten(tree, filled)
-    return lax.fori_loop(0, -(-size // block), solve, blank) if size else blank
+    blank = tree.unflatten(jnp.full((size, *x.shape[1:]), n, x.dtype) for n, x in enumerate(leaves))
+    return lax.fori_loop(0, -(-size // block), solve_one, blank) if size else blank
 
 
 def _mended(

@@ -1,4 +1,4 @@
 """`irmm check`: whether this installation gives right values on each device, and how quickly.
 
-`report.py` runs and prints the comparisons of `cases.py`.
+`trials.py` runs the comparisons of `cases.py`, and `report.py` prints them.
 """

@@ -34,38 +34,59 @@ def _shape(result: Any) -> np.ndarray:
     return np.ravel([getattr(result, name) for name in ("theta", "a20", "a02", "a11", "a00")])
 
 
-def _heated() -> np.ndarray:
-    driven: Any = dict(heating=Heating(0.2, 0.05), clock="physical")
+def _relaxed(backend: str, jit: bool = False) -> np.ndarray:
+    function = partial(relax, backend=backend)
+    return _shape((jax.jit(function) if jit else function)(_GAS, _SPINNING, [10.0]))
+
+
+def _heated(backend: str) -> np.ndarray:
+    driven: Any = dict(heating=Heating(0.2, 0.05), clock="physical", backend=backend)
     return _shape(relax(Gas(0.7, 0), State(theta=4, spin=0.3), [10], **driven))
 
 
-def _last_temperature(alpha: Any) -> jax.Array:
-    return relax(Gas(alpha, -1), State(), [8]).temp_trans[0]
+def _last_temperature(alpha: Any, backend: str) -> jax.Array:
+    return relax(Gas(alpha, -1), State(), [8], backend=backend).temp_trans[0]
 
 
-CASES: dict[str, tuple[Callable[[], Any], Any, float]] = {
-    "relax": (lambda: _shape(relax(_GAS, _SPINNING, [10])), _RELAXED, 1e-9),
-    "relax in jit": (lambda: _shape(jax.jit(relax)(_GAS, _SPINNING, [10.0])), _RELAXED, 1e-9),
+def _ramped(backend: str) -> jax.Array:
+    """Elastic smooth grains keep all their heat, which is the area under the table."""
+    ramp = Heating(lambda t: jax.numpy.interp(t, np.array([0.0, 2, 3]), np.array([0.0, 1, 0])))
+    return relax(Gas(1, -1), State(), [4], heating=ramp, backend=backend).temp_trans
+
+
+def _settled(backend: str) -> jax.Array:
+    return settling_time(Gas(1, -1), State(a20=0.5), "a20", backend=backend).time
+
+
+# Each takes the name of a back end.
+Case = tuple[Callable[[str], Any], Any, float]
+CASES: dict[str, Case] = {
+    "relax": (_relaxed, _RELAXED, 1e-9),
+    "relax in jit": (partial(_relaxed, jit=True), _RELAXED, 1e-9),
     "coinciding rates": (partial(_last_temperature, 0.5), np.exp(-1), 1e-9),
     "gradient": (partial(jax.grad(_last_temperature), 0.5), 4 / 3 * np.exp(-1), 1e-9),
     "heated, physical clock": (_heated, _HEATED, 1e-6),
-    "hcs": (lambda: _shape(hcs(_GAS)), _COOLING, 1e-9),
-    "beta0": (lambda: beta0(0.4), -0.48608894182, 1e-9),
-    "steady_state": (lambda: steady_state(_SMOOTH, Heating(0.25)).temp_trans, 2, 1e-9),
-    "steady_shear": (lambda: steady_shear(_GAS).a20, 1.388779039, 1e-8),
-    "transport": (lambda: transport(_GAS).conductivity, 41.515265623, 1e-8),
-    "growth_rate": (lambda: growth_rate(_GAS, 4), -0.19162907373, 1e-9),
-    "settling_time": (
-        lambda: settling_time(Gas(1, -1), State(a20=0.5), "a20").time,
-        15 / 4 * np.log(50),
-        1e-6,
+    "heated by a table": (_ramped, 2.5, 1e-6),
+    "hcs": (lambda on: _shape(hcs(_GAS, backend=on)), _COOLING, 1e-9),
+    "beta0": (lambda on: beta0(0.4, backend=on), -0.48608894182, 1e-9),
+    "steady_state": (
+        lambda on: steady_state(_SMOOTH, Heating(0.25), backend=on).temp_trans,
+        2,
+        1e-9,
     ),
+    "steady_shear": (lambda on: steady_shear(_GAS, backend=on).a20, 1.388779039, 1e-8),
+    "transport": (lambda on: transport(_GAS, backend=on).conductivity, 41.515265623, 1e-8),
+    "settling_time": (_settled, 15 / 4 * np.log(50), 1e-6),
+}
+# Only XLA runs these.
+ARRAY_CASES: dict[str, Case] = {
+    "growth_rate": (lambda _: growth_rate(_GAS, 4), -0.19162907373, 1e-9),
     # The bound is six standard errors.
-    "simulate": (lambda: simulate(_SMOOTH, State(), [8], 10**5).temp_trans, np.exp(-1), 0.025),
+    "simulate": (lambda _: simulate(_SMOOTH, State(), [8], 10**5).temp_trans, np.exp(-1), 0.025),
 }
 
 
-def benchmark(members: int) -> Callable[[], Any]:
+def benchmark(members: int) -> Callable[..., Any]:
     """The benchmark's call. Its first member is that of the case "relax", at the sixth time."""
     low, high = [0.1, -0.9, 0.1, -1, 0], [1, 1, 2 / 3, 1, 0.5]
     points = np.random.default_rng(0).uniform(low, high, (members, 5))

@@ -1,24 +1,28 @@
 """The report, in a form to attach to a bug."""
 
+import json
+import os
 import platform
-import time
-from collections.abc import Callable, Iterator
-from functools import partial
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
 import click
 import jax
-import numpy as np
 
 from ... import __version__
 from ...backends.host.devices import has_float64
 from ...backends.host.limits import cores, free_memory
 from ...backends.host.progress import shown
-from .cases import CASES, benchmark
+from ...backends.llvm.ptx import approval
+from .trials import Outcome, outcomes
 
 _LIBRARIES = ("jax", "jaxlib", "llvmlite", "diffrax", "equinox", "numpy")
-_FLOAT32_BOUND = 1e-3
+_TRY_THE_KERNEL = [sys.executable, "-m", f"{__package__}.trials"]
+_MOST_SECONDS = 1800
 
 
 def check(kind: str | None, members: int, progress: bool) -> bool:
@@ -26,49 +30,66 @@ def check(kind: str | None, members: int, progress: bool) -> bool:
     click.echo(f"irmm-jax {__version__}, " + ", ".join(f"{x} {version(x)}" for x in _LIBRARIES))
     click.echo(f"Python {platform.python_version()} on {platform.platform()}")
     click.echo(f"{cores()} cores, {free_memory() / 1e9:.1f} GB free")
-    kinds = [kind] if kind else dict.fromkeys([jax.default_backend(), "cpu"])
-    wrong = 0
-    for device in (device for name in kinds for device in jax.local_devices(backend=name)):
+    wrong, kinds_tried = 0, set()
+    for place, device in _devices(kind):
         double = has_float64(device.platform)
         click.echo(f"\n{device} ({device.device_kind}), in float{64 if double else 32}")
+        # Left to choose, an accelerator would hand these small cases to the CPU.
+        backend = "auto" if device.platform == "cpu" else "xla"
         with jax.enable_x64(double), jax.default_device(device):
-            for name, trial in _trials(members):
-                with shown(progress):
-                    right, note = _attempt(trial)
-                click.echo(f"  {'ok' if right else 'WRONG':5} {name:22} {note}")
-                wrong += not right
+            wrong += _print(outcomes(backend, members), progress)
+        if approval.is_nvidia(device) and device.device_kind not in kinds_tried:
+            kinds_tried.add(device.device_kind)
+            wrong += check_kernel(device, place, members, progress)
     click.echo(f"\n{wrong} wrong. Please attach this to a bug report." if wrong else "\nAll right.")
     return not wrong
 
 
-def _trials(members: int) -> Iterator[tuple[str, Callable[[], tuple[bool, str]]]]:
-    for name, (compute, expected, bound) in CASES.items():
-        yield name, partial(_compared, compute, expected, bound)
-    yield "benchmark", partial(_timed, members)
+def _devices(kind: str | None) -> list[tuple[int, Any]]:
+    """Each device to check, with its place among those of its kind."""
+    found = list(enumerate(jax.local_devices(backend=kind)))
+    if kind is None and jax.default_backend() != "cpu":
+        with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+            found += enumerate(jax.local_devices(backend="cpu"))
+    return found
 
 
-def _attempt(trial: Callable[[], tuple[bool, str]]) -> tuple[bool, str]:
+def check_kernel(device: Any, place: int, members: int, progress: bool) -> int:
+    """Try the GPU's kernel, and record whether "auto" may take it. Gives the number of faults."""
+    click.echo(f'\n{device} with backend="ptx", in a process of its own')
+    wrong = _print(_in_another_process(place, members), progress)
+    if not approval.record(device, passed=not wrong):
+        click.echo('  The cache is off or cannot be written, so "auto" will not learn of this.')
+    else:
+        click.echo(f'  From now on "auto" takes {"XLA" if wrong else "it"} on this kind of card.')
+    return wrong
+
+
+def _in_another_process(place: int, members: int) -> Iterator[Outcome]:
+    """The kernel's trials. A bad launch would spoil the GPU for the rest of its process."""
+    line = [*_TRY_THE_KERNEL, str(place), str(members)]
+    settings = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # this process has most
     try:
-        return trial()
-    except Exception as error:  # whatever a new device raises belongs in the report
-        return False, f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
+        done = subprocess.run(
+            line, env=settings, capture_output=True, text=True, timeout=_MOST_SECONDS, check=False
+        )
+    except subprocess.TimeoutExpired:
+        yield Outcome("the process", False, f"had not ended after {_MOST_SECONDS} s")
+        return
+    found = [Outcome(*json.loads(x)) for x in done.stdout.splitlines() if x.startswith('["')]
+    yield from found
+    if done.returncode or not found:
+        last = " ".join(done.stderr.split())[-300:]
+        yield Outcome("the process", False, f"ended with status {done.returncode}: {last}")
 
 
-def _compared(compute: Callable[[], Any], expected: Any, bound: float) -> tuple[bool, str]:
-    bound, floor = (bound, 1e-3) if jax.enable_x64.value else (max(bound, _FLOAT32_BOUND), 1.0)
-    error = np.max(abs(np.asarray(compute(), float) - expected) / (np.abs(expected) + floor))
-    return bool(error <= bound), f"error {error:.0e}, of at most {bound:.0e}"
-
-
-def _timed(members: int) -> tuple[bool, str]:
-    """The program for a large ensemble is another, so its first member is the reference's."""
-    call, seconds = benchmark(members), []
-    for _ in range(5):
-        start = time.perf_counter()
-        run = jax.block_until_ready(call())
-        seconds.append(time.perf_counter() - start)
-    _, expected, bound = CASES["relax"]
-    first = [getattr(run, name)[0, 5] for name in ("theta", "a20", "a02", "a11", "a00")]
-    right, note = _compared(lambda: first, expected, bound)
-    speed = f"{1e6 * min(seconds) / members:.3g} µs a member for {members:,} on {run.backend}"
-    return right and not np.any(run.status), f"{note}; {speed}, first call {seconds[0]:.1f} s"
+def _print(trials: Iterator[Outcome], progress: bool) -> int:
+    """Print each outcome as it comes. Gives the number that are wrong."""
+    wrong = 0
+    while True:
+        with shown(progress):
+            outcome = next(trials, None)
+        if outcome is None:
+            return wrong
+        click.echo(f"  {'ok' if outcome.right else 'WRONG':5} {outcome.name:22} {outcome.note}")
+        wrong += not outcome.right

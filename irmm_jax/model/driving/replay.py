@@ -15,6 +15,8 @@ from ...core.arithmetic import (
     floor,
     is_finite,
     log,
+    maximum,
+    minimum,
     or_nan,
     searchsorted,
     sign,
@@ -155,6 +157,8 @@ def arithmetic_for(step: Step) -> Callable[..., Any] | None:
     if "b" in kinds:
         return _ON_FLAGS.get(name)
     match name:
+        case "max" | "min" if kinds[0] == "i":  # which have no NaN and no derivative
+            return maximum if name == "max" else minimum
         case "dynamic_slice":
             return take if result.size == 1 else None
         case "div":

@@ -30,8 +30,8 @@ class Template:
 
     def __init__(self, layout: Layout, processor: machine.Processor, has_doubts: bool) -> None:
         self.layout, self.compiled = layout, compiled(layout.program, processor)
-        source = self.compiled.source
-        self.block = max(min(layout.times, _BLOCK_OF_TIMES if source.work_columns else _ENDLESS), 1)
+        source, in_blocks = self.compiled.source, layout.program.reads_columns_back
+        self.block = max(min(layout.times, _BLOCK_OF_TIMES if in_blocks else _ENDLESS), 1)
         self.patience = _PATIENCE // len(source.text)
 
         lists = {"inputs": self._inputs(), "shared": self._shared()}
@@ -70,7 +70,7 @@ class Template:
 
     def _space(self, inputs: int) -> tuple[dict[str, int], int]:
         """Where each part of the work space begins, and its size. A stack grows downwards."""
-        source, vector = self.compiled.source, self.compiled.processor.vector_bytes
+        source, vector = self.compiled.source, self.compiled.lanes * self.layout.dtype.itemsize
         sizes = {
             "below the stack": source.stack_bytes + _SPARE_STACK,
             "stack": 256,

@@ -1,0 +1,50 @@
+"""The kernel as one custom call in XLA's program.
+
+The call's target is internal to XLA. How it passes several results is unchecked, so the kernel has
+one, which XLA then cuts up.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from ..layout import Layout
+from .threads import directory, ptx
+
+TARGET = "__gpu$xla.gpu.ptx"
+THREADS = 128  # in a block; with 255 registers each, two blocks fit one of the card's cores
+
+
+def call(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:
+    """The kept leaves of the results, with the members in a row."""
+    words, rows = directory(layout)
+    like = jax.ShapeDtypeStruct((rows[-1], layout.size), layout.dtype)
+    blocks = -(-layout.size * len(layout.choices) // THREADS)
+    matrix = launch(layout, blocks, like, [*inputs, words])
+    # XLA would launch a kernel for each slice at a known place, but merges these into a few.
+    zero = lax.optimization_barrier(np.int32(0))
+
+    def cut(start: int, shape: tuple[int, ...]) -> jax.Array:
+        count = math.prod(shape)
+        own = lax.dynamic_slice_in_dim(matrix, zero + start, count, allow_negative_indices=False)
+        return own.T.reshape(layout.size, *shape)
+
+    return list(map(cut, rows, layout.own_shapes))
+
+
+def launch(layout: Layout, blocks: int, like: Any, operands: Sequence[Any]) -> jax.Array:
+    """Launch so many blocks of threads, each with a pointer to every operand and to the result."""
+    sizes = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=THREADS, block_y=1, block_z=1)
+    return jax.ffi.ffi_call(TARGET, like)(
+        *operands,
+        name="entry",
+        kernel_type="ptx",
+        kernel_data=ptx(layout),
+        output_indices=(np.int32(len(operands)),),
+        shared_mem_bytes=np.int32(0),
+        **{name: np.int32(x) for name, x in sizes.items()},
+    )

@@ -1,0 +1,77 @@
+"""Running the cases on one back end. As a program, it tries the GPU's kernel on one card."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...model.names import OUTPUTS
+from .cases import ARRAY_CASES, CASES, benchmark
+
+_FLOAT32_BOUND = 1e-3
+
+
+class Outcome(NamedTuple):
+    """How one trial ended."""
+
+    name: str
+    right: bool
+    note: str
+
+
+def outcomes(backend: str, members: int) -> Iterator[Outcome]:
+    """Run each case, then the benchmark, on the default device and in the working precision."""
+    for name, (compute, *known) in (CASES if backend == "ptx" else CASES | ARRAY_CASES).items():
+        yield Outcome(name, *_attempt(partial(_compared, partial(compute, backend), *known)))
+    yield Outcome("benchmark", *_attempt(partial(_timed, backend, members)))
+    if backend == "ptx":
+        for name, double in (("every thread", True), ("the same in float32", False)):
+            with jax.enable_x64(double):
+                outcome = Outcome(name, *_attempt(partial(_against_the_cpu, members + 1)))
+            yield outcome
+
+
+def _attempt(trial: Callable[[], tuple[bool, str]]) -> tuple[bool, str]:
+    try:
+        return trial()
+    except Exception as error:  # whatever a new device raises belongs in the report
+        return False, f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
+
+
+def _compared(compute: Callable[[], Any], expected: Any, bound: float) -> tuple[bool, str]:
+    bound, floor = (bound, 1e-3) if jax.enable_x64.value else (max(bound, _FLOAT32_BOUND), 1.0)
+    error = np.max(abs(np.asarray(compute(), float) - expected) / (np.abs(expected) + floor))
+    return bool(error <= bound), f"error {error:.0e}, of at most {bound:.0e}"
+
+
+def _timed(backend: str, members: int) -> tuple[bool, str]:
+    """Time a large ensemble, and check its first member, which is that of the case "relax"."""
+    call, seconds = benchmark(members), []
+    for _ in range(5):
+        start = time.perf_counter()
+        run = jax.block_until_ready(call(backend=backend))
+        seconds.append(time.perf_counter() - start)
+    _, expected, bound = CASES["relax"]
+    first = [getattr(run, name)[0, 5] for name in ("theta", "a20", "a02", "a11", "a00")]
+    right, note = _compared(lambda: first, expected, bound)
+    speed = f"{1e6 * min(seconds) / members:.3g} µs a member for {members:,} on {run.backend}"
+    return right and not np.any(run.status), f"{note}; {speed}, first call {seconds[0]:.1f} s"
+
+
+def _against_the_cpu(members: int) -> tuple[bool, str]:
+    """Hold each member of an ensemble, which fills no block of threads, to the CPU's result."""
+    runs = [benchmark(members)(backend=backend) for backend in ("ptx", "llvm")]
+    found, expected = (np.array([getattr(run, name) for name in OUTPUTS]) for run in runs)
+    return _compared(lambda: found, expected, 1e-8)
+
+
+if __name__ == "__main__":
+    card, members = map(int, sys.argv[1:])
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="gpu")[card]):
+        for outcome in outcomes("ptx", members):
+            print(json.dumps(outcome), flush=True)
