@@ -6,7 +6,7 @@ COMPILERS := .venv-accelerators/bin/python
 # Or every process would compile all its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-thorough test-lowest test-newest lint docs notebooks \
+.PHONY: demo test test-slow test-thorough test-arm test-lowest test-newest lint docs notebooks \
 	benchmark accelerators accelerator-budgets studies
 
 demo: .venv/installed
@@ -24,6 +24,11 @@ test-slow: .venv/developing
 
 test-thorough: .venv/developing
 	$(PYTEST) -m thorough
+
+# The tests of the machine code, on an emulated ARM. Those that start another Python cannot run.
+test-arm: .venv/developing
+	bash tests/arm.sh -m 'not (slow or thorough)' tests/backends/llvm/test_cpu.py \
+		tests/backends/seam/test_transformed.py
 
 # The quick tests again, with the oldest versions that pyproject.toml allows, or with the newest.
 test-lowest: RESOLUTION := lowest-direct

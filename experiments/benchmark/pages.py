@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 import irmm_jax as irmm
+from irmm_jax.backends.host.arrays import aligned_empty
 from irmm_jax.backends.host.limits import cores
-from irmm_jax.backends.host.threads import aligned_empty
 from irmm_jax.core.arithmetic import float_type
 
 from .measure import Rows, race, ratio

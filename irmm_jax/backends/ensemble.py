@@ -10,6 +10,7 @@ import numpy as np
 from ..core.arithmetic import float_type
 from ..core.checks import Values, common_shape, is_traced
 from ..core.polynomial import total
+from .host.forks import require_own_threads
 from .kernel import Direction, Results, Shared, Work
 from .seam.derivatives import differentiable, is_float, on_devices
 from .seam.dispatch import choose, run
@@ -63,6 +64,7 @@ class Ensemble(NamedTuple):
 
     def _inputs(self) -> tuple[Any, Shared]:
         """Strongly typed arrays in the working precision, so equal shapes share one program."""
+        require_own_threads()
         common_shape(inputs=self.members)
         dtype = float_type()
 

@@ -69,8 +69,10 @@ def as_real(name: str, value: Any) -> Values:
         array = None
     if array is None or array.dtype.kind not in "fiu":
         raise ValueError(f"{name} must be a real number or an array of them, not {value!r:.60}")
-    if array.dtype.kind != "f":
+    if array.dtype.kind != "f" or array.dtype.itemsize > 8:
         array = array.astype(float)
+    elif not array.dtype.isnative:  # as FITS and NetCDF-3 give them
+        array = array.astype(array.dtype.newbyteorder("="))
     elif isinstance(array, np.ndarray) and (array.flags.writeable or not array.flags.owndata):
         array = array.copy()  # the caller may go on to change it, unless it is frozen
     return keeping_axes(array, value) if isinstance(array, np.ndarray) else array

@@ -1,9 +1,11 @@
 """Who computes the chunks: this process, or the workers of a Dask cluster."""
 
+import asyncio
 import importlib
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
@@ -26,10 +28,15 @@ def prepare(job: Job, member: Named, chunk: int, client: Any) -> str:
     """Check those who will compute, and learn which back end they will use."""
     if client is None:
         return job.chosen_backend(member, chunk)
-    if not client.nthreads():
-        _log.warning(f"Waiting for a worker to join the cluster at {client.scheduler.address}.")
-        client.wait_for_workers(1)
+    with _explaining_losses():
+        if not client.nthreads():
+            _log.warning(f"Waiting for a worker to join the cluster at {client.scheduler.address}.")
+            client.wait_for_workers(1)
+        _require_versions(client)
+        return _submit(client, job.chosen_backend, member, chunk).result()
 
+
+def _require_versions(client: Any) -> None:
     def version() -> str | None:
         """Being local, this travels as code, and so runs where the package is missing or old."""
         try:
@@ -39,7 +46,23 @@ def prepare(job: Job, member: Named, chunk: int, client: Any) -> str:
 
     for worker, found in client.run(version).items():
         _require_version(f"the worker at {worker}", found, __version__)
-    return _submit(client, job.chosen_backend, member, chunk).result()
+
+
+@contextmanager
+def _explaining_losses() -> Iterator[None]:
+    """Turn Dask's many errors for lost workers and a lost scheduler into one line each."""
+    from distributed import KilledWorker, client
+    from distributed.comm import CommClosedError
+
+    closed = getattr(client, "ClosedClientError", CommClosedError)
+    try:
+        yield
+    except KilledWorker as error:
+        raise ConnectionError(
+            "several workers died on one chunk; they may need more memory"
+        ) from error
+    except (CancelledError, asyncio.CancelledError, CommClosedError, closed) as error:
+        raise ConnectionError("the connection to Dask's scheduler was lost") from error
 
 
 def execute(
@@ -71,15 +94,18 @@ def _on_cluster(
 
     queue = as_completed(loop=client.loop)
     try:
-        while True:
-            wanted = 2 * max(1, sum(client.nthreads().values())) - queue.count()
-            for task in islice(tasks, max(wanted, 0)):
-                queue.add(_submit(client, _work, job, store, *task))
-            if queue.is_empty():
-                return
-            yield next(queue).result()
+        with _explaining_losses():
+            while True:
+                wanted = 2 * max(1, sum(client.nthreads().values())) - queue.count()
+                for task in islice(tasks, max(wanted, 0)):
+                    queue.add(_submit(client, _work, job, store, *task))
+                if queue.is_empty():
+                    return
+                yield next(queue).result()
     finally:
-        client.cancel(list(queue.futures))
+        with suppress(Exception):  # a scheduler that is gone has nothing left to cancel
+            if client.status == "running":
+                client.cancel(list(queue.futures))
 
 
 def _submit(client: Any, function: Callable[..., Any], *args: Any) -> Any:

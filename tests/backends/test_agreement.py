@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
-from tests.backends.test_llvm import members, relax
+from tests.backends.llvm.test_cpu import members, relax
 from tests.oracles import error, outputs
 
 GAS = irmm.Gas([0.8, 0.4, 0.5, 1], [0.5, -0.9, -1, 1])

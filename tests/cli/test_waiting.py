@@ -55,14 +55,14 @@ def test_what_cannot_be_done_is_refused_in_one_line(command, line, message):
     assert status == 2 and message in messages and messages.count("\n") == 1
 
 
-def test_slow_members_are_solved_apart_with_the_same_results():
+def test_slow_members_leave_the_others_as_they_are():
     heat = np.where(np.arange(300) % 100, 0.2, [3e7, 1e15, 1e15] * 100)
     options = dict(clock="physical", max_steps=5000)
     many = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), [10], heating=irmm.Heating(heat), **options)
     few = irmm.relax(
         irmm.Gas(0.8, 0.5), irmm.State(), [10], heating=irmm.Heating(heat[:2]), **options
     )
-    assert many.tau[0, 0] > 5000  # so it took more steps than a first try allows
+    assert many.tau[0, 0] > 5000
     assert np.array_equal(many.a20[:2], few.a20)
     assert (
         np.flatnonzero(many.status).tolist() == [100, 200]

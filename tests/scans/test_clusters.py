@@ -8,13 +8,14 @@ import sys
 import threading
 from pathlib import Path
 
+import dask
 import jax
 import pytest
 import xarray
 from distributed import Client, LocalCluster
 
 import irmm_jax as irmm
-from irmm_jax.scans import executors
+from irmm_jax.scans import executors, job
 
 PAGE = Path(__file__).parents[2] / "docs/devices.md"
 LOOPBACK = dict(host="127.0.0.1", dashboard_address=None, processes=False, protocol="tcp")
@@ -78,3 +79,33 @@ def test_an_output_is_refused_where_every_host_would_write_it(monkeypatch):
     monkeypatch.setattr(jax, "process_count", lambda: 2)
     with pytest.raises(ValueError, match="every host would write"):
         irmm.scan("beta0", alpha=0.4, output="out.zarr")
+
+
+@pytest.mark.parametrize(
+    ("loss", "cause"), [("workers", "workers died"), ("scheduler", "was lost")]
+)
+def test_losses_get_one_line(loss, cause, command, monkeypatch):
+    began, release = threading.Event(), threading.Event()
+    monkeypatch.setattr(job.Job, "__call__", lambda *_: began.set() or release.wait(60))
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+        cluster = LocalCluster(n_workers=1, silence_logs=50, **LOOPBACK)
+    scheduler = cluster.scheduler
+
+    def mishap():
+        began.wait()
+        if loss == "scheduler":
+            cluster.sync(scheduler.close)
+        else:
+            (worker,) = scheduler.workers
+            cluster.sync(scheduler.remove_worker, worker, stimulus_id="lost", expected=False)
+
+    threading.Thread(target=mishap, daemon=True).start()
+    try:
+        status, _, said = command(
+            f"beta0 --alpha 0.5 -o s.zarr --quiet --scheduler {scheduler.address}"
+        )
+    finally:
+        release.set()
+        cluster.close()
+    assert status == 1 and "Traceback" not in said
+    assert re.search(f"^irmm: .*{cause}.* the same command resumes", said, re.MULTILINE)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
-from irmm_jax.backends import ensemble
+from irmm_jax.backends.seam import derivatives
 
 pytestmark = pytest.mark.slow
 GAS = irmm.Gas(0.8, 0.5)
@@ -14,8 +14,8 @@ GAS = irmm.Gas(0.8, 0.5)
 
 @pytest.fixture
 def backward_passes(monkeypatch):
-    calls, pullback = [], ensemble.pullback
-    monkeypatch.setattr(ensemble, "pullback", lambda *x: calls.append(1) or pullback(*x))
+    calls, pullback = [], derivatives.pullback
+    monkeypatch.setattr(derivatives, "pullback", lambda *x: calls.append(1) or pullback(*x))
     return calls
 
 

@@ -25,10 +25,13 @@ def folder() -> Path | None:
     """Where compiled programs are kept; None if they are not to be, or cannot be."""
     if not enabled or os.environ.get("IRMM_NO_CACHE"):
         return None
-    path = Path(os.environ.get("IRMM_CACHE_DIR") or platformdirs.user_cache_path("irmm-jax"))
     try:
-        path.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError:
+        if not (given := os.environ.get("IRMM_CACHE_DIR")):
+            given = platformdirs.user_cache_dir("irmm-jax")
+            if not Path(given).is_absolute():  # a "~" that nothing could expand
+                return None
+        (path := Path(given)).mkdir(parents=True, exist_ok=True, mode=0o700)
+    except (KeyError, OSError, RuntimeError):  # a container may have no home folder
         return None
     return path
 

@@ -1,13 +1,17 @@
 """What a long computation is doing, and a line on standard error that shows it."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
 from threading import Event, Thread
 from typing import Any
 
 _PATIENCE, _BEAT = 2.0, 0.5  # seconds before the line appears, and between its updates
+_LONGEST_PAUSE = 120.0  # between the lines of a log
 
 
 @dataclass(eq=False)
@@ -44,29 +48,74 @@ def shown(wanted: bool, members: int = 0, done: int = 0) -> Iterator[Any]:
     if not wanted:
         yield lambda _: None
         return
-    from tqdm.auto import tqdm
-
-    options: Any = {"miniters": 0, "smoothing": 0}
-    stop, bars = Event(), []
-    if members > 1:
-        bars.append(
-            tqdm(total=members, initial=done, unit=" members", unit_scale=members > 999, **options)
-        )
-
-    def beat() -> None:
-        if not (bars or stop.wait(_PATIENCE)):  # a log cannot rub the line out
-            line = {"bar_format": "Working{postfix} [{elapsed}]", "leave": not sys.stderr.isatty()}
-            bars.append(tqdm(**options | line))
-            bars[0].start_t -= _PATIENCE
-        while not stop.wait(_BEAT):
-            bars[0].set_postfix_str(", ".join(map(str, list(_stages))))
-
-    (thread := Thread(target=beat, daemon=True)).start()
+    is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    display, stop = (_Bar if is_watched else _Log)(members, done), Event()
+    (thread := Thread(target=display.show, args=(stop,), daemon=True)).start()
     try:
-        yield bars[0].update if members > 1 else lambda _: None
+        yield display.count
     finally:
         stop.set()
         thread.join()
-        for bar in bars:
-            bar.set_postfix_str("", refresh=False)
-            bar.close()
+        display.close()
+
+
+class _Bar:
+    """A line that is drawn over again, for a terminal or a notebook."""
+
+    def __init__(self, members: int, done: int) -> None:
+        from tqdm.auto import tqdm
+
+        self.new = partial(tqdm, miniters=0, smoothing=0)
+        self.counts, self.bar = members > 1, None
+        if self.counts:
+            self.bar = self.new(
+                total=members, initial=done, unit=" members", unit_scale=members > 999
+            )
+
+    def count(self, members: int) -> None:
+        if self.counts and self.bar is not None:
+            self.bar.update(members)
+
+    def show(self, stop: Event) -> None:
+        if self.bar is None:
+            if stop.wait(_PATIENCE):
+                return
+            self.bar = self.new(bar_format="Working{postfix} [{elapsed}]", leave=False)
+            self.bar.start_t -= _PATIENCE
+        while not stop.wait(_BEAT):
+            self.bar.set_postfix_str(_what_goes_on())
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix_str("", refresh=False)
+            self.bar.close()
+
+
+class _Log:
+    """Plain lines at growing intervals, for a file, in which nothing can be rubbed out."""
+
+    def __init__(self, members: int, done: int) -> None:
+        self.members, self.done, self.began = members, done, time.monotonic()
+
+    def count(self, members: int) -> None:
+        self.done += members
+
+    def show(self, stop: Event) -> None:
+        pause = _PATIENCE
+        while not stop.wait(pause):
+            self._write()
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    def close(self) -> None:
+        if self.members > 1:
+            self._write()
+
+    def _write(self) -> None:
+        counted = f"{self.done:,}/{self.members:,} members" if self.members > 1 else "Working"
+        elapsed = timedelta(seconds=round(time.monotonic() - self.began))
+        line = ", ".join(filter(None, (counted, _what_goes_on())))
+        print(f"{line} [{elapsed}]", file=sys.stderr, flush=True)
+
+
+def _what_goes_on() -> str:
+    return ", ".join(map(str, list(_stages)))

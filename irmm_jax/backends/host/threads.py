@@ -1,22 +1,17 @@
-"""Sharing the members of an ensemble among threads, and the arrays that they fill."""
+"""Sharing the members of an ensemble among threads."""
 
-import ctypes
-import math
-import mmap
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
-from itertools import accumulate
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from functools import partial
+from itertools import islice
 from threading import Event, Lock, Thread
 from typing import Any
-
-import numpy as np
 
 from .limits import cores
 from .progress import stage
 
 Tasks = Iterator[tuple[int, int]]  # the first member of each, and the one after its last
-
-_HUGE_PAGE = 2**21
 
 
 def share(
@@ -100,41 +95,28 @@ def interruptibly(
         raise errors[0]
 
 
-def address_of(array: np.ndarray) -> int:
-    """Where an array's first entry lies."""
-    return array.__array_interface__["data"][0]
+def in_order(function: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:
+    """`map(function, items)`, with so many calls running ahead on plain threads."""
 
+    def begin(item: Any) -> Future:
+        def call() -> None:
+            try:
+                future.set_result(function(item))
+            except BaseException as error:
+                future.set_exception(error)
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An array that JAX on a CPU adopts without copying. A large one starts on a huge page."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    boundary = _HUGE_PAGE if size >= _HUGE_PAGE else 64
-    raw = np.empty(-(-size // boundary) * boundary + boundary, np.uint8)
-    return np.ndarray(shape, dtype, raw, -address_of(raw) % boundary)
+        future: Future = Future()
+        try:
+            Thread(target=call).start()
+        except RuntimeError:
+            call()
+        return future
 
-
-def aligned_arrays(
-    shapes: Sequence[tuple[int, ...]], dtype: np.dtype
-) -> tuple[list[np.ndarray], list[int]]:
-    """Several arrays as `aligned_empty` makes them, and their addresses. Tiny ones share memory."""
-    sizes = [-(-math.prod(shape) * dtype.itemsize // 64) * 64 for shape in shapes]
-    *starts, end = accumulate(sizes, initial=0)
-    if end > 2**16:
-        return (arrays := [aligned_empty(x, dtype) for x in shapes]), list(map(address_of, arrays))
-    first = address_of(whole := aligned_empty((end,), np.uint8))
-    arrays = [np.ndarray(x, dtype, whole, start) for x, start in zip(shapes, starts, strict=True)]
-    return arrays, [first + start for start in starts]
-
-
-def ask_for_huge_pages(address: int, size: int) -> None:
-    """Do for another's memory what NumPy does for its own. Small pages fill half as fast."""
-    if size >= 2 * _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
-        skipped = -address % mmap.PAGESIZE
-        _madvise()(address + skipped, size - skipped, mmap.MADV_HUGEPAGE)
-
-
-@cache
-def _madvise() -> Any:
-    madvise = ctypes.CDLL(None).madvise
-    madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
-    return madvise
+    begun = map(begin, items)
+    waiting = deque(islice(begun, ahead))
+    try:
+        while waiting:
+            waiting.extend(islice(begun, 1))
+            yield waiting.popleft().result()
+    finally:
+        wait(waiting)

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..host.arrays import aligned_empty
 from ..host.devices import local_devices, require_room
 from ..host.ordering import neighbours_together
 from ..host.progress import stage
-from ..host.threads import Tasks, aligned_empty, share
+from ..host.threads import Tasks, share
 from ..kernel import Results, Shared, Work
 from .blocks import ROOM, solve_flat
 from .passes import member_bytes, results_like

@@ -1,5 +1,6 @@
 """A store in a bucket, through fsspec. Nothing can be renamed, but an object appears whole."""
 
+import glob
 import math
 import tempfile
 from collections.abc import Callable, Iterator
@@ -62,7 +63,10 @@ class Bucket:
             mark, head = f"{root}/{_UNFINISHED}", f"{root}/zarr.json"
             old = set(system.find(root)) - {mark}
             for names in filter(None, (old & {head}, old - {head})):
-                system.rm(list(names))
+                _remove(system, names)
+            # s3fs does not tell of single objects that it failed to delete.
+            if left := old & set(system.find(root)):
+                raise OSError(f"{len(left):,} old objects, such as {min(left)}, cannot be deleted")
             self.write(dict(sorted(files.items(), key=lambda file: file[0] == "zarr.json")))
             system.rm_file(mark)
 
@@ -91,3 +95,12 @@ class Bucket:
         except Exception as error:
             kind = FileNotFoundError if isinstance(error, FileNotFoundError) else OSError
             raise (kind if failure is OSError else failure)(f"{self.url}: {error}") from error
+
+
+def _remove(system: Any, names: set[str]) -> None:
+    """Delete just these objects. `rm` is quicker, but takes `*`, `?` and `[` as patterns."""
+    if not any(map(glob.has_magic, names)):
+        return system.rm(list(names))
+    for name in names:
+        system.rm_file(name)
+    return None

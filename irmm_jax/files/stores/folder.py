@@ -3,11 +3,11 @@
 import shutil
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 from ...backends.host.limits import cores
+from ...backends.host.threads import in_order
 from .paths import beside, require_folder
 
 Files = Mapping[str, Sequence[memoryview]]  # the pieces of each, by its place in the store
@@ -51,6 +51,8 @@ class Folder:
             draft.rename(self.path)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
+            if old.exists() and not self.path.exists():  # the new store could not take its place
+                old.rename(self.path)
         shutil.rmtree(old, ignore_errors=True)
 
     def write(self, files: Files, check: Callable[[], None]) -> None:
@@ -62,15 +64,16 @@ class Folder:
         staging = self.path / _STAGING / uuid.uuid4().hex
         staging.mkdir(parents=True)
 
-        def stage(number: int, name: str) -> Path:
+        def stage(numbered: tuple[int, str]) -> Path:
+            number, name = numbered
             with (staged := staging / str(number)).open("wb") as file:
                 file.writelines(files[name])
             return staged
 
         try:
             check()
-            with ThreadPoolExecutor(cores()) as pool:  # filling the page cache takes a core's time
-                drafts = list(pool.map(stage, range(len(files)), files))
+            # Filling the page cache takes a core's time.
+            drafts = list(in_order(stage, enumerate(files), cores()))
             for draft, name in zip(drafts, files, strict=True):
                 (self.path / name).parent.mkdir(parents=True, exist_ok=True)
                 draft.replace(self.path / name)

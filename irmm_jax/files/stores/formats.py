@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from threading import RLock
 from typing import Any, TextIO
 
 import numpy as np
@@ -11,12 +10,12 @@ import numpy as np
 from ...core.status import Status
 from ...model.names import PARAMETERS
 from .labelled import Labelled
+from .netcdf import write_netcdf
 from .paths import atomically
 
 # Raise this with any change that an older reader would misread, and teach `load` the old layout.
 FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".nc", ".zarr")
-HDF5 = RLock()  # that library crashes if two threads are in it, even for different files
 _SLAB = 100_000  # rows written at a time
 _MOST_TABLE_ROWS = 1000
 
@@ -30,8 +29,7 @@ def save(results: Labelled, path: Path) -> None:
             return
         try:
             dataset = results.to_xarray().assign_attrs(format_version=FORMAT_VERSION)
-            with HDF5:
-                dataset.to_netcdf(draft, engine="netcdf4")
+            write_netcdf(dataset, draft)
         except RuntimeError as error:  # how the library reports a full disk
             raise OSError(f"cannot write {path}: {error}") from error
 

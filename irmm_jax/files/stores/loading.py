@@ -1,15 +1,15 @@
 """`load`, which opens a result in any of the formats."""
 
 import warnings
-from functools import partial
 from pathlib import Path
 
 import xarray
 
 from .bucket import Bucket
-from .formats import FORMAT_VERSION, HDF5, SUFFIXES
+from .formats import FORMAT_VERSION, SUFFIXES
 from .labelled import Labelled
 from .long_table import read_csv
+from .netcdf import open_netcdf
 from .paths import is_url, require_suffix
 
 _HELD_BYTES = 32 * 2**20
@@ -40,7 +40,7 @@ def load(path: str | Path) -> xarray.Dataset:
 
                 dataset = xarray.open_dataset(open_guarded(str(path)), engine="zarr")
             else:
-                dataset = _open_netcdf(path)
+                dataset = open_netcdf(Path(path))
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not a result of irmm: {error}") from error
     version = dataset.attrs.get("format_version", FORMAT_VERSION)
@@ -57,28 +57,3 @@ def load(path: str | Path) -> xarray.Dataset:
 def as_dataset(results: Labelled | str) -> xarray.Dataset:
     """Results that are in memory, or in the store of that name."""
     return load(results) if isinstance(results, str) else results.to_xarray()
-
-
-def _open_netcdf(path: str | Path) -> xarray.Dataset:
-    with HDF5:
-        opened = xarray.open_dataset(path, engine="netcdf4", lock=_SharedLock())
-    dataset = opened.copy()
-    dataset.set_close(partial(_close, opened))  # older versions of xarray close without the lock
-    return dataset
-
-
-def _close(dataset: xarray.Dataset) -> None:
-    with HDF5:
-        dataset.close()
-
-
-class _SharedLock:
-    """The lock on HDF5, in a form that can be copied with a dataset."""
-
-    def acquire(self, blocking: bool = True) -> bool:
-        return HDF5.acquire(blocking)
-
-    def release(self, *_: object) -> None:
-        HDF5.release()
-
-    __enter__, __exit__ = acquire, release

@@ -1,5 +1,6 @@
 """Output files that are checked before any work, and appear whole or not at all."""
 
+import os
 import re
 import uuid
 from collections.abc import Iterator, Sequence
@@ -46,6 +47,13 @@ def require_writable(path: Path, overwrite: bool) -> None:
         raise ValueError(f"cannot write {path}: it is a folder")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
+    if path.exists() and os.name == "nt":  # where a file that is open cannot be replaced
+        try:
+            path.open("r+b").close()
+        except OSError as error:
+            raise ValueError(
+                f"cannot replace {path}; close the program that has it open"
+            ) from error
 
 
 @contextmanager
@@ -55,7 +63,12 @@ def atomically(path: Path) -> Iterator[Path]:
     drafts.add(draft := beside(path.with_suffix(suffix)))
     try:
         yield draft
-        draft.replace(path)
+        try:
+            draft.replace(path)
+        except OSError as error:  # as when a spreadsheet has opened it meanwhile
+            draft.replace(kept := path.with_stem(f"{path.stem}.{uuid.uuid4().hex[:4]}"))
+            cause = error.strerror or error
+            raise OSError(f"cannot replace {path} ({cause}), so the result is in {kept}") from error
     finally:
         draft.unlink(missing_ok=True)
         drafts.discard(draft)

@@ -137,5 +137,5 @@ def test_derivatives_against_differences(name, outputs):
 def test_under_jit_and_vmap(name):
     gas = irmm.Gas(*np.random.default_rng(1).uniform(LOW, HIGH, (5, 3)).T)
     found, plain = jax.jit(jax.vmap(getattr(irmm, name)))(gas), getattr(irmm, name)(gas)
-    assert (found.backend, plain.backend) == ("xla", "llvm")
+    assert (found.backend, plain.backend) == ("llvm", "llvm")
     np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(plain), 1e-9)

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...host.threads import ask_for_huge_pages
+from ...host.arrays import ask_for_huge_pages
 from .. import machine
 from ..layout import Layout
 from ..writer import Value, Writer

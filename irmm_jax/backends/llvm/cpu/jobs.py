@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...host.threads import address_of, aligned_empty, interruptibly
+from ...host.arrays import address_of, aligned_empty
+from ...host.threads import interruptibly
 from .. import machine
 from ..layout import Layout
 from .compiled import compiled

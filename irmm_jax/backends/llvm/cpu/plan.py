@@ -10,9 +10,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from ...host.arrays import address_of
 from ...host.limits import cores
 from ...host.ordering import neighbours_together
-from ...host.threads import Tasks, address_of, share
+from ...host.threads import Tasks, share
 from .. import machine
 from ..layout import Layout
 from .jobs import Job, Template

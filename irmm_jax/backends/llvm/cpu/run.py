@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...host.arrays import address_of, aligned_arrays
 from ...host.devices import require_room
-from ...host.threads import address_of, aligned_arrays
 from ...kernel import Results, Shared, Work
 from ...recording.program import STATUS
 from .. import machine

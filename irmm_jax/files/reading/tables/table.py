@@ -17,7 +17,7 @@ from .columns import Column, decimal_mark
 from .headings import Role, Vocabulary
 from .layout import Header, find_header
 from .rows import Rows
-from .workbook import is_workbook, sheet_text
+from .workbook import Sheet, is_workbook, read_sheet
 
 SIZE_LIMIT = 128 * 2**20
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
@@ -43,6 +43,7 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)
     path: Path | None = None
     lines: Any = ()  # of each row in the file
+    sheet: str = ""  # its name, in a workbook
 
     def __len__(self) -> int:
         return len(next(iter(self.numbers.values())))
@@ -73,8 +74,18 @@ class Table:
             + (f" with errors{source(f'{name}_error')}" if name in self.errors else "")
             for name in self.numbers
         ]
-        others = f" Not used: {', '.join(self.extras)}." if self.extras else ""
-        return f"Read {len(self):,} row{'s' * (len(self) > 1)} of {', '.join(read)}.{others}"
+        others = f" Not used: {_briefly(list(self.extras), 4)}." if self.extras else ""
+        rows = f"{len(self):,} row{'s' * (len(self) > 1)}"
+        origin = f" from the sheet {self.sheet!r}" if self.sheet else ""
+        return f"Read {rows} of {_briefly(read, 8)}{origin}.{others}"
+
+
+def _briefly(names: list[str], most: int) -> str:
+    """A list, cut short if it is long. Columns that were read by another name come first."""
+    if len(names) <= most + 1:
+        return ", ".join(names)
+    first = sorted(names, key=lambda name: "(column" not in name)[:most]
+    return f"{', '.join(first)} and {len(names) - most:,} more"
 
 
 def read_table(
@@ -89,14 +100,16 @@ def read_table(
     `words` are the other fields of a `Vocabulary`.
     """
     path, vocabulary = Path(path), Vocabulary(known, reading.columns, **words)
-    header, rows, lines, columns = _cells(path, vocabulary, reading)
+    sheet = _sheet(path, vocabulary, reading)
+    header, rows, lines, columns = _cells(path, sheet, vocabulary)
+    sheet = sheet._replace(text="")  # which is large
 
     def at(row: int, k: int) -> str:
         return f"{path}, line {lines[row]}, column {k + 1} ({header.cells[k]})"
 
     numeric = {k: columns[k] for k in rows.known}
     comma = (reading.decimal or decimal_mark(numeric, header.delimiter, at)) == ","
-    table = Table(path=path, lines=lines)
+    table = Table(path=path, lines=lines, sheet=sheet.name)
     for k in sorted(numeric, key=lambda k: rows.roles[k].is_error):  # type: ignore[union-attr]
         role, unit = rows.roles[k], rows.units[k] or unit_of(header.cells[k])
         assert role is not None
@@ -113,15 +126,15 @@ def read_table(
 
 
 def _cells(
-    path: Path, vocabulary: Vocabulary, reading: Reading
+    path: Path, sheet: Sheet, vocabulary: Vocabulary
 ) -> tuple[Header, Rows, np.ndarray, list[Column]]:
-    text = _text(path, vocabulary, reading)
-    header = find_header(path, text, vocabulary)
+    header = find_header(path, text := sheet.text, vocabulary)
     roles = vocabulary.roles(f"{path}, line {header.line}", header.cells)
     if not any(roles):
         raise ValueError(
             f"{path}, line {header.line}: no column is one of {', '.join(vocabulary.known)}"
         )
+    _require_computed(path, sheet, header.line, roles)
     rows, columns, lines = Rows(path, text, header, roles), [Column() for _ in roles], []
     for numbers, batch in rows:
         lines.append(np.array(numbers, np.int32))
@@ -134,17 +147,29 @@ def _cells(
     return header, rows, np.concatenate(lines), columns
 
 
-def _text(path: Path, vocabulary: Vocabulary, reading: Reading) -> str:
+def _require_computed(path: Path, sheet: Sheet, header: int, roles: list[Role | None]) -> None:
+    """Refuse a formula without a value among the headings, or in a column that is read."""
+    for line, k, cell in sheet.uncomputed:
+        if line == header or (line > header and k < len(roles) and roles[k]):
+            raise ValueError(
+                f"{path}, sheet {sheet.name!r}, cell {cell}: the formula has no saved value; open "
+                "the workbook in a spreadsheet, recalculate it and save it"
+            )
+
+
+def _sheet(path: Path, vocabulary: Vocabulary, reading: Reading) -> Sheet:
+    """The file's text. That of a file that is no workbook is a sheet without a name."""
+
     def holds_table(text: str) -> bool:
         with suppress(ValueError):
             return bool(find_header(path, text, vocabulary))
         return False
 
     if is_workbook(raw := read_bytes(path, SIZE_LIMIT)):
-        return sheet_text(path, raw, reading.sheet, holds_table)
+        return read_sheet(path, raw, reading.sheet, holds_table)
     if reading.sheet is not None:
         raise ValueError(f"--sheet is for a workbook, and {path} is not one")
-    return decoded(path, raw, reading.encoding)
+    return Sheet("", decoded(path, raw, reading.encoding), [])
 
 
 def _enter(
@@ -188,7 +213,7 @@ def _checked(table: Table) -> Table:
 def table_of(
     columns: Any, known: Sequence[str], chosen: Mapping[str, str] = {}, **words: Any
 ) -> Table:
-    """The same from columns in memory: a dict, a DataFrame with its index, or a Dataset."""
+    """A table from columns in memory: a dict, a DataFrame with its index, or a Dataset."""
     if hasattr(columns, "reset_index") and hasattr(columns, "iloc"):
         counted = columns.index.names == [None] and np.array_equal(
             columns.index, range(len(columns))
@@ -217,11 +242,16 @@ def table_of(
                 role,
                 heading,
                 "",
-                x.copy() if x.dtype.kind in "iu" else as_real(heading, x),
+                _native(x) if x.dtype.kind in "iu" else as_real(heading, x),
                 None,
             )
         else:
-            table.extras[heading] = x.copy() if x.dtype.kind in "fiu" else x.astype(str)
+            table.extras[heading] = _native(x) if x.dtype.kind in "fiu" else x.astype(str)
     if not table.numbers or not len(table):
         raise ValueError(f"points must have rows, and columns among {', '.join(known)}")
     return _checked(table)
+
+
+def _native(x: np.ndarray) -> np.ndarray:
+    """A copy in this machine's order of bytes."""
+    return x.astype(x.dtype.newbyteorder("="))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from irmm_jax.backends.host import devices, limits
-from irmm_jax.backends.host.threads import aligned_empty
+from irmm_jax.backends.host.arrays import aligned_empty
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 GROUPS = [
     pytest.param("beta0 gradient vmap grid plain ptx", marks=pytest.mark.slow),
     pytest.param(
@@ -18,6 +18,6 @@ GROUPS = [
 
 @pytest.mark.parametrize("names", GROUPS)
 def test_on_four_devices(names):
-    line = [sys.executable, "-m", "tests.backends.on_several_devices", *names.split()]
+    line = [sys.executable, "-m", "tests.backends.seam.on_several_devices", *names.split()]
     done = subprocess.run(line, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

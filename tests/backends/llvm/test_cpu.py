@@ -156,6 +156,13 @@ def test_ctrl_c_stops_one_slow_member():
     assert not plan.running and relax([1e-3]).a20 == before
 
 
+def test_a_subnormal_input_counts_as_zero():
+    runs = [
+        irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(theta=x), [1.0], "diffrax") for x in (1e-310, 0)
+    ]
+    assert runs[0].status == 0 and runs[0].theta == runs[1].theta
+
+
 def test_cached_code_is_kept_apart_for_each_cpu_and_rebuilt_if_damaged(tmp_path, monkeypatch):
     monkeypatch.setenv("IRMM_CACHE_DIR", str(tmp_path))
     text, host = "define void @entry() { ret void }", machine.host()
@@ -163,7 +170,7 @@ def test_cached_code_is_kept_apart_for_each_cpu_and_rebuilt_if_damaged(tmp_path,
     (file,) = tmp_path.iterdir()
     whole = file.read_bytes()
     assert machine.is_on_disk(text, host)
-    assert not machine.is_on_disk(text, host._replace(features=host.features.replace("+", "-", 1)))
+    assert not machine.is_on_disk(text, host._replace(features=host.features + ",-crc"))
     for damaged in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
         file.write_bytes(damaged)
         assert not machine.is_on_disk(text, host)

@@ -1,0 +1,25 @@
+"""A process that was forked after JAX had started lacks JAX's threads, and would wait for ever."""
+
+import os
+import sys
+
+_is_stranded = False
+
+
+def require_own_threads() -> None:
+    """Raise `RuntimeError` in such a process."""
+    if _is_stranded:
+        raise RuntimeError(
+            "this process was forked after JAX had started, and JAX would hang in it; start "
+            "workers with multiprocessing.get_context('spawn'), or pass all members in one call"
+        )
+
+
+def _after_fork() -> None:
+    global _is_stranded
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _is_stranded = bool(getattr(bridge, "_backends", None))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
