@@ -8,13 +8,14 @@ from .analysis.particles.simulation import simulate as simulate
 from .analysis.stationary.beta0 import beta0 as beta0
 from .analysis.stationary.cooling import hcs as hcs
 from .analysis.stationary.shear import steady_shear as steady_shear
+from .analysis.stationary.stability import stability as stability
 from .analysis.stationary.steady import steady_state as steady_state
 from .analysis.stationary.tails import tail_exponent as tail_exponent
 from .analysis.stationary.thresholds import growth_rate as growth_rate
 from .analysis.stationary.thresholds import thresholds as thresholds
 from .analysis.stationary.transport import transport as transport
 from .core.status import Status as Status
-from .files.reading.frames import measure as measure
+from .files.reading.grains.measure import measure as measure
 from .files.stores.loading import load as load
 from .model.driving.protocols import Drag as Drag
 from .model.driving.protocols import Heating as Heating

@@ -11,7 +11,9 @@ from ..model.driving.forces import FORCES, breaks_symmetry
 from ..model.names import (
     CUMULANTS,
     GAS,
+    GRAINS,
     HEAT,
+    MODELS,
     OUTPUTS,
     PRESSURES,
     RATES,
@@ -34,7 +36,7 @@ OPTIONS = {
     "times": Option(None, "Increasing times, from the start up.", str),
     "augmented": Option(False, "Add the drag that gives the cooling rate of hard spheres."),
     "heating": Option(None),  # where it varies in time
-    "forces": Option(None, always_recorded=False),  # the same
+    "forces": Option(None, always_recorded=False),  # where they vary in time
     "clock": Option(
         "collisions", "Count collisions, or let nu = sqrt(T_t).", ("collisions", "physical")
     ),
@@ -51,8 +53,8 @@ OPTIONS = {
     "seed": Option(0, "Of the random numbers."),
     "model": Option(
         "maxwell",
-        "How the rate of collisions depends on velocity.",
-        ("maxwell", "hard_spheres"),
+        "The exact Maxwell model, or hard grains, which take friction.",
+        MODELS,
         False,
     ),
 }
@@ -73,7 +75,7 @@ class Entry(NamedTuple):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Its options, with their defaults."""
+        """The calculation's options, with their defaults."""
         return {name: OPTIONS[name].default for name in self.options} | dict(self.defaults)
 
 
@@ -86,10 +88,22 @@ def _with_errors(given: Named) -> tuple[str, ...]:
     return (*_curves(given), *(f"{name}_stderr" for name in _curves(given) if name != "tau"))
 
 
+def _coefficients(given: Named) -> tuple[str, ...]:
+    of_spins = ["spin_viscosity"] * (given["model"] == "maxwell")
+    return (
+        "viscosity",
+        *of_spins,
+        "bulk_viscosity",
+        "xi",
+        "conductivity",
+        "diffusive_conductivity",
+    )
+
+
 MOST_SAMPLES, MOST_STARTS = 2**20, 4096  # of `sobol` and of `fit`
 RELAXATION_RATES = ("rate_1", "rate_2", "rate_3", "rate_4")
 _ISOTROPIC = (*HEAT, *(name for name, force in FORCES.items() if force.is_isotropic))
-_DRIVEN = ("augmented", "heating", "forces", "clock", "start")
+_DRIVEN = ("augmented", "heating", "forces", "clock", "start", "model")
 _WATCHED = (*_DRIVEN, "watch", "horizon")
 
 CATALOGUE = {
@@ -101,9 +115,10 @@ CATALOGUE = {
             "--alpha 0.1:1:100 --beta -0.9:1:100 --theta 0.1,1,10 --times 0:50:26 -o scan.zarr",
             "--alpha 0.7 --beta 0 --heat-trans 0.5@0,0.1@5 --clock physical --times 0:10:11",
             "--alpha 0.8 --beta 0.5 --shear 0.5 --drag-trans 0.02 --times 0:10:11",
+            "--alpha 0.97 --beta 0.44 --friction 0.092 --model hard_spheres --times 0:10:11",
             "--points grains.csv --times 0:50:26 -o -",
         ),
-        (*GAS, *STATE, *RATES),
+        (*GRAINS, *STATE, *RATES),
         ("times", *_DRIVEN, "method", "equations", "rtol"),
         _curves,
     ),
@@ -111,8 +126,8 @@ CATALOGUE = {
         "stationary.cooling",
         "The cooling state: theta, rates and cumulants.",
         ("--alpha 0.8 --beta 0.5", "--alpha 0:1:200 --beta -1:1:200 -o hcs.nc --plot hcs.png"),
-        GAS,
-        ("augmented", "equations", "rates"),
+        GRAINS,
+        ("augmented", "equations", "rates", "model"),
         lambda given: ("theta", "zeta", "mu_min", *CUMULANTS, *RELAXATION_RATES * given["rates"]),
         chunk=2**20,
     ),
@@ -129,8 +144,8 @@ CATALOGUE = {
         "stationary.steady",
         "The steady state under constant heating.",
         ("--alpha 0.7 --beta -0.5:1:4 --heat-trans 0.2 --heat-rot 0.05",),
-        (*GAS, *_ISOTROPIC),
-        ("augmented", "clock"),
+        (*GRAINS, *_ISOTROPIC),
+        ("augmented", "clock", "model"),
         ("temp_trans", "temp_rot", "theta", "mu_min", *CUMULANTS),
         chunk=2**20,
     ),
@@ -146,12 +161,18 @@ CATALOGUE = {
         "stationary.transport",
         "The Navier-Stokes coefficients.",
         ("--alpha 0.8 --beta 0.5", "--alpha 0.5:1:100 --beta -1:1:100 --plot transport.png"),
-        GAS,
-        ("augmented",),
-        (
-            *("viscosity", "spin_viscosity", "bulk_viscosity", "xi"),
-            *("conductivity", "diffusive_conductivity"),
-        ),
+        GRAINS,
+        ("augmented", "model"),
+        _coefficients,
+        chunk=2**20,
+    ),
+    "stability": Entry(
+        "stationary.stability",
+        "The box sizes beyond which vortices and clusters grow.",
+        ("--alpha 0.97 --beta 0.44 --friction 0.092 --model hard_spheres --volume-fraction 0.01",),
+        (*GRAINS, "volume_fraction"),
+        ("augmented", "model"),
+        ("vortex_length", "cluster_length"),
         chunk=2**20,
     ),
     "tail": Entry(
@@ -170,8 +191,8 @@ CATALOGUE = {
             "--alpha 0.8 --beta 0.5 --spin 0.5 --times 0:10:11 --compare --plot check.png",
             "--alpha 0.8 --beta 0.5 --model hard_spheres --particles 1e5 --times 0:10:11",
         ),
-        (*GAS, *STATE, *RATES),
-        ("times", *_DRIVEN, "particles", "seed", "model"),
+        (*GRAINS, *STATE, *RATES),
+        ("times", *_DRIVEN, "particles", "seed"),
         _with_errors,
         chunk=1,
         smooth=False,
@@ -180,7 +201,7 @@ CATALOGUE = {
         "events.settling",
         "The time to come and stay near the stationary state.",
         ("--alpha 0.8 --beta 0:1:5 --watch a20 --tolerance 0.01",),
-        (*GAS, *STATE, *_ISOTROPIC),
+        (*GRAINS, *STATE, *_ISOTROPIC),
         (*_WATCHED, "target", "tolerance"),
         ("event_time",),
         chunk=2**13,
@@ -189,7 +210,7 @@ CATALOGUE = {
         "events.overshoot",
         "The height and time of a swing past the stationary state.",
         ("--alpha 1 --beta 1 --theta 0.1,0.3 --watch a02",),
-        (*GAS, *STATE, *_ISOTROPIC),
+        (*GRAINS, *STATE, *_ISOTROPIC),
         (*_WATCHED, "target"),
         ("event_time", "height"),
         chunk=2**13,
@@ -198,7 +219,7 @@ CATALOGUE = {
         "events.crossing",
         "The time at which runs from two states change order.",
         ("--alpha 0.5 --beta 0.9 --theta 0.1 --second-temp-trans 0.1 --second-theta 9",),
-        (*GAS, *STATE, *SECOND_STATE, *_ISOTROPIC),
+        (*GRAINS, *STATE, *SECOND_STATE, *_ISOTROPIC),
         _WATCHED,
         ("event_time", "height"),
         chunk=2**13,

@@ -7,13 +7,14 @@ import numpy as np
 from ..model.driving.forces import FORCES
 from ..model.driving.protocols import Heating, Rate, rates_of, varies
 from ..model.grains.gas import Gas
-from ..model.names import GAS, HEAT, STATE, Named
+from ..model.names import GRAINS, HEAT, STATE, Named
 from ..model.states.state import State
 
 
 def gas_of(parameters: Named, options: Named) -> Gas:
     """The gas that the parameters describe."""
-    return Gas(**{name: parameters[name] for name in GAS}, augmented=options["augmented"])
+    own = {name: parameters[name] for name in GRAINS if name in parameters}
+    return Gas(**own, augmented=options["augmented"])
 
 
 def state_of(parameters: Named, prefix: str = "") -> State:

@@ -9,7 +9,7 @@ from .parameters import gas_of, rates_in, state_of
 
 def pose(p: Named, o: Named) -> Ensemble:
     """The problem for these parameters and options."""
-    passed = {name: o[name] for name in ("method", "equations", "clock", "start", "rtol")}
+    passed = {name: o[name] for name in ("method", "equations", "clock", "start", "model", "rtol")}
     ensemble = relaxation(
         gas_of(p, o), state_of(p), as_times(o["times"]), rates=rates_in(p, o), **passed
     )

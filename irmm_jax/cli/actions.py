@@ -50,6 +50,7 @@ def scan(
     spec, file = _spec(kind, values.arguments(options), reading, progress), _file(output)
     job = Scan.of(spec, file, overwrite, device, chunk, scheduler is not None, backend or "auto")
     pictures.check(plot, overwrite)
+    beneath = _beneath(spec) if compare else None
     if dry_run:
         click.echo(job.summary())
         try:
@@ -66,7 +67,7 @@ def scan(
     if plot is not None:
         from ..files.stores.loading import as_dataset  # xarray would slow a small run by a third
 
-        exact = as_dataset(_exact_curves(spec)) if compare else None
+        exact = as_dataset(_quietly(beneath)) if beneath else None
         pictures.draw(as_dataset(results), plot, progress, exact=exact)
 
 
@@ -90,19 +91,29 @@ def _deliver(results: Any, output: Path | str | None) -> None:
         _log.info(f"Wrote {output}.")
 
 
-def _exact_curves(spec: Spec) -> Any:
-    """`relax` for the members of a simulation, at finer times."""
+def _beneath(spec: Spec) -> Scan:
+    """The scan of `relax` for the members of a simulation, at finer times."""
     relax = calculation_for("relax", {})
     options = {name: spec.options.get(name, x) for name, x in relax.options.items()}
     options["times"] = np.unique(np.linspace(spec.options["start"], spec.options["times"][-1], 200))
-    options["augmented"] |= spec.options["model"] == "hard_spheres"  # which stands in for them
     outputs = tuple(name for name in spec.outputs if not name.endswith("_stderr"))
     exact = replace(spec, calculation=relax, options=options, outputs=outputs)
-    level = _log.level
-    _log.setLevel(logging.WARNING)  # its members were counted already
     try:
-        job = Scan.of(exact)
-        job.require_room()
+        exact.pose(slice(None))
+    except ValueError:  # a mean spin or shear, which the closure does not take
+        if options["model"] != "hard_spheres" or "friction" in exact.members(0, 1):
+            raise
+        _log.info("The closure has no mean spin and no shear, so the augmented model is drawn.")
+        exact = replace(exact, options=options | {"model": "maxwell", "augmented": True})
+    (job := Scan.of(exact)).require_room()
+    return job
+
+
+def _quietly(job: Scan) -> Any:
+    """Run a scan whose members were counted already."""
+    level = _log.level
+    _log.setLevel(logging.WARNING)
+    try:
         return job.run()
     finally:
         _log.setLevel(level)
@@ -149,7 +160,7 @@ def measure(
     **options: Any,
 ) -> None:
     """`irmm measure`."""
-    from ..files.reading.frames import measure
+    from ..files.reading.grains.measure import measure
 
     progress, reading = session.start(options), values.reading(options)
     if radius is not None:
@@ -170,6 +181,7 @@ def fit(
     from ..files.reading.measurements import read_measurements
 
     progress, reading = session.start(options), values.reading(options)
+    timestep = options.pop("timestep")
     with values.naming("bounds"):
         texts = values.assignments(options.pop("bounds"))
         bounds = {name: values.interval(text) for name, text in texts.items()}
@@ -183,7 +195,7 @@ def fit(
 
             columns: Any = load(data)
         else:
-            columns = read_measurements(Path(data), reading)
+            columns = read_measurements(Path(data), reading, timestep, options["density"] is None)
         found = fit(
             columns, bounds=bounds, augmented=options.pop("augmented"), **values.arguments(options)
         )

@@ -8,7 +8,7 @@ import click
 
 from .. import __version__
 from ..analysis.catalogue import CATALOGUE, MOST_SAMPLES, MOST_STARTS, SMOOTH
-from ..model.names import GAS, PARAMETERS, RATES, STATE
+from ..model.names import GRAINS, MODELS, PARAMETERS, RATES, STATE
 from . import options as o
 
 
@@ -22,7 +22,7 @@ Examples:
 )
 @click.version_option(__version__, prog_name="irmm")
 def irmm() -> None:
-    """Exact moments of a granular gas of inelastic rough Maxwell particles."""
+    """Moments of a granular gas: exact for Maxwell particles, and closed for hard grains."""
 
 
 def _act(name: str, *args: Any, **options: Any) -> None:
@@ -44,7 +44,9 @@ def _scan(name: str, summary: str, examples: Sequence[str], *own: o.Decorator) -
 
 
 _OWN = {
-    "simulate": [o.flag("--compare", "In the picture, draw the exact curves beneath the points.")]
+    "simulate": [
+        o.flag("--compare", "In the picture, draw the curves of relax beneath the points.")
+    ]
 }
 for _name, _entry in CATALOGUE.items():
     _options = o.parameters(*_entry.parameters), o.settings(*_entry.options, **_entry.settings)
@@ -93,8 +95,10 @@ def _sobol(**options: Any) -> None:
     "fit",
     "Estimate parameters from measured curves.",
     "data.csv --lab --plot fit.png",
+    "log.lammps --lab --free friction --beta 0.45 --density 0.057 --diameter 1",
     "data.csv --free alpha,beta,theta,time_unit --kappa 2/5 --bounds beta=0:1",
-    notes="DATA is a table or a result file with a column time, any of the outputs of relax, and "
+    notes="DATA is a table, a log of LAMMPS or a result file with a column time, energies or "
+    "any of the outputs of relax, and "
     "optionally their errors, as in theta_error. Cells may be empty. The exit status is 1 if the "
     "search does not converge.",
 )
@@ -111,8 +115,21 @@ def _sobol(**options: Any) -> None:
     metavar="NAMES",
     help="The curves to fit.  [default: all; with --lab, the temperatures]",
 )
-@o.parameters(*GAS, *STATE, *RATES, "time_unit", metavar="VALUE")
-@click.option("--augmented/--plain", default=None, help="The model.  [default: plain]")
+@o.parameters(*GRAINS, *STATE, *RATES, "time_unit", metavar="VALUE")
+@click.option(
+    "--model",
+    type=click.Choice(MODELS, case_sensitive=False),
+    help="[default: hard with friction or in a plane, else maxwell]",
+)
+@click.option("--density", type=float, help="Grains in a unit of volume or area; holds time_unit.")
+@click.option("--diameter", type=float, help="Of a grain, with --density.")
+@click.option("--mass", type=float, help="Of a grain, with --density.  [default: 1]")
+@click.option("--box", type=float, help="The box's longest side, to check that it stays uniform.")
+@click.option("--grains", type=o.Count(1), help="How many share the energies, with --density.")
+@click.option(
+    "--timestep", type=click.FloatRange(0, min_open=True), help="If the rows have only steps."
+)
+@click.option("--augmented/--plain", default=None, help="Which Maxwell model.  [default: plain]")
 @o.settings("clock", "start")
 @click.option(
     "--starts", type=o.Count(2, MOST_STARTS), help="Searches side by side.  [default: 32]"
@@ -126,11 +143,13 @@ def _fit(**options: Any) -> None:
 
 @_command(
     "measure",
-    "Temperatures, cumulants and stresses of each frame of a dump.",
+    "Temperatures, cumulants and stresses of each frame of a dump or a film.",
     "gas.dump --timestep 1e-4 -o cooling.csv",
+    "tracks.csv --timestep 0.002 --scale 1.2e-4 --mass 3.5e-5 -o cooling.csv",
     "dump.*.gz --diameter 0.003 --mass 3.5e-5 --plot cooling.png",
     notes="FILES are text from `dump custom` in LAMMPS or LIGGGHTS, plain or gzipped, or tables "
-    "with a row for each grain. They need vx vy vz omegax omegay omegaz.",
+    "with a row for each grain. The columns are vx vy vz omegax omegay omegaz or, for a "
+    "tracker's tracks, particle frame x y and perhaps angle.",
 )
 @click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path, readable=False))
 @o.parameters("kappa", metavar="VALUE")
@@ -138,6 +157,7 @@ def _fit(**options: Any) -> None:
 @click.option("--radius", type=float, help="Or this.")
 @click.option("--mass", type=float, help="If there is no column mass.  [default: 1]")
 @click.option("--timestep", type=float, help="If the frames have only steps.  [default: 1]")
+@click.option("--scale", type=float, help="For tracks, the length of a pixel.  [default: 1]")
 @o.together(o.reading, o.output("A .csv or .nc file, or -."), o.overwrite, o.plot, o.session)
 def _measure(**options: Any) -> None:
     _act("measure", **options)

@@ -22,6 +22,8 @@ _MEANINGS = {
     "alpha": "Normal restitution, 0 to 1.",
     "beta": "Tangential restitution, -1 (smooth) to 1.",
     "kappa": "Reduced moment of inertia, 0 to 2/3.  [default: 2/5]",
+    "friction": "Coulomb's coefficient, for hard grains.  [default: no sliding]",
+    "volume_fraction": "Share of the volume or area that is filled; gives lengths in diameters.",
     "temp_trans": "Initial translational temperature.  [default: 1]",
     "theta": "Initial T_r/T_t.  [default: 1]",
     "spin": "Initial share X of T_r in the mean spin, 0 to 1.  [default: 0]",
@@ -142,7 +144,10 @@ reading = together(
     click.option("--decimal", type=click.Choice([".", ","]), help="Its mark.  [default: detected]"),
     click.option("--sheet", metavar="NAME", help="Of a workbook; or its number."),
     click.option(
-        "--column", metavar="NAME=HEADING", multiple=True, help="Read this column as NAME."
+        "--column",
+        metavar="NAME=HEADING",
+        multiple=True,
+        help="Read this column as NAME. A number counts the columns from 1.",
     ),
 )
 session = together(

@@ -16,8 +16,13 @@ STATE = ("temp_trans", "theta", "spin", *CUMULANTS)
 SECOND_STATE = tuple(f"second_{name}" for name in STATE)  # of a crossing
 HEAT = ("heat_trans", "heat_rot")
 RATES = (*HEAT, *FORCES)  # which may vary in time
-PARAMETERS = (*GAS, *STATE, *SECOND_STATE, *RATES)
+GRAINS = (*GAS, "friction")  # which only hard grains have
+PARAMETERS = (*GRAINS, "volume_fraction", *STATE, *SECOND_STATE, *RATES)
 
 # α and β have no default. Left out, a02 follows the spin, and there is no heating and no force.
 _STATE = dict(temp_trans=1.0, theta=1.0, spin=0.0, a20=0.0, a11=0.0, a00=0.0)
 DEFAULTS = {"kappa": 0.4} | _STATE | {f"second_{name}": x for name, x in _STATE.items()}
+
+MODELS = ("maxwell", "hard_spheres", "hard_disks")
+DIMENSIONS = {"maxwell": 3, "hard_spheres": 3, "hard_disks": 2}  # in which the grains move
+SPINS = {3: 3, 2: 1}  # the axes about which they then turn

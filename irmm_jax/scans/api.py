@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..analysis.catalogue import SMOOTH
+from ..files.reading.tables.headings import Vocabulary
 from ..files.reading.tables.table import Reading, Table, read_table, table_of
 from ..model.names import DEFAULTS
 from .runner import Scan
@@ -109,9 +110,11 @@ def points_for(kind: str, arguments: Any, points: Any, reading: Reading) -> Tabl
         return None
     known = calculation_for(kind, arguments).parameters
     elsewhere = [name for name, x in arguments.items() if x is not None]
+    if (arguments.get("model") or "maxwell") == "maxwell" and "friction" not in reading.columns:
+        known = tuple(name for name in known if name != "friction")
     if not isinstance(points, str | Path):
-        return table_of(points, known, reading.columns, elsewhere=elsewhere)
-    table = read_table(points, known, reading, elsewhere=elsewhere)
+        return _minding_friction(table_of(points, known, reading.columns, elsewhere=elsewhere))
+    table = _minding_friction(read_table(points, known, reading, elsewhere=elsewhere))
     given, notes = {*table.numbers, *elsewhere}, [table.account()]
     if defaults := [f"{x} = {DEFAULTS[x]:g}" for x in known if x in DEFAULTS and x not in given]:
         notes.append(f"By default: {', '.join(defaults)}.")
@@ -126,4 +129,14 @@ def points_for(kind: str, arguments: Any, points: Any, reading: Reading) -> Tabl
                 f"its heading with --column {name}=HEADING"
             )
     _log.info(" ".join(notes))
+    return table
+
+
+def _minding_friction(table: Table) -> Table:
+    """The table, after a warning if it has a column of friction that is not read."""
+    for heading in filter(Vocabulary(["friction"]).knows, table.extras):
+        _log.warning(
+            f"The column {heading!r} looks like the friction, but is not used. Only --model "
+            "hard_spheres or hard_disks has friction, and --friction takes the place of a column."
+        )
     return table

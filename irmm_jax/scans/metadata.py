@@ -12,7 +12,7 @@ from .. import __version__
 from ..files.stores.formats import FORMAT_VERSION
 from ..files.stores.labelled import Variable
 from ..model.labels import attributes
-from ..model.names import DEFAULTS, GAS, RATES
+from ..model.names import DEFAULTS, DIMENSIONS, GAS, GRAINS, RATES
 from .spec import Spec
 
 
@@ -21,7 +21,7 @@ def coordinates(spec: Spec) -> dict[str, Variable]:
     coords = {name: Variable((name,), x, attributes(name)) for name, x in spec.axes.items()}
     for name, value in spec.fixed.items():
         if name in GAS or value != DEFAULTS.get(name):
-            label = name if name in (*GAS, *RATES) else f"{name}_0"
+            label = name if name in (*GRAINS, "volume_fraction", *RATES) else f"{name}_0"
             coords[label] = Variable((), np.array(value), attributes(label))
     if spec.time_shape:
         # A fit needs these, and a CSV file has no attributes. A variable `tau` tells the clock.
@@ -29,6 +29,9 @@ def coordinates(spec: Spec) -> dict[str, Variable]:
         settings["physical_clock"] = int(
             spec.options["clock"] == "physical" and "tau" not in spec.outputs
         )
+        model = spec.options["model"]
+        settings["closure"] = int(model != "maxwell" and spec.calculation.name != "simulate")
+        settings["dimensions"] = 2 * (DIMENSIONS[model] == 2)
         coords |= {name: Variable((), np.array(x), {}) for name, x in settings.items() if x}
         meaning = attributes("time", spec.options["clock"])
         coords["time"] = Variable(("time",), spec.options["times"], meaning)

@@ -24,17 +24,20 @@ from ..core.checks import (
 from ..model.driving.controls import Drive
 from ..model.driving.forces import FORCES, breaks_symmetry
 from ..model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of, varies
-from ..model.grains.gas import Gas
+from ..model.grains.gas import Gas, require_gas
+from ..model.hard.closure import Closure, isotropy
 from ..model.maxwell.hierarchy import Hierarchy, axial, general
-from ..model.names import OUTPUTS, PRESSURES
+from ..model.names import DIMENSIONS, OUTPUTS, PRESSURES
 from ..model.states.moments import Moments, component_domain, components_of, moments_from
 from ..model.states.state import State
 from .exact.pressure import origin_of
 from .exact.propagator import Propagator
 from .members import Members, is_sheared
 from .results import Run
-from .stepped.equations import Flow
+from .stepped.equations import ScaledEquations
+from .stepped.hard import HardEquations
 from .stepped.kernels import Relaxation
+from .stepped.maxwell import MaxwellEquations
 from .stepped.step_control import Tolerance
 
 METHODS = ("auto", "propagator", "diffrax")
@@ -58,6 +61,7 @@ def relax(
     start: Values = 0.0,
     shear: Rate = 0.0,
     drag: Drag | None = None,
+    model: str = "maxwell",
 ) -> Run:
     """Follow the moments of each gas of an ensemble from `state`, which holds at the time `start`.
 
@@ -74,11 +78,14 @@ def relax(
         rtol, atol: Diffrax's tolerances on the scaled moments and on the logarithms of T_t and θ.
         solver: any Diffrax solver with an error estimate; `Dopri8` by default.
         max_steps: the most steps between one time and the next; 200,000 by default.
-        backend: `"llvm"` or `"xla"`. `"auto"` takes LLVM on a CPU wherever it can serve.
+        backend: `"llvm"`, `"ptx"` or `"xla"`. `"auto"` takes LLVM on a CPU wherever it can serve.
         start: to continue a run from its `final` state. Times and heating stay on its clock.
         shear: the rate a of a uniform shear flow, u_x = a·y. The mean spin is along z. Like any
             rate, it may be an array, a `Schedule` or a function of time.
         drag: a linear drag on velocity and spin, if any.
+        model: `"hard_spheres"` or `"hard_disks"` for the closure of real grains, which takes
+            friction but no mean spin and no shear. Its physical clock has ν = √T_t for a
+            Maxwellian.
 
     >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(spin=0.5), [0.5, 2, 10])
     >>> print(run.method, np.round(run.a02, 4))
@@ -87,7 +94,9 @@ def relax(
     options = {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps}
     rates = rates_of(heating, drag, shear=shear)
     times = as_times(times)
-    ensemble = relaxation(gas, state, times, method, equations, rates, clock, start, **options)
+    ensemble = relaxation(
+        gas, state, times, method, equations, rates, clock, start, model, **options
+    )
     solved = ensemble.on(backend).solve()
     series = solved["series"]
     if isinstance(state, State):
@@ -105,6 +114,7 @@ def relax(
         times=times,
         method=ensemble.kernel.method,
         clock=clock,
+        model=model,
         moments=moments,
         _backend=solved["_backend"],
         _tau=series.get("tau"),
@@ -121,15 +131,17 @@ def relaxation(
     rates: Mapping[str, Rate] | None = None,
     clock: str = "collisions",
     start: Values = 0.0,
+    model: str = "maxwell",
     **options: Any,
 ) -> Ensemble:
     """The problem that `relax` solves, checked but not yet begun. `times` are from `as_times`."""
-    require_type("gas", gas, Gas)
+    require_gas(gas, model)
     require_type("state", state, State, Moments)
     require_choice("method", method, METHODS)
     require_choice("equations", equations, EQUATIONS)
     require_choice("clock", clock, CLOCKS)
     rates, printed = rates or {}, equations == "printed"
+    closure = None if model == "maxwell" else _closure_for(model, state, rates, printed)
     initial = _checked(state, sheared=breaks_symmetry(rates))
     drive, closed = Drive.of(rates, start := as_start(start))
     members = Members(gas, initial, drive)
@@ -141,6 +153,7 @@ def relaxation(
     shared = Shared(times, closed)
 
     obstacles = {
+        "hard grains": closure is not None,
         "the printed equations": printed,
         "the physical clock": clock == "physical",
         "heating that varies in time": any(map(varies, rates.values())),
@@ -158,8 +171,27 @@ def relaxation(
 
     stepper = Stepper.of(options.get("solver"), options.get("max_steps"))
     tolerance = Tolerance.of(options.get("rtol"), options.get("atol"))
-    kernel = Relaxation(Flow(_hierarchy(members), stepper, printed, clock == "physical"))
-    return Ensemble(kernel, members._replace(tolerance=tolerance), shared)
+    system: ScaledEquations
+    if closure is None:
+        system = MaxwellEquations(stepper, clock == "physical", _hierarchy(members), printed)
+    else:
+        system = HardEquations(stepper, clock == "physical", closure)
+    return Ensemble(Relaxation(system), members._replace(tolerance=tolerance), shared)
+
+
+def _closure_for(model: str, state: Any, rates: Mapping[str, Rate], printed: bool) -> Closure:
+    """The closure of a hard model, unless the problem is beyond it."""
+    if isinstance(state, Moments) or state.is_sheared or breaks_symmetry(rates):
+        what = "general Moments" if isinstance(state, Moments) else "shear"
+        raise ValueError(
+            f"model = {model!r} is a closure for an isotropic gas, and cannot take {what}; "
+            "use simulate with this model, or the Maxwell model"
+        )
+    if printed:
+        raise ValueError("equations = 'printed' are those of the Maxwell model")
+    closure = Closure(DIMENSIONS[model])
+    require(isotropy(closure, concrete_part(state.compact()).scaled()))
+    return closure
 
 
 def _checked(state: State | Moments, sheared: bool) -> Any:

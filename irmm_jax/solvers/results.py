@@ -11,8 +11,9 @@ import numpy as np
 
 from ..backends.kernel import Signature
 from ..model.grains.gas import Gas
+from ..model.grains.observables import mean_temperature
 from ..model.labels import attributes
-from ..model.names import OUTPUTS, PRESSURES
+from ..model.names import DIMENSIONS, GRAINS, OUTPUTS, PRESSURES
 from ..model.states.moments import Moments
 from ..model.states.state import State
 from .exact.pressure import axial_pressure, stress_from
@@ -28,7 +29,7 @@ class Computed(eqx.Module):
 
     @property
     def backend(self) -> str:
-        """`"llvm"` or `"xla"`: the back end that ran."""
+        """`"llvm"`, `"ptx"` or `"xla"`: the back end that ran."""
         return self._backend.name
 
 
@@ -44,10 +45,12 @@ class Curves(eqx.Module):
     a11: jax.Array
     a00: jax.Array
 
+    model: str = eqx.field(static=True, default="maxwell", kw_only=True, repr=False)
+
     @property
     def temperature(self) -> jax.Array:
-        """T = (T_t + T_r)/2."""
-        return (self.temp_trans + self.temp_rot) / 2
+        """T = (T_t + T_r)/2, or (2T_t + T_r)/3 for disks."""
+        return mean_temperature(self.temp_trans, self.temp_rot, DIMENSIONS[self.model])
 
 
 class Run(Curves, Computed):
@@ -59,9 +62,9 @@ class Run(Curves, Computed):
         status: one `Status` code for each member, 0 for success.
         final: every moment at the last time, from which a run can be continued.
         moments: all `Moments` along time, if the run began from `Moments`.
-        gas, times, clock: as given.
+        gas, times, clock, model: as given.
         method: the engine that ran.
-        backend: what ran it, `"llvm"` or `"xla"`.
+        backend: what ran it, `"llvm"`, `"ptx"` or `"xla"`.
 
     >>> run = irmm.relax(irmm.Gas([0.6, 0.8], 0.5), irmm.State(), [0.5, 2, 10])
     >>> run.to_xarray().a20.dims
@@ -87,6 +90,9 @@ class Run(Curves, Computed):
             return axial_pressure(name, stress_from(*given))
         if "stress" in self._pressure:
             return axial_pressure(name, self._pressure["stress"])
+        if not self._pressure:  # a closure is isotropic, in space or in the plane of the disks
+            is_diagonal = name in PRESSURES[: DIMENSIONS[self.model]]
+            return jnp.where(jnp.isnan(self.a20), jnp.nan, float(is_diagonal))
         return self._pressure[name]
 
     pxx, pyy, pzz, pxy = (property(methodcaller("_component", x)) for x in PRESSURES)
@@ -99,12 +105,16 @@ class Run(Curves, Computed):
     def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
         """A labelled dataset. `dims` names the axes of the ensemble.
 
-        By default an axis along which just one of α, β and κ varies bears that name.
+        By default an axis along which just one of α, β, κ and μ varies bears that name.
         """
         import xarray
 
         shape = self.status.shape
-        gas = {name: np.asarray(getattr(self.gas, name)) for name in ("alpha", "beta", "kappa")}
+        gas = {
+            name: np.asarray(getattr(self.gas, name))
+            for name in GRAINS
+            if getattr(self.gas, name) is not None
+        }
         gas = {name: x.reshape((1,) * (len(shape) - x.ndim) + x.shape) for name, x in gas.items()}
         axes = {name: [i for i, n in enumerate(x.shape) if n != 1] for name, x in gas.items()}
         if dims is None:
@@ -124,6 +134,7 @@ class Run(Curves, Computed):
         }
         data["status"] = (tuple(dims), np.asarray(self.status), attributes("status"))
         attrs = {"method": self.method, "backend": self.backend, "clock": self.clock}
+        attrs |= {} if self.model == "maxwell" else {"model": self.model}
         return xarray.Dataset(data, coords, attrs)
 
     def _columns(self) -> dict[str, jax.Array]:

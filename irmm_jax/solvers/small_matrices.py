@@ -1,9 +1,12 @@
-"""Linear algebra for matrices of order four at most, entry by entry and without pivoting."""
+"""Linear algebra for matrices of a few rows, entry by entry and without pivoting."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import combinations
 from operator import sub
+from typing import Any
+
+import jax
 
 from ..backends.recording.duals import change_of, detached, levels_of
 from ..core.arithmetic import Real
@@ -36,12 +39,38 @@ def solve(matrix: Matrix, vector: Sequence[Real], volume: Real = None) -> list[R
     fixed, change = detached(matrix), [list(map(change_of, row)) for row in matrix]
     resolvent = adjugate(fixed)
     inverse = 1 / (determinant(fixed) if volume is None else detached(volume))
-    x = [inverse * y for y in times_vector(resolvent, vector)]
-    # Each step makes one more derivative exact, in far fewer operations than the rule's own.
-    for _ in levels_of(matrix):
-        rest = list(map(sub, vector, times_vector(change, x)))
-        x = [inverse * y for y in times_vector(resolvent, rest)]
+
+    def by_values(x: Sequence[Real]) -> list[Real]:
+        return [inverse * y for y in times_vector(resolvent, x)]
+
+    return with_exact_derivatives(by_values, partial(times_vector, change), list(vector), change)
+
+
+def with_exact_derivatives(
+    by_values: Callable[[Any], Any], by_change: Callable[[Any], Any], vector: Any, change: Any
+) -> Any:
+    """The solution x of (M + δM)x = vector, where δM is zero but has the matrix's derivatives.
+
+    `by_values` solves with M alone, and `by_change` multiplies by δM, which is `change`. Each step
+    makes one more derivative exact, in far fewer operations than differentiating the solver takes.
+    """
+    x = by_values(vector)
+    for _ in levels_of(change):
+        x = by_values(jax.tree.map(sub, vector, by_change(x)))
     return x
+
+
+def eliminate(matrix: Matrix, vector: Sequence[Real]) -> list[Real]:
+    """matrix⁻¹ vector by Gauss's elimination, for a matrix whose diagonal dominates enough."""
+    if not vector:
+        return []
+    (pivot, *row), *others = matrix
+    row, first = [x * (1 / pivot) for x in row], vector[0] * (1 / pivot)
+    reduced = [[x - other[0] * y for x, y in zip(other[1:], row, strict=True)] for other in others]
+    rest = eliminate(
+        reduced, [x - other[0] * first for x, other in zip(vector[1:], others, strict=True)]
+    )
+    return [first - times_vector([row], rest)[0], *rest]
 
 
 def invariants(matrix: Matrix) -> list[Real]:

@@ -28,7 +28,7 @@ def test_a_table_csv_and_netcdf_hold_the_same_run(command):
         expected["a02"]
     )
     assert "%" not in command(f"{RELAX} -o out.nc")[2]  # one member has no bar
-    assert "100%" in command(f"{RELAX} --kappa 0,0.4 -o two.nc")[2]
+    assert "2/2 members" in command(f"{RELAX} --kappa 0,0.4 -o two.nc")[2]
     assert xarray.load_dataset("out.nc").theta.values == pytest.approx(expected["theta"])
 
 

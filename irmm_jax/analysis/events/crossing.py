@@ -27,6 +27,7 @@ def crossing_time(
     backend: str = "auto",
     start: Values = 0.0,
     drag: Drag | None = None,
+    model: str = "maxwell",
 ) -> Event:
     """The first time at which the runs from two states of one gas change order in `output`.
 
@@ -34,7 +35,7 @@ def crossing_time(
     >>> print(f"{irmm.crossing_time(irmm.Gas(0.5, 0.9), hot, cool).time:.3f}")
     1.823
     """
-    watched = output, rates_of(heating, drag), clock, horizon, start
+    watched = output, rates_of(heating, drag), clock, horizon, start, model
     return Event.of(
         search(_Crossing, gas, [first, second], *watched, target=0.0).on(backend).solve()
     )

@@ -33,6 +33,7 @@ def overshoot(
     backend: str = "auto",
     start: Values = 0.0,
     drag: Drag | None = None,
+    model: str = "maxwell",
 ) -> Event:
     """The farthest that `output` swings past its stationary value, and when.
 
@@ -42,7 +43,7 @@ def overshoot(
     >>> print(f"{event.height:.3f} at {event.time:.3f}")
     0.589 at 0.297
     """
-    watched = output, rates_of(heating, drag), clock, horizon, start
+    watched = output, rates_of(heating, drag), clock, horizon, start, model
     return Event.of(search(_Overshoot, gas, [state], *watched, target).on(backend).solve())
 
 
@@ -64,4 +65,4 @@ class _Overshoot(Search):
 
     def measure(self, problem: Problem, places: list[Position]) -> Real:
         ys = [here.y for here in places]
-        return with_slope(partial(self.curve, problem), ys, self.rates(problem, places))[1]
+        return with_slope(partial(self.curve, problem), ys, self.slopes(problem, places))[1]

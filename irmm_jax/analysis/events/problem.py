@@ -24,6 +24,7 @@ def search(
     clock: str,
     horizon: Values,
     start: Values,
+    model: str,
     target: Values | None,
     tolerance: Values = 1.0,
 ) -> Ensemble:
@@ -34,7 +35,11 @@ def search(
     if len({state.is_sheared for state in states}) > 1:
         raise ValueError("either both states or neither must be the end of a sheared run")
     first = as_real("start", start).reshape(-1)  # a search has no times, so any will do
-    problems = [relaxation(gas, x, first, "diffrax", "exact", rates, clock, start) for x in states]
+    problems = [
+        relaxation(gas, x, first, "diffrax", "exact", rates, clock, start, model) for x in states
+    ]
+    if output in problems[0].kernel.equations.undefined:
+        raise ValueError(f"disks have no {output}; watch another output")
     if target is None:
         _require_stationary(output, rates, clock)
     else:
@@ -47,13 +52,14 @@ def search(
 
     members = [problem.members for problem in problems], Watch(target, tolerance, horizon, start)
     kernel, shared = problems[0].kernel, problems[0].shared
-    return Ensemble(kind(kernel.flow, output), members, Shared(None, shared.values))
+    return Ensemble(kind(kernel.equations, output), members, Shared(None, shared.values))
 
 
 def posed(kind: type[Search], p: Named, o: Named, states: Sequence[State], **own: Any) -> Ensemble:
-    """The same from a scan's parameters and options."""
+    """The search for a scan's parameters and options."""
     own |= {
-        name: o[name] for name in o.keys() & {"clock", "horizon", "start", "target", "tolerance"}
+        name: o[name]
+        for name in o.keys() & {"clock", "horizon", "start", "model", "target", "tolerance"}
     }
     return search(kind, gas_of(p, o), states, o["watch"], rates_in(p, o), **own)
 

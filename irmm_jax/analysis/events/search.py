@@ -6,7 +6,7 @@ integrating from the sample before it.
 
 from dataclasses import dataclass
 from functools import partial, reduce
-from operator import and_
+from operator import and_, or_
 from typing import Any, NamedTuple
 
 import jax
@@ -19,12 +19,15 @@ from ...core.arithmetic import Flag, Real, epsilon, is_finite, maximum, or_nan, 
 from ...core.checks import Range, within
 from ...core.status import Status, first_that_applies
 from ...model.driving.forces import damping
+from ...model.grains.observables import mean_temperature
 from ...model.names import OUTPUTS
 from ...solvers.members import Members, outputs_of
-from ...solvers.stepped.equations import Parameters, Position
-from ...solvers.stepped.kernels import Stepping
+from ...solvers.stepped.equations import Parameters, Position, drive_at
+from ...solvers.stepped.hard import HardEquations
+from ...solvers.stepped.kernels import SteppedKernel
 from ..roots import find_root
 from ..stationary.cooling import cooling_state
+from ..stationary.hard import hard_cooling_state
 from ..stationary.steady import Heated, steady_outputs
 
 WATCHABLE = (*OUTPUTS, "temperature")
@@ -72,7 +75,7 @@ class Bracket(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Search(Stepping):
+class Search(SteppedKernel):
     """A search for some event in an output."""
 
     output: str
@@ -86,12 +89,12 @@ class Search(Stepping):
         return self.curve(problem, [here.y for here in places])
 
     def __call__(self, shared: Shared, member: tuple[list[Members], Watch]) -> Results:
-        (runs, watch), missing = member, float(Status.SUCCESS)
+        (runs, watch), missing, uncertain = member, float(Status.SUCCESS), np.False_
         if watch.target is None:
-            target, missing = self._stationary(runs[0])
+            target, missing, uncertain = self._stationary(runs[0])
             watch = watch._replace(target=target)
         wanted = within(Range("", x, 0, open_below=True) for x in (watch.horizon, watch.tolerance))
-        set_up = [self.flow.set_up(run, shared.values, wanted) for run in runs]
+        set_up = [self.equations.set_up(run, shared.values, wanted) for run in runs]
         starts, parameters, valids = map(list, zip(*set_up, strict=True))
         problem, valid = Problem(runs, starts, parameters, watch), reduce(and_, valids)
 
@@ -105,10 +108,9 @@ class Search(Stepping):
         guess = or_nan(searching & (high > 0), (low + high) / 2)
         time = find_root(residual, epsilon() ** 0.6, problem, low, high, guess)
         time = where(high > 0, time, 0.0)
-        height = (
-            self._outputs(problem, [x.y for x in self._reach(problem, origins, time)])[0]
-            - watch.target
-        )
+        places = self._reach(problem, origins, time)
+        height = self._outputs(problem, [here.y for here in places])[0] - watch.target
+        uncertain = reduce(or_, map(self.equations.is_uncertain, places, parameters), uncertain)
         status = first_that_applies(
             (~valid, Status.INVALID),
             (missing != Status.SUCCESS, missing),
@@ -118,7 +120,11 @@ class Search(Stepping):
         )
         known = status == Status.SUCCESS
         time, height = or_nan(known, watch.start + time), or_nan(known, height)
-        return {"time": time, "height": height, "status": status}
+        return {
+            "time": time,
+            "height": height,
+            "status": where(known & uncertain, float(Status.UNCERTAIN), status),
+        }
 
     def _sampled(self, problem: Problem) -> tuple[Bracket, list[Position], Real]:
         """The bracket, the runs where it begins, and the status at the horizon."""
@@ -142,7 +148,7 @@ class Search(Stepping):
 
     def _advance(self, problem: Problem, places: list[Position], time: Real) -> list[Position]:
         pairs = zip(places, problem.parameters, strict=True)
-        return [self.flow.advance(here, parameters, time) for here, parameters in pairs]
+        return [self.equations.advance(here, parameters, time) for here, parameters in pairs]
 
     def _reach(self, problem: Problem, origins: list[Position], time: Real) -> list[Position]:
         """The runs at a time inside the bracket."""
@@ -153,28 +159,41 @@ class Search(Stepping):
             here._replace(
                 time=time, y=[x + change_of(time) * dx for x, dx in zip(here.y, rates, strict=True)]
             )
-            for here, rates in zip(places, self.rates(problem, places), strict=True)
+            for here, rates in zip(places, self.slopes(problem, places), strict=True)
         ]
 
-    def rates(self, problem: Problem, places: list[Position]) -> list[list[Real]]:
-        """Those of each run's unknowns."""
+    def slopes(self, problem: Problem, places: list[Position]) -> list[list[Real]]:
+        """The derivatives in time of each run's unknowns."""
         pairs = zip(places, problem.parameters, strict=True)
-        return [self.flow.rates(here.y, p, here.time, here.pieces) for here, p in pairs]
+        return [
+            self.equations.right_side(here.y, p, drive_at(p, here.time, here.pieces))
+            for here, p in pairs
+        ]
 
-    def _stationary(self, run: Members) -> tuple[Real, Real]:
-        """The value that the output tends to, and the status that says why if it has none."""
+    def _stationary(self, run: Members) -> tuple[Real, Real, Flag]:
+        """The value that the output tends to, the status if there is none, and any doubt of it."""
         rates = run.drive.final_rates if run.drive else {}
-        if "heat_trans" not in rates:
-            state = cooling_state(run.gas, drag=damping(rates))
-            state["spin"] = or_nan(state["status"] != Status.ARBITRARY, 0.0)
+        closure = self.equations.closure if isinstance(self.equations, HardEquations) else None
+        if "heat_trans" in rates:
+            state = steady_outputs(Heated(run.gas, rates), self.equations.physical, closure)
         else:
-            state = steady_outputs(Heated(run.gas, rates), self.flow.physical)
-        value = _watched(state, self.output)
-        return value, where(is_finite(value), float(Status.SUCCESS), state["status"])
+            cooling = partial(hard_cooling_state, closure) if closure else cooling_state
+            state = cooling(run.gas, drag=damping(rates))
+            state["spin"] = or_nan(state["status"] != Status.ARBITRARY, 0.0)
+        value = self._watched(state)
+        missing = where(is_finite(value), float(Status.SUCCESS), state["status"])
+        return value, missing, state["status"] == Status.UNCERTAIN
 
     def _outputs(self, problem: Problem, ys: list[list[Real]]) -> list[Real]:
-        snapshots = map(self.flow.snapshot, ys, problem.parameters)
-        return [_watched(x, self.output) for x in map(outputs_of, problem.members, snapshots)]
+        snapshots = map(self.equations.snapshot, ys, problem.parameters)
+        return [self._watched(x) for x in map(outputs_of, problem.members, snapshots)]
+
+    def _watched(self, outputs: Results) -> Real:
+        if self.output != "temperature":
+            return outputs[self.output]
+        return mean_temperature(
+            outputs["temp_trans"], outputs["temp_rot"], self.equations.dimensions
+        )
 
     def curve(self, problem: Problem, ys: list[list[Real]]) -> Real:
         """The output less its target, or the difference of the two runs."""
@@ -184,9 +203,3 @@ class Search(Stepping):
 
 def _time_of(k: Real, watch: Watch) -> Real:
     return watch.horizon * (k / SAMPLES) ** 2
-
-
-def _watched(outputs: Results, name: str) -> Real:
-    if name == "temperature":
-        return (outputs["temp_trans"] + outputs["temp_rot"]) / 2
-    return outputs[name]

@@ -29,6 +29,7 @@ def settling_time(
     backend: str = "auto",
     start: Values = 0.0,
     drag: Drag | None = None,
+    model: str = "maxwell",
 ) -> Event:
     """The time after which `output` stays within `tolerance` of its stationary value.
 
@@ -39,7 +40,7 @@ def settling_time(
     >>> print(f"{irmm.settling_time(irmm.Gas(0.8, 0.5), irmm.State(), 'a20').time:.3f}")
     14.446
     """
-    watched = output, rates_of(heating, drag), clock, horizon, start
+    watched = output, rates_of(heating, drag), clock, horizon, start, model
     return Event.of(
         search(_Settling, gas, [state], *watched, target, tolerance).on(backend).solve()
     )

@@ -62,6 +62,8 @@ def sensitivity_of(
         # Copies, so that each parameter is a leaf of its own.
         given = dict.fromkeys(set(RATES) & set(varied), 0.0) | dict(parameters)
         given = {name: frozen(x) for name, x in given.items()}
+        for name in {"friction", "volume_fraction"} & set(varied) - given.keys():
+            raise ValueError(f"a derivative in {name} needs a value of it")
         groups = [(given, [name for name in varied if name in given])]
         for name in set(varied) - given.keys():  # a02, which for the others goes on following X
             maxwellian = -2 / 5 * given[name.replace("a02", "spin")] ** 2
@@ -91,9 +93,9 @@ def sensitivity_of(
 
 
 def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
-    """The same, with the errors that independent errors of these parameters give to first order.
+    """The calculation, with the errors that independent ones of these parameters give it.
 
-    Those of the parameters are further parameters, named like `alpha_error`.
+    The errors of the parameters are further parameters, named like `alpha_error`.
     """
     slopes = sensitivity_of(base.name, uncertain)
 

@@ -1,7 +1,7 @@
 """Direct Monte Carlo of one replica. It uses the collision rule and none of the moment equations.
 
 In each step a small share of the grains meet, in disjoint random pairs. Maxwell particles all
-collide. Hard spheres do so with a chance in proportion to their relative speed.
+collide. Hard grains do so with a chance in proportion to their relative speed.
 """
 
 import math
@@ -16,11 +16,12 @@ from jax import lax
 from ...model.driving.controls import Closed, Drive
 from ...model.grains.collision import Vector, collide_reduced, dot
 from ...model.grains.gas import Gas
-from .flight import Flight, Spread, temperature
+from ...model.grains.observables import freedoms
+from .flight import Flight, Spread
 from .sampling import direction, normal, uniform
 
 # Relative speeds over √T_t: a Maxwellian's mean, and one that few pairs in 10,000 exceed.
-_MEAN_SPEED, _HIGH_SPEED = 4 / math.sqrt(math.pi), 6.5
+_MEAN_SPEED, _HIGH_SPEED = {3: 4 / math.sqrt(math.pi), 2: math.sqrt(math.pi)}, 6.5
 _MEETINGS = 3  # of hard spheres, for about one collision
 
 
@@ -44,11 +45,12 @@ class Setting(NamedTuple):
     drive: Drive | None
     closed: Closed
     size: jax.Array  # the number of grains
+    dimensions: int
 
     @property
     def flight(self) -> Flight:
         """What happens between collisions."""
-        return Flight.of(self.gas, self.drive)
+        return Flight.of(self.gas, self.drive, self.dimensions)
 
 
 class _Dice(NamedTuple):
@@ -92,8 +94,11 @@ class Simulator:
         v = list(grains.T[:3])
         spread, speeds = [x / count for x in flight.spread_of(v)], []
         if self.hard:
-            fastest = jnp.sqrt(dot(v, v).max() / temperature(spread))
-            speeds = [jnp.full_like(count, _MEAN_SPEED), jnp.maximum(fastest + 1.5, _HIGH_SPEED)]
+            fastest = jnp.sqrt(dot(v, v).max() / flight.temperature(spread))
+            speeds = [
+                jnp.full_like(count, _MEAN_SPEED[setting.dimensions]),
+                jnp.maximum(fastest + 1.5, _HIGH_SPEED),
+            ]
         stamps = [jnp.zeros_like(count)] * flight.stamps
         return Cloud(
             jnp.pad(grains, ((0, 0), (0, flight.stamps))), time, tau, stamps, spread, speeds
@@ -170,7 +175,11 @@ class Simulator:
 
     def _tick(self, setting: Setting, cloud: Cloud, end: jax.Array) -> tuple[Cloud, jax.Array]:
         """Advance the clocks by a step. Also gives the share of a whole step that was taken."""
-        time, drive, temp_trans = cloud.time, setting.drive, temperature(cloud.spread)
+        time, drive, temp_trans = (
+            cloud.time,
+            setting.drive,
+            setting.flight.temperature(cloud.spread),
+        )
 
         def rates(now: jax.Array) -> dict[str, Any]:
             if drive is None:
@@ -183,7 +192,7 @@ class Simulator:
         if self.hard:  # a Maxwellian's grains collide as often as Maxwell particles
             mean, bound = cloud.speeds
             whole *= mean / bound
-            frequency *= mean / _MEAN_SPEED if self.physical else 1.0
+            frequency *= mean / _MEAN_SPEED[setting.dimensions] if self.physical else 1.0
         # ν_M must hardly change in a step, however cold the gas or strong the forces.
         now, pace = rates(time), frequency
         for name in drive.forces if drive else ():
@@ -211,7 +220,7 @@ class Simulator:
         before = [list(half[k : k + 3]) for half in halves for k in (0, 3)]
         n: Vector = list(dice.direction)
         if self.hard:
-            n, chance, cloud = _impacts(cloud, before[0], before[2], n)
+            n, chance, cloud = _impacts(flight, cloud, before[0], before[2], n)
             share *= chance
         after = collide_reduced(setting.gas, before, n)
         happens = dice.chance < share + 1e-8  # a step that was cut short has fewer
@@ -232,18 +241,29 @@ class Simulator:
         return cloud._replace(grains=grains)
 
 
-def _impacts(cloud: Cloud, v1: Vector, v2: Vector, anywhere: Vector) -> tuple[Vector, Any, Cloud]:
-    """For hard spheres: the directions, the chances of colliding, and the speeds that were seen."""
+def _impacts(
+    flight: Flight, cloud: Cloud, v1: Vector, v2: Vector, anywhere: Vector
+) -> tuple[Vector, Any, Cloud]:
+    """For hard grains: the directions, the chances of colliding, and the speeds that were seen."""
     g = [x - y for x, y in zip(v1, v2, strict=True)]
     speed = jnp.sqrt(dot(g, g))
-    # A point on a unit sphere about ĝ lies in a direction whose density goes as σ̂·g.
-    n = [x + speed * y for x, y in zip(g, anywhere, strict=True)]
+    # The density of the direction must go as σ̂·g.
+    if flight.dimensions == 3:  # as it does for a point on a unit sphere about ĝ
+        n = [x + speed * y for x, y in zip(g, anywhere, strict=True)]
+    else:  # or if the impact parameter is uniform, as one component of a random direction is
+        along, across = jnp.sqrt(1 - anywhere[2] ** 2), anywhere[2]
+        n = [along * g[0] - across * g[1], along * g[1] + across * g[0], jnp.zeros_like(speed)]
     scale = lax.rsqrt(dot(n, n) + jnp.finfo(speed.dtype).tiny)
-    speed /= jnp.sqrt(temperature(cloud.spread))
+    speed /= jnp.sqrt(flight.temperature(cloud.spread))
     bound = cloud.speeds[1]
     seen = [jnp.maximum(speed.mean(), 1e-3), jnp.maximum(bound, speed.max())]
     return [scale * x for x in n], speed / bound, cloud._replace(speeds=seen)
 
 
 def _noise(setting: Setting, key: jax.Array, shape: tuple[int, ...], dtype: Any) -> Any:
-    return normal(key, shape, dtype) if setting.flight.heated else None
+    """Normal numbers if there is heating, with the six components on the last axis but one."""
+    if not setting.flight.heated:
+        return None
+    return jnp.where(
+        np.array(freedoms(setting.dimensions))[:, None], normal(key, shape, dtype), 0.0
+    )

@@ -31,7 +31,7 @@ _AUGMENTED = "drag_trans"  # the force that the augmented model adds
 
 @dataclass(frozen=True)
 class _Motion:
-    """That of V, or of w."""
+    """What the forces do to one vector, V or w."""
 
     matrices: dict[str, np.ndarray]
 
@@ -105,12 +105,13 @@ class Flight:
 
     forces: tuple[str, ...]
     heated: bool
+    dimensions: int
 
     @classmethod
-    def of(cls, gas: Gas, drive: Drive | None) -> "Flight":
-        """That of the grains of this gas."""
+    def of(cls, gas: Gas, drive: Drive | None, dimensions: int) -> "Flight":
+        """The flight of the grains of this gas."""
         forces = (*(drive.forces if drive else ()), *[_AUGMENTED] * gas.augmented)
-        return cls(tuple(dict.fromkeys(forces)), drive is not None and drive.is_heated)
+        return cls(tuple(dict.fromkeys(forces)), drive is not None and drive.is_heated, dimensions)
 
     @cached_property
     def _motions(self) -> list[_Motion]:
@@ -119,7 +120,7 @@ class Flight:
 
     @property
     def stamps(self) -> int:
-        """How many there are."""
+        """How many stamps a grain carries."""
         return len(self.forces) + self.heated * sum(motion.size for motion in self._motions)
 
     def _unpacked(self, stamps: Sequence[Any]) -> tuple[dict[str, Any], list[Spread]]:
@@ -129,7 +130,7 @@ class Flight:
     def spread_of(self, v: Vector) -> Spread:
         """The sum of VV over grains."""
         if self._motions[0].size == 1:
-            return [dot(v, v).sum() / 3]
+            return [dot(v, v).sum() / self.dimensions]
         return [(v[i] * v[j]).sum() for i, j in _ENTRIES]
 
     def advanced(
@@ -139,7 +140,7 @@ class Flight:
         trans, rot = (doses.get(name, 0.0) for name in HEAT)
         doses = {name: doses.get(name, 0.0) for name in self.forces}
         if gas.augmented:
-            doses[_AUGMENTED] += gas.drag * collisions
+            doses[_AUGMENTED] += gas.augmenting_drag * collisions
         before, noises = self._unpacked(stamps)
         after = [before[name] + doses[name] for name in self.forces]
         for motion, heat, noise in zip(self._motions, (trans, rot), noises, strict=True):
@@ -161,7 +162,9 @@ class Flight:
             found += vector
         return jnp.stack(jnp.broadcast_arrays(*found, *stamps))
 
-
-def temperature(spread: Spread) -> Any:
-    """A third of the trace."""
-    return spread[0] if len(spread) == 1 else (spread[0] + spread[3] + spread[5]) / 3
+    def temperature(self, spread: Spread) -> Any:
+        """T_t, from ⟨VV⟩."""
+        diagonal = [
+            spread[_ENTRIES.index((k, k))] for k in range(self.dimensions if spread[1:] else 1)
+        ]
+        return total(diagonal) / len(diagonal)

@@ -21,9 +21,9 @@ from ...core.checks import Range, times_are_valid, within
 from ...core.polynomial import product
 from ...core.status import Status, first_that_applies, only_where
 from ...model.grains.collision import dot
-from ...model.grains.observables import observed, of_each_grain
+from ...model.grains.observables import freedoms, observed, of_each_grain
 from ...model.maxwell.hierarchy import FOURTH
-from ...model.names import CUMULANTS, STATE
+from ...model.names import CUMULANTS, SPINS, STATE
 from ...model.states.state import ANISOTROPIC, State
 from .dynamics import Cloud, Setting, Simulator
 from .sampling import normal
@@ -40,6 +40,7 @@ class Replica(ArrayKernel):
     keep: bool
     hard: bool
     sheared: bool
+    dimensions: int
     accelerator_block = _MOST_REPLICAS
 
     @property
@@ -64,13 +65,13 @@ class Replica(ArrayKernel):
         domain = [*gas.domain(), *(drive.domain() if drive else ())]
         if given is None:
             domain += [*state.domain(), *maxwellian_bounds(state)]
-            grains = _sample(state, rows, first_key)
+            grains = _sample(state, rows, first_key, self.dimensions)
         else:
             grains = given.at[replica + self.replicas * jnp.arange(rows)].get(mode="clip")
         valid = within(domain) & times_are_valid(shared.times)
 
         simulator = Simulator(self.pairs, self.physical, self.hard)
-        setting = Setting(gas, drive, closed, jnp.asarray(self.counts)[replica])
+        setting = Setting(gas, drive, closed, jnp.asarray(self.counts)[replica], self.dimensions)
 
         def observe(carry: tuple[Cloud, jax.Array], time: jax.Array) -> tuple[Any, Any]:
             cloud, key = simulator.advance(setting, *carry, time)
@@ -109,7 +110,7 @@ def pool_replicas(ensemble: Ensemble) -> dict[str, Any]:
 @partial(jax.jit, static_argnums=0)
 def _pool(kernel: Replica, solved: dict[str, Any]) -> dict[str, Any]:
     valid, axis = solved["status"][..., 0] == Status.SUCCESS, solved["status"].ndim - 1
-    series, stderr = _jackknife(solved["sums"], kernel.counts)
+    series, stderr = _jackknife(solved["sums"], kernel.counts, kernel.dimensions)
     if kernel.physical:
         series["tau"] = solved["tau"].mean(axis)
     grains = solved["grains"]
@@ -117,8 +118,12 @@ def _pool(kernel: Replica, solved: dict[str, Any]) -> dict[str, Any]:
         grains = grains.swapaxes(-2, -3).reshape(*valid.shape, -1, 6)[..., : kernel.grains, :]
 
     last = [series[name][..., -1] for name in STATE]
+    if kernel.dimensions == 2:  # disks have no a00, but a state must
+        last[-1] = 0 * last[0]
     means, still = solved["last"].sum(axis) / kernel.grains, series["theta"][..., -1] == 0
     others = _planar_moments(means) if kernel.sheared else _anisotropy(means)
+    if kernel.dimensions == 2 and not kernel.sheared:  # those five are moments of spheres
+        others = dict.fromkeys(ANISOTROPIC, 0 * last[0])
     last, others = jax.tree.map(lambda x: jnp.where(still & (x != x), 0.0, x), (last, others))
     final = State.reached(*last, others)
     found = {"series": series, "stderr": stderr, "final": final, "grains": grains}
@@ -129,11 +134,12 @@ def _pool(kernel: Replica, solved: dict[str, Any]) -> dict[str, Any]:
     return jax.tree.map(partial(only_where, valid), found) | {"status": status.astype(jnp.int8)}
 
 
-def _sample(state: State, count: int, key: jax.Array) -> jax.Array:
+def _sample(state: State, count: int, key: jax.Array, dimensions: int) -> jax.Array:
     """A two-temperature Maxwellian that spins about the z axis."""
     temp_rot = state.temp_trans * state.theta
     variance = jnp.where(jnp.arange(6) < 3, state.temp_trans, temp_rot * (1 - state.spin))
-    mean = jnp.where(jnp.arange(6) == 5, jnp.sqrt(3 * state.spin * temp_rot), 0.0)
+    variance = jnp.where(np.array(freedoms(dimensions)), variance, 0.0)
+    mean = jnp.where(jnp.arange(6) == 5, jnp.sqrt(SPINS[dimensions] * state.spin * temp_rot), 0.0)
     return mean[None] + jnp.sqrt(variance)[None] * normal(key, (count, 6), mean.dtype)
 
 
@@ -142,17 +148,23 @@ def _sums(grains: jax.Array) -> dict[str, jax.Array]:
     return {name: x.sum() for name, x in each.items()}
 
 
-def _jackknife(sums: dict[str, jax.Array], counts: np.ndarray) -> tuple[dict, dict]:
+def _jackknife(
+    sums: dict[str, jax.Array], counts: np.ndarray, dimensions: int
+) -> tuple[dict, dict]:
     """The outputs and their standard errors, from sums of shape (..., replicas, times)."""
-    whole = observed({name: x.sum(-2) / float(counts.sum()) for name, x in sums.items()})
+    whole = observed(
+        {name: x.sum(-2) / float(counts.sum()) for name, x in sums.items()}, dimensions
+    )
     like = sums["v2"]
     others = jnp.broadcast_to((counts.sum() - counts)[:, None].astype(like.dtype), like.shape)
-    left_out = observed({name: (x.sum(-2, keepdims=True) - x) / others for name, x in sums.items()})
+    left_out = observed(
+        {name: (x.sum(-2, keepdims=True) - x) / others for name, x in sums.items()}, dimensions
+    )
     return whole, {name: jnp.sqrt((len(counts) - 1) * x.var(-2)) for name, x in left_out.items()}
 
 
 def _directed_sums(grains: jax.Array) -> jax.Array:
-    """Those of V, w, 1, V², w² and V·w, each times V and w."""
+    """The sums of V, w, 1, V², w² and V·w, each times V and w."""
     v, w = list(grains.T[:3]), list(grains.T[3:6])
     factors = jnp.stack([*v, *w, jnp.ones_like(v[0]), dot(v, v), dot(w, w), dot(v, w)])
     return jnp.matmul(factors, grains[:, :6], precision="highest")
@@ -174,7 +186,7 @@ def _anisotropy(means: jax.Array) -> dict[str, jax.Array]:
 
 
 def _planar_sums(grains: jax.Array) -> jax.Array:
-    """Those of every product of components that a sheared gas has."""
+    """The sums of every product of components that a sheared gas has."""
     from ...model.maxwell import harmonics
 
     components = dict(zip((*harmonics.VELOCITY, *harmonics.SPIN), grains.T, strict=False))

@@ -18,7 +18,7 @@ def normal(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
 
 
 def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """The same between 0 and 1."""
+    """Uniform numbers between 0 and 1, drawn in single precision."""
     return jax.random.uniform(key, shape, jnp.float32).astype(dtype)
 
 

@@ -26,9 +26,9 @@ from ...core.checks import (
 from ...model.driving.controls import Drive
 from ...model.driving.forces import breaks_symmetry
 from ...model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of
-from ...model.grains.gas import Gas
-from ...model.maxwell.production import MODELS
-from ...model.names import OUTPUTS, PRESSURES, Named
+from ...model.grains.gas import Gas, require_gas
+from ...model.grains.observables import freedoms
+from ...model.names import DIMENSIONS, OUTPUTS, PRESSURES, Named
 from ...model.states.state import State
 from ...solvers.results import Curves, Run
 from ..catalogue import OPTIONS
@@ -44,6 +44,8 @@ class Particles(eqx.Module):
     Attributes:
         velocity: V.
         spin: w = √I ω, so that ⟨w²⟩ = 3 T_r. For unit diameter, w = √κ ω/2.
+
+    Disks have only the x and y of V and the z of w, so their other components are zero.
 
     >>> grains = irmm.Particles(*np.random.default_rng(0).uniform(-1, 1, (2, 4096, 3)))
     >>> irmm.simulate(irmm.Gas(0.8, 0.5), grains, [0, 1]).particles.velocity.shape
@@ -106,8 +108,9 @@ def simulate(
         particles: how many to sample; a million by default.
         seed: a whole number, or an array of them. Each member has random numbers of its own.
         keep_particles: whether to return the final particles, at 48 bytes each.
-        model: `"hard_spheres"` collide at a rate in proportion to `|σ̂·g|`. τ counts a grain's
-            collisions, and on the physical clock a Maxwellian's grains have √T_t in a unit of time.
+        model: `"hard_spheres"` and `"hard_disks"` collide at a rate in proportion to `|σ̂·g|`, and
+            take friction. τ counts a grain's collisions, and on the physical clock a Maxwellian's
+            grains have √T_t in a unit of time.
 
     >>> run = irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [0, 2], particles=4096)
     >>> bool(abs(run.temp_trans[1] - 0.76) < 4 * run.stderr.temp_trans[1])
@@ -128,6 +131,7 @@ def simulate(
         times=as_times(times),
         method="particles",
         clock=clock,
+        model=model,
         _tau=found["series"].get("tau"),
         _pressure={name: found["series"][name] for name in PRESSURES},
         stderr=Errors(**found["stderr"]),
@@ -164,12 +168,9 @@ def simulation(
     stream: Values | None = None,
 ) -> Ensemble:
     """The replicas that `simulate` runs. `stream` numbers the members, for their random numbers."""
-    require_type("gas", gas, Gas)
+    require_gas(gas, model)
     require_type("state", state, State, Particles)
     require_choice("clock", clock, CLOCKS)
-    require_choice("model", model, MODELS)
-    if gas.augmented and model == "hard_spheres":
-        raise ValueError("the augmented model stands in for hard spheres; they need no such drag")
     if not is_traced(seed):
         seed = np.asarray(seed)
         if seed.dtype.kind not in "iu" or np.any(seed < 0) or np.any(seed >= 2**32):
@@ -177,7 +178,7 @@ def simulation(
 
     given, maxwellian = None, None
     if isinstance(state, Particles):
-        given = _checked(state, particles)
+        given = _checked(state, particles, DIMENSIONS[model])
         particles = len(given)
     else:
         maxwellian = state.compact()
@@ -193,8 +194,9 @@ def simulation(
         particles,
         clock == "physical",
         keep_particles,
-        model == "hard_spheres",
+        model != "maxwell",
         breaks_symmetry(rates),
+        DIMENSIONS[model],
     )
     replicas = jax.tree.map(lambda x: x[..., None], members), np.arange(kernel.replicas)
     return Ensemble(kernel, replicas, Shared(elapsed(as_times(times), start), (closed, given)))
@@ -205,7 +207,7 @@ def _shuffle(count: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(count)
 
 
-def _checked(given: Particles, count: int | None) -> Values:
+def _checked(given: Particles, count: int | None, dimensions: int) -> Values:
     """The peculiar velocities and the spins, side by side and shuffled."""
     velocity, spin = as_real("velocity", given.velocity), as_real("spin", given.spin)
     if velocity.shape != spin.shape or velocity.ndim != 2 or velocity.shape[1] != 3:
@@ -215,5 +217,9 @@ def _checked(given: Particles, count: int | None) -> Values:
     if count not in (None, len(velocity)):
         raise ValueError(f"particles = {count}, but {len(velocity)} particles were given")
     require([Range("velocity", velocity), Range("spin", spin)])
-    velocity = velocity - velocity.mean(0, keepdims=True)
-    return namespace(given).concatenate([velocity, spin], axis=1)[_shuffle(len(spin))]
+    grains = namespace(given).concatenate(
+        [velocity - velocity.mean(0, keepdims=True), spin], axis=1
+    )
+    reason, lacking = "disks move along x and y, and spin about z", ~np.array(freedoms(dimensions))
+    require([Range("a component of a particle", grains[:, lacking], 0, 0, reason)])
+    return grains[_shuffle(len(spin))]

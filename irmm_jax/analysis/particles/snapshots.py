@@ -11,18 +11,15 @@ _STEP = 1e-3  # of a standard error
 
 
 class Snapshot(NamedTuple):
-    """All that is kept of one."""
+    """All that is kept of a snapshot."""
 
     means: dict[str, float]
     covariance: np.ndarray  # of those means
 
     @classmethod
     def each_of(cls, velocity: list[np.ndarray], spin: list[np.ndarray]) -> list["Snapshot"]:
-        """From the components of √m v and √I ω, each of shape (frames, grains).
-
-        The mean velocity is taken out.
-        """
-        each = of_each_grain([x - x.mean(1, keepdims=True) for x in velocity], spin)
+        """From the components of √m V and √I ω, each of shape (frames, grains)."""
+        each = of_each_grain(velocity, spin)
         values, count = np.stack(list(each.values()), 1), spin[0].shape[1]
         means = values.mean(2)
         values -= means[..., None]
@@ -34,7 +31,7 @@ class Snapshot(NamedTuple):
 
 
 def outputs_of(
-    snapshots: Sequence[Snapshot],
+    snapshots: Sequence[Snapshot], dimensions: int
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Each output along the snapshots, and its standard error to first order."""
     names = list(snapshots[0].means)
@@ -44,7 +41,7 @@ def outputs_of(
     moves = np.eye(len(names))[..., None] * steps
 
     def at(means: np.ndarray) -> dict[str, np.ndarray]:
-        return observed(dict(zip(names, means, strict=True)))
+        return observed(dict(zip(names, means, strict=True)), dimensions)
 
     with np.errstate(all="ignore"):
         values, above, below = at(means), at(means[:, None] + moves), at(means[:, None] - moves)

@@ -11,18 +11,20 @@ import numpy as np
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
 from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
-from ...core.checks import require_choice, require_type, within
+from ...core.checks import require_choice, within
 from ...core.status import Status, first_that_applies
-from ...model.grains.gas import Gas
+from ...model.grains.gas import Gas, require_gas
+from ...model.hard.closure import Closure
 from ...model.maxwell.coefficients import scaled_table
 from ...model.maxwell.cumulants import MASS, Matrix, cumulant_system, transform, transform_rows
 from ...model.maxwell.production import EnergyBalance
-from ...model.names import CUMULANTS, Named
+from ...model.names import CUMULANTS, DIMENSIONS, Named
 from ...solvers.relax import EQUATIONS
 from ...solvers.results import Computed
 from ...solvers.small_matrices import solve
 from ..catalogue import RELAXATION_RATES
 from ..parameters import gas_of
+from .hard import hard_cooling_state
 from .spectrum import least_eigenvalue, real_parts
 
 
@@ -58,7 +60,12 @@ class CoolingState(Computed):
 
 
 def hcs(
-    gas: Gas, equations: str = "exact", *, matrices: bool = False, backend: str = "auto"
+    gas: Gas,
+    equations: str = "exact",
+    *,
+    matrices: bool = False,
+    backend: str = "auto",
+    model: str = "maxwell",
 ) -> CoolingState:
     """The scaled state that a freely cooling gas tends to.
 
@@ -67,30 +74,40 @@ def hcs(
     limit κ → 0. `equations="printed"` changes only the rates. `matrices` asks for `rates`, `A`,
     `M` and `L` too.
 
+    With `model="hard_spheres"` or `"hard_disks"` it is the stable state of their closure that has
+    the least θ, or NaN with `DIVERGENT` if there is none. `zeta` and `mu_min` are then for each of
+    a grain's collisions, and `mu_min` counts the relaxation of θ too.
+
     >>> state = irmm.hcs(irmm.Gas(0.8, 0.5))
     >>> print(f"{state.theta:.4f} {state.mu_min:.4f} {state.a20:.4f}")
     0.8578 0.1916 0.1342
     """
-    solved = cooling(gas, equations, matrices).on(backend).solve()
+    solved = cooling(gas, equations, matrices, model).on(backend).solve()
     if matrices:
         solved |= _stacked({name: solved[name] for name in ("rates", "A", "M", "L")})
     return CoolingState(**solved)
 
 
-def cooling(gas: Gas, equations: str = "exact", matrices: bool = False) -> Ensemble:
+def cooling(
+    gas: Gas, equations: str = "exact", matrices: bool = False, model: str = "maxwell"
+) -> Ensemble:
     """The problem that `hcs` solves."""
-    require_type("gas", gas, Gas)
+    require_gas(gas, model)
     require_choice("equations", equations, EQUATIONS)
+    if model != "maxwell":
+        if matrices or equations == "printed":
+            raise ValueError("matrices, rates and the printed equations are the Maxwell model's")
+        return Ensemble(_HardCooling(Closure(DIMENSIONS[model])), gas)
     return Ensemble(_Cooling(equations == "printed", bool(matrices)), gas)
 
 
 def pose(p: Named, o: Named) -> Ensemble:
     """The problem for a scan's parameters and options."""
-    return cooling(gas_of(p, o), o["equations"], o["rates"])
+    return cooling(gas_of(p, o), o["equations"], o["rates"], o["model"])
 
 
 def unpack(solved: Named) -> Named:
-    """With each rate as an output of its own."""
+    """A scan's outputs, with each relaxation rate as one of its own."""
     return {**solved, **dict(zip(RELAXATION_RATES, solved.get("rates", ()), strict=False))}
 
 
@@ -151,6 +168,14 @@ class _Cooling(Kernel):
 
     def __call__(self, shared: Shared, gas: Gas) -> Results:
         return cooling_state(gas, self.printed, self.matrices)
+
+
+@dataclass(frozen=True)
+class _HardCooling(Kernel):
+    closure: Closure
+
+    def __call__(self, shared: Shared, gas: Gas) -> Results:
+        return hard_cooling_state(self.closure, gas)
 
 
 @jax.jit

@@ -60,8 +60,8 @@ def operator(gas: Gas, resolution: Resolution) -> Operator:
 
     # The drag of the augmented model acts as -γ V·∂/∂V.
     here, tilted, dragged = (x.astype(dtype) for x in _local_terms(resolution))
-    per_degree = (gas.drag * tilted - balance.cooling_rate() * here) / 2
-    return Operator(resolution, rule, here + gas.drag * dragged, per_degree)
+    per_degree = (gas.augmenting_drag * tilted - balance.cooling_rate() * here) / 2
+    return Operator(resolution, rule, here + gas.augmenting_drag * dragged, per_degree)
 
 
 def growth(degree: jax.Array | float, op: Operator) -> jax.Array:

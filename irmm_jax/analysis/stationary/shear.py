@@ -8,10 +8,10 @@ from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
 from ...backends.recording.duals import detached
 from ...core.arithmetic import Real, or_nan, sqrt, where
-from ...core.checks import require_type, within
+from ...core.checks import within
 from ...core.polynomial import product, total
 from ...core.status import Status, first_that_applies
-from ...model.grains.gas import Gas
+from ...model.grains.gas import Gas, require_gas
 from ...model.maxwell import planar
 from ...model.maxwell.coefficients import Table, scaled_table
 from ...model.maxwell.cumulants import cumulants_of
@@ -64,7 +64,7 @@ def steady_shear(gas: Gas, *, backend: str = "auto") -> ShearedState:
     >>> print(f"{state.shear_rate:.4f} {-state.pxy / state.pyy:.4f} {state.a20:.4f}")
     0.5251 1.1428 1.3888
     """
-    require_type("gas", gas, Gas)
+    require_gas(gas)
     return ShearedState(**Ensemble(_Sheared(), gas).on(backend).solve())
 
 

@@ -11,6 +11,7 @@ from ...backends.recording.duals import change_of, detached, levels_of, parts
 from ...backends.recording.loops import fold, repeat
 from ...core.arithmetic import Real, epsilon, or_nan
 from ...core.polynomial import total
+from ...solvers.small_matrices import with_exact_derivatives
 
 Matrix = dict[str, dict[str, Real]]  # for each row, the entries that may not be zero
 Vector = dict[str, Real]
@@ -28,7 +29,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix, shift: Real, last: Sequence[str]) -> "Factors":
-        """Those of matrix - shift. Each pivot makes the least work, but these rows come `last`."""
+        """Factor matrix - shift. Each pivot makes the least work, but these rows come `last`."""
         matrix = {i: row | {i: row[i] - shift} for i, row in matrix.items()}
         found = cls({i: {} for i in matrix}, {}, {}, jax.tree.map(change_of, matrix))
         rest = {i: {j: detached(x) for j, x in row.items()} for i, row in matrix.items()}
@@ -45,12 +46,13 @@ class Factors(NamedTuple):
         return found
 
     def solve(self, vector: Mapping[str, Real]) -> Vector:
-        """(matrix - shift)⁻¹ vector. Each step makes one more derivative exact."""
-        y = self._substituted(vector)
-        for _ in levels_of(self.change):
-            moved = {i: total(x * y[j] for j, x in row.items()) for i, row in self.change.items()}
-            y = self._substituted({i: vector[i] - x for i, x in moved.items()})
-        return y
+        """(matrix - shift)⁻¹ vector."""
+
+        def by_change(y: Vector) -> Vector:
+            return {i: total(x * y[j] for j, x in row.items()) for i, row in self.change.items()}
+
+        own = {i: vector[i] for i in self.change}
+        return with_exact_derivatives(self._substituted, by_change, own, self.change)
 
     def _substituted(self, vector: Mapping[str, Real]) -> Vector:
         y: Vector = {}

@@ -1,10 +1,15 @@
 """The rates at which the fourth moments settle, as eigenvalues that may coincide."""
 
+import math
 from collections.abc import Sequence
+from functools import reduce
+from itertools import zip_longest
+from operator import and_
 
 from ...backends.recording.duals import detached
-from ...backends.recording.loops import repeat
+from ...backends.recording.loops import fold, repeat
 from ...core.arithmetic import Real, epsilon, maximum, minimum, sqrt, where
+from ...core.polynomial import product
 from ...model.maxwell.cumulants import Matrix
 from ...solvers.small_matrices import invariants, shifted
 from ..roots import find_root, with_derivatives
@@ -23,7 +28,7 @@ def least_eigenvalue(matrix: Matrix) -> Real:
 
 
 def real_parts(matrix: Matrix) -> list[Real]:
-    """Those of all four eigenvalues, ascending. Only the least need be real."""
+    """The real parts of all four eigenvalues, ascending. Only the least need be real."""
     least, (trace, *_) = least_eigenvalue(matrix), invariants(matrix)
     # About their mean, the other three are the roots of x³ + p x + q.
     mean = (trace - least) / 3
@@ -38,6 +43,36 @@ def real_parts(matrix: Matrix) -> list[Real]:
     lone, lower, upper = mean + far, mean - far / 2 - half_gap, mean - far / 2 + half_gap
     orders = zip((lone, lower, upper), (lower, upper, lone), strict=True)
     return [least, *(where(q > 0, *pair) for pair in orders)]
+
+
+def least_real_part(matrix: Matrix) -> Real:
+    """The least real part of any eigenvalue of a small matrix if that is positive, and else 0.
+
+    Bisection finds the shift at which the characteristic polynomial fails Routh's test.
+    """
+
+    def routh(shift: Real, e: Sequence[Real]) -> list[Real]:
+        """The first column of his table. All are positive if every real part exceeds the shift."""
+        c = [1.0, *e]
+        for end in range(len(e), 0, -1):  # Horner's way to shift a polynomial
+            for k in range(1, end + 1):
+                c[k] = c[k] - shift * c[k - 1]
+        upper, lower, column = c[::2], c[1::2], []
+        while lower:
+            column.append(lower[0])
+            pairs = zip_longest(upper[1:], lower[1:], fillvalue=0.0)
+            upper, lower = lower, [x - upper[0] / lower[0] * y for x, y in pairs]
+        return column
+
+    def halve(_: Real, ends: tuple[Real, Real]) -> tuple[Real, Real]:
+        middle = (ends[0] + ends[1]) / 2
+        passes = reduce(and_, (x > 0 for x in routh(middle, detached(e))))
+        return where(passes, middle, ends[0]), where(passes, ends[1], middle)
+
+    e = invariants(matrix)
+    root = fold(round(-math.log2(epsilon())), halve, (0.0, maximum(detached(e[0]), 0.0)))[0]
+    # The last entry vanishes there for a real eigenvalue, and the one before for a complex pair.
+    return with_derivatives(lambda x, e: product(routh(x, e)[-2:]), root, e)
 
 
 def _depressed_cubic(x: Real, coefficients: tuple[Real, Real]) -> Real:

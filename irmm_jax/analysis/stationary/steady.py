@@ -11,20 +11,23 @@ from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
 from ...core.arithmetic import Real, epsilon, exp, is_finite, log, or_nan, where
 from ...core.checks import Range, require, require_choice, require_type, within
+from ...core.polynomial import total
 from ...core.status import Status, first_that_applies
 from ...model.driving.forces import FORCES, damping
 from ...model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of, varies
-from ...model.grains.gas import Gas
+from ...model.grains.gas import Gas, require_gas
+from ...model.hard.closure import Closure
 from ...model.maxwell.coefficients import scaled_table
 from ...model.maxwell.cumulants import cumulant_system
 from ...model.maxwell.production import EnergyBalance
-from ...model.names import CUMULANTS, HEAT, STATE, Named
+from ...model.names import CUMULANTS, DIMENSIONS, HEAT, STATE, Named
 from ...model.states.state import ANISOTROPIC, State
 from ...solvers.results import Computed, Curves
 from ...solvers.small_matrices import solve
 from ..parameters import gas_of, rates_in
 from ..roots import find_root
 from .cooling import hide_a02
+from .hard import hard_steady_state
 from .spectrum import least_eigenvalue
 
 
@@ -56,22 +59,25 @@ def steady_state(
     *,
     backend: str = "auto",
     drag: Drag | None = None,
+    model: str = "maxwell",
 ) -> SteadyState:
     """The state in which collisions, and any `drag`, dissipate what constant `heating` puts in.
 
     Where nothing dissipates the heat there is none, and the outputs are NaN. Smooth particles
-    without rotational heating have steady velocities, but their spins stay as they began.
+    without rotational heating have steady velocities, but their spins stay as they began. `model`
+    is as for `relax`.
 
     >>> print(f"{irmm.steady_state(irmm.Gas(0.5, -1), irmm.Heating(trans=0.25)).temp_trans:.3f}")
     2.000
     """
     require_type("heating", heating, Heating)
-    return SteadyState(**steadiness(gas, rates_of(heating, drag), clock).on(backend).solve())
+    problem = steadiness(gas, rates_of(heating, drag), clock, model)
+    return SteadyState(**problem.on(backend).solve(), model=model)
 
 
-def steadiness(gas: Gas, rates: Mapping[str, Rate], clock: str = "collisions") -> Ensemble:
+def steadiness(gas: Gas, rates: Mapping[str, Rate], clock: str, model: str) -> Ensemble:
     """The problem that `steady_state` solves."""
-    require_type("gas", gas, Gas)
+    require_gas(gas, model)
     require_choice("clock", clock, CLOCKS)
     if any(map(varies, rates.values())):
         raise ValueError(
@@ -79,12 +85,13 @@ def steadiness(gas: Gas, rates: Mapping[str, Rate], clock: str = "collisions") -
         )
     members = Heated(gas, rates_of(Heating()) | dict(rates))
     require(members.domain())
-    return Ensemble(_Steady(clock == "physical"), members)
+    closure = None if model == "maxwell" else Closure(DIMENSIONS[model])
+    return Ensemble(_Steady(clock == "physical", closure), members)
 
 
 def pose(p: Named, o: Named) -> Ensemble:
     """The problem for a scan's parameters and options."""
-    return steadiness(gas_of(p, o), rates_in(p, o), o["clock"])
+    return steadiness(gas_of(p, o), rates_in(p, o), o["clock"], o["model"])
 
 
 class Heated(eqx.Module):
@@ -107,9 +114,16 @@ class Heated(eqx.Module):
 @dataclass(frozen=True)
 class _Steady(Kernel):
     physical: bool
+    closure: Closure | None
 
     def __call__(self, shared: Shared, member: Heated) -> Results:
-        return steady_outputs(member, self.physical)
+        found = steady_outputs(member, self.physical, self.closure)
+        named = {name: found[name] for name in STATE}
+        if self.closure and "a00" not in self.closure.names:  # disks have none, but a state must
+            named["a00"] = found["spin"]
+        return found | {
+            "state": State.reached(*named.values(), dict.fromkeys(ANISOTROPIC, found["spin"]))
+        }
 
 
 def _temperatures(member: Heated, frequency: Real) -> tuple[Real, Real, EnergyBalance, Real]:
@@ -144,8 +158,14 @@ def _physical_frequency(member: Heated) -> Real:
     )
 
 
-def steady_outputs(member: Heated, physical: bool) -> Results:
-    """The steady state of one gas."""
+def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> Results:
+    """The steady state of one gas: of the Maxwell model, or of a closure for hard grains."""
+    if closure:
+        heat = total(member.rates[name] for name in HEAT)
+        guess = (4 * heat) ** (2 / 3 if physical else 1)  # as if a collision took a quarter
+        return hard_steady_state(
+            closure, member.gas, member.rates, physical, within(member.domain()), guess
+        )
     gas, frequency = member.gas, _physical_frequency(member) if physical else 1.0
     temp_trans, temp_rot, (trans, rot, exchange), frozen = _temperatures(member, frequency)
     heat_trans, heat_rot = (member.rates[name] / frequency for name in HEAT)
@@ -173,9 +193,7 @@ def steady_outputs(member: Heated, physical: bool) -> Results:
 
     valid, exists = within(member.domain()), is_finite(temp_trans + temp_rot)
     found = {name: or_nan(valid & exists, x) for name, x in found.items()}
-    named = (found[name] for name in STATE)
     return found | {
-        "state": State.reached(*named, dict.fromkeys(ANISOTROPIC, found["spin"])),
         "status": first_that_applies(
             (~valid, Status.INVALID),
             (~exists, Status.DIVERGENT),

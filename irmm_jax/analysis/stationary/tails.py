@@ -12,9 +12,9 @@ from numpy.polynomial.legendre import leggauss
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import ArrayKernel, Results, Shared
 from ...core.arithmetic import epsilon, or_nan
-from ...core.checks import require_type, within
+from ...core.checks import within
 from ...core.status import Status, first_that_applies
-from ...model.grains.gas import Gas
+from ...model.grains.gas import Gas, require_gas
 from ...model.names import Named
 from ..parameters import gas_of
 from ..roots import find_array_root
@@ -59,7 +59,7 @@ def tail_exponent(gas: Gas) -> Tail:
 
 def tail(gas: Gas) -> Ensemble:
     """The problem that `tail_exponent` solves."""
-    require_type("gas", gas, Gas)
+    require_gas(gas)
     return Ensemble(_Tail(), gas)
 
 
@@ -93,19 +93,19 @@ def _root(function: Any, args: Any, guess: Any, highest: float) -> jax.Array:
     return find_array_root(function, tolerance, args, 2.1, 2 * highest, guess)
 
 
-def _refine(rough: Operator, coarse: Operator, fine: Operator) -> tuple[jax.Array, ...]:
-    """The root, its change between the last two resolutions, and whether it is out of range."""
-    rough, coarse = lax.stop_gradient((rough, coarse))
-    guess = find_array_root(_divergence, 1e-3, rough, _LOWEST, 1.5 * _HIGHEST, jnp.asarray(6.0))
-    far = guess > 1.2 * _HIGHEST
-    first = _root(_divergence, coarse, or_nan(~far, guess), _HIGHEST)
-    beyond = far | (first > _HIGHEST)
-    root = _root(_divergence, fine, or_nan(~beyond & (first > _LOWEST), first), _HIGHEST)
+def _refine(
+    divergence: Any, coarse: Any, fine: Any, guess: jax.Array, highest: float
+) -> tuple[jax.Array, ...]:
+    """The root at the finer resolution, its change from the coarser, and whether it is too high."""
+    first = _root(divergence, lax.stop_gradient(coarse), guess, highest)
+    beyond = first > highest
+    root = _root(divergence, fine, or_nan(~beyond & (first > _LOWEST), first), highest)
     root = or_nan(root > _LOWEST, root)
     return root, lax.stop_gradient(abs(root - first)), beyond
 
 
 def _rough(gas: Gas) -> tuple[jax.Array, ...]:
+    """The exponent of rough particles, its error, and whether it is out of range."""
     # The growth rate vanishes as (1 + β)² and drowns in rounding error, whereas s has a limit. So
     # take s a little way in, and count the distance as error: ds/dβ is below 1/2 there.
     nearest = -1 + 0.75 * float(jnp.finfo(gas.beta.dtype).eps) ** 0.3
@@ -113,8 +113,11 @@ def _rough(gas: Gas) -> tuple[jax.Array, ...]:
     moved = lax.stop_gradient(jnp.where(too_near, nearest - gas.beta, 0.0))
     gas = with_beta(gas, gas.beta + moved)
     rough, coarse, fine = (operator(gas, resolution) for resolution in (_ROUGH, _COARSE, _FINE))
-    s, error, beyond = _refine(rough, coarse, fine)
-    return s, error + moved / 2, beyond
+    rough = lax.stop_gradient(rough)
+    guess = find_array_root(_divergence, 1e-3, rough, _LOWEST, 1.5 * _HIGHEST, jnp.asarray(6.0))
+    far = guess > 1.2 * _HIGHEST
+    s, error, beyond = _refine(_divergence, coarse, fine, or_nan(~far, guess), _HIGHEST)
+    return s, error + moved / 2, far | beyond
 
 
 def _divergence(s: jax.Array, op: Operator) -> jax.Array:
@@ -123,27 +126,19 @@ def _divergence(s: jax.Array, op: Operator) -> jax.Array:
 
 
 def _smooth(gas: Gas) -> tuple[jax.Array, ...]:
-    """The same from two quadratures, which one loop takes in turn."""
-
-    def refine(guess: jax.Array, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
-        root = _root(_smooth_divergence, (gas.alpha_tilde, *nodes), guess, _HIGHEST_SMOOTH)
-        return root, root
-
-    nodes = jnp.asarray(np.stack([_gauss(48), _gauss(64)]), gas.alpha.dtype)
-    first, root = lax.scan(refine, jnp.full_like(gas.alpha, 6.0), nodes)[1]
-    beyond = first > _HIGHEST_SMOOTH
-    root = or_nan(~beyond & (root > _LOWEST), root)
-    return root, lax.stop_gradient(abs(root - first)), beyond
+    """The exponent of smooth particles, its error, and whether it is out of range."""
+    coarse, fine = ((gas.alpha_tilde, *_gauss(n).astype(gas.alpha.dtype)) for n in (48, 64))
+    return _refine(_smooth_divergence, coarse, fine, jnp.full_like(gas.alpha, 6.0), _HIGHEST_SMOOTH)
 
 
 def _smooth_divergence(s: jax.Array, args: tuple[jax.Array, ...]) -> jax.Array:
-    """The same for the velocities of smooth particles, where x is the cosine of the impact."""
+    """The growth rate over s - 2 for smooth particles, where x is the cosine of the impact."""
     a, x, weight = args
     gain = jnp.sum(weight * ((a * x) ** s + (1 - a * (2 - a) * x**2) ** (s / 2)))
     return (gain - 1 + s * a * (1 - a) / 3) / (s - 2)
 
 
 def _gauss(count: int) -> np.ndarray:
-    """Nodes and weights on [0, 1], padded to one length with nodes of no weight."""
-    x, weight = (np.pad(x, (0, 64 - count)) for x in leggauss(count))
+    """Nodes and weights on [0, 1]."""
+    x, weight = leggauss(count)
     return np.stack([(x + 1) / 2, weight / 2])

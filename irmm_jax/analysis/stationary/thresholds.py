@@ -10,9 +10,9 @@ from jax import lax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import ArrayKernel, Results, Shared
-from ...core.checks import Values, require_type, within
+from ...core.checks import Values, within
 from ...core.status import Status, first_that_applies
-from ...model.grains.gas import Gas
+from ...model.grains.gas import Gas, require_gas
 from ..roots import find_array_root
 from .beta0 import with_beta
 from .growth import Resolution, growth, operator
@@ -31,7 +31,7 @@ def growth_rate(gas: Gas, degree: int) -> jax.Array:
     >>> print(f"{irmm.growth_rate(irmm.Gas(0.8, 0.5), degree=4):.8f}")
     -0.19162907
     """
-    require_type("gas", gas, Gas)
+    require_gas(gas)
     return Ensemble(_Growth(_even(degree)), gas).solve()["rate"]
 
 

@@ -5,28 +5,35 @@ takes that multiple of ζ off its rates of decay.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
 from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
-from ...core.checks import require_type
+from ...core.checks import within
+from ...core.polynomial import total
 from ...core.status import Status, first_that_applies
-from ...model.grains.gas import Gas
+from ...model.grains.gas import Gas, require_gas
+from ...model.hard.closure import Closure, is_smooth
 from ...model.maxwell.coefficients import Table, scaled_table
 from ...model.maxwell.cumulants import Matrix, moments_of
 from ...model.maxwell.hierarchy import general
 from ...model.maxwell.production import EnergyBalance
-from ...model.names import CUMULANTS, Named
+from ...model.names import CUMULANTS, DIMENSIONS, Named
 from ...solvers.results import Computed
 from ...solvers.small_matrices import invariants, shifted, solve
 from ..parameters import gas_of
 from .cooling import cooling_state
+from .hard_transport import hard_coefficients
+from .heat_flux import heat_responses
 
 
 class Transport(Computed):
-    """What `transport` returns, with T = (T_t + T_r)/2. Each field has the shape of the ensemble.
+    """What `transport` returns, with a value for each member in each field.
+
+    T is the mean temperature: (T_t + T_r)/2, or (2T_t + T_r)/3 for disks.
 
     Attributes:
         viscosity, bulk_viscosity: η and η_b, in units of nT/ν_M.
@@ -47,56 +54,87 @@ class Transport(Computed):
     status: jax.Array
 
 
-def transport(gas: Gas, *, backend: str = "auto") -> Transport:
+def transport(gas: Gas, *, backend: str = "auto", model: str = "maxwell") -> Transport:
     """The viscosities, the change of the cooling rate under expansion, and the conductivities.
 
     Those that diverge are NaN, with `DIVERGENT`, and the rest stand. At κ = 0 the results are the
     limit κ → 0. At β = -1 they are those of smooth grains, with T = T_t; the status is then
     `ARBITRARY` and `spin_viscosity` is NaN.
 
+    `model="hard_spheres"` or `"hard_disks"` gives the first Sonine approximation, with the
+    collision rate ν of a Maxwellian in place of ν_M. It has no `spin_viscosity`.
+
     >>> found = irmm.transport(irmm.Gas(0.8, 0.5))
     >>> print(f"{found.viscosity:.4f} {found.bulk_viscosity:.4f} {found.conductivity:.2f}")
     2.8320 0.8578 41.52
     """
-    require_type("gas", gas, Gas)
-    return Transport(**Ensemble(_Transport(), gas).on(backend).solve())
+    require_gas(gas, model)
+    return Transport(**Ensemble(_Transport(model), gas).on(backend).solve())
 
 
 def pose(p: Named, o: Named) -> Ensemble:
     """The problem for a scan's parameters and options."""
-    return Ensemble(_Transport(), gas_of(p, o))
+    require_gas(gas := gas_of(p, o), o["model"])
+    return Ensemble(_Transport(o["model"]), gas)
 
 
 @dataclass(frozen=True)
 class _Transport(Kernel):
-    def __call__(self, shared: Shared, gas: Gas) -> Results:
-        state, balance, smooth = cooling_state(gas), EnergyBalance.of(gas), gas.beta == -1
-        zeta, feeds = state["zeta"], [where(smooth, 0.0, x) for x in balance.feeds()]
-        table = scaled_table(gas, *feeds)
-        trans = where(smooth, 1.0, 2 / (1 + state["theta"]))  # T_t/T and T_r/T
-        rot = where(smooth, 0.0, where(trans > 1, trans * state["theta"], 2 - trans))
+    model: str
 
-        stress = solve(shifted(_decay(table, smooth, "vv.xy", "ww.xy"), zeta / 2), [1.0, 0.0])
-        # Expansion cools only the velocities, and collisions share that at the sum of the feeds.
-        lag = where(smooth, 0.0, rot / 3 / (zeta / 2 + feeds[0] + feeds[1]))  # η_b T/T_t
-        conductivities, exists = _heat(table, smooth, state, trans, rot)
-        found = {
-            "viscosity": trans * stress[0],
-            "spin_viscosity": or_nan(~smooth, rot * stress[1]),
-            "bulk_viscosity": or_nan(is_finite(lag), trans * lag),
-            "xi": or_nan(is_finite(lag), lag * (trans * (balance.trans - balance.rot) + zeta) / 2),
-            "conductivity": or_nan(exists, conductivities[0]),
-            "diffusive_conductivity": or_nan(exists, conductivities[1]),
-        }
-        valid = state["status"] != Status.INVALID
-        status = first_that_applies(
-            (~valid, Status.INVALID),
-            (~(exists & is_finite(lag + stress[0])), Status.DIVERGENT),
-            (smooth, Status.ARBITRARY),
-        )
-        return {name: or_nan(valid & is_finite(x), x) for name, x in found.items()} | {
-            "status": status
-        }
+    def __call__(self, shared: Shared, gas: Gas) -> Results:
+        found = response(gas, self.model)
+        return found.coefficients | {"status": found.status}
+
+
+class Response(NamedTuple):
+    """The coefficients of one gas, and the cooling state that they belong to."""
+
+    coefficients: dict[str, Real]
+    status: Real
+    zeta: Real
+    trans: Real  # T_t/T
+
+
+def response(gas: Gas, model: str) -> Response:
+    """The Navier-Stokes coefficients of one gas, with NaN for those that diverge."""
+    smooth, valid = is_smooth(gas), within(gas.domain())
+    if model == "maxwell":
+        found, zeta, trans = _of_maxwell_particles(gas)
+    else:
+        found, zeta, trans = hard_coefficients(Closure(DIMENSIONS[model]), gas)
+    exist = is_finite(
+        total(found[name] for name in ("viscosity", "bulk_viscosity", "conductivity"))
+    )
+    status = first_that_applies(
+        (~valid, Status.INVALID), (~exist, Status.DIVERGENT), (smooth, Status.ARBITRARY)
+    )
+    return Response(
+        {name: or_nan(valid & is_finite(x), x) for name, x in found.items()}, status, zeta, trans
+    )
+
+
+def _of_maxwell_particles(gas: Gas) -> tuple[dict[str, Real], Real, Real]:
+    """The exact coefficients, ζ and T_t/T."""
+    state, balance, smooth = cooling_state(gas), EnergyBalance.of(gas), gas.beta == -1
+    zeta, feeds = state["zeta"], [where(smooth, 0.0, x) for x in balance.feeds()]
+    table = scaled_table(gas, *feeds)
+    trans = where(smooth, 1.0, 2 / (1 + state["theta"]))  # T_t/T and T_r/T
+    rot = where(smooth, 0.0, where(trans > 1, trans * state["theta"], 2 - trans))
+
+    stress = solve(shifted(_decay(table, smooth, "vv.xy", "ww.xy"), zeta / 2), [1.0, 0.0])
+    # Expansion cools only the velocities, and collisions share that at the sum of the feeds.
+    lag = where(smooth, 0.0, rot / 3 / (zeta / 2 + feeds[0] + feeds[1]))  # η_b T/T_t
+    conductivities, exists = _heat(table, smooth, state, trans, rot)
+    found = {
+        "viscosity": trans * stress[0],
+        "spin_viscosity": or_nan(~smooth, rot * stress[1]),
+        "bulk_viscosity": or_nan(is_finite(lag), trans * lag),
+        "xi": or_nan(is_finite(lag), lag * (trans * (balance.trans - balance.rot) + zeta) / 2),
+        "conductivity": or_nan(exists, conductivities[0]),
+        "diffusive_conductivity": or_nan(exists, conductivities[1]),
+    }
+    return found, zeta, trans
 
 
 def _decay(table: Table, smooth: Flag, *names: str) -> Matrix:
@@ -115,12 +153,9 @@ def _heat(table: Table, smooth: Flag, state: Results, trans: Real, rot: Real) ->
     flux = [fourth[name] / 3 for name in ("v4", "v2w2", "vw2")]
     pushed = [5 / 9, 1 / 3, 1 / 9]  # what the gradient of the pressure takes of it
 
-    # The flux goes as nT². The gradient of ζ, which goes as n√T, makes one gradient from the other.
-    slow = shifted(decay, 2 * zeta)
-    thermal = solve(slow, [2 * f - g for f, g in zip(flux, pushed, strict=True)])
-    sources = [f - g + zeta * x for f, g, x in zip(flux, pushed, thermal, strict=True)]
-    diffusive = solve(shifted(decay, 1.5 * zeta), sources)
-
-    first, second, third = invariants(slow)  # Hurwitz's test that all its rates are positive
+    thermal, diffusive = heat_responses(decay, zeta, flux, pushed)
+    first, second, third = invariants(
+        shifted(decay, 2 * zeta)
+    )  # Hurwitz's test that all its rates are positive
     exists = (first > 0) & (third > 0) & (first * second > third) & is_finite(flux[0])
     return [9 / 2 * trans * (trans * x[0] + rot * x[1]) for x in (thermal, diffusive)], exists

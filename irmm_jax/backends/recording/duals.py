@@ -1,6 +1,7 @@
 """Dual numbers, on which a formula gives its derivative too. Nested, they give higher ones."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -122,3 +123,9 @@ def with_slope(function: Callable[[Any], Real], x: Any, dx: Any = 1.0) -> tuple[
     """`function(x)`, and its derivative along `dx`."""
     level = new_level()
     return split(function(jax.tree.map(lambda x, dx: dual(x, dx, level), x, dx)), level)
+
+
+def slopes_along(function: Callable[[Any], Sequence[Real]], x: Any, dx: Any) -> list[Real]:
+    """The derivative along `dx` of each entry of `function(x)`."""
+    level = new_level()
+    return [split(y, level)[1] for y in function(jax.tree.map(partial(dual, level=level), x, dx))]

@@ -1,12 +1,14 @@
 """Measured curves, from a table."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ...model.names import GAS, OUTPUTS, PRESSURES, RATES, STATE
 from .spelling import canonical
+from .tables.headings import ENERGIES, Vocabulary
 from .tables.table import Reading, Table, read_table
 
 # A result of the command has these too.
@@ -19,21 +21,34 @@ _SETTINGS = (
     "member",
     *(f"{name}_0" for name in STATE),
 )
+_RECORDED = ("friction", "closure", "dimensions", "density", "diameter", "mass", "box")
 _CURVES = tuple(f"{name}_t" for name in STATE)
-_OTHERS = ("status", "status_name", *PRESSURES, *(f"{name}_stderr" for name in PRESSURES))
+_OTHERS = (
+    *_RECORDED,
+    "status",
+    "status_name",
+    "shear_rate",
+    *PRESSURES,
+    *(f"{name}_stderr" for name in PRESSURES),
+)
 
 
-def read_measurements(path: Path, reading: Reading = Reading()) -> dict[str, np.ndarray]:
-    """The columns that `fit` takes."""
-    optional = ("tau", *_CURVES, *_SETTINGS)
-    table = read_table(
-        path, ("time", *OUTPUTS, *optional), reading, True, elsewhere=optional, harmless=_OTHERS
-    )
+def read_measurements(
+    path: Path, reading: Reading = Reading(), timestep: float | None = None, in_steps: bool = True
+) -> dict[str, np.ndarray]:
+    """The columns that `fit` takes. `in_steps` lets steps of no known length serve as times."""
+    optional, reading = ("tau", *_CURVES, *_SETTINGS), _naming_energies(reading)
+    known = ("time", *OUTPUTS, *optional, "step", *ENERGIES)
+    table = read_table(path, known, reading, True, elsewhere=optional, harmless=_OTHERS)
     columns = dict(table.numbers)
-    if "time" not in columns and "tau" in columns:
-        columns["time"] = columns.pop("tau")
-    if "time" not in columns:
-        raise ValueError(f"{path} has no column named time; name it with --column time=HEADING")
+    columns["time"] = _times(table, timestep, in_steps)
+    if "time" not in table.numbers:
+        columns.pop("tau", None)
+    # Only in a result of the package does `density` surely count grains, and `friction` hold.
+    kept = {canonical(heading): x for heading, x in table.extras.items()}
+    own = {x: kept[x] for x in _RECORDED if x in kept and "status" in kept}
+    own |= {x: np.full(len(table), table.facts[x]) for x in table.facts.keys() - {"timestep"}}
+    columns |= own
 
     def require(name: str, good: np.ndarray, cause: str) -> None:
         if not good.all():
@@ -41,14 +56,46 @@ def read_measurements(path: Path, reading: Reading = Reading()) -> dict[str, np.
 
     require("time", columns["time"] >= 0, "every row needs a time, from 0 up")
     for name, errors in table.errors.items():
-        if (output := name.removesuffix("_t")) in OUTPUTS:
+        if (output := name.removesuffix("_t")) in (*OUTPUTS, *ENERGIES):
             value = columns.get(f"{output}_t", columns[name])
             good = (errors > 0) | np.isnan(value) | ((errors == 0) & (value == 0))
             require(f"{output}_error", good, "each measured value needs a positive error")
             columns[f"{output}_error"] = errors
     _require_one_series(table, columns["time"])
-    logging.getLogger("irmm_jax").info(table.account())
+    unused = {x: y for x, y in table.extras.items() if canonical(x) not in own}
+    logging.getLogger("irmm_jax").info(replace(table, extras=unused).account())
     return columns
+
+
+def _naming_energies(reading: Reading) -> Reading:
+    """If a column that was named as a temperature is known to be an energy, both are energies."""
+    names = dict(zip(("temp_trans", "temp_rot"), ENERGIES, strict=True))
+    chosen, is_energy = reading.columns, Vocabulary(list(ENERGIES)).knows
+    if not any(is_energy(chosen[name]) for name in names if name in chosen):
+        return reading
+    renamed = {
+        names.get(base := x.removesuffix("_error"), base) + x[len(base) :]: y
+        for x, y in chosen.items()
+    }
+    return reading._replace(columns=renamed)
+
+
+def _times(table: Table, timestep: float | None, in_steps: bool) -> np.ndarray:
+    """The times, from a column of times, of collisions or of steps."""
+    if clock := next((name for name in ("time", "tau") if name in table.numbers), None):
+        is_step = (
+            Vocabulary(["step"]).knows(table.headings[clock]) or table.headings[clock].isdecimal()
+        )
+        return table.numbers[clock] * (timestep if timestep and is_step else 1)
+    if "step" not in table.numbers:
+        raise ValueError(
+            f"{table.path} has no column named time; name it with --column time=HEADING"
+        )
+    if not (timestep := timestep or table.facts.get("timestep")) and not in_steps:
+        raise ValueError(
+            f"{table.path} counts steps, so --density needs their length; pass --timestep"
+        )
+    return table.numbers["step"] * (timestep or 1)
 
 
 def _require_one_series(table: Table, time: np.ndarray) -> None:

@@ -9,13 +9,13 @@ import xarray
 
 from ...analysis.catalogue import CATALOGUE
 from ...model.labels import attributes
-from ...model.names import GAS, RATES, SECOND_STATE, STATE
+from ...model.names import GRAINS, RATES, SECOND_STATE, STATE
 from ..reading.numerals import parse_number
 from ..reading.spelling import canonical
 from ..reading.tables.table import read_table
 
 _EDITABLE_SIZE = 2**23
-_INPUTS = (*GAS, *RATES, *SECOND_STATE, "member")
+_INPUTS = (*GRAINS, "volume_fraction", *RATES, *SECOND_STATE, "member")
 _OUTPUTS = {x for entry in CATALOGUE.values() if not callable(entry.outputs) for x in entry.outputs}
 
 

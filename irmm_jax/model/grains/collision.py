@@ -18,7 +18,8 @@ def collide(
     """The velocities `(v1, omega1, v2, omega2)` of two grains of unit diameter after they collide.
 
     `direction` is the unit vector σ̂ from the first centre to the second. Vectors lie along the
-    last axis, and the other axes broadcast with the gas.
+    last axis, and the other axes broadcast with the gas. With friction, the tangential impulse is
+    at most μ times the normal one.
 
     >>> rest, x = [0, 0, 0], [1, 0, 0]
     >>> v1, _, v2, _ = irmm.collide(irmm.Gas(0.8, 0.5), x, rest, rest, rest, direction=x)
@@ -40,7 +41,7 @@ def collide(
 def collide_reduced(
     gas: Gas, before: Sequence[Vector], n: Vector, unit: Values = 1.0
 ) -> tuple[Vector, ...]:
-    """The same rule for `(v1, w1, v2, w2)`, where w = unit·√I ω has the dimension of a velocity."""
+    """The collision rule for `(v1, w1, v2, w2)`, where w = unit·√I ω is a velocity."""
     # Averages are smooth in κ, but √κ is not. The floor keeps their derivatives finite at κ = 0.
     lever = gas.roughness * jnp.sqrt(gas.kappa + 1e-15)
     return collision_rule(gas, before, n, push=lever / unit, twist=lever * unit)
@@ -56,14 +57,25 @@ def collision_rule(
     w = [x + y for x, y in zip(w1, w2, strict=True)]
     g_n, w_n, n_g, n_w = dot(n, g), dot(n, w), _cross(n, g), _cross(n, w)
 
-    impulse = [a * g_n * n[i] + b * (g[i] - g_n * n[i]) - push * n_w[i] for i in range(3)]
+    tangential = [b * (g[i] - g_n * n[i]) - push * n_w[i] for i in range(3)]
     torque = [twist * n_g[i] + r * (w[i] - w_n * n[i]) for i in range(3)]
+    if gas.friction is not None:
+        share = _share_left(gas.friction, abs(a * g_n), dot(tangential, tangential))
+        tangential, torque = ([share * x for x in vector] for vector in (tangential, torque))
+    impulse = [a * g_n * n[i] + tangential[i] for i in range(3)]
     return (
         [v1[i] - impulse[i] for i in range(3)],
         [w1[i] - torque[i] for i in range(3)],
         [v2[i] + impulse[i] for i in range(3)],
         [w2[i] - torque[i] for i in range(3)],
     )
+
+
+def _share_left(friction: Values, normal: Values, tangential_square: Values) -> Values:
+    """The share of a tangential impulse that is left if it is held to μ times the normal one."""
+    slides = (friction * normal) ** 2 < tangential_square
+    limited = friction * normal / jnp.sqrt(jnp.where(slides, tangential_square, 1.0))
+    return jnp.where(slides, limited, jnp.where(friction > 0, 1.0, 0.0))
 
 
 def dot(x: Vector, y: Vector) -> Values:

@@ -5,17 +5,28 @@ from collections.abc import Iterator
 import equinox as eqx
 import numpy as np
 
-from ...core.checks import Range, Values, as_real, common_shape, require, require_choice
+from ...core.checks import (
+    Range,
+    Values,
+    as_real,
+    common_shape,
+    require,
+    require_choice,
+    require_type,
+)
+from ..names import MODELS
 
 
 class Gas(eqx.Module):
-    """A gas of inelastic rough Maxwell particles, or an array of such gases.
+    """A gas of inelastic rough grains, or an array of such gases.
 
     Args:
         alpha: normal restitution, in [0, 1].
         beta: tangential restitution, from -1 (smooth) to 1 (perfectly rough).
         kappa: reduced moment of inertia 4I/(mσ²), in [0, 2/3]; 2/5 for uniform spheres.
         augmented: add the drag that gives the gas the cooling rate of hard spheres.
+        friction: Coulomb's coefficient μ, for the hard models. `beta` then holds for contacts that
+            do not slide. By default none does.
 
     >>> irmm.Gas(alpha=[0.6, 0.8], beta=0.5).alpha_tilde
     array([0.8, 0.9])
@@ -25,15 +36,23 @@ class Gas(eqx.Module):
     beta: Values
     kappa: Values
     augmented: bool = eqx.field(static=True)
+    friction: Values | None
 
     def __init__(
-        self, alpha: Values, beta: Values, kappa: Values = 0.4, augmented: bool = False
+        self,
+        alpha: Values,
+        beta: Values,
+        kappa: Values = 0.4,
+        augmented: bool = False,
+        *,
+        friction: Values | None = None,
     ) -> None:
         require_choice("augmented", augmented, (False, True))
         self.alpha = as_real("alpha", alpha)
         self.beta = as_real("beta", beta)
         self.kappa = as_real("kappa", kappa)
         self.augmented = bool(augmented)
+        self.friction = None if friction is None else as_real("friction", friction)
         common_shape(gas=self)
         require(self.domain())
 
@@ -43,6 +62,8 @@ class Gas(eqx.Module):
         yield Range("beta", self.beta, -1, 1)
         # 2/3 rounds upwards in float32, and that value must pass too.
         yield Range("kappa", self.kappa, 0, float(np.float32(2 / 3)), "for a thin shell, type 2/3")
+        if self.friction is not None:
+            yield Range("friction", self.friction, 0)
 
     @property
     def alpha_tilde(self) -> Values:
@@ -60,6 +81,22 @@ class Gas(eqx.Module):
         return (1 + self.beta) / (2 * (1 + self.kappa))
 
     @property
-    def drag(self) -> Values:
+    def augmenting_drag(self) -> Values:
         """γ, the drag of the augmented model in units of ν_M; zero otherwise."""
         return (1 - self.alpha) * (1 + self.alpha) / 12 if self.augmented else 0.0
+
+
+def require_gas(gas: Gas, model: str = "maxwell") -> None:
+    """Raise unless `gas` is a `Gas` that this model can take."""
+    require_type("gas", gas, Gas)
+    require_choice("model", model, MODELS)
+    if model == "maxwell" and gas.friction is not None:
+        raise ValueError(
+            "friction is not part of the Maxwell model; pass model='hard_spheres' or 'hard_disks' "
+            "(--model) to relax, hcs, steady_state, transport, stability, the events or simulate"
+        )
+    if model != "maxwell" and gas.augmented:
+        raise ValueError(
+            "the augmented model stands in for hard spheres, which need no such drag; leave out "
+            "either augmented or model"
+        )

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 
 from ...core.arithmetic import Real, minimum, or_nan, smallest, where
-from ..maxwell.cumulants import cumulants_of
-from ..names import PRESSURES
+from ..names import PRESSURES, SPINS
 from .collision import Vector, dot
 
 
@@ -16,14 +15,30 @@ def of_each_grain(v: Vector, w: Vector) -> dict[str, Real]:
     return each | stresses | dict(zip("xyz", w, strict=True))
 
 
-def observed(mean: Mapping[str, Real]) -> dict[str, Real]:
-    """The eight outputs and the pressures, from those averages."""
-    v2, w2 = mean["v2"], mean["w2"]
+def observed(mean: Mapping[str, Real], dimensions: int = 3) -> dict[str, Real]:
+    """The eight outputs and the pressures, from the means of what `of_each_grain` gives."""
+    v2, w2, d_t, d_r = mean["v2"], mean["w2"], dimensions, SPINS[dimensions]
     floor = 1e6 * smallest() ** 0.5  # below it the fourth powers underflow
     v, w = (or_nan(x > floor, x) for x in (v2, w2))
-    units = {"v4": v * v, "w4": w * w, "v2w2": v * w, "vw2": v * w}
     spin = minimum((mean["x"] ** 2 + mean["y"] ** 2 + mean["z"] ** 2) / w, 1.0)
-    theta, spin = (where(w2 == 0, 0 * v, x) for x in (w / v, spin))
-    found = {"temp_trans": v2 / 3, "temp_rot": w2 / 3, "theta": theta, "spin": spin}
-    found |= cumulants_of({name: mean[name] / x for name, x in units.items()})
-    return found | {name: 3 * mean[name] / v for name in PRESSURES}
+    theta, spin = (where(w2 == 0, 0 * v, x) for x in (d_t / d_r * w / v, spin))
+    return {
+        "temp_trans": v2 / d_t,
+        "temp_rot": w2 / d_r,
+        "theta": theta,
+        "spin": spin,
+        "a20": d_t / (d_t + 2) * mean["v4"] / (v * v) - 1,
+        "a02": d_r / (d_r + 2) * mean["w4"] / (w * w) - 1,
+        "a11": mean["v2w2"] / (v * w) - 1,
+        "a00": or_nan(dimensions == 3, (6 * mean["vw2"] - 2 * mean["v2w2"]) / (5 * v * w)),
+    } | {name: d_t * mean[name] / v for name in PRESSURES}
+
+
+def mean_temperature(temp_trans: Real, temp_rot: Real, dimensions: int) -> Real:
+    """T, the mean over all degrees of freedom."""
+    return (temp_trans + temp_rot) / 2 if dimensions == 3 else (2 * temp_trans + temp_rot) / 3
+
+
+def freedoms(dimensions: int) -> list[bool]:
+    """Which of the components of V and then of w a grain has. A disk turns about z."""
+    return [True, True, *[dimensions == 3] * 3, True]

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 
 from ...core.arithmetic import float_type
-from ...core.checks import Values, common_shape, require_type, within
-from ..grains.gas import Gas
+from ...core.checks import Values, common_shape, within
+from ..grains.gas import Gas, require_gas
 
 Table = dict[str, Values]
 
@@ -65,7 +65,7 @@ def coefficients(gas: Gas) -> Coefficients:
     >>> print(f"{irmm.coefficients(irmm.Gas(0.73, 0.31, 0.37)).chi_40_40_1:.10f}")
     0.6331054654
     """
-    require_type("gas", gas, Gas)
+    require_gas(gas)
     shape = common_shape(gas=gas)
     gas = jax.tree.map(lambda x: jnp.broadcast_to(x.astype(float_type()), shape), gas)
     valid = within(gas.domain())
@@ -94,14 +94,15 @@ def scaled_table(gas: Any, to_trans: Values, to_rot: Values) -> Table:
 
 def _table(gas: Any, up: Values, down: Values) -> Table:
     factors = dict(a=gas.alpha_tilde, b=gas.beta_tilde, r=gas.roughness, up=up, down=down)
-    table: Table = factors | {"drag": gas.drag}  # from which `planar` makes coefficients of its own
+    # From these `planar` makes coefficients of its own.
+    table: Table = factors | {"augmenting_drag": gas.augmenting_drag}
     for part in (_second, _heat_fluxes, _spin_fluxes, _kurtoses, _energy_product, _alignment):
         table |= part(**factors)
     if gas.augmented:
         # The drag adds k₁γ to each diagonal coefficient, k₁ being the degree in V.
         for name in table:
             if diagonal := re.fullmatch(r"[a-z]+_((\d)\d)_\1(_1)?", name):
-                table[name] += int(diagonal[2]) * gas.drag
+                table[name] += int(diagonal[2]) * gas.augmenting_drag
     return table
 
 

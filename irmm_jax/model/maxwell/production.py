@@ -8,11 +8,9 @@ import jax.numpy as jnp
 
 from ...core.arithmetic import sqrt, where
 from ...core.checks import Values, common_shape, require_choice, require_type, within
-from ..grains.gas import Gas
+from ..grains.gas import Gas, require_gas
 from ..states.state import State
 from .matching import FREQUENCY_RATIOS
-
-MODELS = ("maxwell", "hard_spheres")
 
 
 class EnergyBalance(NamedTuple):
@@ -28,7 +26,7 @@ class EnergyBalance(NamedTuple):
     @classmethod
     def of(cls, gas: Gas, drag: Sequence[Values] = (0, 0)) -> "EnergyBalance":
         """The three rates of `gas`, under these drags on V and ω for each collision."""
-        normal = (1 - gas.alpha) * (1 + gas.alpha) / 6 + 2 * gas.drag
+        normal = (1 - gas.alpha) * (1 + gas.alpha) / 6 + 2 * gas.augmenting_drag
         tangential = (1 - gas.beta) * (1 + gas.beta) / (3 * (1 + gas.kappa))
         exchange = 4 / 3 * gas.kappa * gas.roughness**2
         return cls(
@@ -116,6 +114,6 @@ def temperature_ratio(gas: Gas, model: str = "maxwell") -> jax.Array:
 
 def _as_model(gas: Gas, model: str) -> Gas:
     """Hard spheres have the production rates of the augmented model."""
-    require_type("gas", gas, Gas)
-    require_choice("model", model, MODELS)
+    require_gas(gas)
+    require_choice("model", model, ("maxwell", "hard_spheres"))
     return Gas(gas.alpha, gas.beta, gas.kappa, True) if model == "hard_spheres" else gas

@@ -19,7 +19,7 @@ from ...core.checks import (
     within,
 )
 from ...core.polynomial import product, total
-from ..grains.gas import Gas
+from ..grains.gas import Gas, require_gas
 from ..maxwell.coefficients import paper_table
 from ..maxwell.components import TENSORS, to_components, to_tensors
 from ..maxwell.hierarchy import general
@@ -152,7 +152,7 @@ def collisional_moments(gas: Gas, moments: Moments) -> Moments:
     >>> print(f"{irmm.collisional_moments(irmm.Gas(1, -1), sheared).stress[0, 0]:.3f}")
     -0.400
     """
-    require_type("gas", gas, Gas)
+    require_gas(gas)
     require_type("moments", moments, Moments)
     return _collisional_moments(gas, components_of(moments))
 

@@ -1,14 +1,14 @@
-"""The same flow through `diffeqsolve`, whose checkpointed adjoint gives a gradient in one pass.
+"""The scaled equations through `diffeqsolve`, whose adjoint gives a gradient in one pass.
 
 The backward pass repeats the forward one's steps, which would be too long for derivatives where
 the values hardly change, as in a steady state. So two more unknowns share in choosing them: one
 that turns once in a few collisions, and one that follows a change in each function's parameters.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import diffrax
 import jax
@@ -17,23 +17,21 @@ import numpy as np
 from jax import lax
 
 from ...backends.kernel import Results, Shared
-from ...core.arithmetic import epsilon
+from ...core.arithmetic import Real, epsilon
 from ...model.driving.controls import Control
 from ..members import Members, report
-from .equations import Flow, Parameters
-
-if TYPE_CHECKING:
-    from .kernels import Relaxation
+from .equations import Parameters, ScaledEquations
+from .maxwell import MaxwellEquations, Sums
 
 _CHECKPOINTS = 64
 
 
 def relax_reversibly(
-    kernel: "Relaxation", shared: Shared, member: Members, found: Results
+    equations: ScaledEquations, shared: Shared, member: Members, found: Results
 ) -> Results:
     """One member's results, up to the last time at which those that were `found` are known."""
-    flow, times = kernel.flow, shared.times
-    start, p, valid = flow.set_up(member, shared.values, np.True_)
+    times = shared.times
+    start, p, valid = equations.set_up(member, shared.values, np.True_)
     assert p.drive is not None
     schedules = {name: x for name, x in p.drive.controls.items() if x.schedule is not None}
 
@@ -52,53 +50,45 @@ def relax_reversibly(
     }
 
     stretches = jnp.concatenate([jnp.zeros(1, stops.dtype), stops[:-1]]), stops, rates
-    ys = lax.scan(partial(_stretch, flow, p, _stacked(flow, p)), jnp.stack(start.y), stretches)[1]
+    if isinstance(equations, MaxwellEquations):
+        equations = _OnArrays(**vars(equations))
+    ys = lax.scan(partial(_stretch, equations, p), jnp.stack(start.y), stretches)[1]
     ys = ys[jnp.argsort(order)[: len(times)]]
-    series = kernel.observe(member, flow.snapshot(list(ys.T), p))
+    series = equations.outputs(member, equations.snapshot(list(ys.T), p))
     last = {name: x[-1] for name, x in series.items()}
-    return report(member, series, last, flow.snapshot(list(ys[-1]), p), valid, 0.0)
+    return report(member, series, last, equations.snapshot(list(ys[-1]), p), valid, 0.0)
 
 
-def _stacked(flow: Flow, p: Parameters) -> Callable[..., jax.Array]:
-    """`flow.rates` in a few operations on arrays. JAX would take half a minute over scalars."""
-    names = [*flow.names, *(p.drive.controls if p.drive else ())]
-    terms = [(name, monomial) for name, row in p.rows.items() for monomial in row]
-    factors = np.array([
-        ([names.index(x) for x in monomial if x in names] + [len(names)] * 2)[:2]
-        for _, monomial in terms
-    ])  # fmt: skip
-    kinds = [flow.exchanged(*term) for term in terms]
-    powers = sorted({kind for kind in kinds if kind is not None})
-    coefficients = jnp.array([p.rows[name][monomial] for name, monomial in terms])
+class _OnArrays(MaxwellEquations):
+    """Adds up the terms by products of matrices. JAX would take half a minute over scalars."""
 
-    def choosing(choices: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray:
-        return np.array([[x == y for x in choices] for y in wanted], coefficients.dtype)
+    def sums(self, rows: Any, value: dict[str, Real]) -> Sums:
+        terms = [(name, monomial) for name, row in rows.items() for monomial in row]
+        coefficients = jnp.array([rows[name][monomial] for name, monomial in terms])
+        groups = [(name, self.power_of_theta(name, monomial)) for name, monomial in terms]
+        factors = [[*(x for x in monomial if x in value), None, None] for _, monomial in terms]
 
-    first, second = (choosing(range(len(names) + 1), column) for column in factors.T)
-    by_kind, sums = choosing([*powers, None], kinds), choosing([x for x, _ in terms], list(p.rows))
-    halves = np.array([flow.hierarchy.degrees[x] for x in flow.names], coefficients.dtype) / 2
-    dot = partial(jnp.matmul, precision="highest")
+        def choose(wanted: Sequence[Any], among: Sequence[Any], values: jax.Array) -> jax.Array:
+            matrix = np.array([[x == y for x in among] for y in wanted], values.dtype)
+            return jnp.matmul(matrix, values, precision="highest")
 
-    def rates(y: jax.Array, driven: dict[str, jax.Array]) -> jax.Array:
-        theta, frequency, driven = flow.conditions(y[0], y[1], p, driven)
-        scaled, one = y[2 : len(p.rows)], jnp.ones((), y.dtype)
-        value = jnp.concatenate(
-            [scaled, jnp.stack([*(driven[x] for x in names[len(scaled) :]), one])]
-        )
-        weights = jnp.append(frequency * theta ** np.array(powers, y.dtype), one)
-        found = dot(
-            sums, coefficients * dot(by_kind, weights) * dot(first, value) * dot(second, value)
-        )
-        logs = jnp.stack([found[0], found[1] - found[0]])
-        tau = jnp.full(int(flow.physical), frequency, y.dtype)
-        return jnp.concatenate([logs, found[2:] - dot(halves, found[:2]) * scaled, tau])
-
-    return rates
+        known = jnp.array([*value.values(), 1.0], coefficients.dtype)
+        first, second = (choose([x[k] for x in factors], [*value, None], known) for k in range(2))
+        distinct = list(dict.fromkeys(groups))
+        found: Sums = {name: {} for name in rows}
+        for (name, power), x in zip(
+            distinct,
+            jnp.unstack(choose(distinct, groups, coefficients * first * second)),
+            strict=True,
+        ):
+            found[name][power] = x
+        return found
 
 
 def _stretch(
-    flow: Flow, p: Parameters, rates_at: Callable[..., jax.Array], y: jax.Array, given: Any
+    equations: ScaledEquations, p: Parameters, y: jax.Array, given: Any
 ) -> tuple[jax.Array, jax.Array]:
+    """Integrate over a stretch without jumps, as the body of a `scan`."""
     (since, until, scheduled), size = given, len(y)
     controls = p.drive.controls if p.drive else {}
 
@@ -109,15 +99,15 @@ def _stretch(
             inputs = controls[name].numbers, p.closed[name]
             driven[name] = rate(*inputs)
             felt += _change(rate, inputs)
-        rates = rates_at(z[:size], driven)
-        frequency = lax.stop_gradient(rates[-1] if flow.physical else 1.0)
+        rates = jnp.stack(equations.right_side(list(jnp.unstack(z[:size])), p, driven))
+        frequency = lax.stop_gradient(rates[-1] if equations.physical else 1.0)
         probes = frequency * z[-2], -frequency * z[-3], lax.stop_gradient(felt)
         return (until - since) * jnp.concatenate([rates, jnp.stack(probes)])
 
     rtol, atol = lax.stop_gradient(p.tolerance)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
-        flow.stepper.reversible,
+        equations.stepper.reversible,
         0.0,
         1.0,
         lax.stop_gradient(1 / jnp.fmax(2 * (until - since), 1.0)),
@@ -127,7 +117,7 @@ def _stretch(
             rtol, atol, norm=lambda x: abs(x).max(), dtmin=epsilon() ** 3, force_dtmin=False
         ),
         adjoint=diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
-        max_steps=min(16 * flow.stepper.max_steps, 2**30),
+        max_steps=min(16 * equations.stepper.max_steps, 2**30),
         throw=False,
     )
     solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()

@@ -1,11 +1,13 @@
-"""The general engine: the scaled moment equations, integrated step by step.
+"""Scaled moment equations, and how a member is taken through them from one time to the next.
 
-The unknowns are log T_t, log θ and the other moments in units where ⟨V²⟩ = ⟨w²⟩ = 1. They stay of
+The unknowns are log T_t, log θ and numbers that give the shape of the distribution. They stay of
 order one however far the gas cools, and however far apart its two temperatures drift. On the
-physical clock a last unknown counts τ.
+physical clock a last unknown counts τ. `maxwell.py` and `hard.py` supply the right-hand sides.
 """
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,7 +23,6 @@ from ...core.arithmetic import (
     clip,
     epsilon,
     exp,
-    is_finite,
     largest,
     log,
     maximum,
@@ -30,17 +31,12 @@ from ...core.arithmetic import (
     smallest,
     where,
 )
-from ...core.polynomial import Monomial, product, total
 from ...core.status import Status
 from ...model.driving.controls import Closed, Control, Drive
 from ...model.driving.functions import Formula
-from ...model.maxwell.coefficients import paper_table, reduced_table
-from ...model.maxwell.cumulants import MASS, TO_CUMULANTS, TO_MOMENTS, transform
-from ...model.maxwell.hierarchy import FOURTH, HEATERS, THIRD, Hierarchy
-from ...model.names import RATES
-from ...model.states.state import State
-from ..exact.linear import Row
-from ..members import Members, Snapshot, begin, overflow_limit
+from ...model.grains.gas import Gas
+from ...model.hard.closure import is_smooth
+from ..members import Members, Snapshot, begin, outputs_of
 from .step_control import Tolerance, Vector, integrate
 
 if TYPE_CHECKING:
@@ -52,14 +48,13 @@ _FIRST_STEP = 0.2
 class Parameters(NamedTuple):
     """What a member's equations depend on."""
 
-    rows: dict[str, Row]
+    gas: Gas
+    coefficients: Any  # whatever the equations compute once for a member
     drive: Drive | None
     closed: Closed
-    rot_unit: Real  # ⟨w²⟩/3 for each unit of T_r
     tolerance: Tolerance
     pace: Real
     start: Snapshot
-    coupled: Flag  # whether collisions turn velocity into spin
 
 
 class Position(NamedTuple):
@@ -72,49 +67,92 @@ class Position(NamedTuple):
     status: Real = 0.0
 
 
-@dataclass(frozen=True)
-class Flow:
-    """One set of equations on one clock, and the solver for them."""
+class Conditions(NamedTuple):
+    """What acts on the gas at one instant, for each unit of the time that is integrated over."""
 
-    hierarchy: Hierarchy
+    theta: Real
+    frequency: Real  # of collisions; on the physical clock, that of a Maxwellian
+    rates: dict[str, Real]  # of the drive; that of heating is over the temperature that it raises
+
+
+@dataclass(frozen=True)
+class ScaledEquations(ABC):
+    """One model's equations on one clock, and the solver for them."""
+
     stepper: "Stepper"
-    printed: bool = False
-    physical: bool = False
+    physical: bool
+
+    @abstractmethod
+    def coefficients(self, member: Members) -> Any:
+        """Whatever the right-hand side needs that does not change in time."""
+
+    @abstractmethod
+    def shape_of(self, scaled: Mapping[str, Real]) -> Vector:
+        """The unknowns after the two logarithms, from the scaled moments."""
+
+    @abstractmethod
+    def moments_of(self, shape: Vector) -> dict[str, Real]:
+        """The scaled moments, from those unknowns. Any τ at their end is passed over."""
 
     @property
-    def names(self) -> list[str]:
-        """The scaled moments, which follow the two logarithms."""
-        return list(self.hierarchy.rows)[2:]
+    @abstractmethod
+    def degrees(self) -> Mapping[str, tuple[int, int]]:
+        """The degrees of each scaled moment in V and in ω."""
+
+    @abstractmethod
+    def evolution(self, shape: Vector, now: Conditions, p: Parameters) -> Vector:
+        """The derivatives in time of log T_t, of log T_r, of the shape's unknowns and of τ."""
+
+    @property
+    def dimensions(self) -> int:
+        """The number of directions in which the grains move."""
+        return 3
+
+    @property
+    def undefined(self) -> tuple[str, ...]:
+        """The outputs that these grains do not have."""
+        return ()
+
+    def outputs(self, member: Members, now: Snapshot) -> dict[str, Real]:
+        """The outputs at one time."""
+        return outputs_of(member, now)
+
+    def is_uncertain(self, here: Position, p: Parameters) -> Flag:
+        """Whether the equations, if they are approximate, have left the range where they hold."""
+        return np.False_
+
+    def admits(self, start: Snapshot) -> Flag:
+        """Whether the equations can begin from a state that some gas has."""
+        return np.True_
 
     def set_up(
         self, member: Members, closed: Closed, wanted: Flag
     ) -> tuple[Position, Parameters, Flag]:
         """The start, the parameters, and whether the member is valid. If not, it takes no step."""
         start, valid = begin(member)
-        if isinstance(member.state, State):
-            table, rot_unit = reduced_table(member.gas), 1.0
-        else:  # at κ = 0 any rotational heat makes ω infinite
-            table, rot_unit = paper_table(member.gas), 4 / member.gas.kappa
+        valid &= self.admits(start)
         # A continued run may begin after T_t has underflowed.
         cold = start.temp_trans < smallest()
         level = where(cold, 2 * math.log(smallest()), log(where(cold, 1.0, start.temp_trans)))
         theta = start.theta + where(start.theta == 0, _stir(), 0.0)
-        y = [level, log(theta), *(start.scaled[name] for name in self.names)]
+        y = [level, log(theta), *self.shape_of(start.scaled)]
         y = [or_nan(valid & wanted, x) for x in y + [0.0] * self.physical]
-        rows = self.hierarchy.evaluated(table)
-        pace, coupled = 1.0 if member.pace is None else member.pace, member.gas.beta_tilde > 0
-        p = Parameters(rows, member.drive, closed, rot_unit, member.tolerance, pace, start, coupled)
+        pace, coefficients = 1.0 if member.pace is None else member.pace, self.coefficients(member)
+        p = Parameters(
+            member.gas, coefficients, member.drive, closed, member.tolerance, pace, start
+        )
         pieces = dict.fromkeys(member.drive.stops(closed) if member.drive else (), 0.0)
         return Position(0.0, y, pieces), p, valid & wanted
 
     def snapshot(self, y: Vector, p: Parameters) -> Snapshot:
         """The moments that the unknowns stand for."""
-        scaled = dict(zip(self.names, y[2:], strict=False))
+        scaled = self.moments_of(y[2:])
         tau = y[-1] if self.physical else None
         now = Snapshot(exp(y[0]), exp(y[0] + y[1]), exp(y[1]), scaled, tau)
-        unheated = ~p.coupled & (now.temp_rot < 2 * _stir() * p.start.temp_trans)
+        uncoupled = is_smooth(p.gas) | (p.gas.kappa == 0)  # collisions give the spins nothing
+        unheated = uncoupled & (now.temp_rot < 2 * _stir() * p.start.temp_trans)
         still = (p.start.theta == 0) & ((now.theta < 2 * _stir()) | unheated)
-        return now.at_rest(still, self.hierarchy.degrees)
+        return now.at_rest(still, self.degrees)
 
     def advance(self, here: Position, p: Parameters, time: Real) -> Position:
         """The position at a later time. Steps end at that time, and at each jump of a rate."""
@@ -141,9 +179,11 @@ class Flow:
         return repeat(lambda carry: carry[1], to_next_stop, (here, np.True_))[0]
 
     def _stretch(self, here: Position, p: Parameters, end: Real) -> Position:
+        """Integrate to `end`, with no jump on the way."""
+
         def field(s: Real, size: Real, y: Vector, args: Any) -> Vector:
             p, since, span = args
-            return self.rates(y, p, since + s * span, here.pieces, size * span)
+            return self.right_side(y, p, drive_at(p, since + s * span, here.pieces), size * span)
 
         span = detached(end - here.time)
         empty = span < 1e-6 * here.step  # which says nothing about the best step
@@ -152,79 +192,41 @@ class Flow:
         status = where(here.status == Status.SUCCESS, status, here.status)
         return Position(end, y, here.pieces, where(empty, here.step, step * span), status)
 
-    def rates(
-        self, y: Vector, p: Parameters, time: Real, pieces: dict[str, Real], unit: Real = 1.0
+    def right_side(
+        self, y: Vector, p: Parameters, rates: Mapping[str, Real], unit: Real = 1.0
     ) -> Vector:
-        """The rates of the unknowns, in this unit of time."""
-        driven = {
-            name: x.rate_of(pieces.get(name, 0.0))
-            if x.function is None
-            else _rate_of_function(name, x, time, p.closed[name])
-            for name, x in (p.drive.controls if p.drive else {}).items()
-        }
-        driven, p = {name: unit * x for name, x in driven.items()}, p._replace(pace=unit * p.pace)
-        theta, frequency, value = self.conditions(y[0], y[1], p, driven)
-        # Past this limit a moment counts as overflowed.
-        limit, degrees = 10 * overflow_limit(), self.hierarchy.degrees
-        for name, x in zip(self.names, y[2:], strict=False):
-            fourth = sum(degrees[name]) == 4 and name not in THIRD
-            value[name] = clip(x, -limit, limit) if fourth else x
+        """The derivatives of the unknowns under these rates of the drive, in this unit of time."""
+        now = self._conditions(
+            y[0], y[1], unit * p.pace, {name: unit * x for name, x in rates.items()}
+        )
+        trans, rot, *shape, collisions = self.evolution(y[2:], now, p)
+        return [trans, rot - trans, *shape] + [collisions] * self.physical
 
-        rates = self._scaled_rates(value, theta, frequency, p.rows)
-        if self.printed:
-            # The paper's equation is A times the true one of a gas without spin or stress.
-            isotropic = {name: value[name] if name in FOURTH else 0.0 for name in value}
-            true = self._scaled_rates(isotropic, theta, frequency, p.rows)
-            slopes = transform(TO_CUMULANTS, [true[name] for name in FOURTH])
-            rates |= zip(FOURTH, transform(TO_MOMENTS, transform(MASS, slopes)), strict=True)
-        logs = [rates["v2"], rates["w2"] - rates["v2"]]
-        return logs + [rates[name] for name in self.names] + [frequency] * self.physical
-
-    def conditions(
-        self, log_temp: Real, log_theta: Real, p: Parameters, driven: dict[str, Real]
-    ) -> tuple[Real, Real, dict[str, Real]]:
-        """θ, ν_M, and the rates that act, with heating in the units of the scaled moments."""
+    def _conditions(
+        self, log_temp: Real, log_theta: Real, pace: Real, rates: dict[str, Real]
+    ) -> Conditions:
         room = 0.45 * math.log(largest())  # past which θ multiplies only zeros
         speed, theta = exp(log_temp / 2), exp(clip(log_theta, -room, room))
-        scaled = dict(driven)
-        if "heat_rot" in driven:
-            trans, rot = (driven[name] for name in HEATERS)
-            rot *= where((rot == 0) & ~is_finite(p.rot_unit), 0.0, p.rot_unit)
+        if "heat_rot" in rates:
             per_trans = 1 / maximum(speed**2, largest() ** -0.45)
             # The quotient spares an exponential, but does not hold where its parts were limited.
             limited = abs(log_temp) + abs(log_theta) > room
             per_rot = when(
                 limited, lambda _: exp(minimum(-log_temp - log_theta, room)), per_trans * theta**-1
             )
-            scaled |= {"heat_trans": trans / 3 * per_trans, "heat_rot": rot / 3 * per_rot}
-        frequency = p.pace * speed if self.physical else p.pace
-        return theta, frequency, scaled
+            rates["heat_trans"] *= per_trans
+            rates["heat_rot"] *= per_rot
+        return Conditions(theta, pace * speed if self.physical else pace, rates)
 
-    def exchanged(self, name: str, monomial: Monomial) -> int | None:
-        """The power of θ in a term of collisions; None for one of heating or of a force."""
-        if set(RATES) & set(monomial):
-            return None
-        return (self.hierarchy.degree(monomial)[1] - self.hierarchy.degrees[name][1]) // 2
 
-    def _scaled_rates(
-        self, value: dict[str, Real], theta: Real, frequency: Real, rows: dict[str, Row]
-    ) -> dict[str, Real]:
-        """The logarithmic rates of ⟨V²⟩ and ⟨w²⟩, and the rates of the scaled moments."""
-        hierarchy, rates = self.hierarchy, {}
-        for name, row in rows.items():
-            # Terms with one power of θ are summed before it multiplies them. Drives have none.
-            collisions: dict[int, list[Real]] = {}
-            driven: list[Real] = []
-            for monomial, coefficient in row.items():
-                power = self.exchanged(name, monomial)
-                terms = driven if power is None else collisions.setdefault(power, [])
-                terms.append(coefficient * product(value[x] for x in monomial if x in value))
-            exchanges = (total(terms) * theta**n for n, terms in collisions.items())
-            rates[name] = total([frequency * total(exchanges), *driven])
-        for name in self.names:  # the units change as the gas cools
-            in_v, in_w = hierarchy.degrees[name]
-            rates[name] -= (in_v / 2 * rates["v2"] + in_w / 2 * rates["w2"]) * value[name]
-        return rates
+def drive_at(p: Parameters, time: Real, pieces: dict[str, Real]) -> dict[str, Real]:
+    """Each rate that acts, at a time by which so many of its jumps have passed."""
+    return {
+        name: x.rate_of(pieces.get(name, 0.0))
+        if x.function is None
+        else _rate_of_function(name, x, time, p.closed[name])
+        for name, x in (p.drive.controls if p.drive else {}).items()
+    }
 
 
 def _rate_of_function(name: str, control: Control, time: Real, arrays: list[Any]) -> Real:

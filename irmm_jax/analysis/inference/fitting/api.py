@@ -9,20 +9,25 @@ from ....backends.host.devices import in_float64
 from ....backends.host.limits import require_memory
 from ....backends.host.progress import stage
 from ....core.checks import as_count, as_names, as_real, as_start, require_choice, require_known
+from ....core.status import Status
 from ....model.driving.forces import FORCES
 from ....model.driving.protocols import CLOCKS, Heating
-from ....model.names import DEFAULTS, OUTPUTS, STATE
+from ....model.names import DEFAULTS, DIMENSIONS, MODELS, OUTPUTS, STATE
 from ...catalogue import MOST_STARTS
 from ...parameters import state_of, with_flat_rates
 from .box import FITTABLE, Box, default_bounds
-from .data import TEMPERATURES, Measurements, columns_of, recorded_in
+from .data import FILLING, TEMPERATURES, Measurements, columns_of, recorded_in, with_temperatures
 from .doubts import doubts_about
+from .grains import Filling
 from .problem import Model
 from .report import Fit
 from .uncertainty import uncertainties
 from .weighing import Effort, least_squares, weighted
 
 _LAB = ("temp_trans", "theta", "time_unit")
+_BEYOND = (
+    "The fitted gas has large cumulants, where the closure is unreliable; compare with simulate."
+)
 
 
 def fit(
@@ -40,6 +45,12 @@ def fit(
     heating: Heating | None = None,
     lab: bool = False,
     outputs: str | Iterable[str] | None = None,
+    model: str | None = None,
+    density: float | None = None,
+    diameter: float | None = None,
+    mass: float | None = None,
+    box: float | None = None,
+    grains: float | None = None,
     **fixed: float,
 ) -> Fit:
     """Least-squares estimates with their uncertainties, computed in float64.
@@ -48,8 +59,9 @@ def fit(
         data: columns by name: `time`, any of the eight outputs, and optionally standard errors
             such as `theta_error`. NaN is a gap. A dict, a DataFrame or a Dataset will do. A result
             of the package brings its own κ, initial state, clock and rates.
-        free: what to fit, among α, β, κ, the fields of `State`, `heat_trans`, `heat_rot` and
-            `time_unit`, which is the model's unit of time in the data's. By default α and β.
+        free: what to fit, among α, β, κ, `friction`, the fields of `State`, `heat_trans`,
+            `heat_rot` and `time_unit`, which is the model's unit of time in the data's. By default
+            α and β.
         bounds: narrower or wider ranges for the search.
         starts: how many searches run side by side; at most 4096.
         steps: the most Gauss-Newton steps.
@@ -60,7 +72,16 @@ def fit(
             the physical clock, the start at the first row, the augmented model, the temperatures as
             `outputs`, and `temp_trans`, `theta` and `time_unit` free beside α and β.
         outputs: the curves to fit; by default all that there are.
-        fixed: the values of the other parameters, where they are not the defaults.
+        model: as for `relax`. Friction, or data in two dimensions, imply the hard model. With `lab`
+            a hard model fits all that it has no value for, whatever `free` leaves out.
+        density, diameter, mass: the grains in a unit of volume or area, their size, and their mass
+            (else 1). They give the collision rate, so `time_unit` is held. A hard model takes them
+            from a result of `measure`.
+        box: the longest side of the box, for a warning if the gas would not stay uniform.
+        grains: how many share the energies in the columns `energy_trans` and `energy_rot`, which
+            may stand for the temperatures. It matters only with `density`.
+        fixed: the values of the other parameters, such as `friction`, where they are not the
+            defaults.
 
     >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), np.arange(1, 11))
     >>> found = irmm.fit({"time": run.times, "temp_trans": run.temp_trans, "a20": run.a20})
@@ -69,14 +90,27 @@ def fit(
     """
     require_choice("lab", lab, (False, True))
     fixed = _constants(fixed, heating)
-    names = _free(free, fixed, lab)
+    own = recorded_in(columns := columns_of(data))
+    asked = () if free is None else as_names(free, FITTABLE, "a parameter that can be fitted")
+    model = _model(model, "friction" in (*asked, *fixed), own)
+    recorded = {x: own.pop(x) for x in FILLING if x in own}
+    sizes = {"density": density, "diameter": diameter, "mass": mass, "box": box}
+    uses_file = model != "maxwell" or any(x is not None for x in sizes.values())
+    filling = Filling.of(sizes, recorded if uses_file else {}, model)
+    fixed |= _known_time_unit(filling, density is not None, (*asked, *fixed), clock)
+    columns = _as_temperatures(
+        columns,
+        model,
+        own.pop("grains", None) if grains is None else grains,
+        "time_unit" in fixed and filling.density is not None,
+    )
+    names = _free(asked, fixed, lab, completing=lab and model != "maxwell")
     require_known(bounds or {}, names, "a free parameter, so it takes no bounds")
     effort = Effort(
         as_count("starts", starts, 2, MOST_STARTS),
         as_count("steps", steps, 0),
         as_count("seed", seed, 0),
     )
-    own = recorded_in(columns := columns_of(data))
     measured = _measurements(columns, outputs, lab)
     if len(measured.value) <= len(names):
         raise ValueError(f"{len(measured.value)} values are too few to fit {len(names)} parameters")
@@ -84,16 +118,21 @@ def fit(
     require_memory(f"{effort.starts:,} starts", effort.starts * size, "starts or times")
 
     chosen = {"augmented": augmented, "clock": clock, "start": start}
-    options = _options(chosen, own, measured.time.min() if lab else None)
-    fixed = {x: y for x, y in own.items() if x not in (*names, *options)} | fixed
+    own |= {"augmented": False} if model != "maxwell" else {}
+    own |= {"clock": "physical"} if filling.density else {}
+    options = _options(chosen, own, measured.time.min() if lab else None) | {"model": model}
+    fixed = {x: y for x, y in own.items() if x in (*FITTABLE, *FORCES) and x not in names} | fixed
     _require_complete(names, fixed)
     usual = default_bounds(measured, options["start"], options["clock"] == "physical")
-    box = Box.of(names, usual | dict(bounds or {}))
+    cube = Box.of(names, usual | dict(bounds or {}))
     with in_float64():
-        return _solved(Model(box, fixed, backend=backend, **options), measured, effort, lab)
+        return _solved(
+            Model(cube, fixed, backend=backend, **options), measured, effort, lab, filling
+        )
 
 
 def _constants(fixed: Mapping[str, Any], heating: Heating | None) -> dict[str, float]:
+    fixed = {name: x for name, x in fixed.items() if not (name == "friction" and x is None)}
     given = with_flat_rates({**fixed, **({} if heating is None else {"heating": heating})})
     if given.keys() & {"heating", "forces"}:
         raise ValueError("fit takes constant rates, not a schedule or a function")
@@ -104,12 +143,55 @@ def _constants(fixed: Mapping[str, Any], heating: Heating | None) -> dict[str, f
     return {name: float(value) for name, value in given.items()}
 
 
+def _model(model: str | None, has_friction: bool, own: Mapping[str, Any]) -> str:
+    """The model that was named, or else the one that the data or a friction imply."""
+    is_flat = own.get("dimensions") == 2
+    if model is None:
+        is_hard = has_friction or "friction" in own or own.get("closure")
+        return "hard_disks" if is_flat else "hard_spheres" if is_hard else "maxwell"
+    require_choice("model", model, MODELS)
+    if is_flat and model != "hard_disks":
+        raise ValueError(
+            f"the data are of grains in a plane, so model = {model!r} must be 'hard_disks'"
+        )
+    return model
+
+
+def _known_time_unit(
+    filling: Filling, is_given: bool, named: tuple[str, ...], clock: str | None
+) -> dict[str, float]:
+    """`time_unit` where the density gives it. A file's density yields to the user's choices."""
+    if filling.time_unit is None:
+        return {}
+    if "time_unit" not in named and clock != "collisions":
+        return {"time_unit": filling.time_unit}
+    if is_given:
+        raise ValueError("density gives time_unit on the physical clock, so leave out one of them")
+    return {}
+
+
+def _as_temperatures(
+    columns: dict[str, Any], model: str, grains: float | None, to_scale: bool
+) -> dict[str, Any]:
+    """The columns with temperatures for energies. `to_scale` says that their size matters."""
+    if grains is None and to_scale and "energy_trans" in columns and "temp_trans" not in columns:
+        raise ValueError(
+            "with a density it matters how many grains share the energies; pass --grains with "
+            "their number if the energies are totals, or --grains 1"
+        )
+    return with_temperatures(
+        columns, DIMENSIONS[model], as_count("grains", 1 if grains is None else grains)
+    )
+
+
 def _free(
-    free: str | Iterable[str] | None, fixed: Mapping[str, float], lab: bool
+    asked: tuple[str, ...], fixed: Mapping[str, float], lab: bool, completing: bool
 ) -> tuple[str, ...]:
-    if free is None:
-        free = [name for name in ("alpha", "beta", *_LAB * lab) if name not in fixed]
-    names = as_names(free, FITTABLE, "a parameter that can be fitted")
+    """The parameters to fit: those that were asked for, or else or beside them the usual ones."""
+    usual = [name for name in ("alpha", "beta", *_LAB * lab) if name not in fixed]
+    names = as_names(
+        [*asked, *usual * (completing or not asked)], FITTABLE, "a parameter that can be fitted"
+    )
     for name in fixed.keys() & names:
         raise ValueError(f"{name} is both free and fixed")
     return names
@@ -151,7 +233,9 @@ def _options(
     }
 
 
-def _solved(model: Model, measured: Measurements, effort: Effort, lab: bool) -> Fit:
+def _solved(
+    model: Model, measured: Measurements, effort: Effort, lab: bool, filling: Filling
+) -> Fit:
     minima, used = least_squares(model, measured, effort, relative=lab)
     if not np.isfinite(minima.loss).any():
         raise ValueError("no start within the bounds is a possible state; narrow the bounds")
@@ -165,9 +249,12 @@ def _solved(model: Model, measured: Measurements, effort: Effort, lab: bool) -> 
     residuals = -weighted(model, used)(best[None])[0][0]
     doubts = doubts_about(model, used, residuals, found["p_value"]) if found["converged"] else ()
     times = np.unique(np.linspace(model.start, measured.time.max(), 201))
-    curves, backend = model.curves(best, times)
+    curves, backend, status = model.curves(best, times)
+    doubts += (_BEYOND,) * (status == Status.UNCERTAIN)
+    doubts += tuple(filling.doubts(model.parameters(best), vars(model)))
     held = {"kappa": DEFAULTS["kappa"], **model.fixed}
     settings = {name: getattr(model, name) for name in ("augmented", "clock", "start")}
+    settings |= {} if model.model == "maxwell" else {"model": model.model}
     settings |= {name: x for name, x in held.items() if name not in model.box.names}
     found |= dict(data=used, curves={"time": times} | curves, residuals=residuals)
     return Fit(**found, settings=settings, backend=backend, doubts=doubts)

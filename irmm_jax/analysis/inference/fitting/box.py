@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ....core.checks import Range, as_real, require
-from ....model.names import DEFAULTS, GAS, HEAT, STATE
+from ....model.names import DEFAULTS, GAS, GRAINS, HEAT, STATE
 from .data import TEMPERATURES, Measurements
 
-FITTABLE = (*GAS, *STATE, *HEAT, "time_unit")
-_MAY_VANISH = ("theta", *HEAT)
+FITTABLE = (*GRAINS, *STATE, *HEAT, "time_unit")
+_MAY_VANISH = ("theta", "friction", *HEAT)
 SCALES = ("temp_trans", "time_unit", *_MAY_VANISH)
 _USUAL_COOLING = 0.15  # for each collision
 
@@ -56,7 +56,7 @@ class Box:
         return np.where(unit == 0, self.low, x)
 
     def slopes(self, unit: np.ndarray) -> np.ndarray:
-        """Their derivatives there."""
+        """The derivatives of the parameters at points of the cube."""
         width = self._stretched(self.high) - self._stretched(self.low)
         return width * np.where(self._log, self.values(unit) + self._offset, 1.0)
 
@@ -76,6 +76,7 @@ def default_bounds(
         "alpha": (0, 1),
         "beta": (-1, 1),
         "kappa": (0, 2 / 3),
+        "friction": (2e-3, 20),
         "temp_trans": (level / 1e3, level * 1e3),
         "theta": (1e-3 if measured.earliest().get("theta", 1) > 1e-2 else 0, 1e3),
         "spin": (0, 1),
@@ -94,7 +95,7 @@ def starts_in(
     rng, shape = np.random.default_rng(seed), (len(box.names), count)
     points = (rng.permuted(np.indices(shape)[1], axis=1) + rng.random(shape)).T / count
     level, span = _scales(measured, start)
-    likely = DEFAULTS | {"a02": 0.0, "temp_trans": level} | measured.earliest()
+    likely = DEFAULTS | {"a02": 0.0, "friction": 0.2, "temp_trans": level} | measured.earliest()
     likely |= dict.fromkeys(HEAT, level / span)
     if physical:  # on which a run with far too many collisions is slow, too
         heat = measured.only(TEMPERATURES).value

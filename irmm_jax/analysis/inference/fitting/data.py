@@ -10,10 +10,11 @@ import numpy as np
 
 from ....core.axes import require_aligned
 from ....core.checks import Range, as_real, require
-from ....model.names import GAS, OUTPUTS, RATES, STATE
+from ....model.names import GAS, OUTPUTS, RATES, SPINS, STATE
 
 TEMPERATURES = ("temp_trans", "temp_rot")
 ENERGIES = (*TEMPERATURES, "theta", "spin")  # whose equations close by themselves
+FILLING = ("density", "diameter", "mass", "box")
 _ERROR_SUFFIXES = ("_error", "_stderr")
 _ERROR_WORDS = ("error", "err", "stderr", "std", "stdev", "sd", "se", "sigma", "unc", "uncertainty")
 
@@ -42,6 +43,11 @@ def recorded_in(columns: dict[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = (
         {"clock": "physical"} if {"tau", "physical_clock"} & set(columns) else {}
     )
+    if {"status", "physical_clock", "closure", "dimensions"} & set(
+        columns
+    ):  # elsewhere `density` may be the material's
+        names |= {name: name for name in ("friction", "closure", *FILLING)}
+    names |= {"dimensions": "dimensions", "grains": "grains"}
     for column, name in names.items():
         values = np.unique(columns[column]) if column in columns else np.zeros(0)
         if len(values := values[values == values]) > 1:
@@ -51,6 +57,19 @@ def recorded_in(columns: dict[str, Any]) -> dict[str, Any]:
             )
         if len(values) and name != "member":
             found[name] = float(values[0])
+    return found
+
+
+def with_temperatures(columns: dict[str, Any], dimensions: int, grains: float) -> dict[str, Any]:
+    """The columns with temperatures for any energies, which are those of so many grains."""
+    found = dict(columns)
+    for name, freedoms in zip(TEMPERATURES, (dimensions, SPINS[dimensions]), strict=True):
+        energy = name.replace("temp", "energy")
+        for suffix in ("", *_ERROR_SUFFIXES) if name not in columns else ():
+            if energy + suffix in columns:
+                found[name + suffix] = (
+                    2 / (freedoms * grains) * _with_gaps(columns[energy + suffix])
+                )
     return found
 
 

@@ -27,7 +27,8 @@ def doubts_about(
     doubts = [_MISFIT] if p_value < 1e-3 else [_PATTERN] * (pattern > 3)
     if doubts and first > model.start:
         doubts.append(f"If the state holds at the first row, pass --start {first:g}.")
-    if doubts or pattern > 1:
+    # The closure is of real grains, so once it is on their clock the other is not worth the wait.
+    if (doubts or pattern > 1) and (model.model == "maxwell" or model.clock != "physical"):
         with stage("trying the other clock"):
             doubts += _other_clock(model, used, residuals @ residuals, not np.isnan(p_value))
     return tuple(doubts)

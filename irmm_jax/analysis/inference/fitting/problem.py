@@ -13,13 +13,14 @@ from ....backends.recording.loops import along_times
 from ....core.arithmetic import Real
 from ....core.checks import Range, as_times, elapsed, frozen, require
 from ....model.driving.forces import FORCES
+from ....model.grains.gas import require_gas
 from ....model.maxwell.hierarchy import Hierarchy
 from ....model.names import DEFAULTS, OUTPUTS, RATES, STATE, Named
 from ....model.states.state import State
 from ....solvers.members import Members
 from ....solvers.relax import relaxation
 from ....solvers.stepped.equations import Position
-from ....solvers.stepped.kernels import Stepping
+from ....solvers.stepped.kernels import SteppedKernel
 from ...parameters import gas_of, rates_in
 from .box import Box
 from .data import ENERGIES, Measurements
@@ -28,15 +29,15 @@ _ANY_STATE = State()
 _MOST_STEPS = 2000  # between two times; a guess that needs more is no good one
 
 
-class _Energies(Stepping):
-    """Only the second moments, which take a tenth of the time."""
+class _Energies(SteppedKernel):
+    """Gives only the second moments, which take a tenth of the time."""
 
     def __call__(self, shared: Shared, member: Members) -> Results:
-        start, p, _ = self.flow.set_up(member, shared.values, np.True_)
+        start, p, _ = self.equations.set_up(member, shared.values, np.True_)
 
         def advance(k: Real, here: Position) -> tuple[Position, dict[str, Real]]:
-            there = self.flow.advance(here, p, at(shared.times, k))
-            now = self.flow.snapshot(there.y, p)
+            there = self.equations.advance(here, p, at(shared.times, k))
+            now = self.equations.snapshot(there.y, p)
             return there, dict(zip(ENERGIES, (*now[:3], now.scaled["spin"]), strict=True))
 
         end, series = along_times(advance, start)
@@ -58,12 +59,14 @@ class Model:
     clock: str
     start: float
     backend: str
+    model: str
     stepped: bool = False  # even where the propagator would serve
+    is_rough: bool = False  # whether hard grains are taken to be two Maxwellians
 
     def __post_init__(self) -> None:
         for ends in (self.box.low, self.box.high):
             given = self._given(ends)
-            gas_of(given, vars(self))
+            require_gas(gas_of(given, vars(self)), self.model)
             rates_in(given, {})
             require([Range("time_unit", given["time_unit"], 0, open_below=True)])
 
@@ -74,10 +77,17 @@ class Model:
             | dict(zip(self.box.names, values.T, strict=True))
         )
 
+    def parameters(self, point: np.ndarray) -> dict[str, float]:
+        """All the parameters of one guess, free or held."""
+        return {name: float(x) for name, x in self._given(self.box.values(point)).items()}
+
     def _pose(self, unit: np.ndarray, times: np.ndarray, energies: bool) -> tuple[Ensemble, Named]:
         """The problem, and each parameter as it is there, with that one's derivative in it."""
         given, times = self._given(self.box.values(unit)), elapsed(as_times(times), self.start)
-        stepped = self.stepped or self.clock == "physical" or bool(given.keys() & FORCES)
+        is_exact = (
+            self.model == "maxwell" and self.clock != "physical" and not given.keys() & FORCES
+        )
+        stepped = self.stepped or not is_exact
         # The run has its own unit of time; for the propagator, the least that a guess may have.
         own = times[-1] or 1.0 if stepped else self._given(self.box.low)["time_unit"]
         pace = own / given["time_unit"]
@@ -93,22 +103,31 @@ class Model:
             times / own,
             rates=rates,
             clock=self.clock,
+            model=self.model,
             **options,
         )
         # A guess may be a state that no gas has. It then gets NaN rather than an error.
         state = State.reached(*map(given.get, STATE), None).compact()
         kernel = ensemble.kernel
-        if stepped and energies:
-            kernel = _Energies(replace(kernel.flow, hierarchy=_of_energies(kernel.flow.hierarchy)))
+        if stepped and energies and self.model == "maxwell":
+            kernel = _Energies(
+                replace(kernel.equations, hierarchy=_of_energies(kernel.equations.hierarchy))
+            )
+        elif self.is_rough:
+            closure = replace(kernel.equations.closure, is_gaussian=True)
+            kernel = _Energies(replace(kernel.equations, closure=closure))
         members = ensemble.members._replace(state=state, pace=given["time_unit"])
         inputs = {name: (given[name], slopes.get(name, 1.0)) for name in self.box.names}
         posed = Ensemble(kernel, members, ensemble.shared, self.backend, unwanted=("final",))
         return posed, inputs
 
-    def curves(self, point: np.ndarray, times: np.ndarray) -> tuple[dict[str, np.ndarray], str]:
-        """The eight outputs of one guess, and the back end that gave them."""
+    def curves(
+        self, point: np.ndarray, times: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], str, int]:
+        """The eight outputs of one guess, the back end that gave them, and its status."""
         solved = self._pose(point[None], times, energies=False)[0].values()
-        return {x: np.asarray(solved["series"][x][0]) for x in OUTPUTS}, solved["_backend"].name
+        curves = {x: np.asarray(solved["series"][x][0]) for x in OUTPUTS}
+        return curves, solved["_backend"].name, int(solved["status"][0])
 
     def __call__(self, unit: np.ndarray, data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         """The values, of shape (guesses, points), and their derivatives in the unit cube."""

@@ -57,13 +57,18 @@ class Fit:
 
     @property
     def maxwell_alpha(self) -> tuple[float, float]:
-        """NaN if the grains dissipate more than any plain Maxwell gas."""
-        return self._alpha(1, 0) if not self.settings["augmented"] else self._alpha(2, -1)
+        """α of the plain Maxwell model; NaN if the grains dissipate more than any such gas."""
+        return self._alpha(1, 0) if not self._is_of_grains else self._alpha(2, -1)
 
     @property
     def grain_alpha(self) -> tuple[float, float]:
         """The coefficient of restitution that one would measure on two grains."""
-        return self._alpha(1, 0) if self.settings["augmented"] else self._alpha(0.5, 0.5)
+        return self._alpha(1, 0) if self._is_of_grains else self._alpha(0.5, 0.5)
+
+    @property
+    def _is_of_grains(self) -> bool:
+        """Whether the fitted α is the grains' own."""
+        return self.settings["augmented"] or "model" in self.settings
 
     def _alpha(self, slope: float, offset: float) -> tuple[float, float]:
         """The α whose square is linear in that of this one, since 1 - α_M² = 2(1 - α²)."""
@@ -111,12 +116,20 @@ class Fit:
         clock = (
             "the physical clock" if settings["clock"] == "physical" else "the clock of collisions"
         )
-        model = "augmented" if settings["augmented"] else "plain"
+        model = settings.get("model", "augmented" if settings["augmented"] else "plain")
         held = ", ".join(
-            f"{x} = {y:g}" for x, y in settings.items() if x not in ("clock", "augmented")
+            f"{x} = {y:g}" for x, y in settings.items() if x not in ("clock", "augmented", "model")
         )
         lines = [f"The {model} model on {clock}, with {held}."]
-        if np.isfinite(self.estimates.get("alpha", np.nan)):
+        if (
+            self._is_of_grains
+            and "beta" in self.estimates
+            and "friction" not in (*settings, *self.estimates)
+        ):
+            lines.append(
+                "If the contacts slide, beta is only an effective value; --friction models that."
+            )
+        if np.isfinite(self.estimates.get("alpha", np.nan)) and "model" not in settings:
             maxwell, grains = (
                 f"{x:.4g} ± {dx:.2g}" for x, dx in (self.maxwell_alpha, self.grain_alpha)
             )

@@ -1,5 +1,6 @@
 """Least squares with the errors that were given, or else with errors that the residuals suggest."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -7,11 +8,11 @@ import numpy as np
 
 from ....backends.host.progress import stage
 from .box import starts_in
-from .data import TEMPERATURES, Measurements
+from .data import ENERGIES, TEMPERATURES, Measurements
 from .problem import Model
 from .search import Minima, Residuals, explore, polish
 
-_ROUNDS = 3
+_ROUNDS, _FINALISTS = 3, 4
 
 
 class Effort(NamedTuple):
@@ -50,7 +51,12 @@ def least_squares(
     residuals, physical = weighted(model, data), model.clock == "physical"
     starts = starts_in(model.box, measured, model.start, physical, effort.starts, effort.seed)
     with stage("exploring"):
-        starts = explore(residuals, starts)
+        if model.model != "maxwell" and np.isin(data.output, ENERGIES).all():
+            # The cumulants cost most of the time, and move the temperatures by a few percent.
+            rough = weighted(replace(model, is_rough=True), data)
+            starts = _distinct(polish(rough, explore(rough, starts), min(effort.steps, 30)))
+        else:
+            starts = explore(residuals, starts)
     with stage("converging"):
         minima = polish(residuals, starts, effort.steps)
         for _ in range(_ROUNDS if unknown and np.isfinite(minima.loss).any() else 0):
@@ -62,6 +68,13 @@ def least_squares(
                 data.error[own] = _likeliest(misses, shapes[name], max(room[own].sum(), 0.5))
             minima = polish(residuals, minima.point, effort.steps)
     return minima, data
+
+
+def _distinct(minima: Minima) -> np.ndarray:
+    """The best few points, none of which lies close to a better one."""
+    points = minima.point[minima.loss.argsort()]
+    is_new = [not any(abs(points[:k] - x).max(1) < 0.05) for k, x in enumerate(points)]
+    return points[is_new][:_FINALISTS]
 
 
 def _shapes(name: str, values: np.ndarray, relative: bool) -> list[np.ndarray]:

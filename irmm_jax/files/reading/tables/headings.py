@@ -10,15 +10,25 @@ from ....model.driving.forces import FORCES
 from ..numerals import PLUS_MINUS
 from ..spelling import canonical, misspelling_of
 
+ENERGIES = {
+    "energy_trans": "kineng ke c_ke e_kin ekin ene_kin trakineticenergy",
+    "energy_rot": "roteng rke c_rke c_rot c_erot c_erotate e_rot erot ene_rot rotkineticenergy",
+}
 # Other names that people use. Each counts only where its proper name is missing.
 _USUAL = {
     "alpha": "e e_n en e_normal cor cor_n normal_cor restitution normal_restitution "
     "restitution_coefficient coefficient_of_restitution coefficient_of_normal_restitution",
     "beta": "e_t et e_tangential beta_0 beta0 cor_t tangential_cor tangential_restitution "
     "coefficient_of_tangential_restitution",
+    "friction": "mu μ friction_coefficient coefficient_of_friction sliding_friction",
     "temp_trans": "tt t_trans ttrans t_tr translational_temperature",
     "temp_rot": "tr t_rot trot rotational_temperature",
-    "time": "t times",
+    "time": "t times position_t",
+    "step": "timestep time_step",
+    "particle": "track_id track trajectory particle_id",
+    "angle": "orientation",
+    **{x: f"position_{x}" for x in "xyz"},
+    **ENERGIES,
     **{f"v{x}": f"v_{x}" for x in "xyz"},
     **{f"omega{x}": f"omega_{x} w{x} w_{x} ω{x} ω_{x}" for x in "xyz"},
 }
@@ -26,6 +36,12 @@ _SIGNED = ("e_t", "et", "e_tangential", "cor_t", "tangential_cor")  # some defin
 _ERROR_WORD = "error|err|stderr|std|stdev|sd|se|sigma|σ|unc|uncertainty"
 _ERROR_OF = re.compile(rf"(.+?)_?(?:{_ERROR_WORD}|±)|(?:(?:{_ERROR_WORD}|delta|u)_|[δσ]_?)(.+)")
 _SHORT = {"x": "spin", "k": "kappa", "kap": "kappa"}
+_RARE = (
+    *FORCES,
+    "friction",
+    "volume_fraction",
+    "step",
+)  # too seldom wanted to suspect a misspelling of
 _UNCLEAR = ("t", "temp", "temperature")
 
 
@@ -65,7 +81,7 @@ class Vocabulary:
         return (word := canonical(heading)) in self.known or word in self.usual or word in chosen
 
     def roles(self, where: str, headings: Sequence[str]) -> list[Role | None]:
-        """That of each column; None for one that is only kept."""
+        """The role of each column; None for one that is only kept."""
         words, roles = list(map(canonical, headings)), self._chosen_roles(where, headings)
 
         def refuse(k: int, cause: str) -> ValueError:
@@ -82,7 +98,14 @@ class Vocabulary:
         named = {role.name for role in roles.values() if not role.is_error}
         for k, word in enumerate(words):
             name = self.usual.get(word)
-            if k in roles or name is None or name in named or _is_capital_t(headings, k):
+            is_spare = name in ENERGIES and not named.isdisjoint(("temp_trans", "temp_rot"))
+            if (
+                k in roles
+                or name is None
+                or name in named
+                or is_spare
+                or _is_capital_t(headings, k)
+            ):
                 continue
             if others := taken(name):
                 both = f"{headings[others[0]]!r} and {headings[k]!r}"
@@ -102,8 +125,10 @@ class Vocabulary:
                     raise refuse(k, f"the error of {name} has two columns")
                 roles[k] = Role(name, is_error=True)
 
-        absent = [x for x in self.known if not taken(x) and x not in (*self.elsewhere, *FORCES)]
-        absent = [name for name in absent if not name.startswith("second_")]
+        absent = [x for x in self.known if not taken(x) and x not in (*self.elsewhere, *_RARE)]
+        absent = [name for name in absent if not name.startswith(("second_", "energy_"))]
+        if any(map(taken, ENERGIES)):  # a simulator's file, whose headings nobody typed
+            absent = []
         for k, heading in enumerate(headings):
             if (
                 k not in roles
@@ -125,6 +150,8 @@ class Vocabulary:
             found = exact or [
                 k for k, x in enumerate(headings) if canonical(x) == canonical(wanted)
             ]
+            if not found and wanted.isdecimal() and 0 < int(wanted) <= len(headings):
+                found = [int(wanted) - 1]
             if len(found) != 1:
                 count = "several columns are" if found else "no column is"
                 raise ValueError(f"{where}: {count} headed {wanted!r}, as --column {name}= asks")

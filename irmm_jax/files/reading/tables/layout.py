@@ -33,7 +33,7 @@ class Header(NamedTuple):
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """Its cells."""
+    """The cells of a line."""
     if delimiter == " ":
         line = " ".join(line.split())
     if '"' in line:
@@ -49,12 +49,12 @@ def is_blank(line: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    """Whether it begins with a mark for one."""
+    """Whether a line begins with a mark for one."""
     return line.lstrip().startswith(COMMENT) and not _SPREADSHEET_ERROR.match(line)
 
 
 def is_open(line: str, delimiters: str) -> bool:
-    """Whether it ends inside a quoted cell, which may hold line breaks."""
+    """Whether a line ends inside a quoted cell, which may hold line breaks."""
     return line.count('"') % 2 == 1 and bool(re.search(rf'(^|[{delimiters}])\s*+"', line))
 
 
@@ -89,15 +89,34 @@ def find_header(path: Path, text: str, vocabulary: Vocabulary) -> Header:
             score = fed, len(found), any(len(x) == len(cells) for x in rows), not is_comment(line)
             if found and (score > best_score or (score == best_score and not score[3])):
                 best, best_score = Header(number, delimiter, cells, last), score
+    best = best if best and best_score[0] else _by_places(filled, vocabulary) or best
     if best is None:
-        wanted = ", ".join(vocabulary.known[:6])
+        wanted, first = ", ".join(vocabulary.known[:6]), vocabulary.known[0]
         raise ValueError(
             f"{path}, line {filled[0][0]}: no header names a column such as {wanted}; "
-            "--column NAME=HEADING takes any other heading"
+            f"--column NAME=HEADING takes any other heading, and --column {first}=2 the second "
+            "column"
         )
     if len(best.cells) > MOST_COLUMNS:
         raise ValueError(f"{path} has more than the limit of {MOST_COLUMNS:,} columns")
     return best
+
+
+def _by_places(filled: list[tuple[int, str]], vocabulary: Vocabulary) -> Header | None:
+    """For columns that the user has counted, a header of numbers just above the first row."""
+    places = [
+        int(x) - 1 for text in vocabulary.chosen.values() if (x := text.lstrip("-")).isdecimal()
+    ]
+    for number, line in filled if places else ():
+        for delimiter in () if is_comment(line) else _DELIMITERS:
+            cells = split(line, delimiter)
+            wanted = [cells[k] for k in places if k < len(cells)]
+            is_row = all(NUMBER.match(x) and not re.search(r"\d\s+[-+\d]", x) for x in wanted)
+            if is_row and (len(cells) > 1 or delimiter == " ") and len(wanted) == len(places):
+                return Header(
+                    number, delimiter, [str(k + 1) for k in range(len(cells))], number - 1
+                )
+    return None
 
 
 def are_units(cells: Sequence[str], known: Sequence[int]) -> bool:

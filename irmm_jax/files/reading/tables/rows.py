@@ -76,6 +76,8 @@ class Rows:
             if first and are_units(cells, self.known):
                 self.units = [x.strip("()[] ") for x in padded]
                 _log.info(f"{self.path}: line {number} was read as units.")
+            elif first and self._is_trackmates_heading(cells):
+                self._begun = False
             elif not first and self._is_note(cells):
                 self._note = self._note or number
             elif self._note is not None:
@@ -103,8 +105,13 @@ class Rows:
         except csv.Error as error:
             raise ValueError(f"{self.path}, line {number}: {error}") from None
 
+    def _is_trackmates_heading(self, cells: list[str]) -> bool:
+        """TrackMate writes each heading three times over, in other words."""
+        is_trackmate = "position_x" in map(str.lower, self.header.cells)
+        return is_trackmate and not any(NUMBER.match(x) for x in cells)
+
     def _is_note(self, cells: list[str]) -> bool:
-        """Prose, with no number where the numbers go."""
+        """Whether a row is prose, with no number where the numbers go."""
         prose = " ".join(filter(None, cells))
         if self.header.delimiter == " " and len(cells) != len(self.roles):
             numbers = sum(bool(NUMBER.match(x)) for x in cells) >= len(cells) / 2

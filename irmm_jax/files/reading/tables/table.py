@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +16,8 @@ from ..text import decoded, read_bytes
 from .columns import Column, decimal_mark
 from .headings import Role, Vocabulary
 from .layout import Header, find_header
+from .logs import is_log, read_log
+from .pasted import plain
 from .rows import Rows
 from .workbook import Sheet, is_workbook, read_sheet
 
@@ -44,6 +46,7 @@ class Table:
     path: Path | None = None
     lines: Any = ()  # of each row in the file
     sheet: str = ""  # its name, in a workbook
+    facts: dict[str, float] = field(default_factory=dict)  # that a log gives beside its rows
 
     def __len__(self) -> int:
         return len(next(iter(self.numbers.values())))
@@ -60,6 +63,12 @@ class Table:
             heading = self.headings.get(f"{name}_error", "")
             found[heading if name in canonical(heading) else f"{name}_error"] = errors
         return found
+
+    def without(self, *names: str) -> "Table":
+        """The table with these columns among those that are not used."""
+        numbers = {name: x for name, x in self.numbers.items() if name not in names}
+        moved = {self.headings[name]: x for name, x in self.numbers.items() if name in names}
+        return replace(self, numbers=numbers, extras=self.extras | moved)
 
     def account(self) -> str:
         """How each column was read."""
@@ -92,15 +101,20 @@ def read_table(
     path: str | Path,
     known: Sequence[str],
     reading: Reading = Reading(),
-    gaps: bool = False,
+    gaps: bool | Sequence[str] = False,
     **words: Any,
 ) -> Table:
-    """Read the `known` columns as numbers, in which `gaps` become NaN, and keep the others.
+    """Read the `known` columns as numbers, and keep the others.
 
-    `words` are the other fields of a `Vocabulary`.
+    `gaps` says whether empty cells become NaN, or in which columns. `words` are the other fields of
+    a `Vocabulary`.
     """
     path, vocabulary = Path(path), Vocabulary(known, reading.columns, **words)
-    sheet = _sheet(path, vocabulary, reading)
+    sheet, facts = _sheet(path, vocabulary, reading), {}
+    if is_log(text := plain(sheet.text)):
+        (text, facts), vocabulary = read_log(path, text), replace(vocabulary, harmless=None)
+    sheet = sheet._replace(text=text)
+    del text
     header, rows, lines, columns = _cells(path, sheet, vocabulary)
     sheet = sheet._replace(text="")  # which is large
 
@@ -109,11 +123,12 @@ def read_table(
 
     numeric = {k: columns[k] for k in rows.known}
     comma = (reading.decimal or decimal_mark(numeric, header.delimiter, at)) == ","
-    table = Table(path=path, lines=lines, sheet=sheet.name)
+    table = Table(path=path, lines=lines, sheet=sheet.name, facts=facts)
     for k in sorted(numeric, key=lambda k: rows.roles[k].is_error):  # type: ignore[union-attr]
         role, unit = rows.roles[k], rows.units[k] or unit_of(header.cells[k])
         assert role is not None
-        values, errors = columns[k].numbers(comma, gaps or role.is_error, partial(at, k=k))
+        has_gaps = gaps if isinstance(gaps, bool) else role.name in gaps
+        values, errors = columns[k].numbers(comma, has_gaps or role.is_error, partial(at, k=k))
         signed = any(columns[k].containing("%"))
         if unit == "%" and not signed:
             values, errors = values / 100, None if errors is None else errors / 100

@@ -1,0 +1,199 @@
+"""The stationary states of the closure for hard grains."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from operator import attrgetter, or_
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ...backends.kernel import Results
+from ...backends.recording.duals import change_of, detached, levels_of, slopes_along, with_slope
+from ...backends.recording.loops import repeat
+from ...core.arithmetic import Flag, Real, clip, epsilon, exp, log, maximum, or_nan, where
+from ...core.checks import within
+from ...core.status import Status, first_that_applies
+from ...model.driving.forces import damping
+from ...model.grains.gas import Gas
+from ...model.hard.closure import TRUSTED, Closure, is_smooth
+from ...model.names import CUMULANTS, HEAT
+from ...solvers.small_matrices import eliminate, shifted
+from ..roots import with_derivatives
+from .spectrum import least_real_part
+
+Vector = list[Real]
+
+_MOST_STEPS = 200
+_RUNAWAY = 30.0  # a size of the last three unknowns, a02 among them, from which none comes back
+_HIDDEN = 8.0  # a rate faster than the slowest, for an unknown that nothing determines
+
+
+def with_inertia(gas: Gas) -> Gas:
+    """The gas with a tiny κ in place of 0, whose stationary θ is then the limit κ → 0."""
+    return eqx.tree_at(attrgetter("kappa"), gas, gas.kappa + where(gas.kappa == 0, _tiny(), 0.0))
+
+
+def _tiny() -> float:
+    return epsilon() ** 0.75
+
+
+def _limit(gas: Gas, theta: Real) -> Real:
+    """θ as κ → 0, where one that goes as κ is zero, and one that goes as 1/κ infinite."""
+    near = _tiny() ** 0.5
+    return where(
+        gas.kappa > _tiny(), theta, where(theta < near, 0.0, where(theta > 1 / near, np.inf, theta))
+    )
+
+
+def two_temperature_ratio(closure: Closure, gas: Gas, drag: Sequence[Real] = (0, 0)) -> Real:
+    """log θ in the least stable cooling state of two Maxwellians; NaN if there is none.
+
+    Newton's method walks up from a small θ, a factor e at most at a time. With friction θ grows
+    again beyond the root, so it must not be jumped over.
+    """
+
+    def growth(x: Real, given: Any) -> Real:
+        rates = closure.collisional(given[0], exp(x))
+        return rates.rot - rates.trans + 2 * (given[1][0] - given[1][1])
+
+    given, highest = (
+        (gas, list(drag)),
+        -log(epsilon()) * where(gas.kappa < epsilon() ** 0.7, 0.5, 1.0),
+    )
+
+    def step(carry: tuple) -> tuple:
+        x, _, count = carry
+        value, slope = with_slope(partial(growth, given=detached(given)), x)
+        move = where(slope < 0, clip(-value / slope, -1.0, 1.0), where(value > 0, 1.0, -1.0))
+        return x + move, move, count + 1
+
+    def is_moving(move: Real) -> Flag:
+        return abs(move) > epsilon() ** 0.6
+
+    def unfinished(carry: tuple) -> Flag:
+        return is_moving(carry[1]) & (abs(carry[0]) < 2 * highest) & (carry[2] < _MOST_STEPS)
+
+    x, move, _ = repeat(unfinished, step, (-10.0, where(is_smooth(gas), 0.0, 1.0), 0.0))
+    return with_derivatives(growth, or_nan(~is_moving(move) & (x < highest), x), given)
+
+
+def hard_cooling_state(closure: Closure, gas: Gas, drag: Sequence[Real] = (0, 0)) -> Results:
+    """The least stable cooling state of one gas, under any drag for each collision."""
+    valid, smooth, gas = within(gas.domain()), is_smooth(gas), with_inertia(gas)
+
+    def slopes(y: Vector, given: Any) -> Vector:
+        found = closure.driven(given[0], exp(y[0]), y[1:], 1.0, (0.0, 0.0), given[1], False)
+        return _hiding([found.rot - found.trans, *found.cumulants], y, {0: smooth, 2: smooth})
+
+    # Cumulants may give a gas a cooling state that two Maxwellians just lack.
+    guess = two_temperature_ratio(closure, *detached((gas, drag)))
+    start = [where(smooth | (guess != guess), 0.0, guess), *[0.0] * len(closure.names)]
+    (log_theta, *cumulants), slowest = _attractor(slopes, (gas, list(drag)), start, valid)
+    cooling = -closure.driven(gas, exp(log_theta), cumulants, 1.0, (0.0, 0.0), drag, False).trans
+    found = {
+        "theta": or_nan(~smooth, _limit(gas, exp(log_theta))),
+        "zeta": cooling,
+        "mu_min": slowest,
+    }
+    return found | _described(closure, found["theta"], cumulants, valid, smooth)
+
+
+def hard_steady_state(
+    closure: Closure, gas: Gas, rates: Mapping[str, Real], physical: bool, valid: Flag, guess: Real
+) -> Results:
+    """The steady state of one heated gas, found from a guess at T_t."""
+    smooth = is_smooth(gas) & (
+        rates["heat_rot"] == 0
+    )  # nothing then changes the shape of the spins
+
+    def slopes(y: Vector, given: Any) -> Vector:
+        (gas, rates), (log_temp, log_theta, *cumulants) = given, y
+        per_collision = exp(-log_temp / 2) if physical else 1.0
+        heating = [
+            rates[x] * per_collision * exp(-t)
+            for x, t in zip(HEAT, (log_temp, log_temp + log_theta), strict=True)
+        ]
+        drag = [x * per_collision for x in damping(rates)]
+        found = closure.driven(gas, exp(log_theta), cumulants, 1.0, heating, drag, physical)
+        return _hiding(
+            [found.trans, found.rot - found.trans, *found.cumulants], y, {1: smooth, 3: smooth}
+        )
+
+    start = [log(detached(guess)), -1.0, *[0.0] * len(closure.names)]
+    (log_temp, log_theta, *cumulants), slowest = _attractor(
+        slopes, (with_inertia(gas), dict(rates)), start, valid
+    )
+    is_dragged = damping(rates)[1] > 0  # which alone brings the spins of smooth grains to rest
+    theta = where(smooth, or_nan(is_dragged, 0 * log_temp), _limit(gas, exp(log_theta)))
+    found = {"temp_trans": exp(log_temp), "temp_rot": theta * exp(log_temp), "theta": theta}
+    found |= {"spin": or_nan(~smooth, 0 * log_temp), "mu_min": slowest}
+    return found | _described(closure, found["theta"], cumulants, valid, smooth)
+
+
+def _hiding(slopes: Vector, y: Vector, undetermined: Mapping[int, Flag]) -> Vector:
+    """Let unknowns that smooth grains leave as they are fall quickly to zero instead."""
+    return [where(undetermined.get(k, np.False_), -_HIDDEN * y[k], x) for k, x in enumerate(slopes)]
+
+
+def _described(
+    closure: Closure, theta: Real, cumulants: Vector, valid: Flag, smooth: Flag
+) -> Results:
+    """The four cumulants by name, and the status."""
+    found = dict.fromkeys(CUMULANTS, np.nan) | dict(zip(closure.names, cumulants, strict=True))
+    status = first_that_applies(
+        (~valid, Status.INVALID),
+        (cumulants[0] != cumulants[0], Status.DIVERGENT),
+        (smooth, Status.ARBITRARY),
+        (theta == np.inf, Status.OVERFLOW),
+        (reduce(or_, (abs(a) > TRUSTED for a in cumulants)), Status.UNCERTAIN),
+    )
+    return found | {"a02": or_nan(~smooth, found["a02"]), "status": status}
+
+
+def _attractor(
+    slopes: Callable[[Vector, Any], Vector], given: Any, start: Vector, wanted: Flag
+) -> tuple[Vector, Real]:
+    """The stable zero that dy/dt = slopes(y, given) tends to, and its slowest rate; or NaN.
+
+    This is pseudo-transient continuation. Implicit Euler steps follow the motion at first, and grow
+    until they are Newton's.
+    """
+
+    def decay(y: Vector, given: Any) -> list[Vector]:
+        """Minus the Jacobian."""
+        units = [[-float(i == j) for i in range(len(y))] for j in range(len(y))]
+        columns = [slopes_along(partial(slopes, given=given), y, unit) for unit in units]
+        return [list(row) for row in zip(*columns, strict=True)]
+
+    def step(carry: tuple) -> tuple:
+        y, duration, _, count = carry
+        move = eliminate(shifted(decay(y, fixed), -1 / duration), slopes(y, fixed))
+        size = reduce(
+            maximum,
+            (abs(dx) / (0.5 + 0.02 * x * x / (1 + abs(x))) for x, dx in zip(y, move, strict=True)),
+        )
+        after = [x + dx / maximum(size, 1.0) for x, dx in zip(y, move, strict=True)]
+        # Only a long step that moves little shows that the motion has ended.
+        moving = (size > epsilon() ** 0.6) | (duration < epsilon() ** -0.4)
+        return (
+            after,
+            where(size > 1, duration / 2, duration * where(size < 0.05, 30.0, 2.0)),
+            moving,
+            count + 1,
+        )
+
+    def unfinished(carry: tuple) -> Flag:
+        y, _, moving, count = carry
+        return moving & (count < _MOST_STEPS) & (abs(y[-1]) + abs(y[-2]) + abs(y[-3]) < _RUNAWAY)
+
+    fixed = detached(given)
+    y, _, moving, _ = repeat(unfinished, step, (start, 1.0, wanted, 0.0))
+    # Each step of the chord method makes one more derivative exact.
+    matrix = decay(y, fixed)
+    for _ in levels_of(given):
+        move = eliminate(matrix, list(map(change_of, slopes(y, given))))
+        y = [x + dx for x, dx in zip(y, move, strict=True)]
+    slowest = least_real_part(decay(y, given))
+    exists = wanted & ~moving & (slowest > 0)
+    return [or_nan(exists, x) for x in y], or_nan(exists, slowest)

@@ -1,0 +1,112 @@
+"""The sizes of a box beyond which a freely cooling gas does not stay uniform."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+
+from ...backends.ensemble import Ensemble
+from ...backends.kernel import Kernel, Results, Shared
+from ...core.arithmetic import Real, epsilon, or_nan, sqrt, where
+from ...core.checks import Range, Values, as_real, require, within
+from ...core.status import Status
+from ...model.grains.gas import Gas, require_gas
+from ...model.hard.closure import is_smooth
+from ...model.hard.density import free_flight
+from ...model.names import DIMENSIONS, SPINS, Named
+from ...solvers.results import Computed
+from ..parameters import gas_of
+from .transport import response
+
+
+class Stability(Computed):
+    """What `stability` returns. Each field has the shape of the ensemble.
+
+    Attributes:
+        vortex_length: the wavelength beyond which vortices outgrow the thermal speed.
+        cluster_length: the wavelength beyond which clusters grow; 0 if they grow at every one.
+        status: one `Status` code for each member.
+        backend: what computed it.
+    """
+
+    vortex_length: jax.Array
+    cluster_length: jax.Array
+    status: jax.Array
+
+
+def stability(
+    gas: Gas,
+    model: str = "maxwell",
+    volume_fraction: Values | None = None,
+    *,
+    backend: str = "auto",
+) -> Stability:
+    """The sides of a periodic box beyond which vortices and clusters grow in a cooling gas.
+
+    They follow from the linearised Navier-Stokes equations, with the coefficients and the statuses
+    of `transport`. They are in units of √(T_t/m)/ν or, given the share of the volume or of the area
+    that the grains fill, in diameters. They are infinite if no energy is lost. The theory is for
+    shares below about 0.05.
+
+    >>> found = irmm.stability(irmm.Gas(0.8, 0.5), "hard_spheres", volume_fraction=0.01)
+    >>> print(f"{found.vortex_length:.0f} {found.cluster_length:.0f}")
+    176 211
+    """
+    return Stability(**_problem(gas, model, volume_fraction).on(backend).solve())
+
+
+def pose(p: Named, o: Named) -> Ensemble:
+    """The problem for a scan's parameters and options."""
+    return _problem(gas_of(p, o), o["model"], p.get("volume_fraction"))
+
+
+class _Filled(NamedTuple):
+    gas: Gas
+    volume_fraction: Any
+
+    def domain(self) -> list[Range]:
+        filled = Range(
+            "volume_fraction", self.volume_fraction, 0, 0.5, "the theory is of a dilute gas", True
+        )
+        return [] if self.volume_fraction is None else [filled]
+
+
+def _problem(gas: Gas, model: str, volume_fraction: Values | None) -> Ensemble:
+    require_gas(gas, model)
+    members = _Filled(
+        gas, None if volume_fraction is None else as_real("volume_fraction", volume_fraction)
+    )
+    require(members.domain())
+    return Ensemble(_Stability(model), members)
+
+
+@dataclass(frozen=True)
+class _Stability(Kernel):
+    model: str
+
+    def __call__(self, shared: Shared, member: _Filled) -> Results:
+        (gas, filled), d_t = member, DIMENSIONS[self.model]
+        coefficients, status, zeta, trans = response(gas, self.model)
+        valid = within([*gas.domain(), *member.domain()])
+        unit = 1.0 if filled is None else free_flight(filled, d_t)
+
+        def wavelength(diffusion: Real) -> Real:
+            """2π/k, where the mode's diffusion at k just makes up for the cooling."""
+            grows = where(
+                diffusion <= 0, 0.0, 2 * math.pi * unit * sqrt(diffusion / (zeta * trans))
+            )
+            return or_nan(
+                valid & (diffusion == diffusion), where(zeta < 4 * epsilon(), math.inf, grows)
+            )
+
+        freedoms = where(is_smooth(gas), float(d_t), float(d_t + SPINS[d_t]))  # that T counts
+        conduction = coefficients["conductivity"] - coefficients["diffusive_conductivity"]
+        return {
+            "vortex_length": wavelength(2 * coefficients["viscosity"]),
+            "cluster_length": wavelength(4 * conduction / freedoms),
+            # Neither length depends on the spins of smooth grains.
+            "status": where(
+                valid, where(status == Status.ARBITRARY, 0.0, status), float(Status.INVALID)
+            ),
+        }

@@ -1,0 +1,51 @@
+"""Frames of grains, in the one form that every kind of file is read into."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+VELOCITY, SPIN = ("vx", "vy", "vz"), ("omegax", "omegay", "omegaz")
+POSITION = ("x", "y", "z")
+COLUMNS = (*VELOCITY, *SPIN, "radius", "diameter", "mass")
+
+
+class Box(NamedTuple):
+    """The box of a simulation."""
+
+    corner: tuple[float, ...]
+    sides: tuple[float, ...]
+    tilts: tuple[float, ...] | None  # xy, xz and yz, if it is triclinic
+    periodic: tuple[bool, ...]
+
+    def axes_of_flow(self, other: "Box") -> set[str]:
+        """The positions on which the flow depends that turns this box into another."""
+        slack = 1e-6 * max(self.sides)
+        pairs = zip(POSITION, self.sides, other.sides, self.periodic, strict=True)
+        # A side that is not periodic may only be wrapped around the grains.
+        axes = {x for x, old, new, periodic in pairs if periodic and abs(new - old) > slack}
+        tilts = zip("yzz", self.tilts or (), other.tilts or (), strict=False)
+        return axes | {x for x, old, new in tilts if abs(new - old) > slack}
+
+
+class Stamp(NamedTuple):
+    """Which frame."""
+
+    where: str  # for a message
+    step: float | None
+    time: float | None
+    box: Box | None = None
+    per_step: bool = False  # whether velocities are for each step, and not for each unit of time
+
+
+class Frames(NamedTuple):
+    """As many grains at each of a few times."""
+
+    stamps: list[Stamp]
+    columns: dict[str, np.ndarray]  # of shape (frames, grains)
+
+    def one_by_one(self) -> list["Frames"]:
+        """Each frame on its own."""
+        return [
+            Frames([stamp], {name: x[k, None] for name, x in self.columns.items()})
+            for k, stamp in enumerate(self.stamps)
+        ]

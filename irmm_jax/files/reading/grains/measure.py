@@ -1,0 +1,190 @@
+"""`measure`: the outputs of each frame of a simulation's dump, or of a film's tracks."""
+
+import logging
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+
+from ....analysis.particles.snapshots import outputs_of
+from ....backends.host.progress import stage
+from ....core.checks import Range, as_real, require, require_known
+from ....core.status import Status
+from ....model.grains.gas import Gas
+from ....model.labels import attributes
+from ....model.names import PRESSURES
+from ..tables.table import Reading
+from .dumps import first_step, read_dump
+from .frames import COLUMNS, Frames
+from .motion import Given, Measured, measured
+from .pieces import joined
+from .tables import CLOCKS, TRACKS, read_grains
+
+_WITHOUT_SPINS = ("temp_trans", "a20", *PRESSURES)
+
+_log = logging.getLogger("irmm_jax")
+
+
+def measure(
+    files: str | os.PathLike | Iterable[str | os.PathLike],
+    kappa: float = 0.4,
+    *,
+    diameter: float | None = None,
+    mass: float | None = None,
+    timestep: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    scale: float | None = None,
+    **reading: Any,
+) -> xarray.Dataset:
+    """The eight outputs and the pressures of each frame, with standard errors, in the file's units.
+
+    Grains that move in a plane are taken as disks. Without spins only the outputs of the velocities
+    are given. A linear flow is taken out where there are positions, and `shear_rate` is its
+    du_x/dy.
+
+    Args:
+        files: text from `dump custom` in LAMMPS or LIGGGHTS, plain or gzipped, or tables with a
+            row for each grain, under `vx vy vz omegax omegay omegaz`. Or tracks, as trackpy and
+            TrackMate save them, under `particle frame x y` and perhaps `angle`.
+        kappa: 4I/(mσ²).
+        diameter, mass: for files without a column `radius` or `diameter`, or `mass` (else 1).
+        timestep: the time of one step or frame, for files that give only those (else 1).
+        columns: the headings of any columns that have other names, as `{"vx": "c_v[1]"}`.
+        scale: for tracks, the length of a unit of their positions, such as a pixel (else 1).
+        reading: `encoding`, and for tables `decimal` and `sheet`.
+
+    >>> grains = np.random.default_rng(0).normal(size=(4096, 6))
+    >>> np.savetxt("grains.txt", grains, header="vx vy vz omegax omegay omegaz")
+    >>> found = irmm.measure("grains.txt", diameter=2)
+    >>> print(f"{found.theta[0]:.2f} ± {found.theta_stderr[0]:.2f}")
+    0.40 ± 0.01
+    """
+    paths = [Path(x) for x in ([files] if isinstance(files, str | os.PathLike) else files)]
+    given = {"diameter": diameter, "mass": mass, "timestep": timestep, "scale": scale}
+    require(Range(k, as_real(k, x), 0, open_below=True) for k, x in given.items() if x is not None)
+    if any(np.ndim(x) for x in (kappa, *given.values()) if x is not None):
+        raise ValueError("kappa, diameter, mass, timestep and scale must each be one value")
+    grains = Given(float(Gas(1, 1, kappa).kappa), diameter, mass, timestep)
+    require_known(columns or {}, (*COLUMNS, *CLOCKS, *TRACKS, "id"), "a column that measure reads")
+
+    found: list[Measured] = []
+    with stage("reading") as progress:
+        for frames in _frames(paths, Reading(columns=columns or {}, **reading), scale, timestep):
+            found += measured(frames, grains)
+            progress.name = f"{len(found):,} frames read"
+    if not found:
+        raise ValueError(f"there is no whole frame with grains in {', '.join(map(str, paths))}")
+    _require_alike(found)
+    in_steps = timestep is None and any(x.stamp.time is None for x in found)
+    if in_steps and len(found) > 1:
+        _log.info("The times are the numbers of the steps; --timestep gives them a unit.")
+    return _dataset(_in_order(found, timestep or 1), grains.kappa, in_steps)
+
+
+def _frames(
+    paths: list[Path], reading: Reading, scale: float | None, timestep: float | None
+) -> Iterator[Frames]:
+    """The frames of all the files. Dumps that begin at one step may be pieces of one dump."""
+    dumps = defaultdict(list)
+    for path in paths:
+        if (step := first_step(path, reading.encoding)) is None:
+            yield from read_grains(path, reading, scale, timed=timestep is not None)
+        elif scale is not None:
+            raise ValueError(f"--scale is for the positions of tracks, and {path} is a dump")
+        else:
+            dumps[step].append(path)
+    for group in dumps.values():
+        streams = [read_dump(path, reading, is_piece=len(group) > 1) for path in group]
+        yield from joined(streams) if len(group) > 1 else streams[0]
+
+
+def _require_alike(found: list[Measured]) -> None:
+    """Refuse frames of different kinds, and a flow that could not be taken out."""
+    first = found[0]
+    for frame in found[1:]:
+        if (frame.dimensions, frame.has_spins) != (first.dimensions, first.has_spins):
+            raise ValueError(
+                f"{first.stamp.where} and {frame.stamp.where} differ in their dimensions or in "
+                "whether they have spins; measure one run at a time"
+            )
+        boxes = first.stamp.box, frame.stamp.box
+        if boxes[0] and boxes[1] and (lacking := boxes[0].axes_of_flow(boxes[1]) - frame.axes):
+            raise ValueError(
+                f"{frame.stamp.where}: the box deforms, and its flow would count as heat; dump the "
+                f"positions too, at least {' '.join(sorted(lacking))}, so that it can be taken out"
+            )
+
+
+def _in_order(found: list[Measured], timestep: float) -> dict[float, Measured]:
+    """The frames by their times. A run that was restarted writes the frame of its start again."""
+
+    def time_of(frame: Measured) -> float:
+        return (frame.stamp.step or 0) * timestep if frame.stamp.time is None else frame.stamp.time
+
+    found = sorted(found, key=time_of)
+    for one, other in pairwise(found):
+        energies = one.snapshot.means["v2"], other.snapshot.means["v2"]
+        if time_of(one) == time_of(other) and not np.isclose(*energies, 1e-4, 0):
+            raise ValueError(
+                f"{one.stamp.where} and {other.stamp.where} are different frames of the same time, "
+                f"{time_of(one):g}; measure one run at a time. The pieces of a dump with % in its "
+                "name need the column id, or dump_modify nfile 1"
+            )
+    return {time_of(frame): frame for frame in found}
+
+
+def _dataset(frames: dict[float, Measured], kappa: float, in_steps: bool) -> xarray.Dataset:
+    first = next(iter(frames.values()))
+    with jax.enable_x64(True):
+        values, errors = outputs_of([x.snapshot for x in frames.values()], first.dimensions)
+    if first.dimensions == 2:
+        _log.info("The grains move in a plane, so they are taken as disks.")
+    if not first.has_spins:
+        _log.info(
+            "There are no spins (omegax omegay omegaz, or a track's angle), so T_r, theta and "
+            "their cumulants are left out."
+        )
+        values = {name: values[name] for name in _WITHOUT_SPINS}
+    values |= {f"{name}_stderr": errors[name] for name in values}
+
+    def meaning(name: str) -> dict[str, Any]:
+        """Times, temperatures and sizes are in the file's own units, which are not known."""
+        found = attributes(name, "physical")
+        return {"long_name": found["long_name"]} if name.startswith(("time", "temp")) else found
+
+    data: dict[str, Any] = {name: ("time", x, meaning(name)) for name, x in values.items()}
+    if any(x.shear_rate is not None for x in frames.values()):
+        rates = np.array([x.shear_rate or 0.0 for x in frames.values()])
+        data["shear_rate"] = "time", rates, {"long_name": "du_x/dy of the flow that was taken out"}
+        _log.info(
+            f"A linear flow was taken out; its mean shear rate du_x/dy is {rates.mean():.4g}."
+        )
+    data["status"] = (), np.int8(Status.SUCCESS), meaning("status")
+    coords = {
+        "kappa": ((), kappa, meaning("kappa")),
+        "time": ("time", list(frames), meaning("time")),
+    }
+    attrs = {"Conventions": "CF-1.11", "calculation": "measure"}
+    return xarray.Dataset(data, coords | _setting(list(frames.values()), in_steps), attrs)
+
+
+def _setting(frames: list[Measured], in_steps: bool) -> dict[str, float]:
+    """What a fit needs to know of the gas. A density would mislead it if times have no unit."""
+    first = frames[0]
+    found: dict[str, float] = {"physical_clock": 1} | (
+        {"dimensions": 2} if first.dimensions == 2 else {}
+    )
+    sides = [x.stamp.box.sides[: first.dimensions] for x in frames if x.stamp.box]
+    if first.diameter is None or len(sides) < len(frames) or min(sides[0]) <= 0:
+        return found
+    densities = np.array([x.count / math.prod(own) for x, own in zip(frames, sides, strict=True)])
+    if not in_steps and np.ptp(densities) < 0.01 * densities[0]:
+        found["density"] = float(densities.mean())
+    return found | {"diameter": first.diameter, "mass": first.mass, "box": max(sides[0])}

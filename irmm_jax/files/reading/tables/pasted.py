@@ -1,0 +1,21 @@
+"""The marks that a table picks up when it is pasted from a chat, or typed on an Asian keyboard."""
+
+import re
+import unicodedata
+
+_FENCE_OR_RULE = re.compile(
+    r"^[ \t]*(?:(?:```|~~~).*|\|?(?:[ \t]*:?-+:?[ \t]*\|)+[ \t]*:?-*:?[ \t]*)$", re.MULTILINE
+)
+# Digits at the end of a word are part of a name, and stay.
+_WIDE_NUMBER = re.compile(r"(?<![^\W\d])[＋－]?[０-９．][０-９．，／％Ｅｅ＋－]*")
+
+
+def plain(text: str) -> str:
+    """The text with Markdown's fences and rules made blank lines, and full-width numbers narrow."""
+    if any(mark in text for mark in ("```", "~~~", "-|", "- |", ":|", ": |")):
+        text = _FENCE_OR_RULE.sub("", text)
+    if text.isascii():
+        return text
+    if not any(mark in text for mark in ",;\t"):
+        text = text.replace("，", ",")
+    return _WIDE_NUMBER.sub(lambda found: unicodedata.normalize("NFKC", found[0]), text)

@@ -1,0 +1,103 @@
+"""Means of xᵐ pⁿ λˡ over collisions, where x is the speed of approach and p that of the slip.
+
+λ is the share of the tangential impulse that Coulomb's friction leaves: 1 while p/x is below
+k = μα̃/(r√(κΣ)), and kx/p beyond. In polar coordinates the radial integral is that without friction.
+What is left runs over the angle of incidence, in two pieces that meet where sliding begins.
+"""
+
+import math
+from fractions import Fraction
+from functools import cache
+
+import numpy as np
+
+from ...core.arithmetic import Real, maximum, smallest, sqrt, where
+from ..grains.gas import Gas
+
+_HIGHEST = 12  # no integral has a higher power of the sine
+_DEGREE = 28  # of the polynomials that give the integrals from which the others follow
+
+
+def mean_without_sliding(dimensions: int, m: int, n: int) -> Fraction:
+    """⟨xᵐ pⁿ⟩ for even powers, with the weight `|x|`. Each component has the variance 1/2."""
+    return math.factorial(m // 2) * math.prod(
+        (Fraction(k, 2) for k in range(dimensions - 1, n + dimensions - 1, 2)), start=Fraction(1)
+    )
+
+
+class Sliding:
+    """The means for one gas at one θ, over those without sliding."""
+
+    def __init__(self, gas: Gas, sigma: Real, dimensions: int) -> None:
+        # The floor keeps derivatives finite at κ = 0.
+        holds = gas.friction * gas.alpha_tilde  # type: ignore[operator]
+        lever = gas.roughness * sqrt(gas.kappa + smallest() ** 0.5)
+        # In units of the larger no square overflows. If both vanish, the grains are smooth anyway.
+        larger = maximum(holds, lever)
+        holds, lever = (where(larger > 0, x / larger, 1.0) for x in (holds, lever))
+        inverse = 1 / sqrt(holds**2 + lever**2 * sigma)
+        sine, cosine = (
+            holds * inverse,
+            lever * sqrt(sigma) * inverse,
+        )  # of the angle where it begins
+        self._sticking, self._sliding = _Integrals(sine, cosine), _Integrals(cosine, sine)
+        self._sine, self._cosine, self._extra = sine, cosine, dimensions - 2
+
+    def share(self, m: int, n: int, order: int) -> Real:
+        """⟨xᵐ pⁿ λˡ⟩/⟨xᵐ pⁿ⟩, where l is `order`."""
+        if not order:
+            return 1.0
+        a, b = n + self._extra, m + 1
+        sticking = self._sine ** (a + 1) * self._sticking(a, b)
+        sliding = self._sine**order * self._cosine ** (b + 1) * self._sliding(b + order, a - order)
+        return (sticking + sliding) / _Integrals(1.0, 0.0)(a, b)
+
+
+class _Integrals:
+    """∫sinᵃ cosᵇ from 0 to an angle, over that angle's sinᵃ⁺¹.
+
+    The usual closed forms cancel at small angles, as with a large μ. These recurrences go down in a
+    and up in b, so they add only positive terms.
+    """
+
+    def __init__(self, sine: Real, cosine: Real) -> None:
+        self._sine, self._cosine = sine, cosine
+        self._known: dict[tuple[int, int], Real] = {}
+
+    def __call__(self, a: int, b: int) -> Real:
+        if (a, b) not in self._known:
+            self._known[a, b] = self._found(a, b)
+        return self._known[a, b]
+
+    def _found(self, a: int, b: int) -> Real:
+        if b == 1:
+            return 1 / (a + 1)
+        if b > 1:
+            return (self._cosine ** (b - 1) + (b - 1) * self(a, b - 2)) / (a + b)
+        if a + 2 <= _HIGHEST:
+            return (self._cosine + (a + 2) * (self._sine**2 * self(a + 2, 0))) / (a + 1)
+        return _polynomial(_highest_integral(a), 2 * self._cosine - 1)
+
+
+@cache
+def _highest_integral(a: int) -> list[float]:
+    """The scaled ∫sinᵃ as a polynomial in 2 cos - 1, good to a few roundings."""
+    nodes, weights = np.polynomial.legendre.leggauss(30)
+
+    def integral(x: np.ndarray) -> np.ndarray:
+        angle = np.arccos((x + 1) / 2)[:, None]
+        return (
+            (angle * (np.sin(angle * (nodes + 1) / 2) / np.sin(angle)) ** a / np.sin(angle))
+            @ weights
+            / 2
+        )
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(integral, _DEGREE)).tolist()
+
+
+def _polynomial(coefficients: list[float], x: Real) -> Real:
+    """Lowest power first. Even and odd terms are summed apart, so that few wait for another."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    return _polynomial(coefficients[::2], x * x) + x * _polynomial(coefficients[1::2], x * x)
