@@ -23,7 +23,8 @@ HEIGHTS = RANDOM.uniform(0, 30, 2000)
 def frame(step, columns, box="pp pp pp\n0 30\n0 30\n0 30"):
     rows = pd.DataFrame(columns).to_csv(sep=" ", index=False)
     count = rows.count("\n") - 1
-    return f"ITEM: TIMESTEP\n{step}\nITEM: NUMBER OF ATOMS\n{count}\nITEM: BOX BOUNDS {box}\nITEM: ATOMS {rows}"
+    items = f"TIMESTEP\n{step}", f"NUMBER OF ATOMS\n{count}", f"BOX BOUNDS {box}", f"ATOMS {rows}"
+    return "\n".join(f"ITEM: {item}" for item in items)
 
 
 def measured(*frames, **options):

@@ -82,7 +82,8 @@ def test_an_output_is_refused_where_every_host_would_write_it(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("loss", "cause"), [("workers", "workers died"), ("scheduler", "was lost")]
+    ("loss", "cause"),
+    [("workers", "workers died"), pytest.param("scheduler", "was lost", marks=pytest.mark.slow)],
 )
 def test_losses_get_one_line(loss, cause, command, monkeypatch):
     began, release = threading.Event(), threading.Event()

@@ -82,7 +82,7 @@ def _after(monomial: Monomial) -> Terms:
 def _rule() -> dict[str, Polynomial]:
     """Each component of the first grain after a collision."""
     a, b, r, push, twist = map(symbol, _FACTORS)
-    gas = SimpleNamespace(alpha_tilde=a, beta_tilde=b, roughness=r)
+    gas = SimpleNamespace(alpha_tilde=a, beta_tilde=b, roughness=r, friction=None)
     before = [list(map(symbol, grain[k : k + 3])) for grain in (_OWN, _PARTNER) for k in (0, 3)]
     v, w, *_ = collision_rule(gas, before, list(map(symbol, _DIRECTION)), push, twist)
     return dict(zip(_OWN, (*v, *w), strict=True))

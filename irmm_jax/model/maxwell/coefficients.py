@@ -95,7 +95,7 @@ def scaled_table(gas: Any, to_trans: Values, to_rot: Values) -> Table:
 def _table(gas: Any, up: Values, down: Values) -> Table:
     factors = dict(a=gas.alpha_tilde, b=gas.beta_tilde, r=gas.roughness, up=up, down=down)
     # From these `planar` makes coefficients of its own.
-    table: Table = factors | {"augmenting_drag": gas.augmenting_drag}
+    table: Table = factors | {"augmentation": gas.augmenting_drag}
     for part in (_second, _heat_fluxes, _spin_fluxes, _kurtoses, _energy_product, _alignment):
         table |= part(**factors)
     if gas.augmented:

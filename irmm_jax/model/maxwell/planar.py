@@ -31,7 +31,7 @@ def planar(heated: bool, forces: tuple[str, ...]) -> Hierarchy:
     collisional, formulas = _collisions()
     rates = dict(collisional)
     for name, x in _BASIS.items():
-        rates[name] -= _DEGREES[name][0] * symbol("augmenting_drag") * symbol(name)
+        rates[name] -= _DEGREES[name][0] * symbol("augmentation") * symbol(name)
         for heater, vector in (("heat_trans", VELOCITY), ("heat_rot", SPIN)) if heated else ():
             laplacian = total(x.derivative(k).derivative(k) for k in vector)
             rates[name] += symbol(heater) * mean(laplacian) / 2

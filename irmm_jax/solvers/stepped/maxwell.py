@@ -81,7 +81,7 @@ class MaxwellEquations(ScaledEquations):
             true = self._slopes(rows, {x: value[x] if x in FOURTH else 0.0 for x in value}, now)
             of_cumulants = transform(TO_CUMULANTS, [true[name] for name in FOURTH])
             slopes |= zip(FOURTH, transform(TO_MOMENTS, transform(MASS, of_cumulants)), strict=True)
-        return [*slopes.values(), now.frequency]
+        return [*(slopes[name] for name in self.hierarchy.rows), now.frequency]
 
     def _slopes(self, rows: Any, value: dict[str, Real], now: Conditions) -> dict[str, Real]:
         """The derivatives of log⟨V²⟩, of log⟨w²⟩ and of the scaled moments."""

@@ -70,7 +70,7 @@ def test_a_float32_clock_too_coarse_for_the_steps_gives_a_status():
 
 def test_the_bias_of_the_step_is_below_the_error_at_a_million_particles():
     """On average a step is one of Euler's method. The spin, which decays fastest, suffers most."""
-    kernel = Replica(10**6, physical=False, keep=False, hard=False, sheared=False)
+    kernel = Replica(10**6, physical=False, keep=False, hard=False, sheared=False, dimensions=3)
     step, rate = 2 * kernel.pairs / kernel.counts[0], 4 / 3  # that of Ω at β = 1, κ = 0
     tau = np.linspace(0.1, 5, 50)
     bias = abs((1 - step * rate) ** (tau / step) - np.exp(-rate * tau))

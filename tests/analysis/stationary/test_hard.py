@@ -80,9 +80,15 @@ def test_random_gases_tend_to_their_stationary_states():
 
 
 def test_the_slowest_rate_is_that_of_a_run():
-    state = irmm.hcs(gas := irmm.Gas(0.8, 0.5), model="hard_spheres")
-    gaps = irmm.relax(gas, irmm.State(), [30, 31], model="hard_spheres").a02 - state.a02
-    assert float(np.log(gaps[0] / gaps[1])) == pytest.approx(float(state.mu_min), 1e-2)
+    """Here it belongs to a pair of modes that oscillate."""
+    state, names = (
+        irmm.hcs(gas := irmm.Gas(0.8, 0.5), model="hard_spheres"),
+        ("theta", "a20", "a02", "a11", "a00"),
+    )
+    moved = {x: getattr(state, x) + 1e-5 * unit for x, unit in zip(names, np.eye(5), strict=True)}
+    run = irmm.relax(gas, irmm.State(**moved), [1], model="hard_spheres")
+    factors = np.linalg.eigvals([(getattr(run, x)[:, 0] - getattr(state, x)) / 1e-5 for x in names])
+    assert -np.log(abs(factors).max()) == pytest.approx(float(state.mu_min), 1e-3)
 
 
 def test_statuses():

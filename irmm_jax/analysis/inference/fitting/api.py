@@ -90,8 +90,10 @@ def fit(
     """
     require_choice("lab", lab, (False, True))
     fixed = _constants(fixed, heating)
-    own = recorded_in(columns := columns_of(data))
     asked = () if free is None else as_names(free, FITTABLE, "a parameter that can be fitted")
+    for name in fixed.keys() & asked:
+        raise ValueError(f"{name} is both free and fixed")
+    own = recorded_in(columns := columns_of(data))
     model = _model(model, "friction" in (*asked, *fixed), own)
     recorded = {x: own.pop(x) for x in FILLING if x in own}
     sizes = {"density": density, "diameter": diameter, "mass": mass, "box": box}
@@ -192,8 +194,6 @@ def _free(
     names = as_names(
         [*asked, *usual * (completing or not asked)], FITTABLE, "a parameter that can be fitted"
     )
-    for name in fixed.keys() & names:
-        raise ValueError(f"{name} is both free and fixed")
     return names
 
 
