@@ -91,19 +91,24 @@ def test_times_units_missing_columns_and_a_frame_without_rotation():
     assert found.temp_rot[1] == measure(frame(10)).temp_rot[0]
 
 
+def outputs(text):
+    """What a dump gives, less what only its box can tell."""
+    return measure(text).drop_vars(["box", "diameter", "mass", "density"], errors="ignore")
+
+
 def test_a_table_of_particles_gives_the_same():
     rows = [f"{step} {line}" for step in (0, 10) for line in frame(step).splitlines()[9:]]
     text = "\n".join(["step " + " ".join(NAMES).replace("vx", "u"), *rows]).replace(" ", ";")
-    xarray.testing.assert_allclose(measure(text, columns={"vx": "u"}), measure(TEXT))
+    xarray.testing.assert_allclose(measure(text, columns={"vx": "u"}), outputs(TEXT))
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         (frame(0, radius=np.linspace(1, 2, 50)), "step 0: the sizes are mixed"),
-        (frame(0, vz=0.0, omegax=0.0, omegay=0.0), "two-dimensional"),
-        (frame(0, names=["vx", "vy", "omegaz", "radius"]), "two-dimensional"),
-        (frame(0, names=["vx", "vy", "vz", "radius"]), "no column omegax"),
+        (frame(0) + frame(1, vz=0.0, omegax=0.0, omegay=0.0), "in its dimensions"),
+        (frame(0, names=["vx", "omegaz", "radius"]), "no column vy"),
+        (frame(0, names=["vx", "vy", "vz", "omegaz", "radius"]), "no column omegax"),
         (frame(0, names=[x for x in NAMES if x != "radius"]), "pass --diameter"),
         (frame(0, vy=np.nan), "vy of atom 1 is 'nan'"),
         (frame(0).replace("ATOMS\n50", "ATOMS\n52") + frame(1), "50 atoms, fewer than"),
@@ -121,8 +126,8 @@ def test_what_cannot_be_measured_is_refused(content, message):
 @pytest.mark.parametrize("end", ["\n", " \n\n", "\t\n \n"])
 def test_frames_that_are_read_together_give_what_each_gives_alone(end):
     texts = [frame(k, 300 + k // 3, radius=0.25 + (k == 4)).replace(" \n", end) for k in range(6)]
-    alone = xarray.concat([measure(text) for text in texts], "time", data_vars="minimal")
-    xarray.testing.assert_allclose(measure("".join(texts)), alone, 1e-9)
+    alone = xarray.concat([outputs(text) for text in texts], "time", data_vars="minimal")
+    xarray.testing.assert_allclose(outputs("".join(texts)), alone, 1e-9)
     assert measure("".join(texts)[:-900]).sizes["time"] == 5
 
 

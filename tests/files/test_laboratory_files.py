@@ -176,7 +176,8 @@ def test_the_runs_of_a_log_are_one_table(form, columns, caplog):
         ("t ene_gra ene_kin ene_rot ene_ela X_COM\n0 0 4 1 0 5\n2 0 3 2 0 5\n", {}),
         ("time gravitEnergy traKineticEnergy rotKineticEnergy\n0 0 4 1\n2 0 3 2\n", {}),
         (
-            "```text\n| time | ke | e_rot |\n|---|--:|---|\n| ０ | ４ | 1 |\n| ２．０ | 3 | 2 |\n```\n",
+            "```text\n| time | ke | e_rot |\n|---|--:|---|\n"
+            "| ０ | ４ | 1 |\n| ２．０ | 3 | 2 |\n```\n",
             {},
         ),
         (

@@ -163,7 +163,7 @@ def _attractor(
     def decay(y: Vector, given: Any) -> list[Vector]:
         """Minus the Jacobian."""
         units = [[-float(i == j) for i in range(len(y))] for j in range(len(y))]
-        columns = [slopes_along(partial(slopes, given=given), y, unit) for unit in units]
+        columns = [slopes_along(lambda y: slopes(y, given), y, unit) for unit in units]
         return [list(row) for row in zip(*columns, strict=True)]
 
     def step(carry: tuple) -> tuple:

@@ -30,7 +30,7 @@ class Layout:
     def of(cls, work: Work, size: int, members: Any, shared: Shared) -> "Layout":
         """The layout for so many members."""
         leaves, tree = jax.tree.flatten((members, shared))
-        count = tree.children()[0].num_leaves
+        count = len(leaves) - len(jax.tree.leaves(shared))
         varying = tuple([x.size != 1 for x in leaves[:count]])
         return cls(work, tree, float_type(), size, varying, tuple([x.size for x in leaves[count:]]))
 
@@ -44,7 +44,8 @@ class Layout:
     @cached_property
     def fallback(self) -> "Layout | None":
         """The layout of the kernel's fall-back, which fills the same arrays."""
-        return self.work.fallback and replace(self, work=self.work.fallback)
+        work = self.work.fallback
+        return None if work is None else replace(self, work=work)
 
     @cached_property
     def times(self) -> int:

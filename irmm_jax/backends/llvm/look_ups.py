@@ -9,12 +9,12 @@ class Array(NamedTuple):
     """Where a table's reals lie, and how many there are."""
 
     address: Value
-    count: Value
+    length: Value
 
 
 def size(w: Writer, table: Array) -> Value:
     """The number of entries, as a real."""
-    return w.spread(w.let(f"sitofp i64 {table.count} to {w.scalar}"))
+    return w.spread(w.let(f"sitofp i64 {table.length} to {w.scalar}"))
 
 
 def take(w: Writer, table: Array, place: Value) -> Value:
@@ -27,7 +27,7 @@ def take(w: Writer, table: Array, place: Value) -> Value:
     whole = w.lanes_of(w.let(f"fptosi {w.real} {place} to {w.vector_of('i32')}"), "i32")
     places = [w.let(f"zext i32 {k} to i64") for k in whole]
     if w.bits == 32:  # which may have rounded the size up
-        places = [w.least(k, w.let(f"sub i64 {table.count}, 1")) for k in places]
+        places = [w.least(k, w.let(f"sub i64 {table.length}, 1")) for k in places]
     return w.packed([w.load(w.scalar, table.address, k) for k in places])
 
 
@@ -45,7 +45,7 @@ def searchsorted(w: Writer, table: Array, x: Value) -> Value:
         middles = [w.let(f"add i64 {low}, {half}") for low in lows]
         return [w.let(f"sub i64 {left}, {half}"), *map(advanced, lows, middles, middles, wanted)]
 
-    first = [("i64", table.count), *[("i64", "0")] * w.lanes]
+    first = [("i64", table.length), *[("i64", "0")] * w.lanes]
     _, *lows = w.loop(first, lambda values: w.let(f"icmp sgt i64 {values[0]}, 1"), halve)
     counts = map(advanced, lows, lows, [w.let(f"add i64 {low}, 1") for low in lows], wanted)
     return w.packed([w.let(f"sitofp i64 {n} to {w.scalar}") for n in counts])

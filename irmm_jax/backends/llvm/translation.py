@@ -131,7 +131,7 @@ class _Translator:
             case "last":
                 return self._entry(operands[0], w.let(f"sub i64 {self.frame.length}, 1"))
             case "horizon":
-                return self._time(w.let(f"sub i64 {self.frame.shared(0).count}, 1"))
+                return self._time(w.let(f"sub i64 {self.frame.shared(0).length}, 1"))
             case "spacing":
                 return self._spacing(operands[0])
             case "add" | "subtract":

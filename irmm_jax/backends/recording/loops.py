@@ -161,10 +161,11 @@ def _nonzero_parts(leaves: list[Real], levels: Levels) -> set[Part]:
 
 def _like(carry: Any, symbols: dict[Part, Symbol], levels: Levels) -> Any:
     """A carry of the same structure, with these symbols as its parts and zero for the others."""
-    tree, places = jax.tree.structure(carry), range(2 ** len(levels))
-    return tree.unflatten(
-        joined([symbols.get((n, j), 0.0) for j in places], levels) for n in range(tree.num_leaves)
-    )
+    leaves, tree = jax.tree.flatten(carry)
+    pieces = [
+        [symbols.get((n, j), 0.0) for j in range(2 ** len(levels))] for n in range(len(leaves))
+    ]
+    return jax.tree.unflatten(tree, [joined(own, levels) for own in pieces])
 
 
 def stages(

@@ -50,7 +50,9 @@ def in_blocks(solve: Callable[[Any], Any], like: Any, size: int, block: int, fla
 
     leaves, tree = jax.tree.flatten(like)
     # XLA would make equal arrays once, and then copy them.
-    blank = tree.unflatten(jnp.full((size, *x.shape[1:]), n, x.dtype) for n, x in enumerate(leaves))
+    blank = jax.tree.unflatten(
+        tree, [jnp.full((size, *x.shape[1:]), n, x.dtype) for n, x in enumerate(leaves)]
+    )
     return lax.fori_loop(0, -(-size // block), solve_one, blank) if size else blank
 
 

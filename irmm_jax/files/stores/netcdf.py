@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from threading import RLock
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     import xarray
@@ -52,7 +52,7 @@ def _either_way(path: Path, directly: Callable[[], Any], through_memory: Callabl
             return through_memory()
 
 
-def _in_memory(mode: str, memory: Any) -> Any:
+def _in_memory(mode: Literal["r", "w"], memory: Any) -> Any:
     import netCDF4
     from xarray.backends import NetCDF4DataStore
 

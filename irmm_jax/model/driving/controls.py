@@ -110,6 +110,7 @@ class Drive(eqx.Module):
 
         A step across a kink would fail many times over, so steps end at kinks as they do at jumps.
         """
+        found: dict[str, Callable[[Real], Real]]
         found = {name: x.end_of for name, x in self.controls.items() if x.jumps}
         for name, x in self.controls.items():
             for n in x.function.kinks if isinstance(x.function, Formula) else ():

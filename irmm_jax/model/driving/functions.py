@@ -30,7 +30,8 @@ def prepare(function: Callable[[jax.Array], Any]) -> tuple["TimeFunction", list,
     numbers = [inputs[n].reshape(()) if inputs[n].size == 1 else inputs[n] for n in own]
     numbers += [np.zeros(traced.shape)] * bool(traced.shape)  # its shape is part of the ensemble's
     tables = [inputs[n] for n in formula.tables]
-    return formula, *([x.astype(float_type()) for x in group] for group in (numbers, tables))
+    dtype = float_type()
+    return formula, [x.astype(dtype) for x in numbers], [x.astype(dtype) for x in tables]
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Formula:
 
     def __call__(self, time: Real, numbers: Sequence[Real], tables: Sequence[Table]) -> Real:
         own = dict(zip(self.numbers, numbers, strict=False))
-        shared, found = dict(zip(self.tables, tables, strict=True)), []
+        shared = dict(zip(self.tables, tables, strict=True))
+        found: list[Any] = []
 
         def read(x: Operand, is_flag: bool = False) -> Any:
             match x.source:

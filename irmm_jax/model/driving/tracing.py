@@ -74,10 +74,11 @@ class _Splitter:
         def read(x: Any, timed: bool = False) -> Any:
             if not isinstance(x, Literal):
                 return known[x]
+            value = np.array(x.val, getattr(x.aval, "dtype", None))
             # As constants, the offsets in `jnp.interp` let its repeated look-ups be merged.
-            if timed and nested and not x.aval.shape and x.aval.dtype.kind == "i":
-                return Operand("constant", int(x.val))
-            return np.array(x.val, x.aval.dtype)
+            if timed and nested and not value.shape and value.dtype.kind == "i":
+                return Operand("constant", int(value))
+            return value
 
         for equation in _needed(jaxpr):
             timed = any(_is_timed(read(x)) for x in equation.invars) or bool(equation.effects)

@@ -8,6 +8,7 @@ What is left runs over the angle of incidence, in two pieces that meet where sli
 import math
 from fractions import Fraction
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -36,12 +37,15 @@ class Sliding:
         larger = maximum(holds, lever)
         holds, lever = (where(larger > 0, x / larger, 1.0) for x in (holds, lever))
         inverse = 1 / sqrt(holds**2 + lever**2 * sigma)
-        sine, cosine = (
-            holds * inverse,
-            lever * sqrt(sigma) * inverse,
-        )  # of the angle where it begins
+        # Of the angle of incidence at which sliding begins.
+        sine, cosine = holds * inverse, lever * sqrt(sigma) * inverse
         self._sticking, self._sliding = _Integrals(sine, cosine), _Integrals(cosine, sine)
         self._sine, self._cosine, self._extra = sine, cosine, dimensions - 2
+
+    @property
+    def contacts(self) -> Real:
+        """The share of the collisions in which the contact slides."""
+        return self._cosine**2 if self._extra else 1 - self._sine
 
     def share(self, m: int, n: int, order: int) -> Real:
         """⟨xᵐ pⁿ λˡ⟩/⟨xᵐ pⁿ⟩, where l is `order`."""
@@ -84,7 +88,7 @@ def _highest_integral(a: int) -> list[float]:
     """The scaled ∫sinᵃ as a polynomial in 2 cos - 1, good to a few roundings."""
     nodes, weights = np.polynomial.legendre.leggauss(30)
 
-    def integral(x: np.ndarray) -> np.ndarray:
+    def integral(x: np.ndarray) -> Any:
         angle = np.arccos((x + 1) / 2)[:, None]
         return (
             (angle * (np.sin(angle * (nodes + 1) / 2) / np.sin(angle)) ** a / np.sin(angle))

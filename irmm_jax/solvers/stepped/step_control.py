@@ -32,6 +32,7 @@ Vector = list[Real]
 Field = Callable[[Real, Real, Vector, Any], Vector]  # size·dy/ds, for (s, size, y, args)
 
 _DEFAULT_RTOL = {"float64": 2e-10, "float32": 1e-5}
+_ROUNDINGS = 8
 
 
 class Tolerance(NamedTuple):
@@ -78,7 +79,7 @@ def integrate(
     def whole_field(s: Real, size: Real, flat: Vector) -> Vector:
         return spread(field(s, size, gathered(flat), args))
 
-    outcome = _integrate(stepper, whole_field, spread(y), *detached((step, tolerance)))
+    outcome = _integrate(stepper, whole_field, spread(y), width, *detached((step, tolerance)))
     return outcome._replace(y=gathered(outcome.y))
 
 
@@ -86,9 +87,11 @@ def _integrate(
     stepper: "Stepper",
     field: Callable[[Real, Real, Vector], Vector],
     y: Vector,
+    width: int,
     step: Real,
     tolerance: Tolerance,
 ) -> Outcome:
+    """Integrate plain numbers, among which each value and its derivatives take `width` places."""
     (rtol, atol), limit = tolerance, min(stepper.max_steps, 1 / epsilon())
 
     def unfinished(carry: tuple) -> Real:
@@ -105,9 +108,15 @@ def _integrate(
             return field(s + u * size, size, y)
 
         candidate, errors = stepper.step(slope, y, rtol, atol)
+        sizes = [maximum(abs(new), abs(old)) for new, old in zip(candidate, y, strict=True)]
+        # A derivative that cancels, as that of a huge cumulant may, keeps its value's rounding.
+        floors = [
+            atol + (_ROUNDINGS * epsilon() * sizes[n - n % width] if n % width else 0.0)
+            for n in range(len(y))
+        ]
         shares = [
-            abs(error) / (atol + rtol * maximum(abs(new), abs(old)))
-            for error, new, old in zip(errors, candidate, y, strict=True)
+            abs(error) / (least + rtol * x)
+            for error, least, x in zip(errors, floors, sizes, strict=True)
         ]
         excess = where(is_finite(total(shares)), _greatest(shares), math.inf)
         accepted = excess <= 1

@@ -59,10 +59,6 @@ def test_friction_is_found_and_beta_then_is_not():
     for name, truth in (("alpha", 0.85), ("friction", 0.12)):
         assert abs(held.estimates[name] - truth) < 3 * held.stderr[name] < 0.02
     assert held.settings["model"] == "hard_spheres" and "effective" not in repr(held)
-    data = {
-        name: x if name == "time" else x * np.random.default_rng(1).normal(1, 0.02, 21)
-        for name, x in data.items()
-    }
     assert (
         "beta" in irmm.fit(data, ["alpha", "beta", "friction"], lab=True, time_unit=1).undetermined
     )

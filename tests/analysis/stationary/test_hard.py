@@ -106,9 +106,9 @@ def test_statuses():
 def test_stability_of_the_maxwell_model_and_in_diameters():
     gas = irmm.Gas([0.8, 1], [0.5, 1])
     state, flow, found = irmm.hcs(gas), irmm.transport(gas), irmm.stability(gas)
-    k = np.sqrt(6 * state.zeta / (4 * (flow.conductivity - flow.diffusive_conductivity)))
+    k = np.sqrt(6 * state.zeta / (4 * (flow.conductivity - flow.diffusive_conductivity)))[0]
     assert found.cluster_length[0] == pytest.approx(
-        float((2 * np.pi / k * np.sqrt((1 + state.theta) / 2))[0])
+        float(2 * np.pi / k * np.sqrt((1 + state.theta[0]) / 2))
     )
     assert found.vortex_length[1] == np.inf
     ratio = irmm.stability(gas, volume_fraction=0.02).vortex_length[0] / found.vortex_length[0]

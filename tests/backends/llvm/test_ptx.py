@@ -95,7 +95,7 @@ def test_a_call_whose_matrix_would_not_fit_is_split(emulated, monkeypatch):
 def test_the_launch_agrees_with_the_kernel():
     traced = jax.jit(lambda x: relaxed(x, "ptx").a20).trace(members(300))
     (call,) = re.findall(r".*custom_call.*", traced.lower(lowering_platforms=("cuda",)).as_text())
-    operands = re.search(r'"__gpu\$xla.gpu.ptx"\((.*?)\)', call)[1].split(",")
+    operands = re.search(r'__gpu\$xla.gpu.ptx"?\((.*?)\)', call)[1].split(",")
     assert len(set(re.findall(r"entry_param_\d+", call))) == len(operands) + 1
     assert f"output_indices = [{len(operands)} : i32]" in call
     assert "grid_x = 3 : i32" in call and "block_x = 128 : i32" in call

@@ -152,3 +152,27 @@ def test_a_traced_mean_spin_is_invalid():
         np.r_[0, 0.2]
     )
     assert run.status.tolist() == [0, Status.INVALID] and np.isnan(run.theta[1, 0])
+
+
+def test_derivatives_with_friction_from_grains_that_do_not_spin():
+    """The first spins have a huge a02, whose derivative in α cancels exactly."""
+
+    def spins(alpha):
+        gas, state = irmm.Gas(alpha, 0.45, friction=0.12), irmm.State(theta=0)
+        return irmm.relax(gas, state, [4.0], model="hard_spheres", max_steps=1000).temp_rot[0]
+
+    slope = jax.jvp(spins, (0.85,), (1.0,))[1]
+    assert slope == pytest.approx(float(spins(0.8501) - spins(0.8499)) / 2e-4, 1e-5)
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_the_share_of_contacts_that_slide(dimensions):
+    from irmm_jax.model.hard.sliding import Sliding
+
+    gas, random = irmm.Gas(0.85, 0.45, friction=0.2), np.random.default_rng(0)
+    approach = random.rayleigh(size=10**5)
+    slip = (
+        np.linalg.norm(random.normal(size=(10**5, dimensions - 1)), axis=1) * (1 + 1 / 0.4) ** 0.5
+    )
+    slides = gas.beta_tilde * slip > 0.2 * gas.alpha_tilde * approach
+    assert Sliding(gas, 1.4, dimensions).contacts == pytest.approx(slides.mean(), abs=0.005)

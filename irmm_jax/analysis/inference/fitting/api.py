@@ -14,11 +14,11 @@ from ....model.driving.forces import FORCES
 from ....model.driving.protocols import CLOCKS, Heating
 from ....model.names import DEFAULTS, DIMENSIONS, MODELS, OUTPUTS, STATE
 from ...catalogue import MOST_STARTS
-from ...parameters import state_of, with_flat_rates
+from ...parameters import gas_of, state_of, with_flat_rates
 from .box import FITTABLE, Box, default_bounds
 from .data import FILLING, TEMPERATURES, Measurements, columns_of, recorded_in, with_temperatures
 from .doubts import doubts_about
-from .grains import Filling
+from .grains import Filling, hidden_by_sliding
 from .problem import Model
 from .report import Fit
 from .uncertainty import uncertainties
@@ -122,14 +122,18 @@ def fit(
     chosen = {"augmented": augmented, "clock": clock, "start": start}
     own |= {"augmented": False} if model != "maxwell" else {}
     own |= {"clock": "physical"} if filling.density else {}
-    options = _options(chosen, own, measured.time.min() if lab else None) | {"model": model}
+    options = _options(chosen, own, measured.time.min() if lab else None)
     fixed = {x: y for x, y in own.items() if x in (*FITTABLE, *FORCES) and x not in names} | fixed
     _require_complete(names, fixed)
     usual = default_bounds(measured, options["start"], options["clock"] == "physical")
     cube = Box.of(names, usual | dict(bounds or {}))
     with in_float64():
         return _solved(
-            Model(cube, fixed, backend=backend, **options), measured, effort, lab, filling
+            Model(cube, fixed, backend=backend, model=model, **options),
+            measured,
+            effort,
+            lab,
+            filling,
         )
 
 
@@ -191,10 +195,8 @@ def _free(
 ) -> tuple[str, ...]:
     """The parameters to fit: those that were asked for, or else or beside them the usual ones."""
     usual = [name for name in ("alpha", "beta", *_LAB * lab) if name not in fixed]
-    names = as_names(
-        [*asked, *usual * (completing or not asked)], FITTABLE, "a parameter that can be fitted"
-    )
-    return names
+    names = [*asked, *usual * (completing or not asked)]
+    return as_names(names, FITTABLE, "a parameter that can be fitted")
 
 
 def _require_complete(names: tuple[str, ...], fixed: Mapping[str, float]) -> None:
@@ -252,6 +254,9 @@ def _solved(
     curves, backend, status = model.curves(best, times)
     doubts += (_BEYOND,) * (status == Status.UNCERTAIN)
     doubts += tuple(filling.doubts(model.parameters(best), vars(model)))
+    if "beta" in model.box.names:
+        gas = gas_of(model.parameters(best), vars(model))
+        found["undetermined"] |= hidden_by_sliding(gas, curves["theta"][-1], model.model)
     held = {"kappa": DEFAULTS["kappa"], **model.fixed}
     settings = {name: getattr(model, name) for name in ("augmented", "clock", "start")}
     settings |= {} if model.model == "maxwell" else {"model": model.model}

@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....core.checks import Range, as_real, require
+from ....model.grains.gas import Gas
 from ....model.hard.density import DILUTE, free_flight, volume_fraction_of
+from ....model.hard.sliding import Sliding
 from ....model.names import DIMENSIONS
 from ...parameters import gas_of
 from ...stationary.stability import stability
+
+_MOSTLY = 2 / 3
 
 
 class Filling(NamedTuple):
@@ -74,3 +78,15 @@ class Filling(NamedTuple):
                 "uniform."
             )
         return found
+
+
+def hidden_by_sliding(gas: Gas, theta: float, model: str) -> dict[str, str]:
+    """β, with the reason why no fit determines it, if most of the contacts slide at this θ.
+
+    Its effect on the curves is then below the closure's own error, however small the noise.
+    """
+    if gas.friction is None:
+        return {}
+    share = float(Sliding(gas, gas.kappa + theta, DIMENSIONS[model]).contacts)
+    reason = f"{share:.0%} of the contacts slide, and those do not depend on it; hold it fixed"
+    return {"beta": reason} if share > _MOSTLY else {}

@@ -52,7 +52,7 @@ class Template:
 
     def _inputs(self) -> list[tuple[int, int]]:
         choices = self.layout.choices
-        rows = [(n, 0, varying, 0) for n, varying in enumerate(self.layout.varying)]
+        rows = [(n, 0, int(varying), 0) for n, varying in enumerate(self.layout.varying)]
         for order in range(count := choices.shape[1]):
             rows.append((_NOWHERE, address_of(choices) + order * choices.itemsize, 0, count))
         return [word for x in rows for word in (x[:2], (_NOWHERE, x[2]), (_NOWHERE, x[3]))]

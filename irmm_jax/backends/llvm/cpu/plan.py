@@ -124,7 +124,11 @@ class _Call:
         layout = self.template.layout
         memory = ctypes.c_char * (layout.size * layout.dtype.itemsize)
         pairs = zip(self.addresses, layout.varying, strict=False)
-        inputs = [np.frombuffer(memory.from_address(x), layout.dtype) for x, own in pairs if own]
+        inputs = [
+            np.frombuffer(memoryview(memory.from_address(x)), layout.dtype)
+            for x, own in pairs
+            if own
+        ]
         members = neighbours_together(inputs, layout.size)
         items = (members[:, None] + layout.size * np.arange(len(layout.choices))).ravel()
         return items[items >= done]

@@ -96,7 +96,7 @@ class _Thread(Frame):
         """Write the program, in a loop over blocks of times if it needs work space for each."""
         w, program = self.w, self.program
         has_times = bool(program.shared) and program.shared[0].kind == "column"
-        times = self.shared(0).count if has_times else "1"
+        times = self.shared(0).length if has_times else "1"
 
         def solve_block(first: Value, _: object = None) -> None:
             self.first_time = first

@@ -265,7 +265,8 @@ def _in_the_box(stamps: list[Stamp], columns: dict[str, np.ndarray]) -> Frames:
         for form in (x for x in _FORMS[1:] if axis + x in columns):
             x = columns.pop(axis + form)
             if len(boxes) == len(stamps):
-                low, side = (np.array([[box[n][k]] for box in boxes]) for n in (0, 1))
+                low = np.array([[box.corner[k]] for box in boxes])
+                side = np.array([[box.sides[k]] for box in boxes])
                 share = x if "s" in form else (x - low) / side
                 columns[axis] = low + side * (
                     share % 1 if "u" in form and boxes[0].periodic[k] else share

@@ -111,8 +111,8 @@ def _require_alike(found: list[Measured]) -> None:
     for frame in found[1:]:
         if (frame.dimensions, frame.has_spins) != (first.dimensions, first.has_spins):
             raise ValueError(
-                f"{first.stamp.where} and {frame.stamp.where} differ in their dimensions or in "
-                "whether they have spins; measure one run at a time"
+                f"{frame.stamp.where}: the frame differs from the first in its dimensions or in "
+                "whether it has spins; measure one run at a time"
             )
         boxes = first.stamp.box, frame.stamp.box
         if boxes[0] and boxes[1] and (lacking := boxes[0].axes_of_flow(boxes[1]) - frame.axes):
@@ -184,7 +184,7 @@ def _setting(frames: list[Measured], in_steps: bool) -> dict[str, float]:
     sides = [x.stamp.box.sides[: first.dimensions] for x in frames if x.stamp.box]
     if first.diameter is None or len(sides) < len(frames) or min(sides[0]) <= 0:
         return found
-    densities = np.array([x.count / math.prod(own) for x, own in zip(frames, sides, strict=True)])
+    densities = np.array([x.grains / math.prod(own) for x, own in zip(frames, sides, strict=True)])
     if not in_steps and np.ptp(densities) < 0.01 * densities[0]:
         found["density"] = float(densities.mean())
     return found | {"diameter": first.diameter, "mass": first.mass, "box": max(sides[0])}

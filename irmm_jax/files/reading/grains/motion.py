@@ -29,7 +29,7 @@ class Measured(NamedTuple):
     has_spins: bool
     axes: frozenset[str]  # the positions that it has
     shear_rate: float | None  # of a flow that was taken out
-    count: int
+    grains: int
     diameter: float | None  # the mean
     mass: float
 
@@ -52,7 +52,7 @@ def _together(frames: Frames, given: Given) -> list[Measured]:
     if spins and diameter is None:
         raise ValueError(f"{stamp.where}: there is no column radius or diameter; pass --diameter")
     mass = _checked(stamp.where, "mass", columns.get("mass"), given.mass, 3)
-    if "mass" not in columns:  # grains of one material
+    if mass is None or "mass" not in columns:  # grains of one material
         volumes = 1.0 if diameter is None else diameter**dimensions
         mass = (given.mass or 1.0) * (volumes / np.mean(volumes))
     unit = 1 / (given.timestep or 1) if stamp.per_step else 1.0
@@ -63,7 +63,7 @@ def _together(frames: Frames, given: Given) -> list[Measured]:
     thermal, rates = _without_flow(velocity, {x: columns[x] for x in axes}, mass, is_tilted)
     zero, root = np.zeros_like(thermal[:, 0]), np.sqrt(mass)
     v = [root * thermal[:, k] if k < dimensions else zero for k in range(3)]
-    arm = unit * root * given.kappa**0.5 * diameter / 2 if spins else 0.0
+    arm = unit * root * given.kappa**0.5 * diameter / 2 if diameter is not None else 0.0
     w = [arm * columns[name] if name in spins else zero for name in SPIN]
     means = None if diameter is None else float(np.mean(diameter)), float(np.mean(mass))
     return [
@@ -77,15 +77,19 @@ def _kind_of_motion(frames: Frames, diameter: np.ndarray | float | None) -> tupl
     (stamp, *_), columns = frames
 
     def moves(name: str) -> np.ndarray:
-        return columns[name].any(1) if name in columns else np.zeros(len(frames.stamps), bool)
+        return (
+            (columns[name] != 0).sum(1) > 0
+            if name in columns
+            else np.zeros(len(frames.stamps), bool)
+        )
 
-    flat = moves("vx") & moves("vy") & ~(moves("vz") | moves("omegax") | moves("omegay"))
+    flat = (moves("vx") | moves("vy")) & ~(moves("vz") | moves("omegax") | moves("omegay"))
     if flat.any() != flat.all():
         raise ValueError("the frames are not alike")
     is_deep = stamp.box and diameter is not None and stamp.box.sides[2] > 3 * np.max(diameter)
     dimensions = 2 if flat.all() and ("vz" in columns or not is_deep) else 3
-    spins = SPIN[2:] if dimensions == 2 else SPIN
-    spins = spins if columns.keys() & set(spins) else ()
+    possible = SPIN[2:] if dimensions == 2 else SPIN
+    spins = possible if columns.keys() & set(possible) else ()
     if missing := [name for name in (*VELOCITY[:dimensions], *spins) if name not in columns]:
         raise ValueError(
             f"{stamp.where}: there is no column {', '.join(missing)}; dump it, or name its heading "

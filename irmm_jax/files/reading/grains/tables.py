@@ -64,8 +64,8 @@ def _of_tracks(table: Table, scale: float, timed: bool) -> Iterator[Frames]:
     _log.info(_BIAS)
     usual = np.median(np.diff(times))
     for (before, after), (then, now) in zip(pairwise(frames), pairwise(times), strict=True):
-        grains = (_distinct(table, rows) for rows in (before, after))
-        _, first, second = np.intersect1d(*grains, assume_unique=True, return_indices=True)
+        old, new = _distinct(table, before), _distinct(table, after)
+        _, first, second = np.intersect1d(old, new, assume_unique=True, return_indices=True)
         moves = _moves(table, before[first], after[second], axes, scale)
         if now - then < 1.5 * usual and moves["vx"].size > 1:
             step, time = (None, (then + now) / 2) if clock == "time" else ((then + now) / 2, None)

@@ -161,11 +161,11 @@ class Vocabulary:
 
 
 def _is_capital_t(headings: Sequence[str], k: int) -> bool:
-    """T is a temperature, unless it stands beside T_t or T_r and there is no t."""
+    """T is a temperature, unless it stands beside T_t, T_r or a track's number, and there is no t."""
     capital = canonical(headings[k]) == "t" and headings[k].lstrip("$ ").startswith("T")
     others = set(map(canonical, headings))
     lone = sum(canonical(x) == "t" for x in headings) == 1
-    return capital and not (lone and others & {"temp_trans", "temp_rot", "tt", "tr"})
+    return capital and not (lone and others & {"temp_trans", "temp_rot", "tt", "tr", "track_id"})
 
 
 def _suspicion(heading: str, absent: Sequence[str], curves: bool) -> str | None:

@@ -110,7 +110,8 @@ def read_table(
     a `Vocabulary`.
     """
     path, vocabulary = Path(path), Vocabulary(known, reading.columns, **words)
-    sheet, facts = _sheet(path, vocabulary, reading), {}
+    sheet = _sheet(path, vocabulary, reading)
+    facts: dict[str, float] = {}
     if is_log(text := plain(sheet.text)):
         (text, facts), vocabulary = read_log(path, text), replace(vocabulary, harmless=None)
     sheet = sheet._replace(text=text)
