@@ -62,7 +62,8 @@ accelerator-budgets: .venv-accelerators/gpu
 	$(COMPILERS) -m experiments.accelerators --only relax --targets ptx --no-jacobians
 
 studies: .venv/installed
-	for study in mpemba kovacs protocol tail flows hard_spheres coverage lammps; do \
+	$(BIN)/pip install --quiet --editable '.[studies]'
+	for study in mpemba kovacs protocol tail flows hard_spheres coverage sampling lammps; do \
 		$(BIN)/python -m experiments.$$study || exit; done
 
 $(BIN)/pip:

@@ -14,6 +14,14 @@ _MANY, _FEW = 65_536, 64
 
 _HEATED: Any = dict(heating=_HEATING, clock="physical")
 
+
+def _of_spheres(friction: float | None, gas: irmm.Gas, state: irmm.State, **on: str) -> Any:
+    """A heated run of the closure, which takes no mean spin."""
+    gas = irmm.Gas(gas.alpha, gas.beta, gas.kappa, friction=friction)
+    state = irmm.State(theta=state.theta)
+    return irmm.relax(gas, state, _TIMES, model="hard_spheres", **_HEATED, **on)
+
+
 # How many members each has, and what it computes from a gas, a state and perhaps a back end.
 CALCULATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "relax": (_MANY, partial(irmm.relax, times=_TIMES)),
@@ -24,6 +32,9 @@ CALCULATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "steady_state": (_MANY, lambda gas, _, **on: irmm.steady_state(gas, _HEATING, **on)),
     "steady_shear": (_MANY, lambda gas, _, **on: irmm.steady_shear(gas, **on)),
     "transport": (_MANY, lambda gas, _, **on: irmm.transport(gas, **on)),
+    "stability": (_MANY, lambda gas, _, **on: irmm.stability(gas, **on)),
+    "hard_spheres": (_MANY, partial(_of_spheres, None)),
+    "friction": (_MANY, partial(_of_spheres, 0.2)),
     "settling_time": (_MANY, irmm.settling_time),
     "overshoot": (_MANY, irmm.overshoot),
     "crossing_time": (_MANY, partial(irmm.crossing_time, second=irmm.State())),

@@ -69,7 +69,7 @@ def draw_stresses(path: Path, particles: int) -> None:
 
 @styled
 def draw_coefficients(path: Path) -> None:
-    """Those of the plain model against β."""
+    """The transport coefficients of the plain Maxwell model against β."""
     alphas, betas = np.array([0.7, 0.8, 0.9, 1])[:, None], np.linspace(-1, 1, 1001)[1:]
     found, (figure, axes) = irmm.transport(irmm.Gas(alphas, betas)), panels(6)
     for panel, name in zip(axes, COEFFICIENTS, strict=True):

@@ -1,4 +1,4 @@
-"""How far the augmented model is from hard spheres, and the bias of `fit --lab` on them.
+"""How far the closure and the augmented model are from simulated hard spheres.
 
 Run it as `python -m experiments.hard_spheres`.
 """
@@ -8,67 +8,71 @@ import xarray
 from matplotlib.figure import Figure
 
 import irmm_jax as irmm
+from irmm_jax.model.names import CUMULANTS
 from irmm_jax.plots.style import panels, styled
 
-from .common import begin, finish, on_grid
+from .common import begin, finish
 
-TIMES, PARTICLES, STATE = np.linspace(0, 16, 41), 100_000, irmm.State(theta=0)
+TIMES, PARTICLES, STATE = np.linspace(0, 16, 17), 100_000, irmm.State()
+FRICTIONS = (0.1, 0.3, 1e6)  # the last never slides
+TEMPERATURES = ("temp_trans", "temp_rot")
 TITLES = {
-    "temp_trans": "error of $T_t$, %",
-    "temp_rot": "error of $T_r$, %",
-    "alpha_bias": r"bias of the fitted $\alpha$",
-    "beta_bias": r"bias of the fitted $\beta$",
-    "a20": "error of $a_{20}$",
-    "a02": "error of $a_{02}$",
-    "a11": "error of $a_{11}$",
-    "a00": "error of $a_{00}$",
+    "closure_temperatures": "closure: $T_t$, $T_r$, %",
+    "closure_cumulants": "closure: cumulants",
+    "augmented_temperatures": "augmented: $T_t$, $T_r$, %",
+    "augmented_cumulants": "augmented: cumulants",
 }
+_AXES = ("friction", "alpha", "beta")
 
 
-def compare(gas: irmm.Gas) -> xarray.Dataset:
-    """The model less the spheres at the last time, and the fit's estimates less the truth."""
-    spheres = irmm.simulate(
-        gas, STATE, TIMES, PARTICLES, model="hard_spheres", clock="physical", keep_particles=False
-    )
-    model = irmm.relax(
-        irmm.Gas(gas.alpha, gas.beta, augmented=True), STATE, TIMES, clock="physical"
-    )
-    maps = {}
-    for name in (name for name in TITLES if "bias" not in name):
-        ours, theirs = (np.asarray(getattr(run, name))[..., -1] for run in (model, spheres))
-        maps[name] = 100 * (ours / theirs - 1) if name.startswith("temp") else ours - theirs
-
-    biases = np.empty((2, *spheres.status.shape))
-    for i, j in np.ndindex(spheres.status.shape):
-        data = {name: getattr(spheres, name)[i, j] for name in ("temp_trans", "temp_rot")}
-        found = irmm.fit(data | {"time": TIMES}, lab=True).estimates
-        biases[:, i, j] = found["alpha"] - gas.alpha[i, 0], found["beta"] - gas.beta[j]
-    return on_grid(
-        gas, **maps, alpha_bias=biases[0], beta_bias=biases[1], collisions=spheres.tau[..., -1]
-    )
+def compare(alpha: np.ndarray, beta: np.ndarray) -> xarray.Dataset:
+    """Each model's worst error at the last time, among the temperatures and among the cumulants."""
+    gas = irmm.Gas(alpha[:, None], beta, friction=np.reshape(FRICTIONS, (-1, 1, 1)))
+    hard = dict(model="hard_spheres", clock="physical")
+    spheres = irmm.simulate(gas, STATE, TIMES, PARTICLES, keep_particles=False, **hard)
+    augmented = irmm.Gas(alpha[:, None], beta, augmented=True)
+    runs = {
+        "closure": irmm.relax(gas, STATE, TIMES, **hard),
+        "augmented": irmm.relax(augmented, STATE, TIMES, clock="physical"),
+    }
+    maps = {"uncertain": runs["closure"].status == irmm.Status.UNCERTAIN}
+    for name, run in runs.items():
+        ratios = [getattr(run, x) / getattr(spheres, x) for x in TEMPERATURES]
+        gaps = [getattr(run, x) - getattr(spheres, x) for x in CUMULANTS]
+        maps[f"{name}_temperatures"] = 100 * abs(np.array(ratios)[..., -1] - 1).max(0)
+        maps[f"{name}_cumulants"] = abs(np.array(gaps)[..., -1]).max(0)
+    maps["collisions"] = spheres.tau[..., -1]
+    data = {name: (_AXES, np.asarray(x)) for name, x in maps.items()}
+    return xarray.Dataset(data, dict(zip(_AXES, (list(FRICTIONS), alpha, beta), strict=True)))
 
 
 @styled
 def draw(maps: xarray.Dataset) -> Figure:
-    """A panel for each, with the number in each cell."""
-    figure, axes = panels(len(TITLES), 4, 3.3)
-    for panel, (name, title) in zip(axes, TITLES.items(), strict=True):
-        values, digits = maps[name].values, 1 if "%" in title else 3 if "bias" in name else 2
-        reach = 1.6 * abs(values).max()
-        panel.pcolormesh(maps.alpha, maps.beta, values.T, cmap="RdBu_r", vmin=-reach, vmax=reach)
-        for (i, j), x in np.ndenumerate(values):
-            panel.text(
-                maps.alpha[i], maps.beta[j], f"{x:.{digits}f}", ha="center", va="center", fontsize=7
-            )
-        panel.set(
-            title=title, xlabel=r"$\alpha$", ylabel=r"$\beta$", xticks=maps.alpha, yticks=maps.beta
-        )
+    """A row of panels for each friction, with the number in each cell."""
+    figure, axes = panels(len(FRICTIONS) * len(TITLES), len(TITLES), 3.1)
+    cells = [(maps.sel(friction=mu), name) for mu in FRICTIONS for name in TITLES]
+    for panel, (row, name) in zip(axes, cells, strict=True):
+        is_percent = "%" in TITLES[name]
+        reach, digits = (30, 1) if is_percent else (0.6, 2)
+        panel.pcolormesh(row.alpha, row.beta, row[name].T, cmap="Oranges", vmin=0, vmax=reach)
+        for (i, j), x in np.ndenumerate(row[name]):
+            star = "*" * bool(name.startswith("closure") and row.uncertain[i, j])
+            text = f"{x:.{0 if x > 99 else digits}f}{star}"
+            colour = "white" if x > 0.7 * reach else "black"
+            place = row.alpha[i], row.beta[j]
+            panel.text(*place, text, ha="center", va="center", fontsize=8, color=colour)
+        friction = "no sliding" if row.friction > 100 else rf"$\mu$ = {row.friction:g}"
+        panel.set(title=f"{TITLES[name]}\n{friction}", xlabel=r"$\alpha$", ylabel=r"$\beta$")
+        panel.set(xticks=row.alpha, yticks=row.beta)
     return figure
 
 
 if __name__ == "__main__":
     folder, size = begin(__doc__, 5)
-    found = compare(irmm.Gas(np.linspace(0.55, 0.95, size)[:, None], np.linspace(-0.7, 0.9, size)))
-    for name, x in found.items():
-        print(f"{name}: {x.min():.3g} to {x.max():.3g}")
+    found = compare(np.linspace(0.55, 0.95, size), np.linspace(-0.7, 0.9, size))
+    print(f"{found.collisions.min():.0f} to {found.collisions.max():.0f} collisions")
+    for name in TITLES:
+        trusted = found[name].where(~found.uncertain) if "closure" in name else found[name]
+        print(f"{name}, at most, by friction: {trusted.max(['alpha', 'beta']).values.round(3)}")
+    print(f"uncertain, by friction: {found.uncertain.sum(['alpha', 'beta']).values}")
     finish(folder, "hard_spheres", draw(found), found)

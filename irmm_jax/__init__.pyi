@@ -26,10 +26,10 @@ from .model.maxwell.coefficients import coefficients as coefficients
 from .model.maxwell.matching import collision_frequency as collision_frequency
 from .model.maxwell.matching import hard_sphere_alpha as hard_sphere_alpha
 from .model.maxwell.matching import maxwell_alpha as maxwell_alpha
-from .model.maxwell.production import production_rates as production_rates
-from .model.maxwell.production import temperature_ratio as temperature_ratio
 from .model.states.moments import Moments as Moments
 from .model.states.moments import collisional_moments as collisional_moments
+from .model.states.production import production_rates as production_rates
+from .model.states.production import temperature_ratio as temperature_ratio
 from .model.states.state import State as State
 from .plots.results import plot as plot
 from .scans.api import scan as scan

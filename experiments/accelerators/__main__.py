@@ -11,7 +11,7 @@ from importlib.metadata import distributions
 # This process does not import JAX, which would load the compilers outside the namespace.
 _NAMES = (
     *("relax", "heated", "sheared", "hcs", "beta0", "steady_state", "steady_shear", "transport"),
-    *("settling_time", "overshoot", "crossing_time"),
+    *("stability", "hard_spheres", "friction", "settling_time", "overshoot", "crossing_time"),
 )
 _ON_ARRAYS = ("growth_rate", "thresholds", "tail_exponent", "simulate")  # which only XLA runs
 _CUDA = {"jax-cuda12-plugin", "nvidia-cuda-nvcc-cu12"}

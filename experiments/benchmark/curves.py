@@ -51,7 +51,7 @@ def _cost_and_size() -> dict[int, float]:
     room = psutil.virtual_memory().available / (1.25 * 8 * 8 * len(TIMES))
 
     def call(gas: irmm.Gas, state: irmm.State) -> None:
-        """It keeps no result, as two of the largest would not fit."""
+        """Run `relax` and keep no result, as two of the largest would not fit."""
         jax.block_until_ready(irmm.relax(gas, state, TIMES))
 
     return {

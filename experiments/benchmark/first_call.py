@@ -28,7 +28,7 @@ def sensitivity(folder: str) -> None:
 
 
 def heyoka(folder: str, terms: dict, threads: int, compact: bool) -> None:
-    """It is spared computing the coefficients, which it reads."""
+    """Solve with heyoka, which reads its coefficients and so is spared computing them."""
     import heyoka
     import numpy as np
 

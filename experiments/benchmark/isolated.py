@@ -61,9 +61,25 @@ def tail() -> dict:
     return {"seconds": time.perf_counter() - start, "statuses": counts}
 
 
-def stationary(name: str, size: int) -> dict:
-    jax.block_until_ready(getattr(irmm, name)(ensemble(size)[0]))
-    return {}
+def stationary(name: str, size: int, has_friction: bool = False) -> dict:
+    """The seconds of the first call, for Maxwell particles or for hard spheres with friction."""
+    gas, start = ensemble(size)[0], time.perf_counter()
+    model = {"model": "hard_spheres"} if has_friction else {}
+    if has_friction:
+        gas = irmm.Gas(gas.alpha, gas.beta, gas.kappa, friction=np.linspace(0.05, 0.5, size))
+    jax.block_until_ready(getattr(irmm, name)(gas, **model))
+    return {"seconds": time.perf_counter() - start}
+
+
+def many_times(count: int) -> dict:
+    """The bytes of one gas's result at many times, and the bytes in use before the call."""
+    times = np.linspace(0, 50, count)
+    irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), TIMES)
+    before, run = (
+        psutil.Process().memory_info().rss,
+        irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), times),
+    )
+    return {"before": before, "output": sum(x.nbytes for x in outputs(run).values())}
 
 
 def protocol(kind: str) -> dict:

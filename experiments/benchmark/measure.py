@@ -38,7 +38,7 @@ def race(calls: Mapping[Any, Callable[[], Any]], repeats: int) -> dict[Any, Timi
 
 
 def timed(call: Callable[[], Any], repeats: int = 5) -> Timing:
-    """A race of one."""
+    """Time one call: its best of several, and its compiling."""
     return race({"": call}, repeats)[""]
 
 

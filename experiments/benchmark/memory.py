@@ -22,6 +22,12 @@ def table(size: int) -> Rows:
 
     for name in ("steady_shear", "transport"):
         yield f"`{name}`, 10⁶ members", isolated("stationary", name, 10**6)[0], ""
+    for name in ("hcs", "transport", "stability"):
+        peak, found = isolated("stationary", name, 10**6, True)
+        yield f"`{name}` with friction, 10⁶ members", peak, f"{found['seconds']:.0f} s"
+    peak, found = isolated("many_times", 2 * 10**6)
+    share = (1e9 * peak - found["before"]) / found["output"]
+    yield "one gas at 2·10⁶ times", peak, f"the call adds {share:.2f}× its eight outputs"
 
     for members, times in ((10**6, 2), (10**7, 2), (10**6, 26)):
         peak, found = isolated("scan", members, f"0:50:{times}")

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 import irmm_jax as irmm
 from irmm_jax.analysis.stationary.shear import block, second_moments
 from irmm_jax.model.maxwell.coefficients import paper_table, scaled_table
-from irmm_jax.model.maxwell.production import EnergyBalance
+from irmm_jax.model.maxwell.energy import EnergyBalance
 
 
 class _Gas:

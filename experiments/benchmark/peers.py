@@ -12,8 +12,8 @@ import numpy as np
 import irmm_jax as irmm
 from irmm_jax.backends.host.limits import cores
 from irmm_jax.model.maxwell.coefficients import reduced_table
+from irmm_jax.model.maxwell.energy import EnergyBalance
 from irmm_jax.model.maxwell.hierarchy import axial
-from irmm_jax.model.maxwell.production import EnergyBalance
 from irmm_jax.model.names import OUTPUTS
 
 from .taylor import Integrator, Outputs, Terms, outputs, rates

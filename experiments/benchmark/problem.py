@@ -22,7 +22,7 @@ def ensemble(size: int) -> tuple[irmm.Gas, irmm.State]:
 
 
 def columns(gas: irmm.Gas, state: irmm.State) -> dict[str, np.ndarray]:
-    """The same as a table of points."""
+    """The members' parameters as the columns of a table of points."""
     return dict(alpha=gas.alpha, beta=gas.beta, kappa=gas.kappa, theta=state.theta, spin=state.spin)
 
 

@@ -59,7 +59,7 @@ def _read_on_one_core(path: Path) -> pd.DataFrame:
 
 
 def _write_dump(folder: Path, grains: int, frames: int) -> tuple[Path, Path]:
-    """The same numbers as a dump and as one table."""
+    """Write one set of random numbers twice: as a dump, and as a table."""
     numbers = np.random.default_rng(0).normal(size=(grains, 6))
     rows = "".join(
         f"{k} 0.5 1 {' '.join(f'{x:g}' for x in row)}\n" for k, row in enumerate(numbers)

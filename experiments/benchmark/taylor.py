@@ -48,19 +48,17 @@ def rates(terms: Terms, y: Mapping[str, Any], weights: list[Any], frequency: Any
 
 
 class Integrator:
-    """Building it compiles it. `compact` code is quicker to compile, and slower to run."""
+    """heyoka on moment equations. Building it compiles it; `compact` code compiles sooner."""
+
+    outputs = staticmethod(outputs)
 
     def __init__(self, terms: Terms, tolerance: float, threads: int, compact: bool = False) -> None:
         import heyoka
 
         self.names, self.lanes = list(terms), 2 * heyoka.recommended_simd_size()
         y = dict(zip(terms, heyoka.make_vars(*terms), strict=True))
-        count = sum(map(len, terms.values()))
-        known = y | {name: heyoka.par[count + i] for i, name in enumerate(_HEATERS)}
-        frequency = heyoka.sqrt(y["v2"]) if [_HEATERS[0]] in terms["v2"] else None
-        sides = rates(terms, known, [heyoka.par[i] for i in range(count)], frequency)
         integrator = heyoka.taylor_adaptive_batch(
-            list(zip(y.values(), sides, strict=True)),
+            list(zip(y.values(), self.sides(terms, y), strict=True)),
             np.ones((len(terms), self.lanes)),
             tol=tolerance,
             fast_math=True,
@@ -68,16 +66,26 @@ class Integrator:
         )
         self.copies = [integrator, *(copy.deepcopy(integrator) for _ in range(threads - 1))]
 
+    def sides(self, terms: Terms, y: dict[str, Any]) -> list[Any]:
+        """The right-hand sides, with a parameter for the weight of each term."""
+        import heyoka
+
+        count = sum(map(len, terms.values()))
+        known = y | {name: heyoka.par[count + i] for i, name in enumerate(_HEATERS)}
+        frequency = heyoka.sqrt(y["v2"]) if [_HEATERS[0]] in terms["v2"] else None
+        return rates(terms, known, [heyoka.par[i] for i in range(count)], frequency)
+
     def __call__(self, size: int, inputs: Inputs, times: np.ndarray) -> Outputs:
         lanes, skip = self.lanes, int(times[0] > 0)  # heyoka's grid starts at the initial time
         grid = np.repeat(np.r_[[0.0] * skip, times][:, None], lanes, axis=1)
-        names = outputs(dict.fromkeys(self.names, 1.0))
+        names = self.outputs(dict.fromkeys(self.names, 1.0))
         results = {name: np.empty((size, times.size)) for name in names}
         starts = iter(range(0, size, _TASK))
 
         def work(integrator: Any) -> None:
             for start in starts:
                 parameters, initial, cooling = inputs(part := slice(start, start + _TASK))
+                parameters = parameters[: len(integrator.pars)]  # the last ones may be unused
                 ys = np.empty((*initial.shape, times.size))
                 for i in range(0, initial.shape[1], lanes):
                     integrator.set_time(0.0)
@@ -86,7 +94,7 @@ class Integrator:
                     _, solved = integrator.propagate_grid(grid)
                     ys[:, i : i + lanes] = solved[skip:].transpose(1, 2, 0)
                 unit = np.exp(-np.outer(cooling, times))
-                for name, x in outputs(dict(zip(self.names, ys, strict=True)), unit).items():
+                for name, x in self.outputs(dict(zip(self.names, ys, strict=True)), unit).items():
                     results[name][part] = x
 
         with ThreadPoolExecutor(len(self.copies)) as pool:

@@ -19,7 +19,13 @@ from .problem import columns, ensemble
 
 _WAYS = {"`jit`": "plain", "`vmap`": "plain", "`jit(grad)`": "`grad`"}  # and what each is held to
 # Where the plain call would take over a second.
-_FEWER = {"sheared": 8192, "settling_time": 16_384, "overshoot": 16_384, "crossing_time": 8192}
+_FEWER = {
+    "sheared": 8192,
+    "friction": 8192,
+    "settling_time": 16_384,
+    "overshoot": 16_384,
+    "crossing_time": 8192,
+}
 
 
 def table(size: int) -> Rows:

@@ -30,7 +30,7 @@ def find_root(
 
 
 def with_derivatives(function: Function, root: Real, args: Any) -> Real:
-    """A root that was found without them. Each step of the chord method makes one more exact."""
+    """Give a root its derivatives in `args`. Each step of the chord method adds one order."""
     slope = with_slope(lambda x: function(x, detached(args)), root)[1]
     for _ in levels_of(args):
         root -= change_of(function(root, args)) / slope

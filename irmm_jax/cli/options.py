@@ -32,9 +32,9 @@ _MEANINGS = {
     "a11": "Initial cumulant.  [default: 0]",
     "a00": "Initial cumulant.  [default: 0]",
     "heat_trans": "Rate of heating of T_t; or a schedule rate@time, as in 0.5@0,0.1@5.",
-    "heat_rot": "The same for T_r.",
+    "heat_rot": "Rate of heating of T_r; or a schedule.",
     **{name: f"{force.meaning}; or a schedule." for name, force in FORCES.items()},
-    **dict.fromkeys(SECOND_STATE, "The same for the second state."),
+    **{name: f"The second state's {name.removeprefix('second_')}." for name in SECOND_STATE},
     "time_unit": "The model's unit of time, in the units of the data.  [default: 1]",
 }
 NUMERIC = (*_MEANINGS, "times")

@@ -12,6 +12,7 @@ import numpy as np
 
 Real = Any  # one member's number, or an array with one for each member
 Flag = Any  # one member's condition, or an array of them
+Vector = list[Real]  # the unknowns of one member
 Table = Any  # a list of reals that all members share
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Axis(NamedTuple):
-    """Its name and its index, where it has them."""
+    """The name and the index of one axis of a labelled input. Either may be None."""
 
     name: Any
     index: Any
@@ -26,7 +26,7 @@ class WithAxes(np.ndarray):
 
 
 def axes_of(value: Any) -> tuple[Axis, ...]:
-    """Those of a DataArray, a Series or a DataFrame; none for anything else."""
+    """The labelled axes of a DataArray, a Series or a DataFrame; none for anything else."""
     if isinstance(value, np.ndarray | float | int):
         return getattr(value, "axes", ())
     if hasattr(value, "dims") and hasattr(value, "indexes"):

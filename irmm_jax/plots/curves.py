@@ -22,6 +22,10 @@ def label_of(dataset: xarray.Dataset, name: str) -> str:
     if name == "member":
         return _names(dataset)[0]
     value = dataset[name].item()
+    if name == "dimensions":
+        return "in a plane"
+    if name == "closure":
+        return "hard grains"
     if name in ("augmented", "physical_clock", "start"):
         return f"from time {value:g}" if name == "start" else name.replace("_", " ")
     shown = _literal(value) if isinstance(value, str) else f"{value:.3g}"
@@ -29,7 +33,7 @@ def label_of(dataset: xarray.Dataset, name: str) -> str:
 
 
 def _names(dataset: xarray.Dataset) -> list[str]:
-    """Those of the members, if their table had any."""
+    """A name for each member: from a text column of its table, or else its number."""
     member = dataset["member"]
     texts = [x for x in dataset.coords.values() if x.dtype.kind in "OUT" and x.dims == member.dims]
     if not texts:

@@ -120,7 +120,7 @@ def _variables(dataset: xarray.Dataset, outputs: str | Sequence[str] | None) -> 
 
 
 def _columns(names: list[str]) -> int | None:
-    """For derivatives, one column for each parameter."""
+    """How many columns of panels to draw for derivatives: one for each parameter."""
     count = len({name.rpartition("_d")[2] for name in names})
     derivatives = all(name.startswith(("d_", "dln_")) for name in names)
     return count * (2 if len(names) > 12 else 1) if derivatives and 1 < count <= 4 else None

@@ -25,7 +25,7 @@ _log = logging.getLogger("irmm_jax")
 
 
 def prepare(job: Job, member: Named, chunk: int, client: Any) -> str:
-    """Check those who will compute, and learn which back end they will use."""
+    """Check the workers of a scan, and return the name of the back end that they will use."""
     if client is None:
         return job.chosen_backend(member, chunk)
     with _explaining_losses():

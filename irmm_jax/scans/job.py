@@ -39,7 +39,7 @@ class Job:
 
     @contextmanager
     def setting(self) -> Iterator[None]:
-        """Its precision and its devices."""
+        """A context in which JAX uses the job's precision and its device."""
         with (
             jax.enable_x64(self.precision == "float64"),
             jax.default_device(devices_for(self.device, self.precision)),

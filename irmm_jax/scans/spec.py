@@ -125,7 +125,7 @@ class Spec:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Their lengths."""
+        """The length of each of the scan's dimensions."""
         return ((len(self.points),) if self.points else ()) + tuple(map(len, self.axes.values()))
 
     @property

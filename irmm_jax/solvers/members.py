@@ -55,7 +55,7 @@ def overflow_limit() -> float:
 
 
 def is_sheared(member: Members) -> bool:
-    """Whether it needs the hierarchy that has only a plane of symmetry."""
+    """Whether a member needs the hierarchy that has only a plane of symmetry."""
     forced = member.drive is not None and breaks_symmetry(member.drive.forces)
     return isinstance(member.state, State) and (forced or member.state.is_sheared)
 
@@ -113,7 +113,7 @@ def outputs_of(member: Members, now: Snapshot) -> dict[str, Real]:
 def report(
     member: Members, series: Any, last: Mapping[str, Real], now: Snapshot, valid: Flag, status: Real
 ) -> Results:
-    """A member's results, from its outputs along time and, at the end, those and its moments."""
+    """A member's results, from its outputs along time and its outputs and moments at the end."""
     end = {**now.scaled, **last}
     finite = is_finite(total(end[name] for name in ("theta", "temp_rot", "spin", "a20")))
     status = first_that_applies(

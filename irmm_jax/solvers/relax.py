@@ -30,7 +30,7 @@ from ..model.maxwell.hierarchy import Hierarchy, axial, general
 from ..model.names import DIMENSIONS, OUTPUTS, PRESSURES
 from ..model.states.moments import Moments, component_domain, components_of, moments_from
 from ..model.states.state import State
-from .exact.pressure import origin_of
+from .exact.pressure import Origin
 from .exact.propagator import Propagator
 from .members import Members, is_sheared
 from .results import Run
@@ -105,7 +105,7 @@ def relax(
         moments, final = _assemble(series)
     pressure = {name: series[name] for name in ("stress", *PRESSURES) if name in series}
     if ensemble.kernel.method == "propagator":
-        pressure = {"origin": origin_of(ensemble.members.state, start)}
+        pressure = {"origin": Origin.of(ensemble.members.state, start)}
     return Run(
         **{name: series[name] for name in OUTPUTS},
         status=solved["status"],

@@ -52,5 +52,5 @@ class Event(_Fields):
 
 
 def unpack(solved: Results) -> Results:
-    """For a scan, in which `time` is an axis."""
+    """An event's results for a scan, which has an axis `time` and so calls them `event_time`."""
     return {**solved, "event_time": solved["time"]}

@@ -86,7 +86,7 @@ class Simulator:
         return self._settled(setting, stopped[:, :6] * scale[None], *jnp.zeros(2, grains.dtype))
 
     def _settled(self, setting: Setting, grains: jax.Array, time: Any, tau: Any) -> Cloud:
-        """With new stamps, and without the replica's mean velocity, which would outlast cooling."""
+        """A new cloud of these grains, less their mean velocity, which would outlast cooling."""
         flight, count = setting.flight, setting.size.astype(grains.dtype)
         present = (jnp.arange(len(grains)) < setting.size)[:, None]
         drift = jnp.where(present & (np.arange(6) < 3)[None], grains, 0.0).sum(0) / count
@@ -244,7 +244,7 @@ class Simulator:
 def _impacts(
     flight: Flight, cloud: Cloud, v1: Vector, v2: Vector, anywhere: Vector
 ) -> tuple[Vector, Any, Cloud]:
-    """For hard grains: the directions, the chances of colliding, and the speeds that were seen."""
+    """The direction and the chance of each hard collision, and the cloud with the speeds seen."""
     g = [x - y for x, y in zip(v1, v2, strict=True)]
     speed = jnp.sqrt(dot(g, g))
     # The density of the direction must go as σ̂·g.

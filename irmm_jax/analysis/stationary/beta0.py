@@ -12,7 +12,7 @@ from ...core.arithmetic import Real, epsilon, or_nan, where
 from ...core.checks import Values, within
 from ...core.status import Status, first_that_applies
 from ...model.grains.gas import Gas
-from ...model.maxwell.production import EnergyBalance
+from ...model.maxwell.energy import EnergyBalance
 from ...model.names import Named
 from ...solvers.small_matrices import determinant
 from ..roots import find_root
@@ -44,7 +44,7 @@ def pose(p: Named, o: Named) -> Ensemble:
 
 
 def with_beta(gas: Gas, beta: Real) -> Gas:
-    """The same gas with another β."""
+    """A copy of a gas with another β."""
     return eqx.tree_at(lambda gas: gas.beta, gas, beta)
 
 
@@ -72,7 +72,7 @@ def _stability(x: Real, gas: Gas) -> Real:
 
 
 def _nearly_elastic_stability(gas: Gas) -> Real:
-    """The same root to within (1 - α)⁴, in a form that stays smooth at α = 1.
+    """A function whose root is β₀ to within (1 - α)⁴, and which stays smooth at α = 1.
 
     The determinant turns within a width r² there, which rounding would swamp. But a02 decouples,
     and its rate vanishes where the spins are fed at the rate `to_rot` below.

@@ -17,7 +17,7 @@ from ...model.grains.gas import Gas, require_gas
 from ...model.hard.closure import Closure
 from ...model.maxwell.coefficients import scaled_table
 from ...model.maxwell.cumulants import MASS, Matrix, cumulant_system, transform, transform_rows
-from ...model.maxwell.production import EnergyBalance
+from ...model.maxwell.energy import EnergyBalance
 from ...model.names import CUMULANTS, DIMENSIONS, Named
 from ...solvers.relax import EQUATIONS
 from ...solvers.results import Computed
@@ -119,7 +119,7 @@ def relaxation_matrix(gas: Gas, drag: Sequence[Real] = (0, 0)) -> tuple[Matrix, 
 
 
 def hide_a02(decay: Matrix, smooth: Flag) -> Matrix:
-    """For smooth particles a02 never changes. A rate faster than any other hides it."""
+    """The decay matrix, with a fast rate for a02 where smooth particles never change it."""
     rows = [list(row) for row in decay]
     rows[1][1] = where(smooth, 2.0, rows[1][1])
     return rows

@@ -18,7 +18,7 @@ from numpy.polynomial.legendre import leggauss
 from ...core.polynomial import total
 from ...model.grains.collision import collide_reduced, dot
 from ...model.grains.gas import Gas
-from ...model.maxwell.production import EnergyBalance
+from ...model.maxwell.energy import EnergyBalance
 
 
 class Resolution(NamedTuple):

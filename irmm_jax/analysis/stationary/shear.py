@@ -15,8 +15,8 @@ from ...model.grains.gas import Gas, require_gas
 from ...model.maxwell import planar
 from ...model.maxwell.coefficients import Table, scaled_table
 from ...model.maxwell.cumulants import cumulants_of
+from ...model.maxwell.energy import EnergyBalance
 from ...model.maxwell.hierarchy import FOURTH
-from ...model.maxwell.production import EnergyBalance
 from ...model.names import Named
 from ...solvers.results import Computed
 from ..parameters import gas_of

@@ -86,7 +86,7 @@ def _characteristic(e: Sequence[Real], x: Real) -> tuple[Real, Real, Real]:
 
 
 def _least_root(e: Sequence[Real]) -> Real:
-    """Laguerre's method converges to it from the left."""
+    """The least root of a characteristic polynomial, by Laguerre's method from the left."""
 
     def step(carry: tuple) -> tuple:
         x, _, count = carry

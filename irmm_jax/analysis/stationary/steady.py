@@ -19,7 +19,7 @@ from ...model.grains.gas import Gas, require_gas
 from ...model.hard.closure import Closure
 from ...model.maxwell.coefficients import scaled_table
 from ...model.maxwell.cumulants import cumulant_system
-from ...model.maxwell.production import EnergyBalance
+from ...model.maxwell.energy import EnergyBalance
 from ...model.names import CUMULANTS, DIMENSIONS, HEAT, STATE, Named
 from ...model.states.state import ANISOTROPIC, State
 from ...solvers.results import Computed, Curves

@@ -19,8 +19,8 @@ from ...model.grains.gas import Gas, require_gas
 from ...model.hard.closure import Closure, is_smooth
 from ...model.maxwell.coefficients import Table, scaled_table
 from ...model.maxwell.cumulants import Matrix, moments_of
+from ...model.maxwell.energy import EnergyBalance
 from ...model.maxwell.hierarchy import general
-from ...model.maxwell.production import EnergyBalance
 from ...model.names import CUMULANTS, DIMENSIONS, Named
 from ...solvers.results import Computed
 from ...solvers.small_matrices import invariants, shifted, solve

@@ -36,7 +36,7 @@ def in_float64() -> Iterator[None]:
 
 
 def is_local(members: Any) -> bool:
-    """Whether this process can read them all, as it may not under `jax.distributed`."""
+    """Whether this process can read every input, as it may not under `jax.distributed`."""
     return all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(members))
 
 

@@ -59,7 +59,7 @@ def _quota() -> float:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of its control groups and of all that enclose them, in versions 1 and 2."""
+    """The folders of this process's control groups and of their parents, in versions 1 and 2."""
     with suppress(OSError):
         for line in _GROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

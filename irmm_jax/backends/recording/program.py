@@ -60,7 +60,7 @@ class Program:
 
     @cached_property
     def reads_columns_back(self) -> bool:
-        """Whether it reads columns that it has made, and so needs work space for each time."""
+        """Whether the program reads columns of its own, and so needs work space for each time."""
         reads = (x for x in self._all_nodes() if x.op in ("at", "last"))
         return any(x.operands[0].op != "argument" for x in reads)
 

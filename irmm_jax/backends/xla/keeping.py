@@ -41,7 +41,7 @@ def keeper(program: Program, platform: str, unknown: jax.Array) -> Callable[[str
 
 @lru_cache(256)
 def _worth_keeping(program: Program) -> set[str]:
-    """The names of those that cost much and are used often, or are used at every time."""
+    """The names of the symbols that cost much and are used often, or are used at every time."""
     kept: set[str] = set()
     costs: dict[str, int] = {}
 

@@ -39,7 +39,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decoded(path: Path, raw: bytes, encoding: str | None = None) -> str:
-    """Those bytes as text."""
+    """A file's bytes as text, in the given encoding or else in the one that is detected."""
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP)):
         raise ValueError(f"{path} is an archive or an old workbook; save it as CSV or as .xlsx")
     encoding = encoding or _marked_encoding(raw)
@@ -61,7 +61,7 @@ def decoded(path: Path, raw: bytes, encoding: str | None = None) -> str:
 
 
 def lines_of(text: str) -> Iterator[str]:
-    """Its lines, of which only a few are held at a time."""
+    """The lines of a text, of which only a few are held at a time."""
     start = 0
     while start <= len(text):
         stop = text.find("\n", start + 2**16) % (len(text) + 1)
@@ -104,6 +104,6 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 
 def _code_page(raw: bytes) -> str:
-    """Western, unless two or more of α, β, κ and θ stand alone when it is read as Greek."""
+    """A file's code page: Western, unless two of α, β, κ and θ stand alone when read as Greek."""
     greek = raw[:100_000].decode("cp1253", "replace")
     return "cp1253" if len(set(re.findall(r"\b[αβκθ]\b", greek))) > 1 else "cp1252"

@@ -34,7 +34,7 @@ class Heading(NamedTuple):
 
     @classmethod
     def of(cls, place: Place) -> "Heading | None":
-        """That of the store that is there, if one is."""
+        """The heading of the store at this place, or None if there is no store."""
         try:
             attrs = json.loads(place.read("zarr.json"))["attributes"]
             grid = json.loads(place.read("status/zarr.json"))["chunk_grid"]["configuration"]

@@ -22,13 +22,13 @@ class Force(NamedTuple):
     least: float = 0.0  # of its rate
 
     def matrices(self) -> list[list[Sequence[float]]]:
-        """Those that give dV/dt and dω/dt."""
+        """The two matrices that give dV/dt from V, and dω/dt from ω."""
         units = (1, 0, 0), (0, 1, 0), (0, 0, 1)
         return [list(zip(*(f(*x) for x in units), strict=True)) for f in (self.velocity, self.spin)]
 
     @property
     def is_isotropic(self) -> bool:
-        """Whether it only scales each vector."""
+        """Whether the force only scales V and ω, and so singles out no direction."""
         pairs = [(i, j) for i in range(3) for j in range(3)]
         return all(m[i][j] == m[0][0] * (i == j) for m in self.matrices() for i, j in pairs)
 

@@ -36,7 +36,7 @@ class Terms(NamedTuple):
         return Terms(keys.ravel(), np.outer(self.weights, other.weights).ravel())
 
     def merged(self) -> "Terms":
-        """With one term for each key."""
+        """These terms, with the weights of equal keys added up."""
         keys, place = np.unique(self.keys, return_inverse=True)
         return Terms(keys, np.bincount(place, self.weights))
 

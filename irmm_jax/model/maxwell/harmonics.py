@@ -30,7 +30,7 @@ _NAMED = {"v2": _V2, "w2": _W2, "w.z": _W[2]} | {
 
 
 def degrees_of(monomial: Monomial) -> Degrees:
-    """Those of a product of components."""
+    """The degrees in V and in ω of a product of components."""
     return sum(x in VELOCITY for x in monomial), sum(x in SPIN for x in monomial)
 
 
@@ -43,7 +43,7 @@ def monomials(degrees: Degrees) -> list[Monomial]:
 
 
 def flow(polynomial: Polynomial, names: Sequence[str], rates: Sequence[Polynomial]) -> Polynomial:
-    """How it changes as these components change at these rates."""
+    """The rate of change of a polynomial, as the named components change at these rates."""
     return total(rate * polynomial.derivative(x) for x, rate in zip(names, rates, strict=True))
 
 
@@ -79,13 +79,13 @@ def basis(degrees: Degrees) -> dict[str, Polynomial]:
 
 
 def coordinates(polynomial: Polynomial, terms: Sequence[Monomial]) -> list[float]:
-    """Its weight for each of these monomials."""
+    """A polynomial's coefficient of each of these monomials."""
     return [float(polynomial.terms.get(monomial, 0)) for monomial in terms]
 
 
 @cache
 def means(degrees: Degrees) -> dict[Monomial, Polynomial]:
-    """The mean of each monomial, in those of the basis."""
+    """The mean of each monomial of these degrees, as a sum of the basis's means."""
     terms, names = monomials(degrees), basis(degrees)
     inverse = np.linalg.inv([coordinates(x, terms) for x in names.values()])
     return {
@@ -103,12 +103,12 @@ def mean(polynomial: Polynomial) -> Polynomial:
 
 @cache
 def means_of_all() -> dict[Monomial, Polynomial]:
-    """Those of every monomial that symmetry allows."""
+    """The mean of every monomial that symmetry allows, as a sum of the basis's means."""
     found = {monomial: x for degrees in DEGREES for monomial, x in means(degrees).items()}
     return found | {(): Polynomial() + 1}
 
 
 def _turn(polynomial: Polynomial, vectors: Sequence[Sequence[str]], axis: int) -> Polynomial:
-    """Its change as these vectors turn about an axis."""
+    """The rate of change of a polynomial as these vectors turn about an axis."""
     pairs = [(vector[axis - 2], vector[axis - 1]) for vector in vectors]
     return total(flow(polynomial, (x, y), (-symbol(y), symbol(x))) for x, y in pairs)

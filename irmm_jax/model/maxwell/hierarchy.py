@@ -91,7 +91,7 @@ def axial(heated: bool = False, forces: tuple[str, ...] = ()) -> Hierarchy:
 def paired_with_spin(
     rates: Mapping[str, Polynomial], degrees: Mapping[str, tuple[int, int]], odd: Mapping[str, str]
 ) -> tuple[dict[str, Polynomial], dict[str, tuple[int, int]]]:
-    """The same with each moment that is odd in ω multiplied by Ω_z, under its new name."""
+    """Rates and degrees in which each moment that is odd in ω is multiplied by Ω_z and renamed."""
 
     def paired(monomial: Monomial) -> list[str]:
         """Each Ω_z pairs up with one more odd moment."""

@@ -27,7 +27,7 @@ ODD = {name: name for name, (_, in_w) in _DEGREES.items() if in_w % 2} | {"w.z":
 
 @cache
 def planar(heated: bool, forces: tuple[str, ...]) -> Hierarchy:
-    """With the terms of white noise and of these forces."""
+    """The hierarchy with a plane of symmetry, with the terms of white noise and of these forces."""
     collisional, formulas = _collisions()
     rates = dict(collisional)
     for name, x in _BASIS.items():
@@ -66,7 +66,7 @@ def moments_of(means: Mapping[Monomial, Any]) -> dict[str, Any]:
 
 
 def maxwellian(spin: Any) -> dict[str, Any]:
-    """Those of a Maxwellian with this X, in units where ⟨V²⟩ = ⟨w²⟩ = 1."""
+    """The moments of a Maxwellian with this X, in units where ⟨V²⟩ = ⟨w²⟩ = 1."""
     return {name: x({"spin": spin}) for name, x in _maxwellian().items()}
 
 

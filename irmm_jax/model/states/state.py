@@ -87,7 +87,7 @@ class State:
         return state
 
     def compact(self) -> "State":
-        """The same for a kernel, with no leaves for what is known to be left out."""
+        """This state for a kernel, with no leaves for the moments that are known to be left out."""
         return _Compact.reached(*(getattr(self, name) for name in _FIELDS))
 
     def tree_flatten(self) -> tuple[list[Any], None]:
@@ -112,7 +112,7 @@ class State:
 
     @property
     def is_sheared(self) -> bool:
-        """Whether it is the end of a sheared run, with all the moments of one."""
+        """Whether this state is the end of a sheared run, with all the moments of one."""
         return self.anisotropy is not None and "stress" not in self.anisotropy
 
     def _is_continued(self) -> Flag:

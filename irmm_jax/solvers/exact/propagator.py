@@ -16,8 +16,8 @@ from ...backends.recording.exponentials import with_exponentials
 from ...backends.recording.loops import at_each_time
 from ...core.arithmetic import Flag, Real, epsilon, exp, largest, minimum, or_nan, where
 from ...core.status import Status
+from ...model.maxwell.energy import EnergyBalance
 from ...model.maxwell.hierarchy import FOURTH, HEATERS
-from ...model.maxwell.production import EnergyBalance
 from ...model.names import CUMULANTS
 from ..members import Members, Snapshot, outputs_of, report, without_overflow
 from .linear import Problem, Row, inverse

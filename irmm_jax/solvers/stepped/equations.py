@@ -20,6 +20,7 @@ from ...backends.recording.loops import repeat, when
 from ...core.arithmetic import (
     Flag,
     Real,
+    Vector,
     clip,
     epsilon,
     exp,
@@ -37,7 +38,7 @@ from ...model.driving.functions import Formula
 from ...model.grains.gas import Gas
 from ...model.hard.closure import is_smooth
 from ..members import Members, Snapshot, begin, outputs_of
-from .step_control import Tolerance, Vector, integrate
+from .step_control import Tolerance, integrate
 
 if TYPE_CHECKING:
     from .runge_kutta import Stepper
@@ -92,7 +93,7 @@ class ScaledEquations(ABC):
 
     @abstractmethod
     def moments_of(self, shape: Vector) -> dict[str, Real]:
-        """The scaled moments, from those unknowns. Any τ at their end is passed over."""
+        """The scaled moments, from the unknowns that give the shape. A τ after them is ignored."""
 
     @property
     @abstractmethod

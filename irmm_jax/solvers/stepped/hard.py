@@ -9,7 +9,7 @@ import numpy as np
 
 from ...backends.recording.duals import detached
 from ...backends.recording.loops import when
-from ...core.arithmetic import Flag, Real, epsilon, where
+from ...core.arithmetic import Flag, Real, Vector, epsilon, where
 from ...core.checks import within
 from ...model.driving.forces import damping
 from ...model.hard.closure import TRUSTED, Closure, isotropy
@@ -19,7 +19,6 @@ from ...model.names import CUMULANTS, HEAT
 from ...model.states.state import ANISOTROPIC
 from ..members import Members, Snapshot
 from .equations import Conditions, Parameters, Position, ScaledEquations, drive_at
-from .step_control import Vector
 
 
 @dataclass(frozen=True)

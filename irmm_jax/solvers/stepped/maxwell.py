@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ...core.arithmetic import Real, clip, is_finite, where
+from ...core.arithmetic import Real, Vector, clip, is_finite, where
 from ...core.polynomial import Monomial, product, total
 from ...model.maxwell.coefficients import paper_table, reduced_table
 from ...model.maxwell.cumulants import MASS, TO_CUMULANTS, TO_MOMENTS, transform
@@ -13,7 +13,6 @@ from ...model.names import RATES
 from ...model.states.state import State
 from ..members import Members, Snapshot, is_sheared, outputs_of, overflow_limit
 from .equations import Conditions, Parameters, ScaledEquations
-from .step_control import Vector
 
 # For each moment, the sum of its terms with each power of θ. The terms of the drive are under None.
 Sums = dict[str, dict[int | None, Real]]

@@ -15,9 +15,8 @@ import optimistix
 
 from ...backends.recording.foreign import foreign_calling
 from ...backends.recording.loops import stages
-from ...core.arithmetic import Real
+from ...core.arithmetic import Real, Vector
 from ...core.checks import as_count
-from .step_control import Vector
 
 Slope = Callable[[Real, Vector], Vector]  # dy/du at (u, y), as u goes from 0 to 1
 

@@ -12,6 +12,7 @@ from ...backends.recording.duals import detached, joined, levels_of, parts
 from ...backends.recording.loops import repeat
 from ...core.arithmetic import (
     Real,
+    Vector,
     clip,
     epsilon,
     float_type,
@@ -28,7 +29,6 @@ from ...core.status import Status, first_that_applies
 if TYPE_CHECKING:  # importing Diffrax takes as long as a small run
     from .runge_kutta import Stepper
 
-Vector = list[Real]
 Field = Callable[[Real, Real, Vector, Any], Vector]  # size·dy/ds, for (s, size, y, args)
 
 _DEFAULT_RTOL = {"float64": 2e-10, "float32": 1e-5}
@@ -136,5 +136,5 @@ def _integrate(
 
 
 def _greatest(x: Vector) -> Real:
-    """By halves, as the next step waits for it."""
+    """The largest entry, found by halves so that the comparisons need not wait for each other."""
     return maximum(_greatest(x[::2]), _greatest(x[1::2])) if len(x) > 1 else x[0]

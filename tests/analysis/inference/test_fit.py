@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
-from experiments.coverage import TIMES, TRUTH, coverage, noisy_data
+from experiments.coverage import CASES, TIMES, TRUTH, coverage, noisy_data
 from tests import oracles
 
 
@@ -21,7 +21,7 @@ def test_parameters_are_recovered_from_the_collision_rules_own_curves():
 @pytest.mark.parametrize("errors_given", [True, False])
 def test_the_intervals_cover_the_truth(errors_given):
     """Of 24 sets, fewer than 19 would be covered once in a thousand times."""
-    covered, z = coverage(24, errors_given, starts=4)
+    covered, z = coverage(CASES["plain"]._replace(sets=24), errors_given, starts=4)
     assert covered.sum(0).min() >= 19
     assert z.std(0).min() > 0.6 and z.std(0).max() < 1.5  # so they are not too wide either
 

@@ -193,7 +193,7 @@ def _as_temperatures(
 def _free(
     asked: tuple[str, ...], fixed: Mapping[str, float], lab: bool, completing: bool
 ) -> tuple[str, ...]:
-    """The parameters to fit: those that were asked for, or else or beside them the usual ones."""
+    """The parameters to fit: the usual ones, those that were asked for, or both if completing."""
     usual = [name for name in ("alpha", "beta", *_LAB * lab) if name not in fixed]
     names = [*asked, *usual * (completing or not asked)]
     return as_names(names, FITTABLE, "a parameter that can be fitted")

@@ -13,7 +13,7 @@ from ....model.names import DIMENSIONS
 from ...parameters import gas_of
 from ...stationary.stability import stability
 
-_MOSTLY = 2 / 3
+_MOSTLY = 1 / 2
 
 
 class Filling(NamedTuple):

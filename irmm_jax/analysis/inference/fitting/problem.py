@@ -82,7 +82,7 @@ class Model:
         return {name: float(x) for name, x in self._given(self.box.values(point)).items()}
 
     def _pose(self, unit: np.ndarray, times: np.ndarray, energies: bool) -> tuple[Ensemble, Named]:
-        """The problem, and each parameter as it is there, with that one's derivative in it."""
+        """The ensemble for these guesses, and each parameter's input to it with its derivative."""
         given, times = self._given(self.box.values(unit)), elapsed(as_times(times), self.start)
         is_exact = (
             self.model == "maxwell" and self.clock != "physical" and not given.keys() & FORCES

@@ -15,7 +15,7 @@ _CONFIDENCE = 0.95
 def uncertainties(
     box: Box, minima: Minima, residuals: Residuals, dof: int, errors_given: bool
 ) -> dict[str, Any]:
-    """Those fields of a `Fit`. The intervals decide, and the errors and reasons follow them."""
+    """A `Fit`'s estimates, intervals, standard errors and undetermined parameters."""
     best = minima.loss.argmin()
     point, chi2, converged = minima.point[best], minima.loss[best], bool(minima.converged[best])
     level = (1 + _CONFIDENCE) / 2

@@ -38,7 +38,7 @@ class Stamp(NamedTuple):
 
 
 class Frames(NamedTuple):
-    """As many grains at each of a few times."""
+    """A few consecutive frames that have the same number of grains."""
 
     stamps: list[Stamp]
     columns: dict[str, np.ndarray]  # of shape (frames, grains)

@@ -23,7 +23,7 @@ def joined(streams: Sequence[Iterator[Frames]]) -> Iterator[Frames]:
 
 
 def _are_pieces(frames: list[Frames]) -> bool:
-    """Whether they have the same columns and no grain in common, as two runs would have."""
+    """Whether frames are parts of one: with equal columns, and no grain in common."""
     names = frames[0].columns.keys()
     if "id" not in names or any(frame.columns.keys() != names for frame in frames):
         return False

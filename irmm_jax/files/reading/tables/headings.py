@@ -161,7 +161,7 @@ class Vocabulary:
 
 
 def _is_capital_t(headings: Sequence[str], k: int) -> bool:
-    """T is a temperature, unless it stands beside T_t, T_r or a track's number, and there is no t."""
+    """T is a temperature, unless there is no t and it stands beside T_t, T_r or a track."""
     capital = canonical(headings[k]) == "t" and headings[k].lstrip("$ ").startswith("T")
     others = set(map(canonical, headings))
     lone = sum(canonical(x) == "t" for x in headings) == 1
