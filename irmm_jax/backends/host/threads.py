@@ -3,15 +3,17 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
-from functools import partial
+from functools import partial, wraps
 from itertools import islice
-from threading import Event, Lock, Thread
-from typing import Any
+from threading import Event, Lock, Thread, current_thread, main_thread, stack_size
+from typing import Any, TypeVar, cast
 
 from .limits import cores
 from .progress import stage
 
 Tasks = Iterator[tuple[int, int]]  # the first member of each, and the one after its last
+_DEEP_STACK = 2**24  # bytes
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def share(
@@ -97,22 +99,7 @@ def interruptibly(
 
 def in_order(function: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:
     """`map(function, items)`, with so many calls running ahead on plain threads."""
-
-    def begin(item: Any) -> Future:
-        def call() -> None:
-            try:
-                future.set_result(function(item))
-            except BaseException as error:
-                future.set_exception(error)
-
-        future: Future = Future()
-        try:
-            Thread(target=call).start()
-        except RuntimeError:
-            call()
-        return future
-
-    begun = map(begin, items)
+    begun = (_started(partial(function, item)) for item in items)
     waiting = deque(islice(begun, ahead))
     try:
         while waiting:
@@ -120,3 +107,37 @@ def in_order(function: Callable[[Any], Any], items: Iterable[Any], ahead: int) -
             yield waiting.popleft().result()
     finally:
         wait(waiting)
+
+
+def on_deep_stack(function: _Function) -> _Function:
+    """Give each call of a function a large stack. Only the main thread is sure to have one."""
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if current_thread() is main_thread():
+            return function(*arguments, **options)
+        usual = stack_size(_DEEP_STACK)
+        try:
+            future = _started(partial(function, *arguments, **options))
+        finally:
+            stack_size(usual)
+        return future.result()
+
+    return cast(_Function, call)
+
+
+def _started(function: Callable[[], Any]) -> Future:
+    """Begin a call on a new thread, or make it here if no thread can be had."""
+
+    def call() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    future: Future = Future()
+    try:
+        Thread(target=call).start()
+    except RuntimeError:
+        call()
+    return future

@@ -1,4 +1,7 @@
-"""Compiling for this CPU, and loading the result."""
+"""Compiling for this CPU, and loading the result.
+
+LLVM itself needs half a megabyte of stack to compile or link for an ARM, which a thread may lack.
+"""
 
 from functools import cache
 from threading import Lock
@@ -6,6 +9,7 @@ from typing import Any, NamedTuple
 
 from ..host import cache as disk
 from ..host.progress import stage
+from ..host.threads import on_deep_stack
 
 _LOCK = Lock()
 
@@ -54,6 +58,7 @@ class Code(NamedTuple):
     engine: Any
 
 
+@on_deep_stack
 def load(text: str, processor: Processor, optimised: bool, keep: bool = True) -> Code:
     """The function `entry` of a module. Optimising takes five times as long to compile."""
     llvm, code = _llvm(), emit(text, processor, optimised, keep)
@@ -70,6 +75,7 @@ def load(text: str, processor: Processor, optimised: bool, keep: bool = True) ->
     return Code(address, engine)
 
 
+@on_deep_stack
 def emit(text: str, processor: Processor, optimised: bool, keep: bool = True) -> bytes:
     """A module as an object file or, for a GPU, as PTX. With `keep` it goes through the cache."""
     key = _key(text, processor, optimised)

@@ -11,7 +11,7 @@ import hashlib
 import time
 from collections.abc import Sequence
 from functools import cache
-from threading import Lock
+from threading import Lock, get_ident
 from typing import Any
 
 import jax
@@ -30,6 +30,7 @@ _STOPPED = ctypes.create_string_buffer(b"irmm's computation was interrupted")
 _plans: dict[int, plan.Plan] = {}  # by digest, for as long as the process lives
 _messages: list[Any] = []  # XLA reads one after Python has returned
 _server = ctypes.c_void_p()  # the address of `_serve`; null once the process is ending
+_serving: set[int] = set()  # the threads that are inside `_serve`
 _lock = Lock()
 
 
@@ -56,6 +57,9 @@ def call(layout: Layout, inputs: Sequence[jax.Array]) -> Sequence[jax.Array]:
 def _serve(digest: int, buffers: Any, message: Any) -> None:
     """Carry out a plan. `message` holds the address of an error's text until this clears it."""
     try:
+        _serving.add(get_ident())
+        if _server.value is None:
+            raise InterruptedError("the process is ending")
         if (own := _plans.get(digest)) is None:
             raise LookupError("this program was compiled by another process; use jax.export")
         inputs, sizes = own.layout.tree.num_leaves, own.layout.result_bytes
@@ -70,6 +74,8 @@ def _serve(digest: int, buffers: Any, message: Any) -> None:
     except Exception as error:
         _messages.append(ctypes.create_string_buffer(f"irmm: {error!r}".encode()))
         message[0] = ctypes.addressof(_messages[-1])
+    finally:
+        _serving.discard(get_ident())
 
 
 @cache
@@ -87,7 +93,7 @@ def _close() -> None:
     """XLA may still be running programs that nobody waits for. They must leave Python first."""
     _server.value = None
     time.sleep(0.002)  # for a thread that was about to enter
-    while plan.running:
+    while _serving:
         for running in list(plan.running):
             running.stop()
         time.sleep(0.01)
