@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from functools import partial, wraps
 from itertools import islice
-from threading import Event, Lock, Thread, current_thread, main_thread, stack_size
+from threading import Event, Lock, RLock, Thread, current_thread, main_thread, stack_size
 from typing import Any, TypeVar, cast
 
 from .limits import cores
@@ -13,6 +13,7 @@ from .progress import stage
 
 Tasks = Iterator[tuple[int, int]]  # the first member of each, and the one after its last
 _DEEP_STACK = 2**24  # bytes
+_STACK_SIZE_LOCK = RLock()  # the size of new stacks is one setting for the whole process
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -116,11 +117,12 @@ def on_deep_stack(function: _Function) -> _Function:
     def call(*arguments: Any, **options: Any) -> Any:
         if current_thread() is main_thread():
             return function(*arguments, **options)
-        usual = stack_size(_DEEP_STACK)
-        try:
-            future = _started(partial(function, *arguments, **options))
-        finally:
-            stack_size(usual)
+        with _STACK_SIZE_LOCK:
+            usual = stack_size(_DEEP_STACK)
+            try:
+                future = _started(partial(function, *arguments, **options))
+            finally:
+                stack_size(usual)
         return future.result()
 
     return cast(_Function, call)
