@@ -46,14 +46,15 @@ def solve_block(
 ) -> tuple[list[Results], jax.Array]:
     """The results, and which members are doubtful. Each leaf of `members` is a vector."""
     one_pass: Callable[..., Any]
-    side_by_side = not work.kernel.is_adaptive
+    # For a CPU, passes side by side would take many minutes to compile. They would also batch
+    # LAPACK's calls, which then wait for XLA's own threads, and hang once all of those wait.
+    side_by_side = platform != "cpu" and not work.kernel.is_adaptive
     if isinstance(work.kernel, ArrayKernel):
         one_pass = partial(_array_pass, work, members, shared)
     else:
         leaves = jax.tree.leaves(members), jax.tree.leaves(shared)
         program = program_for(work, members, shared, in_turn=False)
         one_pass = partial(evaluate, program, platform, *leaves)
-        side_by_side &= platform != "cpu"  # whose compiler would take many minutes
 
     def passes(choices: tuple[Any, ...]) -> Any:
         if len(choices) == len(work.orders):

@@ -23,7 +23,7 @@ def run(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> lis
     size, solve = math.prod(shape), _program(work)
     # Tasks have a power of 8 of members, so that a few programs serve ensembles of every size.
     kernel = work.kernel
-    task = min(kernel.block * (8 if kernel.is_adaptive else 1), 8 ** (size.bit_length() // 3))
+    task = min(max(kernel.block, 8 if kernel.is_adaptive else 1), 8 ** (size.bit_length() // 3))
     flat = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x), shape).reshape(-1), members)
     order = np.arange(size)
     if kernel.is_adaptive:

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -57,6 +59,18 @@ def test_the_exponent_is_differentiable():
     slope = jax.grad(lambda a: irmm.tail_exponent(irmm.Gas(a, 0)).exponent)(0.8)
     below, above = irmm.tail_exponent(irmm.Gas([0.7999, 0.8001], 0)).exponent
     assert slope == pytest.approx(float(above - below) / 2e-4, 1e-6)
+
+
+def test_a_gradient_gives_lapack_one_matrix_at_a_time():
+    """A batch waits for XLA's threads, and the process hangs once every one of them waits."""
+
+    def total(alpha, beta):
+        return irmm.growth_rate(irmm.Gas(alpha, beta), 4).sum()
+
+    text = jax.jit(jax.grad(total, (0, 1))).lower(np.full(8, 0.8), np.full(8, 0.3)).as_text()
+    shapes = re.findall(r"getrf.*: \(tensor<((?:\d+x)+)f", text)
+    assert shapes
+    assert all(shape.count("x") == 2 for shape in shapes)
 
 
 @pytest.mark.parametrize("degree", [2, 5, 4.5, 22])
