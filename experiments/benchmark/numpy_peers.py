@@ -14,7 +14,7 @@ from irmm_jax.model.maxwell.energy import EnergyBalance
 class _Gas:
     """A gas without checks, which would otherwise be timed inside the loop of `brentq`."""
 
-    augmented, drag = False, 0.0
+    augmented, augmenting_drag = False, 0.0
 
     def __init__(self, alpha: Any, beta: Any, kappa: Any) -> None:
         self.alpha_tilde, self.roughness = (1 + alpha) / 2, (1 + beta) / (2 + 2 * kappa)
