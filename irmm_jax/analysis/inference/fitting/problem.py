@@ -125,7 +125,11 @@ class Model:
         self, point: np.ndarray, times: np.ndarray
     ) -> tuple[dict[str, np.ndarray], str, int]:
         """The eight outputs of one guess, the back end that gave them, and its status."""
-        solved = self._pose(point[None], times, energies=False)[0].values()
+        ensemble, inputs = self._pose(point[None], times, energies=False)
+        if self.model == "maxwell":
+            solved = ensemble.values()
+        else:  # the search has compiled this program, and another would take longer
+            solved = ensemble.jacobian([leaf for leaf, _ in inputs.values()])[0]
         curves = {x: np.asarray(solved["series"][x][0]) for x in OUTPUTS}
         return curves, solved["_backend"].name, int(solved["status"][0])
 

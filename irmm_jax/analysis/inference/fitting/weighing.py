@@ -13,6 +13,7 @@ from .problem import Model
 from .search import Minima, Residuals, explore, polish
 
 _ROUNDS, _FINALISTS = 3, 4
+_FAR_WORSE = 4  # times the least loss
 
 
 class Effort(NamedTuple):
@@ -71,8 +72,14 @@ def least_squares(
 
 
 def _distinct(minima: Minima) -> np.ndarray:
-    """The best few points, none of which lies close to a better one."""
-    points = minima.point[minima.loss.argsort()]
+    """The best few points, none of which lies close to a better one.
+
+    Once the best has converged, a start that still creeps along a valley far above it is left out.
+    """
+    order = minima.loss.argsort()
+    if minima.converged[order[0]]:
+        order = order[(minima.converged | (minima.loss < _FAR_WORSE * minima.loss.min()))[order]]
+    points = minima.point[order]
     is_new = [not any(abs(points[:k] - x).max(1) < 0.05) for k, x in enumerate(points)]
     return points[is_new][:_FINALISTS]
 
