@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,6 +80,13 @@ def translate(program: Program, frame: Frame) -> None:
             frame.put(n, translator.value(x))
 
 
+class _Stored(NamedTuple):
+    """A real that lies on the stack, and is loaded at each use."""
+
+    room: Value
+    place: int
+
+
 class _Translator:
     def __init__(self, program: Program, frame: Frame) -> None:
         self.program, self.frame, self.w = program, frame, frame.w
@@ -98,7 +105,8 @@ class _Translator:
             return self.w.number(x)
         if x.name not in self.values:  # a product, kept back in case a sum could take it in
             self.values[x.name] = self.w.binary("fmul", *map(self.value, x.operands))
-        return self.values[x.name]
+        found = self.values[x.name]
+        return self.w.load(self.w.real, *found) if type(found) is _Stored else found
 
     def write(self, nodes: list[Symbol]) -> None:
         nodes, uses = self.program.needed(nodes), self.program.uses
@@ -269,13 +277,22 @@ class _Translator:
             terms = (w.load(w.real, source, first + n) for n in range(len(sums)))
             return [w.function("fmuladd", weight, *pair) for pair in zip(terms, sums, strict=True)]
 
-        def sums(row: Value | int) -> list[Value]:
+        def sums(row: Value | int) -> list[Any]:
             start, stop = (w.load("i64", w.address("i64", starts, row), n) for n in (0, 1))
-            found: list[Value] = []
-            while count := min(width - len(found), _SUMS):
-                zeros = [(w.real, w.number(0.0))] * count
-                found += w.counted((start, stop, 1), partial(add_term, len(found)), zeros)
-            return found
+
+            def group(first: int) -> list[Value]:
+                zeros = [(w.real, w.number(0.0))] * min(width - first, _SUMS)
+                return w.counted((start, stop, 1), partial(add_term, first), zeros)
+
+            firsts = range(0, width, _SUMS)
+            if len(firsts) == 1 or w.lanes == 1:
+                return [x for first in firsts for x in group(first)]
+            # A sum that had to outlast the next group would be spilled at each of its own terms.
+            room = w.room(width)
+            for first in firsts:
+                for n, x in enumerate(group(first), first):
+                    w.store(x, room, n)
+            return [_Stored(room, n) for n in range(width)]
 
         def stage(row: Value, _: Any) -> None:
             self._bind(stages.arguments, [w.spread(w.load(w.scalar, nodes, row)), *sums(row)])
