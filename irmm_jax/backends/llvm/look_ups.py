@@ -1,5 +1,6 @@
 """Reading a table that all members share, with a place of its own in each lane."""
 
+import math
 from typing import NamedTuple
 
 from .writer import Value, Writer
@@ -32,6 +33,29 @@ def take(w: Writer, table: Array, place: Value) -> Value:
 
 
 def searchsorted(w: Writer, table: Array, x: Value) -> Value:
+    """How many entries of a sorted table do not exceed x.
+
+    The stages of a step mostly fall between the same two entries, so the last answer is kept.
+    """
+    answer, below, above = (w.variable(math.nan) for _ in range(3))
+
+    def search() -> None:
+        count = _bisect(w, table, x)
+        w.store(count, answer, 0)
+        for end, offset, edge, beyond in (
+            (below, 1.0, w.number(0.0), -math.inf),
+            (above, 0.0, size(w, table), math.inf),
+        ):
+            entry = take(w, table, w.binary("fsub", count, w.number(offset)))
+            w.store(w.select(w.binary("fcmp oeq", count, edge), w.number(beyond), entry), end, 0)
+
+    too_low = w.binary("fcmp ult", x, w.load(w.real, below, 0))
+    too_high = w.binary("fcmp uge", x, w.load(w.real, above, 0))
+    w.branch(w.any(w.let(f"or {w.flag} {too_low}, {too_high}")), search)
+    return w.load(w.real, answer, 0)
+
+
+def _bisect(w: Writer, table: Array, x: Value) -> Value:
     """How many entries do not exceed x, by a bisection that all lanes take together."""
     wanted = w.lanes_of(x)
 

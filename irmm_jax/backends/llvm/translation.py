@@ -246,7 +246,7 @@ class _Translator:
             self._bind(carried, values)
             self.write(loop.body.nodes[: loop.head])
             self.active = w.let(f"and {w.flag} {self.value(condition)}, {outer}")
-            return w.call("i1", f"vector.reduce.or.v{w.lanes}i1", (w.flag, self.active))
+            return w.any(self.active)
 
         def body(_: Any = None) -> list[Value]:
             self.write(loop.body.nodes[loop.head :])
@@ -262,7 +262,7 @@ class _Translator:
             self._bind(carried, w.branch(wanted([x for _, x in first]), body, first))
         self.active = outer
 
-    def _stages(self, stages: Stages, returned: Sequence[Any]) -> list[Value]:
+    def _stages(self, stages: Stages, returned: Sequence[Any]) -> list[Any]:
         """The sums run through tables of the weights that are not zero."""
         w, width, steps = self.w, len(returned), len(stages.nodes)
         rows, sources = np.nonzero(stages.weights)

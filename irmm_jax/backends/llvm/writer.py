@@ -91,6 +91,12 @@ class Writer:
         self._stack.append(f"{(name := self.fresh())} = alloca {self.real}, i64 {vectors}")
         return name
 
+    def variable(self, first: float) -> Value:
+        """The address of a real on the stack, which has this value when the function begins."""
+        name = self.room(1)
+        self._stack.append(f"store {self.real} {self.number(first)}, ptr {name}")
+        return name
+
     def call(self, result: str, function: str, *arguments: Typed) -> Value:
         """One of LLVM's own functions."""
         types = ", ".join(kind for kind, _ in arguments)
@@ -114,6 +120,10 @@ class Writer:
         """Lane by lane, one value or another."""
         kind = kind or self.real
         return self.let(f"select {self.flag} {condition}, {kind} {yes}, {kind} {no}")
+
+    def any(self, flags: Value) -> Value:
+        """One bit, which is set if the flag of any lane is."""
+        return self.call("i1", f"vector.reduce.or.v{self.lanes}i1", (self.flag, flags))
 
     def least(self, m: Value | int, n: Value | int) -> Value:
         """The lesser of two 64-bit integers."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from scipy.integrate import quad, trapezoid
 
 import irmm_jax as irmm
 from irmm_jax.backends.ensemble import Ensemble
@@ -68,6 +68,13 @@ def test_a_table_is_integrated_exactly_with_its_gradient():
 
     found, expected = (jax.value_and_grad(f)(LEVELS) for f in (heat, trapezoids))
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-9), found, expected)
+
+
+def test_a_table_may_be_read_back_and_forth_at_each_members_own_place():
+    sizes, t = np.array([0.5, 2.0, 4.0, 9.0, 3.0]), np.linspace(0, 10, 400_001)
+    found = warmed(lambda t: jnp.interp(sizes * jnp.sin(t) ** 2, KNOTS, LEVELS)).temp_trans[:, 0]
+    rates = np.interp(sizes[:, None] * np.sin(t) ** 2, KNOTS, LEVELS)
+    np.testing.assert_allclose(found, 1 + trapezoid(rates, t), 1e-5)
 
 
 def test_an_array_in_a_function_is_one_number_for_each_member():
