@@ -21,6 +21,7 @@ SYSTEMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")  # nothing runs, so no result is written
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_the_code_needs_no_symbol_from_outside(system, monkeypatch):
     """Not even Windows' `__chkstk` or `_fltused`, which a linker would have to find."""
