@@ -54,7 +54,7 @@ def _first_and_warm(
         return calculation(irmm.Gas(alpha, beta, kappa), irmm.State(theta=theta, spin=spin))
 
     def loss(*x: Any) -> jax.Array:
-        floats = [y for y in jax.tree.leaves(values(*x)) if jnp.result_type(y).kind == "f"]
+        floats = [y for y in jax.tree.leaves(values(*x)) if y.dtype.kind == "f"]
         return sum((jnp.nan_to_num(y) ** 2).sum() for y in floats[:8])
 
     ways = {"plain": values, "`jit`": jax.jit(values), "`vmap`": jax.vmap(values)}

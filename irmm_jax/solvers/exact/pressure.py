@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Shared
@@ -34,7 +35,8 @@ class Origin(NamedTuple):
         """The origin of a run that starts from `state` at `time`."""
         scaled = state.scaled() if state.anisotropy else {"stress": 0.0, "spin_stress": state.spin}
         stresses = scaled["stress"], scaled["spin_stress"]
-        return cls(state.temp_trans, state.theta, state.spin, *stresses, time)
+        values = state.temp_trans, state.theta, state.spin, *stresses, time
+        return cls(*(np.asarray(x) if np.isscalar(x) else x for x in values))
 
 
 def stress_from(origin: Origin, gas: Gas, times: Values, temp_trans: Values) -> jax.Array:

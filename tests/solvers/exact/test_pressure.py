@@ -33,3 +33,8 @@ def test_a_heated_run_that_is_continued():
     middle = irmm.relax(GAS, irmm.State(theta=2, spin=0.6), [0.5], heating=heating).final
     run = irmm.relax(GAS, middle, TIMES, heating=heating, start=0.5)
     assert oracles.error(run, by_the_rule(0.6, heating=lambda _: (0.2, 0.1))) < 1e-8
+
+
+def test_every_leaf_of_a_run_is_an_array():
+    run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), [1, 2])
+    assert all(isinstance(x, np.ndarray | jax.Array) for x in jax.tree.leaves(run))
