@@ -99,7 +99,8 @@ def test_a_run_goes_on_from_its_end():
     first = irmm.relax(GLASS, irmm.State(), [2], **DISKS)
     rest = irmm.relax(GLASS, first.final, [5], start=2, **DISKS)
     assert rest.a11[0] == pytest.approx(float(whole.a11[1]), 1e-7) and np.isnan(rest.a00).all()
-    assert whole.temperature[0] == (2 * whole.temp_trans[0] + whole.temp_rot[0]) / 3
+    mean = (2 * whole.temp_trans + whole.temp_rot) / 3
+    np.testing.assert_allclose(whole.temperature, mean, 1e-14)
 
 
 def test_events_lie_on_the_run():
