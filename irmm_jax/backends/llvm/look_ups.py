@@ -41,13 +41,13 @@ def searchsorted(w: Writer, table: Array, x: Value) -> Value:
 
     def search() -> None:
         count = _bisect(w, table, x)
+        before, after = (take(w, table, k) for k in (w.binary("fsub", count, w.number(1.0)), count))
+        is_first, is_last = (
+            w.binary("fcmp oeq", count, n) for n in (w.number(0.0), size(w, table))
+        )
         w.store(count, answer, 0)
-        for end, offset, edge, beyond in (
-            (below, 1.0, w.number(0.0), -math.inf),
-            (above, 0.0, size(w, table), math.inf),
-        ):
-            entry = take(w, table, w.binary("fsub", count, w.number(offset)))
-            w.store(w.select(w.binary("fcmp oeq", count, edge), w.number(beyond), entry), end, 0)
+        w.store(w.select(is_first, w.number(-math.inf), before), below, 0)
+        w.store(w.select(is_last, w.number(math.inf), after), above, 0)
 
     too_low = w.binary("fcmp ult", x, w.load(w.real, below, 0))
     too_high = w.binary("fcmp uge", x, w.load(w.real, above, 0))
