@@ -20,7 +20,7 @@ _WHEELS = {"ptx": _CUDA, "gpu": _CUDA, "tpu": {"libtpu"}}
 _OFFLINE = dict(JAX_PLATFORMS="cpu", TPU_SKIP_MDS_QUERY="1", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
 _OFFLINE |= {"IRMM_NO_CACHE": "1"}  # so that the times are those of a first call
 _BUDGETS = {"ptx": (6, 4), "gpu": (40, 12)}  # for `relax`: launches, and bytes over the output's
-_MOST_TPU_WAIT = 3
+_JACOBIAN_BUDGET, _MOST_TPU_WAIT = 8, 3
 _COLUMNS = (
     *("program", "for", "launches + copies", "bytes over the output's", "launches apart"),
     *("temporary MB", "compiling, s", "registers", "spilled bytes"),
@@ -98,6 +98,8 @@ def _faults(found: dict[tuple, dict | None]) -> list[str]:
             faults.append(f"relax for {target} takes more than {launches} launches")
         if x["bytes"] > traffic * x["output"]:
             faults.append(f"relax for {target} moves more than {traffic} times its output")
+    if (x := found.get(("ptx", "relax", True))) and x["launches"] - x["copies"] > _JACOBIAN_BUDGET:
+        faults.append(f"relax's Jacobian for ptx takes more than {_JACOBIAN_BUDGET} launches")
     gpu, tpu = (found.get((target, "relax", False)) for target in ("gpu", "tpu"))
     if gpu and tpu and tpu["seconds"] > _MOST_TPU_WAIT * gpu["seconds"]:
         faults.append(f"relax compiles for the TPU in over {_MOST_TPU_WAIT} times the GPU's time")

@@ -7,12 +7,12 @@ import time
 from importlib.metadata import distribution
 from pathlib import Path
 
-from irmm_jax.backends.llvm.ptx.launch import TARGET
+from irmm_jax.core.internals import PTX_CALL
 
 
 def assembled(program: str, threads: int) -> dict:
-    """Check the one custom call in a program's text, and assemble its kernel for two cards."""
-    (call,) = (line for line in program.splitlines() if f'custom_call_target="{TARGET}"' in line)
+    """Check the one custom call in a program's text, and assemble its kernel for three cards."""
+    (call,) = (line for line in program.splitlines() if f'custom_call_target="{PTX_CALL}"' in line)
     settings = dict(re.findall(r"(\w+) = \[?(\d+) : i32", call))
     operands = re.search(r" custom-call\((.*?)\), custom_call_target", call)[1].count("%")
     escaped = re.search(r'kernel_data = "(.*?)"', call)[1]
@@ -26,7 +26,7 @@ def assembled(program: str, threads: int) -> dict:
         and 'name = "entry"' in call
     ):
         raise ValueError(f"the launch {settings} of {operands} operands does not fit the kernel")
-    return _ptxas(ptx, "sm_90") | _ptxas(ptx, "sm_80")
+    return _ptxas(ptx, "sm_60") | _ptxas(ptx, "sm_90") | _ptxas(ptx, "sm_80")
 
 
 def _ptxas(ptx: str, card: str) -> dict:

@@ -228,14 +228,14 @@ def plot(result: Path | str, output: Path | None, overwrite: bool, **options: An
     )
 
 
-def check(device: str | None, members: int, **options: Any) -> None:
+def check(device: str | None, members: int, backend: str | None, **options: Any) -> None:
     """`irmm check`."""
     from ..scans.job import devices_for
     from .check.report import check
 
     progress = session.start(options)
     devices_for(device, "float32")
-    if not check(device, members, progress):
+    if not check(device, members, progress, backend or "auto"):
         raise click.exceptions.Exit(1)
 
 

@@ -182,11 +182,12 @@ def _plot(**options: Any) -> None:
     "Test and time this installation on each device.",
     "",
     "--device gpu > report.txt",
-    notes="It takes about a minute for each device. The exit status is 1 if a value is wrong.",
+    notes="It takes about a minute for each device. The exit status is 1 if a value is wrong. "
+    "--backend limits it to one back end.",
 )
 @click.option("--device", type=click.Choice(["cpu", "gpu", "tpu"]), help="[default: all]")
 @click.option("--members", type=o.Count(1), default=65536, help="To time.  [default: 65536]")
-@o.session
+@o.together(o.backend, o.session)
 def _check(**options: Any) -> None:
     _act("check", **options)
 

@@ -33,6 +33,10 @@ class Number:
         """The result of an operation, of which this is an operand."""
         raise NotImplementedError
 
+    def without_derivatives(self) -> Any:
+        """The value alone, for a kind of number that also carries derivatives."""
+        return self
+
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
     __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
@@ -151,6 +155,13 @@ def searchsorted(table: Table, x: Real) -> Real:
 def floor(x: Real) -> Real:
     """The largest whole number that does not exceed x."""
     return apply("floor", x)
+
+
+def stop_gradient(x: Real) -> Real:
+    """x as a constant, whose derivatives are zero."""
+    if isinstance(x, Number):
+        return x.without_derivatives()
+    return jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x
 
 
 def where(condition: Flag, yes: Real, no: Real) -> Real:

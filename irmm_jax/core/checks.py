@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .axes import WithAxes, keeping_axes, require_aligned
+from .internals import Tracer
 
 # A NumPy array, a JAX array or a tracer; as an argument, also a number or a list.
 Values = Any
@@ -45,7 +46,7 @@ class Range(NamedTuple):
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be looked at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def namespace(*trees: Any) -> Any:

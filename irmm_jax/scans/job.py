@@ -10,6 +10,7 @@ import numpy as np
 
 from ..analysis.calculations import Calculation
 from ..backends.host.devices import explaining_exhaustion, has_float64, local_devices
+from ..core.internals import default_device
 from ..model.names import Named
 
 
@@ -52,7 +53,7 @@ def devices_for(kind: str | None, precision: str) -> Any:
     """What to give `jax.default_device`. By default, JAX's own choice if it has the precision."""
     if kind is None:
         able = precision == "float32" or has_float64(local_devices()[0].platform)
-        return jax.default_device.value if able else "cpu"
+        return default_device() if able else "cpu"
     if precision == "float64" and not has_float64(kind):
         raise ValueError(f"a {kind.upper()} has no float64; choose the precision float32")
     try:

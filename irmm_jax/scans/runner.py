@@ -14,6 +14,7 @@ import numpy as np
 from ..backends.host.progress import shown, stage
 from ..backends.seam.dispatch import BACKENDS
 from ..core.checks import as_count, require_choice
+from ..core.internals import default_device
 from ..core.status import Status
 from ..files.stores.bucket import Bucket
 from ..files.stores.chunked import Heading, Place, Store, require_replaceable
@@ -62,7 +63,7 @@ class Scan:
             chunk = as_count("chunk", chunk)
         if device is not None:
             require_choice("device", device, ("cpu", "gpu", "tpu"))
-        asked = device or jax.default_device.value
+        asked = device or default_device()
         if not remote and devices_for(device, spec.precision) != asked:
             _log.warning("The default device has no float64, so the CPU computes this scan.")
         if output is not None and not remote and jax.process_count() > 1:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...core.internals import default_device, is_out_of_memory
 from .limits import free_memory
 
 _WORTH_A_DEVICE = 1024  # members
@@ -18,7 +19,7 @@ _REMEDY = "take fewer members or times at once, or scan to a .zarr store in smal
 
 def local_devices() -> list[Any]:
     """The one that `jax.default_device` names, or else all of the default kind on this machine."""
-    default = jax.default_device.value
+    default = default_device()
     return jax.local_devices(backend=default) if isinstance(default, str | None) else [default]
 
 
@@ -31,7 +32,7 @@ def has_float64(platform: str) -> bool:
 def in_float64() -> Iterator[None]:
     """Compute in float64; on the CPU if the default device cannot."""
     able = has_float64(local_devices()[0].platform)
-    with jax.enable_x64(True), jax.default_device(jax.default_device.value if able else "cpu"):
+    with jax.enable_x64(True), jax.default_device(default_device() if able else "cpu"):
         yield
 
 
@@ -87,6 +88,6 @@ def explaining_exhaustion() -> Iterator[None]:
     try:
         yield
     except jax.errors.JaxRuntimeError as error:
-        if getattr(error, "error_code_string", None) != "RESOURCE_EXHAUSTED":
+        if not is_out_of_memory(error):
             raise
         raise MemoryError(f"the device ran out of memory; {_REMEDY}") from None

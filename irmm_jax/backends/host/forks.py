@@ -1,7 +1,8 @@
 """A process that was forked after JAX had started lacks JAX's threads, and would wait for ever."""
 
 import os
-import sys
+
+from ...core.internals import has_started
 
 _is_stranded = False
 
@@ -17,8 +18,7 @@ def require_own_threads() -> None:
 
 def _after_fork() -> None:
     global _is_stranded
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    _is_stranded = bool(getattr(bridge, "_backends", None))
+    _is_stranded = has_started()
 
 
 if hasattr(os, "register_at_fork"):

@@ -128,6 +128,11 @@ def on_deep_stack(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
+def outside_transformations(function: Callable[[], Any]) -> Any:
+    """Call a function on a new thread, where no `jit`, mesh or other context of JAX's is active."""
+    return _started(function).result()
+
+
 def _started(function: Callable[[], Any]) -> Future:
     """Begin a call on a new thread, or make it here if no thread can be had."""
 

@@ -37,11 +37,6 @@ class Writer:
         self.stack_bytes += 4 * len(body) * max(self.lanes * self.dtype.itemsize, 16)
         self.block, self._lines, self._stack = "%entry", [], []
 
-    def with_function(self, head: str, preamble: Sequence[str]) -> str:
-        """The module's text if the instructions so far became a function that began with these."""
-        body = ["entry:", *self._stack, *preamble, *self._lines, "ret void"]
-        return "\n".join([self.text(), f"define {head} {{", *body, "}"])
-
     def text(self) -> str:
         """The text of the module."""
         return "\n".join([*self._globals, *self._functions])

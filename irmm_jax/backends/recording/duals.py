@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from ...core.arithmetic import Number, Real, apply, cos, sin, take, where
+from ...core.arithmetic import Number, Real, apply, cos, sin, stop_gradient, take, where
 
 Levels = Sequence[int]  # one for each derivative that is being taken, ascending
 
@@ -26,6 +26,9 @@ class Dual(Number):
         values, tangents = zip(*[split(x, self.level) for x in operands], strict=True)
         result = apply(name, *values)
         return dual(result, _tangent(name, result, values, tangents), self.level)
+
+    def without_derivatives(self) -> Real:
+        return stop_gradient(self.value)
 
 
 def _tangent(name: str, result: Real, x: Sequence[Real], dx: Sequence[Real]) -> Real:
@@ -107,11 +110,7 @@ def partwise(function: Callable[[Real], Real], x: Real) -> Real:
 
 def detached(tree: Any) -> Any:
     """The values without their derivatives."""
-
-    def value_of(x: Real) -> Real:
-        return value_of(x.value) if type(x) is Dual else x
-
-    return jax.tree.map(value_of, tree)
+    return jax.tree.map(lambda x: stop_gradient(x) if type(x) is Dual else x, tree)
 
 
 def change_of(x: Real) -> Real:

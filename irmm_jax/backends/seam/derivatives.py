@@ -6,22 +6,21 @@ through loops of any length with no tape, and a failed member is simply left out
 Only where the inputs are many does reverse mode take a backward pass instead.
 """
 
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from ...core.checks import common_shape
-from ...core.polynomial import total
+from ...core.internals import ShapedArray, SymbolicZero, zero_from_primal
 from ..host.devices import placement
 from ..kernel import Direction, Results, Shared, Work
 from ..recording.program import STATUS
 from .dispatch import run
 from .linear_map import LinearMap
 from .reverse import pullback
+from .tangents import combine
 
 _MOST_PASSES = 32  # that are quicker than compiling a backward one
 
@@ -95,7 +94,9 @@ def _forwards(
     entries = differentiable(work.differentiated(tuple(directions)), backend, members, shared)
     count = len(work.sources)
     results, *columns = (entries[n : n + count] for n in range(0, len(entries), count))
-    return results, _combine(common_shape(members=members), results, columns, own, timed)
+    values = [x for x in jax.tree.leaves(results) if is_float(x)]
+    slopes = [jax.tree.leaves(column) for column in columns]
+    return results, combine(len(common_shape(members=members)), values, slopes, own, timed)
 
 
 def _in_either_direction(
@@ -113,32 +114,8 @@ def _in_either_direction(
         return pullback(work.kernel, moving, *jax.tree.unflatten(tree, constants), weights)
 
     floats = jax.tree.leaves({name: x for name, x in results.items() if name != STATUS})
-    types = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in floats)
+    types = tuple(ShapedArray(x.shape, x.dtype) for x in floats)
     return [results], LinearMap(forward, backward, types)(constants, list(given.values()))
-
-
-@partial(jax.jit, static_argnums=0)
-def _combine(
-    shape: tuple[int, ...], results: Any, columns: Any, own: Any, timed: Any
-) -> list[jax.Array]:
-    """The tangent of each floating-point result, from those of the members' and shared inputs."""
-
-    # Results of one shape share their weights, so a gradient sums over the times only once.
-    @cache
-    def weights_for(full: tuple[int, ...]) -> list[jax.Array]:
-        in_time = len(full) > len(shape)
-        weights = [t[..., None] if in_time else t for t in own]
-        weights += [t if in_time else t[-1] for t in timed]
-        return [jnp.broadcast_to(weight, full) for weight in weights]
-
-    sums = []
-    values = [x for x in jax.tree.leaves(results) if is_float(x)]
-    for value, *slopes in zip(values, *map(jax.tree.leaves, columns), strict=True):
-        # One mask keeps out a failed member's slopes, and the other its cotangents.
-        known, pairs = jnp.isfinite(value), zip(slopes, weights_for(value.shape), strict=True)
-        terms = (jnp.where(known, slope, 0.0) * weight for slope, weight in pairs)
-        sums.append(jnp.where(known, total(terms), 0.0))
-    return sums
 
 
 def is_float(x: Any) -> bool:

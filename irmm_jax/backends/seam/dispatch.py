@@ -1,19 +1,24 @@
 """Which back end runs a computation."""
 
-import logging
 import math
-from functools import cache
 from typing import Any
 
+import jax
+
 from ...core.checks import common_shape, is_traced, require_choice
+from ...core.messages import warn_once
 from ..host.devices import is_local, local_devices
 from ..kernel import ArrayKernel, Results, Shared, Signature, Work
 from ..llvm import machine
+from ..llvm.cpu import handler
 from ..llvm.cpu import run as llvm
-from ..llvm.ptx.approval import is_approved, is_nvidia
+from ..llvm.layout import Layout
+from ..llvm.ptx import card
+from ..llvm.ptx.threads import ptx
 from ..recording.program import program_for
 from ..xla import run as xla
 from .primitive import Task, solve_on_devices, solve_traced
+from .trial import fault_of
 
 BACKENDS = ("auto", "llvm", "ptx", "xla")
 _SMALL_JOB = 4096  # members that a CPU has solved before an accelerator's program is compiled
@@ -48,42 +53,49 @@ def choose(work: Work, backend: str, members: Any, shared: Shared, size: int) ->
     require_choice("backend", backend, BACKENDS)
     if backend == "auto":
         return _quickest(work, members, shared, size)
-    obstacle = None if backend == "xla" else _obstacle(work, members, shared)
-    if backend == "ptx" and not (is_traced(members, shared) or is_nvidia(local_devices()[0])):
-        obstacle = f"the default device, {local_devices()[0]}, is not one of NVIDIA's GPUs"
-    if obstacle:
+    if obstacle := _obstacle(backend, work, members, shared, insisted=True):
         raise ValueError(f"backend = {backend!r} cannot serve, as {obstacle}; use 'auto' or 'xla'")
     return backend
 
 
 def _quickest(work: Work, members: Any, shared: Shared, size: int) -> str:
-    """Machine code wherever it can serve and, on a GPU, is known to work. Otherwise XLA."""
+    """Choose a compiled kernel wherever one can serve, and otherwise XLA."""
     if isinstance(work.kernel, ArrayKernel):
         return "xla"
     device = local_devices()[0]
     is_small = size <= _SMALL_JOB and not is_traced(members, shared) and is_local(members)
-    name = "llvm" if device.platform == "cpu" or is_small else "ptx" if is_nvidia(device) else "xla"
-    if name != "xla" and (obstacle := _obstacle(work, members, shared)):
-        _announce(f"XLA computes this, which is slower, as {obstacle}.")
-        return "xla"
-    if name == "ptx" and not is_approved(device):
-        _announce(
-            f"XLA computes on this {device.device_kind}; `irmm check` may unlock a faster way."
-        )
+    name = "llvm" if device.platform == "cpu" or is_small else kernel_backend(device)
+    if obstacle := _obstacle(name, work, members, shared, insisted=False):
+        warn_once(f"XLA computes this, which is slower, as {obstacle}.")
         return "xla"
     return name
 
 
-def _obstacle(work: Work, members: Any, shared: Shared) -> str | None:
-    """Why the work cannot be turned into machine code, if it cannot."""
+def kernel_backend(device: jax.Device) -> str:
+    """Return the back end that runs a whole calculation as one kernel there, or else "xla"."""
+    return "ptx" if card.is_nvidia(device) else "xla"
+
+
+def _obstacle(backend: str, work: Work, members: Any, shared: Shared, insisted: bool) -> str | None:
+    """Return why a back end cannot do the work, or None. One that was asked for needs no trial."""
+    if backend == "xla":
+        return None
     if isinstance(work.kernel, ArrayKernel):
         return "this calculation works on JAX's arrays"
     if work.kernel.may_call_jax and (reason := program_for(work, members, shared, True).needs_jax):
         return reason
-    return machine.obstacle()
-
-
-@cache
-def _announce(message: str) -> None:
-    """Say something once in a process."""
-    logging.getLogger("irmm_jax").warning(message)
+    if reason := machine.obstacle():
+        return reason
+    if backend == "llvm":
+        return handler.obstacle() if is_traced(members, shared) or not is_local(members) else None
+    device = local_devices()[0]
+    if kernel_backend(device) != backend:
+        # A traced call may be lowered for another platform, and is checked then.
+        elsewhere = is_traced(members, shared)
+        return None if elsewhere else f"the default device, {device}, is not one of NVIDIA's GPUs"
+    if not insisted and (fault := fault_of(device, backend)):
+        return (
+            f"a kernel failed its trial on this {device.device_kind} ({fault}); "
+            "`irmm check` tries again, and gives a full report"
+        )
+    return card.obstacle(device, ptx(Layout.of(work, 1, members, shared)))

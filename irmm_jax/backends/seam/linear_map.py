@@ -9,13 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from ...core.internals import ShapedArray, define_primitive, instantiate_zeros, is_undefined_primal
 
 Way = Callable[[list[Any], list[Any]], list[Any]]  # from the constants and one side to the other
-
-_APPLY = Primitive("irmm_linear_map")
-_APPLY.multiple_results = True
 
 
 class LinearMap(NamedTuple):
@@ -35,12 +32,12 @@ def _forward(*operands: Any, linear: LinearMap, split: int) -> list[Any]:
 
 def _jvp(primals: Any, tangents: Any, **parameters: Any) -> Any:
     return jax.jvp(
-        partial(_forward, **parameters), primals, tuple(map(ad.instantiate_zeros, tangents))
+        partial(_forward, **parameters), primals, tuple(map(instantiate_zeros, tangents))
     )
 
 
 def _transpose(cotangents: Any, *operands: Any, linear: LinearMap, split: int) -> list[Any]:
-    like = [x.aval if ad.is_undefined_primal(x) else jax.typeof(x) for x in operands[split:]]
+    like = [x.aval if is_undefined_primal(x) else jax.typeof(x) for x in operands[split:]]
 
     def transposed(constants: list[Any], weights: list[Any]) -> list[Any]:
         zeros = [jnp.zeros(x.shape, x.dtype) for x in like]
@@ -49,9 +46,9 @@ def _transpose(cotangents: Any, *operands: Any, linear: LinearMap, split: int) -
     # Higher derivatives are those of the forward way.
     backward = jax.custom_jvp(linear.backward)
     backward.defjvp(partial(jax.jvp, transposed))
-    found = backward(list(operands[:split]), list(map(ad.instantiate_zeros, cotangents)))
+    found = backward(list(operands[:split]), list(map(instantiate_zeros, cotangents)))
     pairs = zip(operands, [None] * split + found, strict=True)
-    return [cotangent if ad.is_undefined_primal(x) else None for x, cotangent in pairs]
+    return [cotangent if is_undefined_primal(x) else None for x, cotangent in pairs]
 
 
 def _batch(operands: Any, axes: Any, *, linear: LinearMap, split: int) -> tuple[Any, Any]:
@@ -61,13 +58,16 @@ def _batch(operands: Any, axes: Any, *, linear: LinearMap, split: int) -> tuple[
         for x, axis in zip(operands[split:], axes[split:], strict=True)
     ]
     forward, backward = (jax.vmap(way, (list(axes[:split]), 0)) for way in linear[:2])
-    types = tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in linear.types)
+    types = tuple(ShapedArray((size, *x.shape), x.dtype) for x in linear.types)
     return LinearMap(forward, backward, types)(operands[:split], vector), [0] * len(types)
 
 
-_APPLY.def_impl(_forward)
-_APPLY.def_abstract_eval(lambda *_, linear, split: linear.types)
-mlir.register_lowering(_APPLY, mlir.lower_fun(_forward))
-ad.primitive_jvps[_APPLY] = _jvp
-ad.primitive_transposes[_APPLY] = _transpose
-batching.primitive_batchers[_APPLY] = _batch
+_APPLY = define_primitive(
+    "irmm_linear_map",
+    evaluate=_forward,
+    types=lambda *_, linear, split: linear.types,
+    lower=lambda *_, **parameters: partial(_forward, **parameters),
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+)

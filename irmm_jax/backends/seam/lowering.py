@@ -69,5 +69,5 @@ def _by_machine_code(
 ) -> list[jax.Array]:
     layout = replace(Layout.of(task.work, size, members, shared), dropped=task.dropped)
     inputs = [x.astype(layout.dtype) for x in jax.tree.leaves((members, shared))]
-    found = (launch if task.backend == "ptx" else handler).call(layout, inputs)
+    found = (launch if task.backend == "ptx" else handler).solve(layout, inputs)
     return [x.astype(wanted.dtype) for x, wanted in zip(found, like, strict=True)]

@@ -10,11 +10,6 @@ import jax.numpy as jnp
 from ..kernel import Shared
 
 
-def is_spread(pattern: Any) -> bool:
-    """Whether arrays of this type lie on a mesh that `shard_map` has not yet taken apart."""
-    return bool(pattern.sharding.mesh.explicit_axes or pattern.sharding.mesh.auto_axes)
-
-
 def over_mesh(
     solve: Callable[[Any, Shared], Any], pattern: Any, spec: Any, members: Any, shared: Shared
 ) -> Any:

@@ -5,7 +5,7 @@ operation rather than thousands.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -14,21 +14,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir, partial_eval
 
 from ...core.checks import namespace
+from ...core.internals import define_primitive, drop_unused_results, is_on_mesh, is_x64
 from ...core.polynomial import total
 from ..host.devices import explaining_exhaustion, local_devices, placement, require_room
 from ..kernel import Results, Shared
 from ..xla.blocks import ROOM
 from ..xla.passes import member_bytes
 from .lowering import backend_for, solve_share
-from .meshes import is_spread, over_mesh
+from .meshes import over_mesh
 from .task import Task
-
-_SOLVE = Primitive("irmm_ensemble")
-_SOLVE.multiple_results = True
 
 
 def solve_all(task: Task, members: Any, shared: Shared) -> list[Results]:
@@ -66,38 +62,29 @@ def _bind(task: Task, members: Any, shared: Shared) -> list[jax.Array]:
     marks = [*jax.tree.leaves(members), *map(jnp.sum, jax.tree.leaves(shared))]
     with jax.numpy_rank_promotion("allow"):
         pattern = total(jnp.asarray(x).astype(jnp.float32) for x in marks)
-    return _SOLVE.bind(pattern, *leaves, task=replace(task, tree=tree, x64=jax.enable_x64.value))
+    drop_unused_results(_SOLVE, _without_unused)
+    return _SOLVE.bind(pattern, *leaves, task=replace(task, tree=tree, x64=is_x64()))
 
 
-@_SOLVE.def_abstract_eval
 def _types(pattern: Any, *leaves: Any, task: Task) -> list[Any]:
     with jax.enable_x64(task.x64):
         like = task.kept(jax.tree.leaves(task.results_like(*task.tree.unflatten(leaves))))
     return [pattern.update(shape=pattern.shape + x.shape[1:], dtype=x.dtype) for x in like]
 
 
-def _lower(platform: str, context: Any, *operands: Any, task: Task) -> Any:
+def _lower(platform: str, exporting: bool, types: Sequence[Any], *, task: Task) -> Callable:
     """Spell the ensemble out for a platform, for each device's share if it lies on a mesh."""
-    pattern, exporting = context.avals_in[0], context.module_context.lowering_parameters.for_export
-    task = replace(task, backend=backend_for(task, platform, exporting))
+    pattern, task = types[0], replace(task, backend=backend_for(task, platform, exporting))
 
-    def on_mesh(_: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
-        solve = partial(_bind, replace(task, spec=None))
-        return over_mesh(solve, pattern, task.spec, *task.tree.unflatten(leaves))
+    def solve(_: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
+        members, shared = task.tree.unflatten(leaves)
+        with jax.enable_x64(task.x64):
+            if not is_on_mesh(pattern):
+                return solve_share(task, platform, pattern, members, shared)
+            on_device = partial(_bind, replace(task, spec=None))
+            return over_mesh(on_device, pattern, task.spec, members, shared)
 
-    def on_device(_: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
-        return solve_share(task, platform, pattern, *task.tree.unflatten(leaves))
-
-    def plain(types: Sequence[Any]) -> list[Any]:
-        """Inside `shard_map` it makes no difference here which values vary between devices."""
-        return [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
-
-    if not is_spread(pattern):
-        context = context.replace(
-            avals_in=plain(context.avals_in), avals_out=plain(context.avals_out)
-        )
-    with jax.enable_x64(task.x64):
-        return mlir.lower_fun(on_mesh if is_spread(pattern) else on_device)(context, *operands)
+    return solve
 
 
 def _batch(operands: Any, axes: Any, *, task: Task) -> tuple[Any, Any]:
@@ -123,30 +110,18 @@ def _batch(operands: Any, axes: Any, *, task: Task) -> tuple[Any, Any]:
     return found, [0] * len(found)
 
 
-def _drop_unread(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
-    """JAX's rule for dead code: a result that nothing reads is neither allocated nor written."""
-    task = equation.params["task"]
+def _without_unused(used: Sequence[bool], parameters: Mapping[str, Task]) -> dict[str, Task]:
+    """Return the parameters with which unused results are neither allocated nor written."""
+    task = parameters["task"]
     leaves = task.kept(range(len(used) + len(task.dropped)))
     dropped = task.dropped | {n for n, is_used in zip(leaves, used, strict=True) if not is_used}
-    outvars, params = (
-        list(compress(equation.outvars, used)),
-        {"task": replace(task, dropped=dropped)},
-    )
-    smaller = equation.replace(outvars=outvars, params=params) if outvars else None
-    return [bool(outvars)] * len(equation.invars), smaller
+    return {"task": replace(task, dropped=dropped)}
 
 
-_compiled = jax.jit(_SOLVE.bind, static_argnames="task")
-
-
-@_SOLVE.def_impl
 def _evaluate(*operands: Any, task: Task) -> list[jax.Array]:
     with jax.disable_jit(False):  # the primitive has no form but its compiled one
         return _compiled(*operands, task=task)
 
 
-batching.primitive_batchers[_SOLVE] = _batch
-partial_eval.dce_rules[_SOLVE] = _drop_unread
-mlir.register_lowering(_SOLVE, partial(_lower, "gpu"))
-for _platform in ("cpu", "cuda", "tpu"):
-    mlir.register_lowering(_SOLVE, partial(_lower, _platform), _platform)
+_SOLVE = define_primitive("irmm_ensemble", _evaluate, _types, _lower, _batch)
+_compiled = jax.jit(_SOLVE.bind, static_argnames="task")

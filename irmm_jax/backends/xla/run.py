@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...core.internals import is_x64, single_thread_options
 from ..host.arrays import aligned_empty
 from ..host.devices import local_devices, require_room
 from ..host.ordering import neighbours_together
@@ -28,7 +29,7 @@ def run(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> lis
     order = np.arange(size)
     if kernel.is_adaptive:
         order = neighbours_together([x for x in jax.tree.leaves(flat) if x.strides[0]], size)
-    x64, device = jax.enable_x64.value, local_devices()[0]
+    x64, device = is_x64(), local_devices()[0]
     shared = jax.device_put(jax.tree.map(np.asarray, shared), device)
 
     def solve_from(start: int) -> list[Results]:
@@ -62,5 +63,4 @@ def run(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> lis
 @lru_cache(48)
 def _program(work: Work) -> Callable[..., list[Results]]:
     # Each core has a task already. XLA would share out even the gathering of a few rows once more.
-    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return jax.jit(partial(solve_flat, work, "cpu", ROOM), compiler_options=options)
+    return jax.jit(partial(solve_flat, work, "cpu", ROOM), compiler_options=single_thread_options())

@@ -17,7 +17,8 @@ from ... import __version__
 from ...backends.host.devices import has_float64
 from ...backends.host.limits import cores, free_memory
 from ...backends.host.progress import shown
-from ...backends.llvm.ptx import approval
+from ...backends.seam import trial
+from ...backends.seam.dispatch import kernel_backend
 from .trials import Outcome, outcomes
 
 _LIBRARIES = ("jax", "jaxlib", "llvmlite", "diffrax", "equinox", "numpy")
@@ -25,22 +26,30 @@ _TRY_THE_KERNEL = [sys.executable, "-m", f"{__package__}.trials"]
 _MOST_SECONDS = 1800
 
 
-def check(kind: str | None, members: int, progress: bool) -> bool:
-    """Print a report on the devices of this kind, or on all. True if every value is right."""
+def check(kind: str | None, members: int, progress: bool, only: str = "auto") -> bool:
+    """Print a report on the devices of this kind, or on all. True if every value is right.
+
+    `only` names the one back end to check; "auto" stands for all that a device would use.
+    """
     click.echo(f"irmm-jax {__version__}, " + ", ".join(f"{x} {version(x)}" for x in _LIBRARIES))
     click.echo(f"Python {platform.python_version()} on {platform.platform()}")
     click.echo(f"{cores()} cores, {free_memory() / 1e9:.1f} GB free")
-    wrong, kinds_tried = 0, set()
+    wrong, tried = 0, set()
     for place, device in _devices(kind):
         double = has_float64(device.platform)
-        click.echo(f"\n{device} ({device.device_kind}), in float{64 if double else 32}")
         # Left to choose, an accelerator would hand these small cases to the CPU.
-        backend = "auto" if device.platform == "cpu" else "xla"
-        with jax.enable_x64(double), jax.default_device(device):
-            wrong += _print(outcomes(backend, members), progress)
-        if approval.is_nvidia(device) and device.device_kind not in kinds_tried:
-            kinds_tried.add(device.device_kind)
+        backend = "xla" if only == "xla" or device.platform != "cpu" else "auto"
+        if only in ("auto", "xla") or (only, device.platform) == ("llvm", "cpu"):
+            click.echo(f"\n{device} ({device.device_kind}), in float{64 if double else 32}")
+            with jax.enable_x64(double), jax.default_device(device):
+                wrong += _print(outcomes(backend, members), progress)
+            tried.add(backend)
+        kernel = kernel_backend(device)
+        if kernel != "xla" and only in ("auto", kernel) and device.device_kind not in tried:
+            tried.add(device.device_kind)
             wrong += check_kernel(device, place, members, progress)
+    if not tried:
+        raise ValueError(f"backend = {only!r} serves none of the devices here")
     click.echo(f"\n{wrong} wrong. Please attach this to a bug report." if wrong else "\nAll right.")
     return not wrong
 
@@ -58,7 +67,7 @@ def check_kernel(device: Any, place: int, members: int, progress: bool) -> int:
     """Try the GPU's kernel, and record whether "auto" may take it. Gives the number of faults."""
     click.echo(f'\n{device} with backend="ptx", in a process of its own')
     wrong = _print(_in_another_process(place, members), progress)
-    if not approval.record(device, passed=not wrong):
+    if not trial.record(device, "ptx", "`irmm check` found a fault" if wrong else ""):
         click.echo('  The cache is off or cannot be written, so "auto" will not learn of this.')
     else:
         click.echo(f'  From now on "auto" takes {"XLA" if wrong else "it"} on this kind of card.')

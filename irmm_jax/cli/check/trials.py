@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...core.internals import is_x64
 from ...model.names import OUTPUTS
 from .cases import ARRAY_CASES, CASES, benchmark
 
@@ -44,7 +45,7 @@ def _attempt(trial: Callable[[], tuple[bool, str]]) -> tuple[bool, str]:
 
 
 def _compared(compute: Callable[[], Any], expected: Any, bound: float) -> tuple[bool, str]:
-    bound, floor = (bound, 1e-3) if jax.enable_x64.value else (max(bound, _FLOAT32_BOUND), 1.0)
+    bound, floor = (bound, 1e-3) if is_x64() else (max(bound, _FLOAT32_BOUND), 1.0)
     error = np.max(abs(np.asarray(compute(), float) - expected) / (np.abs(expected) + floor))
     return bool(error <= bound), f"error {error:.0e}, of at most {bound:.0e}"
 

@@ -11,18 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from ...core.internals import ClosedJaxpr, Jaxpr, Literal, Tracer, evaluate
 
 _ORDERS = 3  # of custom derivatives that are compared; a rule may call its own function for ever
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
-
-
-def evaluate(equation: Any, values: Sequence[Any]) -> list[Any]:
-    """The results of one equation of a jaxpr, for these operands."""
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        found = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-    return list(found) if primitive.multiple_results else [found]
 
 
 def fingerprint(equation: Any, orders: int = _ORDERS) -> Hashable:
@@ -107,7 +100,7 @@ def _of_jaxpr(jaxpr: Any, orders: int) -> Hashable:
 
 
 def _of_array(x: Any) -> Hashable:
-    if isinstance(x, jax.core.Tracer):
+    if isinstance(x, Tracer):
         return _Same(x)
     is_key = jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(x) if is_key else x).tobytes()

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.arithmetic import Real, Table, float_type
 from ...core.checks import Values
-from .fingerprints import evaluate
+from ...core.internals import evaluate, wrap_key
 from .replay import LOOK_UPS, arithmetic_for
 from .tracing import Operand, Step, Traced, trace
 
@@ -113,7 +113,7 @@ class JaxFunction:
                 arrays[x.place] if x.source == "input" else time if x.source == "time" else x.place
             )
             if _is_key(like):
-                return jax.random.wrap_key_data(value, impl=like.dtype._impl)
+                return wrap_key(value, like.dtype)
             return jnp.asarray(value, like.dtype)
 
         for step in self.traced.steps:

@@ -22,6 +22,7 @@ from ...core.arithmetic import (
     sign,
     sin,
     sqrt,
+    stop_gradient,
     take,
     where,
 )
@@ -144,6 +145,8 @@ def arithmetic_for(step: Step) -> Callable[..., Any] | None:
     match name:
         case "copy" | "copy_p":
             return _same
+        case "stop_gradient":
+            return stop_gradient
         case "squeeze" | "reshape":
             return _same if result.size == 1 else None
         case "broadcast_in_dim":

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from ...core.arithmetic import float_type
-from .fingerprints import evaluate, fingerprint
+from ...core.internals import Literal, evaluate
+from .fingerprints import fingerprint
 
 
 class Operand(NamedTuple):

@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jax import lax
 
+from ....core.internals import PTX_CALL
 from ..layout import Layout
 from .threads import directory, ptx
 
-TARGET = "__gpu$xla.gpu.ptx"
 THREADS = 128  # in a block; with 255 registers each, two blocks fit one of the card's cores
 
 
-def call(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:
+def solve(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:
     """The kept leaves of the results, with the members in a row."""
     words, rows = directory(layout)
     like = jax.ShapeDtypeStruct((rows[-1], layout.size), layout.dtype)
@@ -30,6 +30,14 @@ def call(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:
 
     def cut(start: int, shape: tuple[int, ...]) -> jax.Array:
         count = math.prod(shape)
+        if shape and layout.work.orders:
+            # XLA would give each transposition a launch. A gather fuses into the product with the
+            # tangents, and all those products then merge.
+            own = zero + start + lax.broadcasted_iota(np.int32, (layout.size, count), 1)
+            members = lax.broadcasted_iota(np.int32, own.shape, 0)
+            return matrix.at[own, members].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
         own = lax.dynamic_slice_in_dim(matrix, zero + start, count, allow_negative_indices=False)
         return own.T.reshape(layout.size, *shape)
 
@@ -39,7 +47,7 @@ def call(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:
 def launch(layout: Layout, blocks: int, like: Any, operands: Sequence[Any]) -> jax.Array:
     """Launch so many blocks of threads, each with a pointer to every operand and to the result."""
     sizes = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=THREADS, block_y=1, block_z=1)
-    return jax.ffi.ffi_call(TARGET, like)(
+    return jax.ffi.ffi_call(PTX_CALL, like)(
         *operands,
         name="entry",
         kernel_type="ptx",

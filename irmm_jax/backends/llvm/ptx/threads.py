@@ -17,8 +17,8 @@ from ..look_ups import Array
 from ..translation import Frame, translate
 from ..writer import Value, Writer
 
-# PTX for an old card runs on every later one.
-GPU = machine.Processor("nvptx64-nvidia-cuda", "sm_70", "+ptx70")
+# PTX for Maxwell, the oldest generation that JAX serves, runs on every later card.
+_GPU = machine.Processor("nvptx64-nvidia-cuda", "sm_50", "+ptx70")
 _BLOCK_OF_TIMES = 8  # for a program that needs work space for each; every thread has its own
 
 
@@ -38,32 +38,22 @@ def directory(layout: Layout) -> tuple[np.ndarray, list[int]]:
 
 def ptx(layout: Layout) -> str:
     """The kernel `entry`, as PTX."""
-    return machine.emit(thread_module(layout), GPU, optimised=True).decode()
-
-
-def thread_module(layout: Layout, index_is_given: bool = False) -> str:
-    """The kernel in LLVM's language. For a CPU, the thread's index is given as an argument."""
-    w, inputs = _body(layout.program, layout.fallback and layout.fallback.program)
-    names = [*(f"input{n}" for n in range(inputs)), "directory", "result"]
-    # Inputs may share a buffer, but nothing writes to them.
-    parameters = ", ".join(f"ptr noalias %{name}" for name in names)
-    if index_is_given:
-        return w.with_function(f"void @entry(i64 %index, {parameters}) nounwind", [])
-    registers = [f"@llvm.nvvm.read.ptx.sreg.{name}.x()" for name in ("ctaid", "ntid", "tid")]
-    index = [
-        *(f"%narrow{n} = call i32 {register}" for n, register in enumerate(registers)),
-        *(f"%wide{n} = zext i32 %narrow{n} to i64" for n in range(3)),
-        "%before = mul i64 %wide0, %wide1",
-        "%index = add i64 %before, %wide2",
-    ]
-    text = w.with_function(f"ptx_kernel void @entry({parameters}) nounwind", index)
-    return "\n".join([*(f"declare i32 {register}" for register in registers), text])
+    return _ptx(layout.program, layout.fallback and layout.fallback.program)
 
 
 @lru_cache(64)
-def _body(program: Program, fallback: Program | None) -> tuple[Writer, int]:
-    """The instructions of the thread whose number is `%index`, and the number of inputs."""
+def _ptx(program: Program, fallback: Program | None) -> str:
+    return machine.emit(_module(program, fallback), _GPU, optimised=True).decode()
+
+
+def _module(program: Program, fallback: Program | None) -> str:
+    """Write the kernel in LLVM's language."""
     w = Writer(program.dtype, 1)
+    block, width, thread = (
+        w.let(f"zext i32 {w.call('i32', f'nvvm.read.ptx.sreg.{name}.x')} to i64")
+        for name in ("ctaid", "ntid", "tid")
+    )
+    w.do(f"%index = add i64 {w.let(f'mul i64 {block}, {width}')}, {thread}")
     size, passes = _word(w, 0), _word(w, 1)
 
     def solve() -> None:
@@ -74,7 +64,11 @@ def _body(program: Program, fallback: Program | None) -> tuple[Writer, int]:
             w.branch(is_doubtful, _Thread(w, fallback, size).solve)
 
     w.branch(w.let(f"icmp slt i64 %index, {w.let(f'mul i64 {size}, {passes}')}"), solve)
-    return w, len(program.members) + len(program.shared)
+    inputs = (f"input{n}" for n in range(len(program.members) + len(program.shared)))
+    # Inputs may share a buffer, but nothing writes to them.
+    parameters = ", ".join(f"ptr noalias %{name}" for name in (*inputs, "directory", "result"))
+    w.define(f"ptx_kernel void @entry({parameters}) nounwind")
+    return w.text()
 
 
 def _word(w: Writer, place: Value | int) -> Value:
