@@ -2,12 +2,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+QUICK := 'not (slow or gpu or thorough)'
+# The newest Python for which all dependencies have wheels.
+NEWEST ?= $$(bash tests/newest_python.sh 3.14)
 COMPILERS := .venv-accelerators/bin/python
 # Or every process would compile all its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-thorough test-arm test-lowest test-newest lint docs notebooks \
-	benchmark accelerators accelerator-budgets studies
+.PHONY: demo test test-slow test-thorough test-arm test-lowest test-newest test-gpu \
+	test-gpu-newest lint docs notebooks benchmark accelerators accelerator-budgets studies
 
 demo: .venv/installed
 	mkdir -p results
@@ -17,7 +20,7 @@ demo: .venv/installed
 		--outputs temp_trans,theta,a20,a02,a11,a00 -o results/scan.png --overwrite
 
 test: .venv/developing
-	$(PYTEST) -m 'not (slow or thorough)'
+	$(PYTEST) -m $(QUICK)
 
 test-slow: .venv/developing
 	$(PYTEST) -m 'slow and not thorough'
@@ -27,17 +30,26 @@ test-thorough: .venv/developing
 
 # The tests of the machine code, on an emulated ARM. Those that start another Python cannot run.
 test-arm: .venv/developing
-	bash tests/arm.sh -m 'not (slow or thorough)' tests/backends/llvm/test_cpu.py \
+	bash tests/arm.sh -m $(QUICK) tests/backends/llvm/test_cpu.py \
 		tests/backends/seam/test_transformed.py
 
-# The quick tests again, with the oldest versions that pyproject.toml allows, or with the newest.
-test-lowest: RESOLUTION := lowest-direct
-test-newest: RESOLUTION := highest
-test-lowest test-newest: test-%: .venv/developing
-	$(PYTHON) -m venv --clear .venv-$*
-	$(BIN)/uv pip install --quiet --python .venv-$*/bin/python --resolution $(RESOLUTION) --editable .
-	$(BIN)/uv pip install --quiet --python .venv-$*/bin/python --editable '.[dev]'
-	$(subst $(BIN),.venv-$*/bin,$(PYTEST)) -m 'not (slow or thorough)'
+# JAX's CUDA plug-in on a stand-in for NVIDIA's driver. See tests/gpu/.
+test-gpu: .venv/developing
+	$(BIN)/pytest -m 'gpu and not thorough' tests/gpu
+
+test-gpu-newest: .venv-newest/developing
+	.venv-newest/bin/pytest -m 'gpu and not thorough' tests/gpu
+
+# The quick tests again, with the oldest versions that pyproject.toml allows.
+test-lowest: .venv/developing
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest/bin/python --resolution lowest-direct --editable .
+	$(BIN)/uv pip install --quiet --python .venv-lowest/bin/python --editable '.[dev]'
+	$(subst $(BIN),.venv-lowest/bin,$(PYTEST)) -m $(QUICK)
+
+# And with the newest Python, since JAX's new releases leave the older ones out.
+test-newest: .venv-newest/developing
+	$(subst $(BIN),.venv-newest/bin,$(PYTEST)) -m $(QUICK)
 
 docs: .venv/documenting
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site
@@ -80,6 +92,12 @@ $(BIN)/pip:
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[dev]' \
 		|| $(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/installed
+
+.venv-newest/developing: pyproject.toml | .venv/developing
+	newest=$(NEWEST) && "$$newest" -m venv --clear .venv-newest
+	$(BIN)/uv pip install --quiet --python .venv-newest/bin/python --editable '.[dev]' \
+		|| .venv-newest/bin/pip install --quiet --editable '.[dev]'
+	touch $@
 
 .venv/documenting: .venv/developing
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[docs]' \

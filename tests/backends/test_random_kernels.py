@@ -17,8 +17,6 @@ from irmm_jax.backends.kernel import Kernel
 from irmm_jax.backends.recording import loops
 from irmm_jax.core import arithmetic
 
-from .llvm.emulation import emulate
-
 # Each function, and its derivative.
 _FUNCTIONS = {
     "sqrt": (np.sqrt, lambda x: 0.5 / np.sqrt(x)),
@@ -143,13 +141,15 @@ def _expected(trees, x, y, nudge=1.0):
         return np.moveaxis([[_plain(tree, own) for own in pairs] for tree in trees], -1, 0)
 
 
-@pytest.mark.parametrize("backend", ["llvm", "ptx", "xla"])
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.thorough) for n in range(4, 40))]
 )
-def test_random_kernels_give_what_plain_python_gives(seed, backend, monkeypatch):
-    if backend == "ptx":
-        emulate(monkeypatch.setattr)
+def test_random_kernels_give_what_plain_python_gives(seed, backend):
+    check_random_kernels(seed, backend)
+
+
+def check_random_kernels(seed, backend):
     rng = random.Random(seed)
     trees = tuple(_tree(rng, 2, 4) for _ in range(_KERNELS))
     x, y = np.random.default_rng(seed).uniform(-1, 2, (2, _MEMBERS))

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from irmm_jax.cli.check import report, trials
@@ -30,3 +32,25 @@ def test_a_process_without_a_cpu_backend_checks_its_card_alone(monkeypatch):
     monkeypatch.setattr(report.jax, "local_devices", local_devices)
     monkeypatch.setattr(report.jax, "default_backend", lambda: "gpu")
     assert report._devices(None) == [(0, "card")]
+
+
+@pytest.mark.parametrize(
+    ("code", "passed"),
+    [
+        ("""print('["relax", true, ""]')""", True),
+        ("""print('["relax", false, ""]')""", False),
+        ("""import os; print('["relax", true, ""]', flush=True); os._exit(134)""", False),
+        ("", False),
+    ],
+)
+def test_the_check_of_a_kernel_records_its_outcome(code, passed, monkeypatch):
+    faults = []
+    monkeypatch.setattr(report.trial, "record", lambda *arguments: faults.append(arguments[-1]))
+    monkeypatch.setattr(report, "_TRY_THE_KERNEL", [sys.executable, "-c", code])
+    assert report.check_kernel("card", 0, 16, progress=False) == (not passed)
+    assert [not fault for fault in faults] == [passed]
+
+
+def test_a_back_end_that_serves_no_device_is_refused(command):
+    status, _, message = command("check --backend ptx")
+    assert status == 2 and "serves none of the devices" in message

@@ -1,9 +1,8 @@
-"""All of the GPU's kernel but its launch. `make accelerator-budgets` assembles it as well."""
+"""Tests for a process whose default device is a GPU. `test_stand_in.py` starts one."""
 
 import re
-import sys
 from functools import partial
-from types import SimpleNamespace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +10,13 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
-from irmm_jax.backends.llvm.ptx import approval, launch
-from irmm_jax.backends.seam import dispatch, primitive
-from irmm_jax.cli.check import report, trials
-from tests.backends.llvm.emulation import emulate
+from irmm_jax.backends.llvm.ptx import launch
+from irmm_jax.backends.seam import primitive
+from irmm_jax.scans import job
+from tests.backends.test_random_kernels import check_random_kernels
 
 EVEN, UNEVEN = np.linspace(0, 10, 11), np.geomspace(0.01, 30, 19)
 TABLE = irmm.Heating(lambda t: jnp.interp(t, EVEN, 0.2 + 0.1 * np.sin(EVEN)) + 0.1 * jnp.cos(t))
-
-
-@pytest.fixture
-def emulated(monkeypatch):
-    emulate(monkeypatch.setattr)
 
 
 def members(size):
@@ -38,133 +32,119 @@ def relaxed(points, backend, times=EVEN, **options):
 
 
 CALLS = {
-    "even times": relaxed,
-    "uneven times": partial(relaxed, times=UNEVEN),
-    "a time out of reach": partial(relaxed, times=np.r_[UNEVEN, 1e14]),
+    "uneven times, and one out of reach": partial(relaxed, times=np.r_[UNEVEN, 1e14]),
     "heated by a table": partial(relaxed, heating=TABLE, clock="physical"),
     "hcs": lambda points, backend: irmm.hcs(irmm.Gas(*points[:2]), backend=backend),
+}
+SLOW_CALLS = {
     "sheared": partial(relaxed, shear=0.5),
     "overshoot": lambda x, backend: irmm.overshoot(irmm.Gas(*x[:2]), irmm.State(), backend=backend),
 }
 
 
-def assert_alike(function, *arguments, rtol=1e-9):
-    found, expected = (function(*arguments, backend=x) for x in ("ptx", "llvm"))
-    jax.tree.map(partial(np.testing.assert_allclose, rtol=rtol, atol=rtol / 100), found, expected)
-    return found
+def assert_alike(function, *arguments, backend="auto", rtol=1e-9):
+    computed = function(*arguments, backend=backend)
+    with jax.default_device("cpu"):
+        expected = function(*arguments, backend="llvm")
+    close = partial(np.testing.assert_allclose, rtol=rtol, atol=rtol / 100)
+    jax.tree.map(close, computed, expected)
+    assert jax.tree.leaves(computed)[0].devices() == {jax.devices("gpu")[0]}
+    return computed
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_every_thread_gives_what_a_cpu_does(name, emulated):
-    found = assert_alike(jax.jit(CALLS[name], static_argnames="backend"), members(131))
-    assert found.backend == "ptx" and found.status[1] == irmm.Status.INVALID
+@pytest.mark.parametrize(
+    "name", [*CALLS, *(pytest.param(x, marks=pytest.mark.thorough) for x in SLOW_CALLS)]
+)
+def test_inside_jit_every_thread_gives_what_a_cpu_does(name):
+    function = jax.jit((CALLS | SLOW_CALLS)[name], static_argnames="backend")
+    result = assert_alike(function, members(131))
+    assert result.backend == "ptx" and result.status[1] == irmm.Status.INVALID
 
 
-def test_plain_mapped_and_in_float32(emulated):
-    points = np.delete(members(7), 1, axis=1)
-    assert assert_alike(relaxed, points[:, 0]).backend == "ptx"
-    assert_alike(lambda x, backend: jax.vmap(partial(relaxed, backend=backend), 1)(x).a20, points)
+def test_a_plain_call_takes_the_card_unless_it_is_small():
+    points = np.delete(members(4098), 1, axis=1)
+    assert assert_alike(relaxed, points).backend == "ptx"
+    assert assert_alike(relaxed, points[:, 1:]).backend == "llvm"
+    assert assert_alike(relaxed, points[:, 0], backend="ptx").backend == "ptx"
+
+
+def test_vmap_and_float32():
+    def mapped(points, backend):
+        return jax.vmap(partial(CALLS["hcs"], backend=backend), 1)(points)
+
+    assert assert_alike(mapped, members(7)).backend == "ptx"
     with jax.enable_x64(False):
-        assert assert_alike(relaxed, points, rtol=1e-3).a20.dtype == np.float32
+        assert assert_alike(mapped, members(7), rtol=1e-3).a20.dtype == np.float32
 
 
-def test_first_and_second_derivatives(emulated):
+def test_first_and_second_derivatives():
+    def curves(points, backend):
+        return relaxed(points, backend, heating=irmm.Heating(0.2), clock="physical").a20
+
+    def loss(points, backend):
+        return jnp.nansum(curves(points, backend) ** 2)
+
+    def threshold(x, backend):
+        return irmm.beta0(*x, backend=backend)
+
+    compiled = partial(jax.jit, static_argnames="backend")
+    assert_alike(compiled(jax.grad(loss)), members(9), rtol=1e-7)
+    assert_alike(compiled(jax.jacfwd(curves)), members(3), rtol=1e-7)
+    assert_alike(jax.grad(threshold), np.r_[0.7, 0.4], backend="ptx")
+    assert_alike(compiled(jax.hessian(threshold)), np.r_[0.7, 0.4])
+
+
+@pytest.mark.thorough
+def test_the_exact_engine_in_float32_and_its_gradient():
     def loss(points, backend):
         return jnp.nansum(relaxed(points, backend).a20 ** 2)
 
     assert_alike(jax.jit(jax.grad(loss), static_argnames="backend"), members(9), rtol=1e-7)
-    assert_alike(jax.hessian(lambda x, backend: irmm.beta0(*x, backend=backend)), np.r_[0.7, 0.4])
-
-
-def test_a_scan(emulated):
-    found, expected = (
-        irmm.scan("hcs", alpha="0:1:9", beta=0.5, chunk=4, backend=x) for x in ("ptx", "llvm")
-    )
-    np.testing.assert_allclose(found.a20, expected.a20, 1e-10)
-    assert found.backend == "ptx"
-
-
-def test_a_call_whose_matrix_would_not_fit_is_split(emulated, monkeypatch):
-    sizes, whole = [], launch.launch
-    monkeypatch.setattr(launch, "launch", lambda *x: sizes.append(x[0].size) or whole(*x))
-    monkeypatch.setattr(primitive, "require_room", lambda *_: 2**14)
-    assert_alike(relaxed, np.delete(members(60), 1, axis=1))
-    assert sizes == [2**14 // (8 * (8 * 11 + 12) + 1)]
-
-
-def test_the_launch_agrees_with_the_kernel():
-    traced = jax.jit(lambda x: relaxed(x, "ptx").a20).trace(members(300))
-    (call,) = re.findall(r".*custom_call.*", traced.lower(lowering_platforms=("cuda",)).as_text())
-    operands = re.search(r'__gpu\$xla.gpu.ptx"?\((.*?)\)', call)[1].split(",")
-    assert len(set(re.findall(r"entry_param_\d+", call))) == len(operands) + 1
-    assert f"output_indices = [{len(operands)} : i32]" in call
-    assert "grid_x = 3 : i32" in call and "block_x = 128 : i32" in call
-    assert call.endswith("-> tensor<11x300xf64>") and ".extern" not in call
-
-
-def test_it_is_refused_without_a_card():
-    with pytest.raises(ValueError, match="is not one of NVIDIA's GPUs"):
-        irmm.beta0(0.5, backend="ptx")
-    with pytest.raises(ValueError, match="cannot serve in a program for the platform 'cpu'"):
-        jax.jit(partial(irmm.beta0, backend="ptx"))(np.zeros(17))
-
-
-def card(kind="A100", version="cuda 12090", platform="gpu"):
-    client = SimpleNamespace(platform_version=version)
-    return SimpleNamespace(platform=platform, device_kind=kind, client=client)
-
-
-@pytest.fixture
-def chosen(monkeypatch, tmp_path):
-    """The back end that "auto" takes for so many members on a stand-in for a device."""
-    monkeypatch.setenv("IRMM_CACHE_DIR", str(tmp_path))
-    dispatch._announce.cache_clear()
-
-    def choose(device, size=10**5):
-        from irmm_jax.analysis.stationary.cooling import cooling
-
-        monkeypatch.setattr(dispatch, "local_devices", lambda: [device])
-        return cooling(irmm.Gas(0.5, 0.5)).chosen_backend(size)
-
-    return choose
-
-
-def test_auto_takes_the_kernel_only_where_it_has_passed(chosen, monkeypatch, caplog):
-    assert [chosen(card()), chosen(card())] == ["xla", "xla"]
-    assert caplog.text.count("`irmm check` may unlock a faster way") == 1
-    approval.record(card(), passed=True)
-    assert chosen(card()) == "ptx"
-    others = card("H100"), card(version="cuda 13000"), card(version="rocm 6"), card(platform="tpu")
-    assert {chosen(x) for x in others} == {"xla"}
-    for name in ("_driver", "_versions"):
-        with monkeypatch.context() as patch:
-            patch.setattr(approval, name, lambda: "another")
-            assert chosen(card()) == "xla"
-
-
-def test_a_small_concrete_job_runs_on_the_cpu(chosen):
-    assert chosen(card(), 1) == chosen(card(platform="tpu"), 4096) == "llvm"
-    state = irmm.hcs(irmm.Gas(0.5, -1))
-    assert state.backend == "llvm" and state.zeta.devices() == {jax.devices()[0]}
-    assert jax.eval_shape(irmm.hcs, irmm.Gas(0.5, -1)).backend == "xla"
+    with jax.enable_x64(False):
+        assert_alike(jax.jit(relaxed, static_argnames="backend"), members(9), rtol=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("code", "backend"),
-    [
-        ("""print('["relax", true, ""]')""", "ptx"),
-        ("""print('["relax", false, ""]')""", "xla"),
-        ("""import os; print('["relax", true, ""]', flush=True); os._exit(134)""", "xla"),
-        ("", "xla"),
-    ],
+    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.thorough) for n in range(2, 20))]
 )
-def test_the_check_approves_or_withdraws(code, backend, chosen, monkeypatch):
-    approval.record(card(), passed=backend == "xla")
-    monkeypatch.setattr(report, "_TRY_THE_KERNEL", [sys.executable, "-c", code])
-    assert report.check_kernel(card(), 0, 16, progress=False) == (backend == "xla")
-    assert chosen(card()) == backend
+def test_random_kernels(seed):
+    check_random_kernels(seed, "ptx")
 
 
-@pytest.mark.slow
-def test_the_checks_own_trials_pass_on_the_emulated_kernel(emulated):
-    assert [x for x in trials.outcomes("ptx", 200) if not x.right] == []
+def test_a_scan_without_options_resumes_and_equals_the_cpus(monkeypatch):
+    grid = dict(alpha="0.1:1:100", beta="-0.9:1:50", times=[1, 5])
+    whole = irmm.scan("relax", **grid)
+    assert whole.backend == "ptx"
+    expected = irmm.scan("relax", **grid, device="cpu")
+    np.testing.assert_allclose(whole.a20, expected.a20, 1e-9, 1e-12)
+
+    calls, compute = [], job.Job.__call__
+
+    def interrupted_once(*arguments):
+        calls.append(None)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return compute(*arguments)
+
+    monkeypatch.setattr(job.Job, "__call__", interrupted_once)
+    resumable = partial(irmm.scan, "relax", **grid, chunk=2000, backend="ptx", output="scan.zarr")
+    with pytest.raises(KeyboardInterrupt):
+        resumable()
+    assert Path("scan.zarr").exists()
+    np.testing.assert_array_equal(resumable().a20, whole.a20)
+    assert len(calls) == 4
+
+
+def test_a_call_whose_matrix_would_not_fit_is_split(monkeypatch):
+    sizes, whole = [], launch.launch
+    monkeypatch.setattr(launch, "launch", lambda *x: sizes.append(x[0].size) or whole(*x))
+    monkeypatch.setattr(primitive, "require_room", lambda *_: 2**14)
+    assert_alike(relaxed, np.delete(members(60), 1, axis=1), backend="ptx")
+    assert sizes == [2**14 // (8 * (8 * 11 + 12) + 1)]
+
+
+def test_the_launch_has_a_thread_for_each_member():
+    text = jax.jit(lambda x: relaxed(x, "auto").a20).lower(members(300)).as_text()
+    (call,) = re.findall(r".*custom_call.*", text)
+    assert "grid_x = 3 : i32" in call and "block_x = 128 : i32" in call
+    assert call.endswith("-> tensor<11x300xf64>") and ".extern" not in call

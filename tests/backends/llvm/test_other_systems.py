@@ -9,7 +9,7 @@ import pytest
 
 import irmm_jax as irmm
 from irmm_jax.backends.llvm import machine
-from irmm_jax.backends.llvm.cpu import compiled, driver, handler, plan
+from irmm_jax.backends.llvm.cpu import compiled, driver, entry, handler, plan
 from irmm_jax.backends.llvm.cpu.vectors import vector_code
 from tests.backends.llvm.test_cpu import forget_code, members, relax
 from tests.oracles import outputs
@@ -33,7 +33,7 @@ def test_the_code_needs_no_symbol_from_outside(system, monkeypatch):
     texts = [vector_code(x.program, lanes).text for x in (*layouts, layouts[0].fallback)]
     texts += (
         driver.driver(np.dtype(float), lanes, processor.triple.partition("-")[0]),
-        handler._handler(),
+        entry.entry_module(handler._server),
     )
     for text in texts:
         (module := machine._llvm().parse_assembly(text)).triple = processor.triple

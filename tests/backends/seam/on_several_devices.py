@@ -7,7 +7,6 @@ import numpy as np
 
 import irmm_jax as irmm
 from irmm_jax.backends.seam import dispatch
-from tests.backends.llvm.emulation import emulate
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -84,16 +83,6 @@ def check_plain_calls():
         assert irmm.beta0(np.linspace(0, 1, 4096)).devices() == {last}
 
 
-def check_kernel_of_gpus():
-    """Each device launches the kernel for its own share."""
-    emulate(setattr)
-    alpha = np.linspace(0, 1, 4096)
-    zeta = irmm.hcs(irmm.Gas(alpha, -1), backend="ptx").zeta
-    np.testing.assert_allclose(zeta, (1 - alpha**2) / 6, atol=1e-15)
-    assert [x.data.size for x in zeta.addressable_shards] == [1024] * 4
-
-
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        own = {"plain": check_plain_calls, "ptx": check_kernel_of_gpus}
-        own[name]() if name in own else check_meshes(name)
+        check_plain_calls() if name == "plain" else check_meshes(name)

@@ -104,3 +104,22 @@ jax.jit(endless)(np.linspace(0, 1, 10**4))
             line, env=env, capture_output=True, text=True, check=True, timeout=200
         )
         assert done.stdout.split() == ["-0.4861", cached]
+
+
+@pytest.mark.parametrize("size", [3, 7000])
+def test_jacfwd_in_jit_equals_one_tangent_at_a_time(size):
+    """The larger Jacobian is laid out by machine code."""
+    alpha, times = np.r_[7, np.linspace(0.1, 0.9, size)], np.linspace(0, 5, 26)
+
+    def curves(x):
+        run = irmm.relax(irmm.Gas(alpha * x[0] + x[1], x[2]), irmm.State(), times)
+        return run.a20, run.final.theta
+
+    point = np.array([1, 0.01, 0.5])
+    jacobians = jax.jit(jax.jacfwd(curves))(point)
+    for k, tangent in enumerate(np.eye(3)):
+        for jacobian, slope in zip(
+            jacobians, jax.jvp(curves, (point,), (tangent,))[1], strict=True
+        ):
+            np.testing.assert_allclose(jacobian[..., k], slope, 1e-13)
+    assert not jacobians[0][0].any() and jacobians[0][1:, 1:].all()
