@@ -83,7 +83,7 @@ def _pairs():
     ])  # fmt: skip
 
 
-def _gain(alpha, beta, kappa):
+def gain_of(alpha, beta, kappa):
     n, weight = sphere()
     basis = np.eye(12)[:, None].reshape(12, 1, 4, 3)
     after = first_grain_after(alpha, beta, kappa, *np.moveaxis(basis, 2, 0), n)
@@ -125,7 +125,7 @@ def relax(
     """All 210 moments along time. At a time, `heating` gives two rates, and `forces` three:
     those of shear and of the two drags."""
     drags = [sum(_flow(i, i) for i in vector) for vector in ((1, 2, 3), (4, 5, 6))]
-    gain, first, second = _gain(alpha, beta, kappa)
+    gain, first, second = gain_of(alpha, beta, kappa)
     degree = np.array([sum(0 < i < 4 for i in monomial) for monomial in MONOMIALS])
     laplacians = np.zeros((2, 210, 210))
     for k, monomial in enumerate(MONOMIALS):
@@ -183,7 +183,7 @@ def conductivities(alpha, beta, kappa, collisions):
     Nothing here is Chapman and Enskog's: five homogeneous gases cool side by side in the frame of
     the laboratory, and the differences of their fluxes drive a perturbation of the middle one.
     """
-    gain, first, second = _gain(alpha, beta, kappa)
+    gain, first, second = gain_of(alpha, beta, kappa)
     gain = csr_array(np.where(abs(gain) > 1e-14, gain, 0))
     v, w, step = (1, 2, 3), (4, 5, 6), 1e-4
     low = [k for k, monomial in enumerate(MONOMIALS) if monomial[0] == 0]

@@ -38,11 +38,18 @@ class Kernel:
         return 248 if self.is_adaptive else 1024
 
     def is_reversible(self, members: Any) -> bool:
-        """Whether `on_arrays` is there for these members."""
+        """Whether `pullback` is there for these members."""
         return False
 
-    def on_arrays(self, shared: Shared, member: Any, found: Results) -> Results:
-        """The results once more, in a form that JAX can differentiate in reverse."""
+    def pullback(
+        self,
+        backend: str,
+        inputs: tuple[Any, Shared],
+        moving: tuple[int, ...],
+        results: Results,
+        weights: Results,
+    ) -> list[jax.Array]:
+        """One member's gradient of Σ weights · results, for the `moving` leaves of its inputs."""
         raise NotImplementedError
 
     def __call__(self, shared: Shared, member: Any) -> Results:

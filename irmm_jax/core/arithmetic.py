@@ -37,6 +37,10 @@ class Number:
         """The value alone, for a kind of number that also carries derivatives."""
         return self
 
+    def map_derivatives(self, function: Callable[[Any], Any]) -> Any:
+        """The same value, with a function applied to each derivative that it carries."""
+        return self
+
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
     __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
@@ -162,6 +166,11 @@ def stop_gradient(x: Real) -> Real:
     if isinstance(x, Number):
         return x.without_derivatives()
     return jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x
+
+
+def with_value(x: Real, value: Real) -> Real:
+    """`value`, with the derivatives of x."""
+    return value + (x - stop_gradient(x))
 
 
 def where(condition: Flag, yes: Real, no: Real) -> Real:

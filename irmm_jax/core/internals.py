@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .messages import warn_once
@@ -23,6 +23,7 @@ from .messages import warn_once
 __all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "SymbolicZero", "zero_from_primal"]
 
 Tracer, ShapedArray = jax.core.Tracer, jax.core.ShapedArray
+evaluate_jaxpr = jaxpr_as_fun
 instantiate_zeros, is_undefined_primal = ad.instantiate_zeros, ad.is_undefined_primal
 
 PTX_CALL = "__gpu$xla.gpu.ptx"  # the custom call that launches a kernel given as PTX

@@ -23,6 +23,7 @@ from ..core.checks import (
 )
 from ..model.driving.controls import Drive
 from ..model.driving.forces import FORCES, breaks_symmetry
+from ..model.driving.hidden import guard_derivatives
 from ..model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of, varies
 from ..model.grains.gas import Gas, require_gas
 from ..model.hard.closure import Closure, isotropy
@@ -36,7 +37,7 @@ from .members import Members, is_sheared
 from .results import Run
 from .stepped.equations import ScaledEquations
 from .stepped.hard import HardEquations
-from .stepped.kernels import Relaxation
+from .stepped.kernels import MANY_TIMES, Relaxation
 from .stepped.maxwell import MaxwellEquations
 from .stepped.step_control import Tolerance
 
@@ -150,7 +151,8 @@ def relaxation(
     times = elapsed(times, start)
     if is_traced(times):  # the engines take NaN as the mark of times that are not in order
         times = jnp.where(times_are_valid(times), times, jnp.nan)
-    shared = Shared(times, closed)
+    drive, shared = guard_derivatives(drive, (drive, Shared(times, closed)))
+    members = members._replace(drive=drive)
 
     obstacles = {
         "hard grains": closure is not None,
@@ -176,7 +178,8 @@ def relaxation(
         system = MaxwellEquations(stepper, clock == "physical", _hierarchy(members), printed)
     else:
         system = HardEquations(stepper, clock == "physical", closure)
-    return Ensemble(Relaxation(system), members._replace(tolerance=tolerance), shared)
+    kernel = Relaxation(system, interpolates=times.size >= MANY_TIMES and stepper.can_interpolate)
+    return Ensemble(kernel, members._replace(tolerance=tolerance), shared)
 
 
 def _closure_for(model: str, state: Any, rates: Mapping[str, Rate], printed: bool) -> Closure:

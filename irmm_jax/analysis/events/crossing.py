@@ -1,7 +1,9 @@
 """When the runs from two states change order, as in the Mpemba effect."""
 
+import numpy as np
+
 from ...backends.ensemble import Ensemble
-from ...core.arithmetic import Flag, where
+from ...core.arithmetic import Flag, Real, where
 from ...core.checks import Values
 from ...model.driving.protocols import Drag, Heating, rates_of
 from ...model.grains.gas import Gas
@@ -10,7 +12,7 @@ from ...model.states.state import State
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import posed, search
-from .search import Bracket, Sample, Search, Watch
+from .search import Candidate, Point, Search, Verdict, Watch
 
 __all__ = ["crossing_time", "pose", "unpack"]
 
@@ -47,12 +49,18 @@ def pose(p: Named, o: Named) -> Ensemble:
 
 
 class _Crossing(Search):
-    """The first change of order. The memory is the order at the sample before."""
+    """The first change of order. The memory is the first order, and whether it has changed."""
 
-    def note(self, bracket: Bracket, now: Sample, watch: Watch) -> tuple[Bracket, Flag]:
-        order = now.side
-        start = where(bracket.start == 0, order, bracket.start)
-        found = bracket.found | (order * start < 0)
-        high = where(bracket.found, bracket.high, now.k)
-        anew = ~bracket.found & (bracket.memory * start > 0)
-        return Bracket(high, -start, found, start, order), anew
+    def begin(self, first: Point) -> tuple[Real, Flag]:
+        return first.side, np.False_
+
+    def note(self, memory: tuple[Real, Flag], old: Point, new: Point, watch: Watch) -> Verdict:
+        order = where(memory[0] == 0, new.side, memory[0])
+        has_changed = order * new.side < 0
+        passes_zero = (order * old.curve > 0) & (order * new.curve <= 0)
+        return Verdict((order, has_changed), passes_zero, 0.0, has_changed)
+
+    def is_found(
+        self, memory: tuple[Real, Flag], event: Candidate, last: Point, watch: Watch
+    ) -> Flag:
+        return memory[1]

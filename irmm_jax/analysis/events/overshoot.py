@@ -6,17 +6,16 @@ import jax
 
 from ...backends.ensemble import Ensemble
 from ...backends.recording.duals import with_slope
-from ...core.arithmetic import Flag, Real, sign, where
+from ...core.arithmetic import Flag, Real, Vector, where
 from ...core.checks import Values
 from ...model.driving.protocols import Drag, Heating, rates_of
 from ...model.grains.gas import Gas
 from ...model.names import Named
 from ...model.states.state import State
-from ...solvers.stepped.equations import Position
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import posed, search
-from .search import SAMPLES, Bracket, Problem, Sample, Search, Watch
+from .search import Candidate, Point, Problem, Search, Verdict, Watch
 
 __all__ = ["overshoot", "pose", "unpack"]
 
@@ -53,16 +52,34 @@ def pose(p: Named, o: Named) -> Ensemble:
 
 
 class _Overshoot(Search):
-    """The farthest swing to the other side of the target. The memory is that swing."""
+    """The farthest swing to the other side of the target.
 
-    def note(self, bracket: Bracket, now: Sample, watch: Watch) -> tuple[Bracket, Flag]:
-        start = where(now.k == 0, now.side, bracket.start)
-        swing = where(start == 0, abs(now.curve), -start * now.curve)
-        found = (swing > now.noise) & (now.k > 0) & (now.k < SAMPLES)
-        peak = Bracket(now.k + 1, -sign(now.curve), found, start, swing)
-        anew = (now.k == 0) | (swing > bracket.memory)
-        return jax.tree.map(partial(where, anew), peak, bracket), anew
+    The memory is the side on which the curve began, and the farthest point so far.
+    """
 
-    def measure(self, problem: Problem, places: list[Position]) -> Real:
-        ys = [here.y for here in places]
-        return with_slope(partial(self.curve, problem), ys, self.slopes(problem, places))[1]
+    def begin(self, first: Point) -> tuple[Real, Point]:
+        return first.side, first
+
+    def note(self, memory: tuple[Real, Point], old: Point, new: Point, watch: Watch) -> Verdict:
+        side, peak = memory
+        # On a plateau, rounding must not move the event away from its first point.
+        is_farther = _swing(side, new) > _swing(side, peak) + 1e-6 * new.noise
+        return Verdict(
+            (side, jax.tree.map(partial(where, is_farther), new, peak)), is_farther, None
+        )
+
+    def is_found(
+        self, memory: tuple[Real, Point], event: Candidate, last: Point, watch: Watch
+    ) -> Flag:
+        side, peak = memory
+        swing = _swing(side, peak)
+        # A curve that only creeps up to its last value has no peak, unless a switch stops it.
+        is_peak = event.is_corner | (swing - _swing(side, last) > peak.noise)
+        return (swing > peak.noise) & (event.time > 0) & is_peak
+
+    def residual(self, problem: Problem, y: Vector, slopes: Vector) -> Real:
+        return with_slope(partial(self.curve, problem), y, slopes)[1]
+
+
+def _swing(side: Real, point: Point) -> Real:
+    return where(side == 0, abs(point.curve), -side * point.curve)

@@ -12,7 +12,8 @@ from ...model.names import Named
 from ...model.states.state import State
 from ...solvers.relax import relaxation
 from ..parameters import gas_of, rates_in
-from .search import TEMPERATURES, WATCHABLE, Search, Watch
+from .search import WATCHABLE, Search, Watch
+from .targets import TEMPERATURES
 
 
 def search(

@@ -1,60 +1,67 @@
 """Locating an event in one member.
 
-The member is sampled on a fixed grid to bracket the event, which Newton's method then locates by
-integrating from the sample before it.
+The watched curve is followed along the interpolant of each step, and cut at its extrema into arcs on
+which it is monotonic. Each kind of event keeps what it needs to know of those arcs. Derivatives come
+afterwards, from the implicit function theorem or, at a corner, from the time of the switch.
 """
 
-from dataclasses import dataclass
-from functools import partial, reduce
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
 from operator import and_, or_
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ...backends.kernel import Results, Shared
-from ...backends.recording.duals import change_of, detached, levels_of
-from ...backends.recording.loops import fold
-from ...core.arithmetic import Flag, Real, epsilon, is_finite, maximum, or_nan, sign, where
+from ...backends.recording.duals import detached, levels_of, with_slope
+from ...backends.recording.loops import repeat, when
+from ...core.arithmetic import (
+    Flag,
+    Real,
+    Vector,
+    epsilon,
+    maximum,
+    or_nan,
+    sign,
+    where,
+    with_value,
+)
 from ...core.checks import Range, within
 from ...core.status import Status, first_that_applies
-from ...model.driving.forces import damping
 from ...model.grains.observables import mean_temperature
 from ...model.names import OUTPUTS
 from ...solvers.members import Members, outputs_of
-from ...solvers.stepped.equations import Parameters, Position, drive_at
-from ...solvers.stepped.hard import HardEquations
+from ...solvers.stepped.equations import Parameters
+from ...solvers.stepped.integrator import Attempt, Integrator, Position
 from ...solvers.stepped.kernels import SteppedKernel
-from ..roots import find_root
-from ..stationary.cooling import cooling_state
-from ..stationary.hard import hard_cooling_state
-from ..stationary.steady import Heated, steady_outputs
+from ..roots import find_root, with_derivatives
+from .targets import TEMPERATURES, stationary_outputs
 
 WATCHABLE = (*OUTPUTS, "temperature")
-TEMPERATURES = ("temp_trans", "temp_rot", "temperature")
-SAMPLES = 200  # at horizon·(k/200)², so that they are densest where things change fastest
+_ARCS = 3  # the fewest into which a step is cut
 
 
 class Watch(NamedTuple):
     """What a member's event is measured against."""
 
-    target: Any  # None for the stationary value
-    tolerance: Any
-    horizon: Any
-    start: Any
+    target: Real | None  # None for the stationary value
+    tolerance: Real
+    horizon: Real
+    start: Real
 
 
 class Problem(NamedTuple):
     """One run, or two whose difference is watched."""
 
     members: list[Members]
-    starts: list[Position]
     parameters: list[Parameters]
     watch: Watch
 
 
-class Sample(NamedTuple):
-    k: Real
+class Point(NamedTuple):
+    """The watched curve at one time."""
+
     curve: Real  # the output less its target, or the difference of the runs
     noise: Real  # smaller differences are the solver's error
 
@@ -64,14 +71,29 @@ class Sample(NamedTuple):
         return where(abs(self.curve) > self.noise, sign(self.curve), 0.0)
 
 
-class Bracket(NamedTuple):
-    """Where the event lies, as far as the samples have shown."""
+class Verdict(NamedTuple):
+    """What an arc means for the search."""
 
-    high: Real = 0.0  # the sample after it
-    sign: Real = 0.0  # this times the search's `measure` rises through zero there
-    found: Flag = np.False_
-    start: Real = 0.0  # the side on which the curve began
-    memory: Real = 0.0
+    memory: Any
+    has_candidate: Flag  # whether the event is on this arc, unless a later one replaces it
+    level: Real | None  # that the curve passes there; None for the end of the arc
+    is_over: Flag = np.False_
+
+
+class Candidate(NamedTuple):
+    """The event, as far as the arcs have shown."""
+
+    time: Real
+    y: Vector
+    rates: dict[str, Real]
+    is_corner: Flag = np.False_
+
+
+class _Sweep(NamedTuple):
+    memory: Any
+    candidate: Candidate
+    point: Point  # the latest
+    is_over: Flag = np.False_
 
 
 @dataclass(frozen=True)
@@ -80,112 +102,164 @@ class Search(SteppedKernel):
 
     output: str
 
-    def note(self, bracket: Bracket, now: Sample, watch: Watch) -> tuple[Bracket, Flag]:
-        """The bracket after one more sample, and whether it now begins at the one before."""
+    def begin(self, first: Point) -> Any:
+        """Return the search's memory at the start, which is also the first candidate."""
         raise NotImplementedError
 
-    def measure(self, problem: Problem, places: list[Position]) -> Real:
-        """What vanishes at the event."""
-        return self.curve(problem, [here.y for here in places])
+    def note(self, memory: Any, old: Point, new: Point, watch: Watch) -> Verdict:
+        """Judge an arc, on which the curve is monotonic."""
+        raise NotImplementedError
+
+    def is_found(self, memory: Any, event: Candidate, last: Point, watch: Watch) -> Flag:
+        """Return whether the last candidate is the event, given the curve's last point."""
+        raise NotImplementedError
+
+    def residual(self, problem: Problem, y: Vector, slopes: Vector) -> Real:
+        """Return what stays constant at the event as the parameters change."""
+        return self.curve(problem, y)
 
     def __call__(self, shared: Shared, member: tuple[list[Members], Watch]) -> Results:
         (runs, watch), missing, uncertain = member, float(Status.SUCCESS), np.False_
         if watch.target is None:
-            target, missing, uncertain = self._stationary(runs[0])
+            target, missing, uncertain = stationary_outputs(
+                self.equations, runs[0], self.output, self._watched
+            )
             watch = watch._replace(target=target)
         wanted = within(Range("", x, 0, open_below=True) for x in (watch.horizon, watch.tolerance))
         set_up = [self.equations.set_up(run, shared.values, wanted) for run in runs]
-        starts, parameters, valids = map(list, zip(*set_up, strict=True))
-        problem, valid = Problem(runs, starts, parameters, watch), reduce(and_, valids)
+        ys, parameters, valids = map(list, zip(*set_up, strict=True))
+        problem, valid = Problem(runs, parameters, watch), reduce(and_, valids)
+        y = [or_nan(missing == Status.SUCCESS, x) for y in ys for x in y]
 
-        bracket, origins, solved = self._sampled(detached(problem))
-        low, high = origins[0].time, _time_of(bracket.high, detached(watch))
-
-        def residual(time: Real, problem: Problem) -> Real:
-            return bracket.sign * self.measure(problem, self._reach(problem, origins, time))
-
-        searching = valid & bracket.found & (solved == Status.SUCCESS)
-        guess = or_nan(searching & (high > 0), (low + high) / 2)
-        time = find_root(residual, epsilon() ** 0.6, problem, low, high, guess)
-        time = where(high > 0, time, 0.0)
-        places = self._reach(problem, origins, time)
-        height = self._outputs(problem, [here.y for here in places])[0] - watch.target
-        uncertain = reduce(or_, map(self.equations.is_uncertain, places, parameters), uncertain)
+        sweep, solved = self._sweep(*detached((problem, y)))
+        time, there, rates, is_corner = sweep.candidate
         status = first_that_applies(
             (~valid, Status.INVALID),
             (missing != Status.SUCCESS, missing),
             (solved != Status.SUCCESS, solved),
-            (~bracket.found, Status.NO_EVENT),
+            (
+                ~self.is_found(sweep.memory, sweep.candidate, sweep.point, detached(watch)),
+                Status.NO_EVENT,
+            ),
             (time != time, Status.NOT_CONVERGED),
         )
         known = status == Status.SUCCESS
-        time, height = or_nan(known, watch.start + time), or_nan(known, height)
+        pairs = zip(self._integrator(problem).split(there), parameters, strict=True)
+        uncertain = reduce(or_, (self.equations.is_uncertain(*x, rates) for x in pairs), uncertain)
+        if levels_of(problem):
+            moved_time, moved = self._with_derivatives(
+                problem, [or_nan(known, x) for x in y], time, is_corner
+            )
+            time, there = with_value(moved_time, time), list(map(with_value, moved, there))
         return {
-            "time": time,
-            "height": height,
+            "time": or_nan(known, watch.start + time),
+            "height": or_nan(known, self._outputs(problem, there)[0] - watch.target),
             "status": where(known & uncertain, float(Status.UNCERTAIN), status),
         }
 
-    def _sampled(self, problem: Problem) -> tuple[Bracket, list[Position], Real]:
-        """The bracket, the runs where it begins, and the status at the horizon."""
+    def _integrator(self, problem: Problem) -> Integrator:
+        runs = len(problem.members)
+        return Integrator(self.equations, problem.parameters[0], problem.watch.horizon, runs=runs)
+
+    def _sweep(self, problem: Problem, y: Vector) -> tuple[_Sweep, Real]:
+        """Follow the curve until the search is over. Also returns the status of the run."""
+        integrator = replace(self._integrator(problem), interpolates=True)
+
+        def step(carry: tuple[Position, _Sweep]) -> tuple[Position, _Sweep]:
+            here, attempt = integrator.attempt(carry[0], lambda *_: problem.watch.horizon)
+            return here, self._along_step(problem, integrator, here, attempt, carry[1])
+
+        def goes_on(carry: tuple[Position, _Sweep]) -> Flag:
+            here, sweep = carry
+            return ~(here.has_arrived | sweep.is_over) & (here.status == Status.SUCCESS)
+
+        start, first = integrator.start(y), self._point(problem, y)
+        rates = dict.fromkeys(integrator.rates(start), 0.0)
+        sweep = _Sweep(self.begin(first), Candidate(0.0, y, rates), first)
+        end, sweep = repeat(goes_on, step, (start, sweep))
+        return sweep, end.status
+
+    def _along_step(
+        self,
+        problem: Problem,
+        integrator: Integrator,
+        here: Position,
+        attempt: Attempt,
+        sweep: _Sweep,
+    ) -> _Sweep:
+        """Cut an accepted step into arcs, and judge each."""
+
+        def curve(u: Real) -> Real:
+            return self.curve(problem, attempt.interpolate(u))
+
+        def slope(u: Real) -> Real:
+            return with_slope(curve, u)[1]
+
+        def add_arc(carry: tuple[Real, Real, _Sweep]) -> tuple[Real, Real, _Sweep]:
+            low, before, sweep = carry
+            high = where(low > 1 - 1.5 / _ARCS, 1.0, low + 1 / _ARCS)
+            after = slope(high)
+            size = abs(sweep.point.curve) + abs(before) + abs(after)
+            turns = (before * after < 0) & (size > sweep.point.noise)
+            high = when(turns, lambda high: _root(slope, sign(after), low, high), high)
+            new = self._point(problem, attempt.interpolate(high))
+            verdict = self.note(sweep.memory, sweep.point, new, problem.watch)
+
+            def locate(carry: tuple[Real, Candidate]) -> tuple[Real, Candidate]:
+                u, level = carry[0], verdict.level
+                if level is not None:
+                    u = _root(
+                        lambda u: curve(u) - level, sign(new.curve - sweep.point.curve), low, u
+                    )
+                fraction = attempt.fraction + u * attempt.width
+                is_corner = (u >= 1) & (here.fraction >= 1) & here.segment.ends_at_switch
+                time = where(
+                    is_corner, here.segment.end, here.segment.start + fraction * here.segment.span
+                )
+                rates = integrator.forcing.rates(here.segment, fraction)
+                return u, Candidate(
+                    time, attempt.interpolate(u), rates, is_corner if level is None else np.False_
+                )
+
+            candidate = when(verdict.has_candidate, locate, (high, sweep.candidate))[1]
+            return (
+                high,
+                where(turns, 0.0, after),
+                _Sweep(verdict.memory, candidate, new, verdict.is_over),
+            )
+
+        first = where(attempt.is_accepted, 0.0, 1.0), slope(0.0), sweep
+        return repeat(lambda x: (x[0] < 1) & ~x[2].is_over, add_arc, first)[2]
+
+    def _with_derivatives(
+        self, problem: Problem, y: Vector, time: Real, is_corner: Flag
+    ) -> tuple[Real, Vector]:
+        """Return the time of an event and the unknowns there, with their derivatives."""
+        integrator = replace(self._integrator(problem), varied=problem)
+        there = integrator.advance(integrator.start(y), time)
+
+        def residual(time: Real, given: tuple[Problem, Position]) -> Real:
+            integrator = self._integrator(given[0])
+            here = integrator.advance(given[1], time)
+            return self.residual(
+                given[0], here.values, integrator.slopes(here.y, integrator.rates(here))
+            )
+
+        root = with_derivatives(residual, time, (problem, there))
+        corner = integrator.forcing.next_switch(there.segment.pieces)[0]
+        time = with_value(where(is_corner, corner, where(time > 0, root, 0.0)), time)
+        return time, integrator.advance(there, time).values
+
+    def _point(self, problem: Problem, y: Vector) -> Point:
         # Temperatures and θ have no natural scale.
         unit = 0.0 if self.output in (*TEMPERATURES, "theta") else 1.0
+        size = reduce(maximum, map(abs, self._outputs(problem, y)))
+        return Point(self.curve(problem, y), 25 * problem.members[0].tolerance.rtol * (size + unit))
 
-        def sample(k: Real, carry: tuple) -> tuple:
-            bracket, origins, before = carry
-            places = self._advance(problem, before, _time_of(k, problem.watch))
-            ys = [here.y for here in places]
-            size = reduce(maximum, map(abs, self._outputs(problem, ys)))
-            noise = 25 * problem.members[0].tolerance.rtol * (size + unit)
-            bracket, anew = self.note(
-                bracket, Sample(k, self.curve(problem, ys), noise), problem.watch
-            )
-            return bracket, jax.tree.map(partial(where, anew), before, origins), places
-
-        first = Bracket(), problem.starts, problem.starts
-        bracket, origins, ends = fold(SAMPLES + 1, sample, first)
-        return bracket, origins, reduce(maximum, (end.status for end in ends))
-
-    def _advance(self, problem: Problem, places: list[Position], time: Real) -> list[Position]:
-        pairs = zip(places, problem.parameters, strict=True)
-        return [self.equations.advance(here, parameters, time) for here, parameters in pairs]
-
-    def _reach(self, problem: Problem, origins: list[Position], time: Real) -> list[Position]:
-        """The runs at a time inside the bracket."""
-        if levels_of(problem):  # the samples were taken without derivatives
-            return self._advance(problem, problem.starts, time)
-        places = self._advance(problem, origins, detached(time))
-        return [  # Newton's method needs only the first derivative in time
-            here._replace(
-                time=time, y=[x + change_of(time) * dx for x, dx in zip(here.y, rates, strict=True)]
-            )
-            for here, rates in zip(places, self.slopes(problem, places), strict=True)
-        ]
-
-    def slopes(self, problem: Problem, places: list[Position]) -> list[list[Real]]:
-        """The derivatives in time of each run's unknowns."""
-        pairs = zip(places, problem.parameters, strict=True)
-        return [
-            self.equations.right_side(here.y, p, drive_at(p, here.time, here.pieces))
-            for here, p in pairs
-        ]
-
-    def _stationary(self, run: Members) -> tuple[Real, Real, Flag]:
-        """The value that the output tends to, the status if there is none, and any doubt of it."""
-        rates = run.drive.final_rates if run.drive else {}
-        closure = self.equations.closure if isinstance(self.equations, HardEquations) else None
-        if "heat_trans" in rates:
-            state = steady_outputs(Heated(run.gas, rates), self.equations.physical, closure)
-        else:
-            cooling = partial(hard_cooling_state, closure) if closure else cooling_state
-            state = cooling(run.gas, drag=damping(rates))
-            state["spin"] = or_nan(state["status"] != Status.ARBITRARY, 0.0)
-        value = self._watched(state)
-        missing = where(is_finite(value), float(Status.SUCCESS), state["status"])
-        return value, missing, state["status"] == Status.UNCERTAIN
-
-    def _outputs(self, problem: Problem, ys: list[list[Real]]) -> list[Real]:
-        snapshots = map(self.equations.snapshot, ys, problem.parameters)
+    def _outputs(self, problem: Problem, y: Vector) -> list[Real]:
+        snapshots = map(
+            self.equations.snapshot, self._integrator(problem).split(y), problem.parameters
+        )
         return [self._watched(x) for x in map(outputs_of, problem.members, snapshots)]
 
     def _watched(self, outputs: Results) -> Real:
@@ -195,11 +269,17 @@ class Search(SteppedKernel):
             outputs["temp_trans"], outputs["temp_rot"], self.equations.dimensions
         )
 
-    def curve(self, problem: Problem, ys: list[list[Real]]) -> Real:
+    def curve(self, problem: Problem, y: Vector) -> Real:
         """The output less its target, or the difference of the two runs."""
-        first, second, *_ = *self._outputs(problem, ys), problem.watch.target
+        first, second, *_ = *self._outputs(problem, y), problem.watch.target
         return first - second
 
 
-def _time_of(k: Real, watch: Watch) -> Real:
-    return watch.horizon * (k / SAMPLES) ** 2
+def _root(function: Callable[[Real], Real], direction: Real, low: Real, high: Real) -> Real:
+    """Find where a function that moves in this direction passes zero, within a step."""
+    # From 1 to 2, the search's relative tolerance is an absolute one.
+    low, high = 1 + low, 1 + high
+    root = find_root(
+        lambda x, _: direction * function(x - 1), epsilon() ** 0.6, (), low, high, (low + high) / 2
+    )
+    return root - 1

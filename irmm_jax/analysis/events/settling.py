@@ -1,17 +1,16 @@
 """When a relaxing gas comes and stays near its stationary state."""
 
 from ...backends.ensemble import Ensemble
-from ...core.arithmetic import Flag, Real, where
+from ...core.arithmetic import Flag, Real, Vector, where
 from ...core.checks import Values
 from ...model.driving.protocols import Drag, Heating, rates_of
 from ...model.grains.gas import Gas
 from ...model.names import Named
 from ...model.states.state import State
-from ...solvers.stepped.equations import Position
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import posed, search
-from .search import SAMPLES, Bracket, Problem, Sample, Search, Watch
+from .search import Candidate, Point, Problem, Search, Verdict, Watch
 
 __all__ = ["pose", "settling_time", "unpack"]
 
@@ -52,13 +51,18 @@ def pose(p: Named, o: Named) -> Ensemble:
 
 
 class _Settling(Search):
-    """The last entry into a band about the target. The memory is 1 outside the band."""
+    """The last entry into a band about the target. It needs no memory."""
 
-    def note(self, bracket: Bracket, now: Sample, watch: Watch) -> tuple[Bracket, Flag]:
-        anew, inside = bracket.memory > 0, abs(now.curve) <= watch.tolerance
-        high = where(anew, now.k, bracket.high)
-        found = inside & (high <= SAMPLES / 2**0.5)
-        return Bracket(high, -1.0, found, memory=where(inside, 0.0, 1.0)), anew
+    def begin(self, first: Point) -> None:
+        return None
 
-    def measure(self, problem: Problem, places: list[Position]) -> Real:
-        return abs(super().measure(problem, places)) - problem.watch.tolerance
+    def note(self, memory: None, old: Point, new: Point, watch: Watch) -> Verdict:
+        is_inside = abs(new.curve) <= watch.tolerance
+        enters = is_inside & ~(abs(old.curve) <= watch.tolerance)
+        return Verdict(None, enters, where(old.curve < 0, -watch.tolerance, watch.tolerance))
+
+    def is_found(self, memory: None, event: Candidate, last: Point, watch: Watch) -> Flag:
+        return (abs(last.curve) <= watch.tolerance) & ~(event.time > watch.horizon / 2)
+
+    def residual(self, problem: Problem, y: Vector, slopes: Vector) -> Real:
+        return abs(self.curve(problem, y)) - problem.watch.tolerance

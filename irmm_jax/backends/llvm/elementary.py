@@ -81,6 +81,14 @@ def _sine(w: Writer, x: Value, phase: float) -> Value:
         r = w.function("fmuladd", n, w.number(-part), r)
     series = [(-1) ** k / math.factorial(2 * k + 1) for k in range(_SINE_TERMS[w.bits])]
     found = w.binary("fmul", r, _polynomial(w, series, w.binary("fmul", r, r)))
+    # Rounding must neither miss the extremes nor pass them.
+    peak = w.number(math.pi / 2 - np.finfo(w.dtype).eps ** 0.5 / 2)
+    size = w.function("fabs", found)
+    is_extreme = [
+        w.binary("fcmp ogt", *x) for x in ((w.function("fabs", r), peak), (size, w.number(1.0)))
+    ]
+    is_extreme = w.let(f"or {w.flag} {', '.join(is_extreme)}")
+    found = w.select(is_extreme, w.function("copysign", w.number(1.0), r), found)
     odd = w.let(f"shl {w.integer} {_bits(w, shifted)}, {w.whole(w.bits - 1)}")
     found = _real(w, w.let(f"xor {w.integer} {_bits(w, found)}, {odd}"))
     lost = w.binary("fcmp ogt", w.function("fabs", r), w.number(2.0))  # x has no digits below π

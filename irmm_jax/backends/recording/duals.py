@@ -30,6 +30,10 @@ class Dual(Number):
     def without_derivatives(self) -> Real:
         return stop_gradient(self.value)
 
+    def map_derivatives(self, function: Callable[[Real], Real]) -> Real:
+        value = self.value.map_derivatives(function) if type(self.value) is Dual else self.value
+        return dual(value, partwise(function, self.tangent), self.level)
+
 
 def _tangent(name: str, result: Real, x: Sequence[Real], dx: Sequence[Real]) -> Real:
     """The derivative of an operation's `result`, given those of its operands `x`."""
@@ -66,7 +70,7 @@ def new_level() -> int:
 
 def is_zero(x: Any) -> bool:
     """Whether x is zero for every member, as far as is known while recording."""
-    return not isinstance(x, Number) and x == 0
+    return not isinstance(x, Number | jax.Array) and x == 0
 
 
 def dual(value: Real, tangent: Real, level: int) -> Real:

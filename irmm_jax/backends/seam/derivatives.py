@@ -6,6 +6,7 @@ through loops of any length with no tape, and a failed member is simply left out
 Only where the inputs are many does reverse mode take a backward pass instead.
 """
 
+import math
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from ...core.internals import ShapedArray, SymbolicZero, zero_from_primal
 from ..host.devices import placement
 from ..kernel import Direction, Results, Shared, Work
 from ..recording.program import STATUS
-from .dispatch import run
+from .dispatch import choose, run
 from .linear_map import LinearMap
 from .reverse import pullback
 from .tangents import combine
@@ -65,7 +66,8 @@ def _repays_a_backward_pass(work: Work, inputs: tuple[Any, Shared], given: Tange
     """Whether a first derivative takes many forward passes, and the kernel can go backwards."""
     members, shared = inputs
     own = len(jax.tree.leaves(members))
-    passes = sum(1 if n < own else x.size for n, x in given.items()) - np.size(shared.times)
+    # One pass serves all the times, which are the first of the shared leaves.
+    passes = sum(1 if n < own + (shared.times is not None) else x.size for n, x in given.items())
     return (
         passes > _MOST_PASSES
         and not work.orders
@@ -111,7 +113,10 @@ def _in_either_direction(
         return _forwards(work, backend, jax.tree.unflatten(tree, constants)[0], moved)[1]
 
     def backward(constants: list[Any], weights: list[Any]) -> list[Any]:
-        return pullback(work.kernel, moving, *jax.tree.unflatten(tree, constants), weights)
+        inputs, results = jax.tree.unflatten(tree, constants)
+        chosen = choose(work, backend, *inputs, math.prod(common_shape(members=inputs[0])))
+        on = backend if chosen != "xla" else chosen
+        return pullback(work.kernel, on, moving, inputs, results, weights)
 
     floats = jax.tree.leaves({name: x for name, x in results.items() if name != STATUS})
     types = tuple(ShapedArray(x.shape, x.dtype) for x in floats)

@@ -1,4 +1,4 @@
-"""The gradient of an ensemble in one backward pass, for kernels that have a form for it."""
+"""The gradient of an ensemble in one backward pass, for kernels that have one."""
 
 import math
 from functools import partial
@@ -12,47 +12,46 @@ from ...core.checks import common_shape
 from ..kernel import Kernel, Results, Shared
 from ..recording.program import STATUS
 
-_BLOCK = 64  # members whose checkpoints are held at once
+_BLOCK = 64  # members whose tapes are held at once
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def pullback(
     kernel: Kernel,
+    backend: str,
     moving: tuple[int, ...],
     inputs: tuple[Any, Shared],
-    found: Results,
+    results: Results,
     weights: Any,
 ) -> list[jax.Array]:
-    """The gradient of Σ weights·results in these leaves of the inputs."""
-    leaves, tree = jax.tree.flatten(inputs)
-    shape = common_shape(members=inputs[0])
-    size, found = math.prod(shape), {name: x for name, x in found.items() if name != STATUS}
+    """Return the gradient of Σ weights · results with respect to these leaves of the inputs."""
+    (members, shared), leaves = inputs, jax.tree.leaves(inputs)
+    shape, own = common_shape(members=members), len(jax.tree.leaves(members))
+    size = math.prod(shape)
+    values, tree = jax.tree.flatten({name: x for name, x in results.items() if name != STATUS})
+    masked = [jnp.where(jnp.isfinite(x), w, 0.0) for x, w in zip(values, weights, strict=True)]
+    each = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), members), values, masked
+    each = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :]), each)
+
+    def of_member(member: Any, *lists: list[jax.Array]) -> list[jax.Array]:
+        return kernel.pullback(backend, (member, shared), moving, *map(tree.unflatten, lists))
+
+    def of_block(rows: jax.Array) -> list[jax.Array]:
+        gradients = jax.vmap(of_member)(*jax.tree.map(lambda x: x.at[rows].get(mode="clip"), each))
+        # The last block repeats the last member.
+        gradients = [jnp.where(rows < size, x.T, 0.0).T for x in gradients]
+        return [x if n < own else x.sum(0) for n, x in zip(moving, gradients, strict=True)]
+
+    if size == 1:  # without `vmap`, the loops need no masks
+        gradients = of_member(*jax.tree.map(lambda x: x[0], each))
+        return [x.reshape(leaves[n].shape) for n, x in zip(moving, gradients, strict=True)]
     block = min(size, _BLOCK)
-    rows = np.minimum(np.arange(-(-size // block) * block), size - 1).reshape(-1, block)
+    blocks = jax.lax.map(of_block, np.arange(-(-size // block) * block).reshape(-1, block))
 
-    def one(shared: Shared, member: Any, found: Results) -> list[jax.Array]:
-        # A member without results must not put its NaN into a gradient that all share.
-        known = jnp.stack([jnp.isfinite(x).any() for x in jax.tree.leaves(found)]).any()
-        given = jax.tree.map(
-            lambda x: jnp.where(known, x, jax.lax.stop_gradient(x)), (shared, member)
-        )
-        results = kernel.on_arrays(given[0], given[1], found)
-        return jax.tree.leaves({name: x for name, x in results.items() if name != STATUS})
+    def of_leaf(n: int, x: jax.Array) -> jax.Array:
+        if n >= own:
+            return x.sum(0)
+        spread = jax.linear_transpose(partial(jnp.broadcast_to, shape=shape), leaves[n])
+        return spread(x.ravel()[:size].reshape(shape))[0]
 
-    def whole(changed: list[jax.Array]) -> list[jax.Array]:
-        members, shared = jax.tree.unflatten(
-            tree, (dict(enumerate(leaves)) | dict(zip(moving, changed, strict=True))).values()
-        )
-        each = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), members), found
-        each = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :]), each)
-        if size == 1:
-            results = [x[None] for x in one(shared, *jax.tree.map(lambda x: x[0], each))]
-        else:
-            solve = jax.checkpoint(lambda part: jax.vmap(partial(one, shared))(*part))
-            blocks = jax.lax.map(solve, jax.tree.map(lambda x: x[rows], each))
-            results = [x.reshape(-1, *x.shape[2:])[:size] for x in blocks]
-        return [x.reshape(shape + x.shape[1:]) for x in results]
-
-    pairs = zip(jax.tree.leaves(found), weights, strict=True)
-    masked = [jnp.where(jnp.isfinite(x), weight, 0.0) for x, weight in pairs]
-    return jax.vjp(whole, [leaves[n] for n in moving])[1](masked)[0]
+    return list(map(of_leaf, moving, blocks))

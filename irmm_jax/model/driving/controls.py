@@ -1,19 +1,27 @@
 """Any heating and forces in one form, which can be evaluated for any block of members."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ...core.arithmetic import Real, Table, epsilon, or_nan, size, take, where
+from ...core.arithmetic import (
+    Real,
+    epsilon,
+    maximum,
+    or_nan,
+    stop_gradient,
+    take,
+    where,
+    with_value,
+)
 from ...core.checks import Range, Values
 from ...core.polynomial import total
 from .forces import FORCES
-from .functions import Formula, TimeFunction, prepare
+from .functions import TimeFunction, prepare
 from .protocols import Rate, Schedule
 
 Closed = dict[str, list[Values]]  # for each rate, the arrays that its function uses
@@ -35,13 +43,21 @@ class Control(eqx.Module):
         """The rate that the function gives at a time of the run; NaN if that is not allowed."""
         assert self.function is not None
         # Rounding must not carry a step past its end, where a ramp may have turned negative.
-        rate = self.function(self.own_time(time) * (1 - 4 * epsilon()), self.numbers, arrays)
-        return or_nan(rate >= _least(name), rate)
+        time = self.own_time(time * (1 - 4 * epsilon()))
+        return self.allowed(name, self.function(time, self.numbers, arrays))
 
-    def kink_after(self, times: Table, piece: Real) -> Real:
-        """The time of the run at which a table has its next kink, after so many; else infinity."""
-        time = take(times, piece) if self.start is None else take(times, piece) - self.start
-        return where(piece < size(times), time, np.inf)
+    @staticmethod
+    def allowed(name: str, rate: Real) -> Real:
+        """A function's value, or NaN if it is below its range by more than rounding explains."""
+        if (least := _least(name)) == -np.inf:
+            return rate
+        value = stop_gradient(rate)
+        return with_value(rate, or_nan(value >= least - 8 * epsilon(), maximum(value, least)))
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the rate is a schedule with more than one value."""
+        return self.schedule is not None and len(self.schedule.times) > 0
 
     @property
     def jumps(self) -> list[Real]:
@@ -62,7 +78,9 @@ class Control(eqx.Module):
 
     def end_of(self, piece: Real) -> Real:
         """The time of the jump that follows so many; infinite if there is none."""
-        return _pick((*self.jumps, np.inf), piece)
+        assert self.schedule is not None
+        time = where(piece < len(self.schedule.times), _pick(self.schedule.times, piece), np.inf)
+        return time if self.start is None else time - self.start
 
 
 class Drive(eqx.Module):
@@ -105,18 +123,6 @@ class Drive(eqx.Module):
         """The times at which any rate may jump, in no order."""
         return [time for control in self.controls.values() for time in control.jumps]
 
-    def stops(self, closed: Closed) -> dict[str, Callable[[Real], Real]]:
-        """For each list of jumps or kinks, a function from how many have passed to the next one.
-
-        A step across a kink would fail many times over, so steps end at kinks as they do at jumps.
-        """
-        found: dict[str, Callable[[Real], Real]]
-        found = {name: x.end_of for name, x in self.controls.items() if x.jumps}
-        for name, x in self.controls.items():
-            for n in x.function.kinks if isinstance(x.function, Formula) else ():
-                found[f"{name}.{n}"] = partial(x.kink_after, closed[name][n])
-        return found
-
     def rates(self, closed: Closed, time: jax.Array, epoch: jax.Array) -> dict[str, jax.Array]:
         """The rates at `time`, during a stretch without jumps that began at `epoch`."""
         return {
@@ -132,6 +138,8 @@ def _least(name: str) -> float:
 
 
 def _pick(choices: Sequence[Real], place: Real) -> Real:
+    if isinstance(choices, jax.Array):
+        return take(choices, place)
     found = choices[0]
     for k, choice in enumerate(choices[1:], 1):
         found = where(place == k, choice, found)

@@ -1,128 +1,250 @@
-"""A function of time as kernels evaluate it: as a formula where it can be one, else by JAX."""
+"""A function of time as kernels evaluate it: in plain arithmetic, but for what only JAX can do."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from itertools import count
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.arithmetic import Real, Table, float_type
-from ...core.checks import Values
+from ...core.arithmetic import Flag, Real, Table, epsilon, float_type, or_nan, stop_gradient
 from ...core.internals import evaluate, wrap_key
-from .replay import LOOK_UPS, arithmetic_for
-from .tracing import Operand, Step, Traced, trace
+from .replay import LOOK_UPS, arithmetic_for, whole_power, with_regular_derivatives
+from .structure import (
+    Degree,
+    argument_degree,
+    degree_of,
+    degrees_of,
+    hidden_order,
+    is_whole,
+    opaque_steps,
+    whole_steps,
+)
+from .switches import Cells, switches_of
+from .tracing import Operand, Traced, trace
+
+# From a switch's number, its argument and its table, if it has one, to the cell that is held.
+Hold = Callable[[int, Real, Table], Real]
+# Calls a JAX function on the numbers of a kernel, and gives its one result.
+Bridge = Callable[..., Real]
+
+
+class Switch(NamedTuple):
+    """A place at which a function of time may jump or have a kink."""
+
+    step: int
+    cells: Cells
+    is_affine: bool  # whether its argument is affine in the time, with earlier switches held
+    upstream: tuple[int, ...]  # the switches on which its argument depends
 
 
 def prepare(function: Callable[[jax.Array], Any]) -> tuple["TimeFunction", list, list]:
-    """The function for a kernel, the numbers that each member has of it, and its shared arrays."""
+    """Return the function for a kernel, each member's numbers of it, and its shared arrays."""
     traced, inputs = trace(function)
-    if unknown := [step.name for step in traced.steps if arithmetic_for(step) is None]:
-        places = np.arange(np.prod(traced.shape, dtype=int)).reshape(traced.shape)
-        arrays = [jax.random.key_data(x) if _is_key(x) else x for x in inputs]
-        return JaxFunction(traced, unknown[0]), [places], arrays
+    opaque, obstacle = opaque_steps(traced, inputs)
+    plain = [step for n, step in enumerate(traced.steps) if n not in opaque]
+    used = [x for step in plain for x in step.operands[step.name in LOOK_UPS :]]
+    powers = [n for n, step in enumerate(traced.steps) if step.name == "pow"]
+    whole = whole_steps(traced, inputs) if powers else ()
+    prepared = TimeFunction(
+        traced,
+        numbers=_inputs_among([*used, *[traced.result] * (not opaque)]),
+        tables=_inputs_among([step.operands[0] for step in plain if step.name in LOOK_UPS]),
+        arrays=_inputs_among([x for n in opaque for x in traced.steps[n].operands]),
+        whole_powers=tuple(
+            n for n in powers if is_whole(traced.steps[n].operands[1], whole, inputs)
+        ),
+        opaque=opaque,
+        obstacle=obstacle,
+    )
+    numbers = [
+        inputs[n].reshape(()) if inputs[n].size == 1 else inputs[n] for n in prepared.numbers
+    ]
+    if traced.shape:  # which is part of the ensemble's
+        numbers.append(np.arange(np.prod(traced.shape)).reshape(traced.shape))
+    tables = [inputs[n].astype(float_type()) for n in prepared.tables]
+    arrays = [jax.random.key_data(x) if _is_key(x := inputs[n]) else x for n in prepared.arrays]
+    return prepared, [x.astype(float_type()) for x in numbers], tables + arrays
 
-    looked_up = {step.operands[0].place for step in traced.steps if step.name in LOOK_UPS}
-    used = [x for step in traced.steps for x in step.operands[step.name in LOOK_UPS :]]
-    own = sorted({x.place for x in (*used, traced.result) if x.source == "input"})
-    formula = Formula(traced, tuple(own), tuple(sorted(looked_up)))
-    numbers = [inputs[n].reshape(()) if inputs[n].size == 1 else inputs[n] for n in own]
-    numbers += [np.zeros(traced.shape)] * bool(traced.shape)  # its shape is part of the ensemble's
-    tables = [inputs[n] for n in formula.tables]
-    dtype = float_type()
-    return formula, [x.astype(dtype) for x in numbers], [x.astype(dtype) for x in tables]
+
+def _inputs_among(operands: Sequence[Operand]) -> tuple[int, ...]:
+    return tuple(sorted({x.place for x in operands if x.source == "input"}))
+
+
+def _directly(function: Callable[..., Sequence[Any]], *operands: Any) -> Real:
+    return function(*operands)[0]
 
 
 @dataclass(frozen=True)
-class Formula:
-    """A function of time in plain arithmetic. Its numbers may differ from member to member."""
+class TimeFunction:
+    """A traced function of time. Its numbers may differ from member to member.
+
+    Attributes:
+        numbers: the inputs of which each member has its own value.
+        tables: the inputs in which plain arithmetic looks values up.
+        arrays: the inputs of the opaque steps.
+        whole_powers: the steps that raise a number to a whole power.
+        opaque: the steps that only JAX can do. No other step depends on them.
+        obstacle: the name of the first operation that needs JAX, if any does.
+    """
 
     traced: Traced
-    numbers: tuple[int, ...]  # the inputs that are a member's own
-    tables: tuple[int, ...]  # the inputs in which it looks values up
+    numbers: tuple[int, ...]
+    tables: tuple[int, ...]
+    arrays: tuple[int, ...]
+    whole_powers: tuple[int, ...]
+    opaque: frozenset[int]
+    obstacle: str | None
 
-    def __call__(self, time: Real, numbers: Sequence[Real], tables: Sequence[Table]) -> Real:
-        own = dict(zip(self.numbers, numbers, strict=False))
-        shared = dict(zip(self.tables, tables, strict=True))
-        found: list[Any] = []
+    @cached_property
+    def _degrees(self) -> list[Degree]:
+        return degrees_of(self.traced, self.opaque)
+
+    @property
+    def degree(self) -> Degree:
+        """How the result depends on the time between two switches."""
+        return degree_of(self.traced.result, self._degrees)
+
+    @cached_property
+    def hidden_order(self) -> int | None:
+        """The lowest order of derivative that could miss a switch in an opaque step, or None."""
+        return hidden_order(self.traced, self.opaque, self._degrees)
+
+    @cached_property
+    def switches(self) -> list[Switch]:
+        """The switches outside the opaque steps, in the order in which they are evaluated."""
+        switches: list[Switch] = []
+        upstream: list[set[int]] = []  # of each step's result
+        for n, step in enumerate(self.traced.steps):
+            upstream.append(
+                {k for x in step.operands if x.source == "step" for k in upstream[x.place[0]]}
+            )
+            degree = argument_degree(step, self._degrees)
+            for cells in switches_of(step)[0] if degree and n not in self.opaque else ():
+                switches.append(
+                    Switch(n, cells, degree == Degree.AFFINE, tuple(sorted(upstream[n])))
+                )
+                upstream[n].add(len(switches) - 1)
+        return switches
+
+    def __call__(
+        self,
+        time: Real,
+        numbers: Sequence[Real],
+        arrays: Sequence[Any],
+        hold: Hold | None = None,
+        bridge: Bridge = _directly,
+    ) -> Real:
+        """Evaluate the function. With `hold`, each switch takes the cell that this gives it."""
+        read, is_exact = self.replay(time, numbers, arrays, hold)
+        if not self.opaque:
+            return or_nan(is_exact, read(self.traced.result))
+        handed = [read(x) for x in self._handed_over]
+        place = numbers[-1] if self.traced.shape else 0.0
+        rate = bridge(self._by_jax, place, *handed, *arrays[len(self.tables) :])
+        return or_nan(is_exact, rate)
+
+    def replay(
+        self, time: Real, numbers: Sequence[Real], arrays: Sequence[Any], hold: Hold | None
+    ) -> tuple[Callable[[Operand], Any], Flag]:
+        """Do the steps that are not opaque.
+
+        Returns:
+            A function that reads any operand, and whether all integers kept their exact values.
+        """
+        if not any(step.name == "stop_gradient" for step in self.traced.steps):
+            return self._replay(time, numbers, arrays, hold, None)
+        # `stop_gradient` hides the inputs' derivatives, but the rate still changes with the time.
+        cells: dict[int, Real] = {}
+
+        def hold_once(k: int, argument: Real, table: Table) -> Real:
+            assert hold is not None
+            return cells[k] if k in cells else cells.setdefault(k, hold(k, argument, table))
+
+        fixed = jax.tree.map(stop_gradient, (list(numbers), list(arrays)))
+        frozen = self._replay(time, *fixed, hold and hold_once, None)[0]
+        return self._replay(time, numbers, arrays, hold, frozen)
+
+    def _replay(
+        self,
+        time: Real,
+        numbers: Sequence[Real],
+        arrays: Sequence[Any],
+        hold: Hold | None,
+        frozen: Callable[[Operand], Any] | None,
+    ) -> tuple[Callable[[Operand], Any], Flag]:
+        own, tables = (
+            dict(zip(*x, strict=False)) for x in ((self.numbers, numbers), (self.tables, arrays))
+        )
+        results: dict[int, Any] = {}
+        held, numbering, is_exact = {x.step for x in self.switches}, count(), np.True_
 
         def read(x: Operand, is_flag: bool = False) -> Any:
             match x.source:
                 case "input":
                     return own[x.place] != 0 if is_flag else own[x.place]
                 case "step":
-                    return found[x.place[0]]
+                    return results[x.place[0]]
             return time if x.source == "time" else float_type().type(x.place)
 
-        for step in self.traced.steps:
+        for n, step in enumerate(self.traced.steps):
+            if n in self.opaque:
+                continue
             flags = (x.aval.dtype.kind == "b" for x in step.equation.invars)
             values = [
-                shared[x.place] if n == 0 and step.name in LOOK_UPS else read(x, is_flag)
-                for n, (x, is_flag) in enumerate(zip(step.operands, flags, strict=True))
+                tables[x.place] if k == 0 and step.name in LOOK_UPS else read(x, is_flag)
+                for k, (x, is_flag) in enumerate(zip(step.operands, flags, strict=True))
             ]
-            formula: Any = arithmetic_for(step)
-            found.append(formula(*values))
-        return read(self.traced.result)
+            operation: Any = arithmetic_for(step)
+            if step.name == "stop_gradient" and frozen:
+                results[n] = frozen(step.operands[0])
+            elif hold and n in held:
+                rule: Any = switches_of(step)[1]
+                results[n] = rule(lambda x, table=None: hold(next(numbering), x, table), *values)
+            else:
+                is_stair = n in self.whole_powers and not self._degrees[n]
+                results[n] = with_regular_derivatives(
+                    step, whole_power if is_stair else operation, values
+                )
+            if step.kind == "i" and step.name in ("add", "sub", "mul", "integer_pow"):
+                largest = np.iinfo(step.equation.outvars[0].aval.dtype).max
+                is_exact &= abs(results[n]) <= min(float(largest), 1 / epsilon())
+        return read, is_exact
 
-    @property
-    def kinks(self) -> list[int]:
-        """The places among `tables` of those that list times, at which the slope may jump."""
-        steps, time = self.traced.steps, Operand("time")
-        searched = {
-            step.operands[0].place
-            for step in steps
-            if step.name == "searchsorted" and _origin(steps, step.operands[1]) == time
-        }
-        return [n for n, place in enumerate(self.tables) if place in searched]
+    @cached_property
+    def _handed_over(self) -> list[Operand]:
+        """The time, and the results of plain arithmetic that the opaque steps read."""
+        read = [x for n in sorted(self.opaque) for x in self.traced.steps[n].operands]
+        plain = (x for x in read if x.source == "step" and x.place[0] not in self.opaque)
+        return [Operand("time"), *dict.fromkeys(plain)]
 
+    def _by_jax(self, place: Any, *operands: Any) -> list[jax.Array]:
+        """Do the opaque steps. The numbers are scalars, or vectors over some members."""
+        handed, arrays = operands[: len(self._handed_over)], operands[len(self._handed_over) :]
 
-def _origin(steps: Sequence[Step], x: Operand) -> Operand:
-    """The operand of which `x` is only a copy in some floating-point type."""
-    step = steps[x.place[0]] if x.source == "step" else None
-    if (
-        step
-        and step.name == "convert_element_type"
-        and step.equation.params["new_dtype"].kind == "f"
-    ):
-        return _origin(steps, step.operands[0])
-    return x
+        def of_member(place: jax.Array, *handed: jax.Array) -> jax.Array:
+            known = dict(zip(self._handed_over, handed, strict=True))
+            known |= {Operand("input", n): x for n, x in zip(self.arrays, arrays, strict=True)}
 
+            def read(x: Operand, like: Any) -> Any:
+                value = x.place if x.source == "constant" else known[x]
+                if _is_key(like):
+                    return value if _is_key(value) else wrap_key(value, like.dtype)
+                return jnp.asarray(value).astype(like.dtype).reshape(like.shape)
 
-@dataclass(frozen=True)
-class JaxFunction:
-    """A function of time that only JAX can run. A member's number is its place in the result."""
-
-    traced: Traced
-    obstacle: str  # the first of its operations that no formula does
-
-    def __call__(self, time: jax.Array, numbers: Sequence[Values], arrays: Sequence[Any]) -> Real:
-        def of_member(time: jax.Array, place: Values) -> jax.Array:
-            rates = jnp.asarray(self._rates(time, arrays), time.dtype)
+            for n in sorted(self.opaque):
+                step = self.traced.steps[n]
+                values = list(map(read, step.operands, (x.aval for x in step.equation.invars)))
+                results = evaluate(step.equation, values)
+                known |= {Operand("step", (n, k)): x for k, x in enumerate(results)}
+            rates = jnp.asarray(known[self.traced.result], handed[0].dtype)
             return rates.ravel()[place.astype(int)] if rates.size > 1 else rates.reshape(())
 
-        return (jax.vmap(of_member) if time.ndim else of_member)(time, numbers[0])
-
-    def _rates(self, time: jax.Array, arrays: Sequence[Any]) -> jax.Array:
-        found: list[list[Any]] = []
-
-        def read(x: Operand, like: Any) -> Any:
-            if x.source == "step":
-                return found[x.place[0]][x.place[1]]
-            value = (
-                arrays[x.place] if x.source == "input" else time if x.source == "time" else x.place
-            )
-            if _is_key(like):
-                return wrap_key(value, like.dtype)
-            return jnp.asarray(value, like.dtype)
-
-        for step in self.traced.steps:
-            types = (x.aval for x in step.equation.invars)
-            found.append(evaluate(step.equation, list(map(read, step.operands, types))))
-        return read(self.traced.result, time)
-
-
-TimeFunction = Formula | JaxFunction
+        given = jnp.broadcast_arrays(place, *handed)
+        return [(jax.vmap(of_member) if given[0].ndim else of_member)(*given)]
 
 
 def _is_key(x: Any) -> bool:

@@ -3,17 +3,22 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
+import jax
 import numpy as np
 
 from ...core.arithmetic import (
     Flag,
+    Number,
     Real,
+    clip,
     cos,
     exp,
     floor,
     is_finite,
+    largest,
     log,
     maximum,
     minimum,
@@ -25,18 +30,71 @@ from ...core.arithmetic import (
     stop_gradient,
     take,
     where,
+    with_value,
 )
 from .tracing import Step
 
-LOOK_UPS = ("dynamic_slice", "searchsorted")  # whose first operand is a table
+LOOK_UPS = ("dynamic_slice", "look_up", "searchsorted")  # whose first operand is a table
+_POWER_BITS = 7
+_SINGULAR = {
+    "log2",
+    "div",
+    "pow",
+    "integer_pow",
+    "sqrt",
+    "rsqrt",
+    "exp",
+    "exp2",
+    "log",
+    "tanh",
+    "logistic",
+}
 
 
-def _truncate(x: Real) -> Real:
+def with_regular_derivatives(step: Step, operation: Callable[..., Any], operands: list[Any]) -> Any:
+    """Do a step, and take its derivative as zero where the chain rule gives 0·∞.
+
+    That happens in √(a·t) at t = 0, and in 1/(1 + eˣ) once eˣ overflows. In reverse mode it also
+    happens in every branch of a `where` that is not taken.
+    """
+    if step.kind == "f" and step.name not in LOOK_UPS:
+        operands = [_without_nan_cotangent(x) if _is_real_array(x) else x for x in operands]
+    result = operation(*operands)
+    if step.name not in _SINGULAR or not isinstance(result, Number):
+        return result
+    is_huge = reduce(
+        operator.or_, (abs(x) > largest() ** 0.9 for x in map(stop_gradient, operands))
+    )
+    has_value = is_finite(stop_gradient(result))
+
+    def regular(slope: Real) -> Real:
+        return where(has_value & ((slope != slope) | (is_huge & ~is_finite(slope))), 0.0, slope)
+
+    return result.map_derivatives(regular)
+
+
+def _is_real_array(x: Any) -> bool:
+    return isinstance(x, jax.Array) and x.dtype.kind == "f"
+
+
+@jax.custom_vjp
+def _without_nan_cotangent(x: jax.Array) -> jax.Array:
+    return x
+
+
+_without_nan_cotangent.defvjp(lambda x: (x, None), lambda _, x: (where(x == x, x, 0.0),))
+
+
+def truncate(x: Real) -> Real:
+    """Round towards zero."""
     return sign(x) * floor(abs(x))
 
 
 def _remainder(x: Real, y: Real) -> Real:
-    return where(abs(x) < abs(y), x, x - _truncate(x / y) * y)
+    """As C's fmod. The quotient may have been rounded across a whole number."""
+    rest = abs(x) - floor(abs(x) / abs(y)) * abs(y)
+    rest = where(rest < 0, rest + abs(y), where(rest >= abs(y), rest - abs(y), rest))
+    return where(abs(x) < abs(y), x, where(x < 0, -rest, rest))
 
 
 def _is_even(n: Real) -> Flag:
@@ -46,8 +104,20 @@ def _is_even(n: Real) -> Flag:
 def _power(x: Real, y: Real) -> Real:
     magnitude = exp(y * log(abs(x)))
     of_negative = or_nan(y == floor(y), where(_is_even(y), magnitude, -magnitude))
+    magnitude = where(y == 0.5, with_value(magnitude, sqrt(abs(stop_gradient(x)))), magnitude)
     of_zero = where(y == 1, x, where(y > 0, 0.0, math.inf))
     return where(x == 0, where(y == 0, 1.0, of_zero), where(x < 0, of_negative, magnitude))
+
+
+def whole_power(x: Real, y: Real) -> Real:
+    """x to a whole power. Squaring keeps the result exact wherever the floats can hold it."""
+    product, factor, left = 1.0, stop_gradient(x), abs(stop_gradient(y))
+    for _ in range(_POWER_BITS):
+        product = where(_is_even(left), product, product * factor)
+        factor, left = factor * factor, floor(left / 2)
+    rounded = _power(x, y)
+    exact = with_value(rounded, where(y < 0, 1 / product, product))
+    return where((left == 0) & is_finite(rounded) & is_finite(product), exact, rounded)
 
 
 def _maximum(x: Real, y: Real) -> Real:
@@ -88,6 +158,10 @@ def _round(x: Real, to_even: bool) -> Real:
     return where(x < 0, -nearest, nearest)
 
 
+def _select(place: Real, *cases: Real) -> Real:
+    return reduce(lambda x, k: where(place >= k, cases[k], x), range(1, len(cases)), cases[0])
+
+
 def _same(x: Any) -> Any:
     return x
 
@@ -104,6 +178,7 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "exp2": lambda x: exp(math.log(2) * x),
     "expm1": _expm1,
     "log": log,
+    "log2": lambda x: log(x) / math.log(2),
     "log1p": lambda x: _near_zero(x, [(-1) ** k / (k + 1) for k in range(8)], log(1 + x)),
     "sin": sin,
     "cos": cos,
@@ -115,11 +190,13 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "max": _maximum,
     "min": _minimum,
     "clamp": lambda low, x, high: _minimum(_maximum(x, low), high),
+    "relu": lambda x: where(x <= 0, 0.0, x),
     "floor": floor,
     "ceil": lambda x: -floor(-x),
     "sign": lambda x: or_nan(x == x, sign(x)),
     "is_finite": is_finite,
     "searchsorted": searchsorted,
+    "look_up": take,
 }
 _ON_FLAGS: dict[str, Callable[..., Any]] = {
     "and": operator.and_,
@@ -143,20 +220,17 @@ def arithmetic_for(step: Step) -> Callable[..., Any] | None:
     if name in LOOK_UPS and (step.operands[0].source != "input" or given[0].ndim != 1):
         return None
     match name:
-        case "copy" | "copy_p":
+        case "copy" | "copy_p" | "stop_gradient":  # the last is up to `TimeFunction.replay`
             return _same
-        case "stop_gradient":
-            return stop_gradient
         case "squeeze" | "reshape":
             return _same if result.size == 1 else None
         case "broadcast_in_dim":
             as_in_numpy = tuple(range(result.ndim - given[0].ndim, result.ndim))
             return _same if tuple(details["broadcast_dimensions"]) == as_in_numpy else None
         case "convert_element_type":
-            return _conversion(kinds[0], result.dtype.kind)
+            return _conversion(kinds[0], result.dtype)
         case "select_n":
-            is_choice = kinds[0] == "b" and len(given) == 3
-            return (lambda flag, no, yes: where(flag, yes, no)) if is_choice else None
+            return (lambda flag, no, yes: where(flag, yes, no)) if kinds[0] == "b" else _select
     if "b" in kinds:
         return _ON_FLAGS.get(name)
     match name:
@@ -165,7 +239,11 @@ def arithmetic_for(step: Step) -> Callable[..., Any] | None:
         case "dynamic_slice":
             return take if result.size == 1 else None
         case "div":
-            return operator.truediv if kinds[0] == "f" else lambda x, y: _truncate(x / y)
+            return (
+                operator.truediv
+                if kinds[0] == "f"
+                else lambda x, y: truncate((x + sign(x) / 2) / y)
+            )
         case "integer_pow":
             return (lambda x: x ** details["y"]) if abs(details["y"]) <= 64 else None
         case "round":
@@ -179,9 +257,12 @@ def _is_plain(dtype: Any) -> bool:
     )
 
 
-def _conversion(given: str, wanted: str) -> Callable[[Any], Any]:
-    if given == "b" != wanted:
+def _conversion(given: str, wanted: np.dtype) -> Callable[[Any], Any]:
+    if given == "b" != wanted.kind:
         return lambda flag: where(flag, 1.0, 0.0)
-    if given != "b" == wanted:
+    if given != "b" == wanted.kind:
         return lambda x: x != 0
-    return _truncate if (given, wanted) == ("f", "i") else _same
+    if (given, wanted.kind) != ("f", "i"):
+        return _same
+    low, high = float(np.iinfo(wanted).min), float(np.iinfo(wanted).max)
+    return lambda x: where(x == x, clip(truncate(x), low, high), 0.0)  # as XLA does

@@ -7,7 +7,7 @@ new input, and compiles nothing.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core.arithmetic import float_type
-from ...core.internals import Literal, evaluate
+from ...core.internals import Literal, evaluate, evaluate_jaxpr
 from .fingerprints import fingerprint
 
 
@@ -34,6 +34,15 @@ class Step:
     operands: tuple[Operand, ...]
     identity: Any
     equation: Any = field(compare=False)
+
+    @property
+    def kind(self) -> str:
+        """NumPy's letter for the type of the first result, such as "f", or "?" if it has none."""
+        return (
+            getattr(self.equation.outvars[0].aval.dtype, "kind", "?")
+            if self.equation.outvars
+            else "?"
+        )
 
 
 class Traced(NamedTuple):
@@ -80,22 +89,59 @@ class _Splitter:
                 return Operand("constant", int(value))
             return value
 
+        log_bases: set[int] = set()
+        indices = _indices_of_look_ups(jaxpr)
         for equation in _needed(jaxpr):
             timed = any(_is_timed(read(x)) for x in equation.invars) or bool(equation.effects)
             values = [read(x, timed) for x in equation.invars]
-            found = self._timed(equation, values) if timed else _now(equation, values)
+            name = equation.primitive.name
+            if timed and name == "div" and id(equation.invars[1]) in log_bases:
+                # XLA compiles log2 and log10 so, and their last digit may decide a later `floor`.
+                found = self._inline(jax.lax.mul, equation, [values[0], 1 / values[1]])
+            elif timed and id(equation.outvars[0] if equation.outvars else None) in indices:
+                found = values  # which stand for the ensemble, without the axis that `gather` wants
+            else:
+                found = self._timed(equation, values) if timed else _now(equation, values)
+            if name == "log" and isinstance(equation.invars[0], Literal):
+                log_bases.add(id(equation.outvars[0]))
             known.update(zip(equation.outvars, found, strict=True))
         return [read(x) for x in jaxpr.outvars]
 
     def _timed(self, equation: Any, values: list[Any]) -> list[Any]:
         name = equation.primitive.name
-        if name == "jit":
-            if not _is_search(equation.params["jaxpr"], equation.params["name"]):
+        if name == "custom_jvp_call" and _is_relu(equation):
+            name = "relu"
+        elif name == "jit":
+            side = _side_of_search(equation.params["jaxpr"], equation.params["name"])
+            if side is None:
                 return self.run(equation.params["jaxpr"], values, nested=True)
+            if side == "left":
+                return self._inline(_count_below, equation, values)
             name = "searchsorted"
+        elif (
+            name == "gather"
+            and _is_look_up(equation)
+            and self._shape(values[1]) == equation.outvars[0].aval.shape
+        ):
+            name = "look_up"
+        elif name == "cond" and not equation.effects and _is_timed(values[0]):
+            return self._inline(
+                partial(_select_branch, equation.params["branches"]), equation, values
+            )
         operands = tuple(map(self.operand, values, (x.aval for x in equation.invars)))
         self.steps.append(Step(name, operands, fingerprint(equation), equation))
         return [Operand("step", (len(self.steps) - 1, n)) for n in range(len(equation.outvars))]
+
+    def _shape(self, x: Any) -> tuple[int, ...] | None:
+        """The shape of a step's result; None for any other value."""
+        if not (isinstance(x, Operand) and x.source == "step"):
+            return None
+        return self.steps[x.place[0]].equation.outvars[x.place[1]].aval.shape
+
+    def _inline(self, function: Callable[..., Any], equation: Any, values: list[Any]) -> list[Any]:
+        """Do an equation by an equivalent function, whose switches can be seen."""
+        closed = jax.make_jaxpr(function)(*(x.aval for x in equation.invars))
+        return self.run(closed, values, nested=True)
 
     def operand(self, value: Any, like: Any) -> Operand:
         """Where a step will find this value. An array that is used twice is one input."""
@@ -121,6 +167,29 @@ def _needed(jaxpr: Any) -> list[Any]:
     return kept[::-1]
 
 
+def _is_look_up(equation: Any) -> bool:
+    """Return whether an equation reads one entry of a vector for each of an array of indices."""
+    if equation.primitive.name != "gather" or equation.invars[0].aval.ndim != 1:
+        return False
+    is_clipped = equation.params["mode"].name in ("CLIP", "PROMISE_IN_BOUNDS")
+    return is_clipped and equation.params["dimension_numbers"].collapsed_slice_dims == (0,)
+
+
+def _indices_of_look_ups(jaxpr: Any) -> set[int]:
+    """Return the `id` of each variable that only adds a last axis to the indices of look-ups."""
+    reads = [(eq, k, id(x)) for eq in jaxpr.eqns for k, x in enumerate(eq.invars)]
+    others = {x for eq, k, x in reads if not (k == 1 and _is_look_up(eq))} | set(
+        map(id, jaxpr.outvars)
+    )
+    widening = (eq for eq in jaxpr.eqns if eq.primitive.name == "broadcast_in_dim")
+    added = (
+        eq.outvars[0]
+        for eq in widening
+        if eq.outvars[0].aval.shape == (*eq.invars[0].aval.shape, 1)
+    )
+    return set(map(id, added)) - others
+
+
 def _now(equation: Any, values: list[Any]) -> list[Any]:
     """Evaluate an equation. NumPy takes the commonest, which JAX would first have to compile."""
     values = [
@@ -138,9 +207,36 @@ def _now(equation: Any, values: list[Any]) -> list[Any]:
 
 
 @lru_cache(64)
-def _is_search(closed: Any, name: str) -> bool:
-    """Whether a jitted function is the search in `jnp.interp`, in deed as well as by name."""
-    if name != "searchsorted" or [len(x.shape) for x in closed.in_avals] != [1, 0]:
+def _side_of_search(closed: Any, name: str) -> str | None:
+    """Return the side of a jitted function that is `jnp.searchsorted`, in deed as well as by name."""
+    if name != "searchsorted" or len(closed.in_avals) != 2 or closed.in_avals[0].ndim != 1:
+        return None
+    for side in ("right", "left"):
+        search = jax.make_jaxpr(partial(jnp.searchsorted, side=side))
+        if str(search(*closed.in_avals).eqns[0].params.get("jaxpr")) == str(closed):
+            return side
+    return None
+
+
+def _count_below(table: jax.Array, x: jax.Array) -> jax.Array:
+    """`searchsorted` from the left, by a search from the right."""
+    return table.size - jnp.searchsorted(-table[::-1], -x, side="right")
+
+
+def _select_branch(branches: Sequence[Any], index: jax.Array, *operands: Any) -> list[jax.Array]:
+    """`lax.switch`, with every branch evaluated."""
+    results = [evaluate_jaxpr(branch)(*operands) for branch in branches]
+    return [jax.lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
+
+
+def _is_relu(equation: Any) -> bool:
+    """Return whether a function with a rule of its own for derivatives is `jax.nn.relu`."""
+    types = [x.aval for x in equation.invars]
+    if len(types) != 1 or not jnp.issubdtype(types[0].dtype, jnp.floating):
         return False
-    search = jax.make_jaxpr(lambda table, x: jnp.searchsorted(table, x, side="right"))
-    return str(search(*closed.in_avals).eqns[0].params.get("jaxpr")) == str(closed)
+    return fingerprint(equation) == _relu_fingerprint(types[0])
+
+
+@lru_cache(16)
+def _relu_fingerprint(like: Any) -> Any:
+    return fingerprint(jax.make_jaxpr(jax.nn.relu)(like).eqns[0])

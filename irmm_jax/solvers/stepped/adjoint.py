@@ -1,143 +1,196 @@
-"""The scaled equations through `diffeqsolve`, whose adjoint gives a gradient in one pass.
+"""The gradient of one member's run in one backward pass, however many parameters it has.
 
-The backward pass repeats the forward one's steps, which would be too long for derivatives where
-the values hardly change, as in a steady state. So two more unknowns share in choosing them: one
-that turns once in a few collisions, and one that follows a change in each function's parameters.
+`tape.py` lists the steps that the integrator accepts. Each is taken again here on JAX's arrays, last
+to first, and transposed. So the gradient is the exact one of those steps, and switches and rejected
+steps need no treatment of their own. A run that is longer than the tape is recorded again for each
+part of it.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
+from ...backends.ensemble import Ensemble
 from ...backends.kernel import Results, Shared
-from ...core.arithmetic import Real, epsilon
-from ...model.driving.controls import Control
+from ...core.arithmetic import with_value
+from ...model.driving.controls import Drive
 from ..members import Members, report
+from .arrays import on_arrays
 from .equations import Parameters, ScaledEquations
-from .maxwell import MaxwellEquations, Sums
+from .integrator import Integrator
+from .tape import Entry, Tape
 
-_CHECKPOINTS = 64
+# The entries of a tape. Unused ones cost XLA far more than they do machine code.
+_SHORTEST = {"xla": 128, "machine code": 2048}
+_LONGEST = 8192
 
 
-def relax_reversibly(
-    equations: ScaledEquations, shared: Shared, member: Members, found: Results
+class _Run(NamedTuple):
+    """All that the steps and the outputs depend on, apart from the first unknowns."""
+
+    member: Members
+    p: Parameters
+    times: jax.Array
+
+
+def pullback(
+    equations: ScaledEquations,
+    backend: str,
+    inputs: tuple[Members, Shared],
+    moving: tuple[int, ...],
+    results: Results,
+    weights: Results,
+) -> list[jax.Array]:
+    """Return the gradient of Σ weights · results with respect to the `moving` leaves of the inputs.
+
+    The weights are zero where the results are not finite.
+    """
+    (leaves, tree), stacked = jax.tree.flatten(inputs), on_arrays(equations)
+
+    def set_up(changed: list[jax.Array]) -> tuple[jax.Array, _Run]:
+        given = dict(enumerate(leaves)) | dict(zip(moving, changed, strict=True))
+        member, shared = tree.unflatten(given.values())
+        y, p, _ = stacked.set_up(member, shared.values, np.True_)
+        p = p._replace(drive=_with_stacked_schedules(p.drive))
+        return jnp.stack(y), _Run(member._replace(drive=None), p, shared.times)
+
+    (y, run), transpose = jax.vjp(set_up, [leaves[n] for n in moving])
+    record = partial(_record, equations, backend, inputs, moving)
+    y_weights, run_weights, reached = _backwards(stacked, record, y, run, weights)
+    # A member without results must not put its NaN into a gradient that all share.
+    wanted = jnp.isfinite(results["series"]["temp_trans"]).sum()
+    factor = jnp.where(reached < wanted, jnp.nan, 1.0)
+    return [jnp.where(wanted > 0, factor * x, 0.0) for x in transpose((y_weights, run_weights))[0]]
+
+
+def _with_stacked_schedules(drive: Drive | None) -> Drive | None:
+    """Give each schedule one array of times and one of rates, in which a step can look them up."""
+
+    def stack(x: Any) -> Any:
+        return jnp.stack(x) if isinstance(x, tuple) and x else x
+
+    def of_control(control: Any) -> Any:
+        schedule = jax.tree.map(stack, control.schedule, is_leaf=lambda x: isinstance(x, tuple))
+        return replace(control, schedule=schedule)
+
+    return drive and Drive({name: of_control(x) for name, x in drive.controls.items()})
+
+
+def _record(
+    equations: ScaledEquations,
+    backend: str,
+    inputs: tuple[Members, Shared],
+    moving: tuple[int, ...],
+    skipped: jax.Array,
 ) -> Results:
-    """One member's results, up to the last time at which those that were `found` are known."""
-    times = shared.times
-    start, p, valid = equations.set_up(member, shared.values, np.True_)
-    assert p.drive is not None
-    schedules = {name: x for name, x in p.drive.controls.items() if x.schedule is not None}
-
-    # Stretches end at each time and at each jump.
-    reached = jnp.where(jnp.isfinite(found["series"]["temp_trans"]), times, 0.0)
-    jumps = [jnp.array(x.jumps, times.dtype) for x in schedules.values()]
-    stops = jnp.concatenate([times, *jumps])
-    order = jnp.argsort(lax.stop_gradient(stops))
-    end = lax.stop_gradient(reached.max())
-    stops = jnp.where(stops < 0, 0.0, jnp.where(stops > end, end, stops))[order]
-    counts = np.array([x.size for x in (times, *jumps)])
-    owner = jnp.repeat(np.arange(len(counts)), counts)[order]
-    rates = {
-        name: jnp.array(x.schedule.rates)[jnp.cumsum(owner == k) - (owner == k)]  # type: ignore[union-attr]
-        for k, (name, x) in enumerate(schedules.items(), 1)
+    """Return the tape of the steps that follow so many."""
+    (member, shared), leaves, rng = inputs, jax.tree.leaves(inputs), np.random.default_rng(0)
+    tangents = {
+        n: rng.uniform(0.5, 1.5, leaves[n].shape) * rng.choice([-1, 1], leaves[n].shape)
+        for n in moving
     }
-
-    stretches = jnp.concatenate([jnp.zeros(1, stops.dtype), stops[:-1]]), stops, rates
-    if isinstance(equations, MaxwellEquations):
-        equations = _OnArrays(**vars(equations))
-    ys = lax.scan(partial(_stretch, equations, p), jnp.stack(start.y), stretches)[1]
-    ys = ys[jnp.argsort(order)[: len(times)]]
-    series = equations.outputs(member, equations.snapshot(list(ys.T), p))
-    last = {name: x[-1] for name, x in series.items()}
-    return report(member, series, last, equations.snapshot(list(ys[-1]), p), valid, 0.0)
-
-
-class _OnArrays(MaxwellEquations):
-    """Adds up the terms by products of matrices. JAX would take half a minute over scalars."""
-
-    def sums(self, rows: Any, value: dict[str, Real]) -> Sums:
-        terms = [(name, monomial) for name, row in rows.items() for monomial in row]
-        coefficients = jnp.array([rows[name][monomial] for name, monomial in terms])
-        groups = [(name, self.power_of_theta(name, monomial)) for name, monomial in terms]
-        factors = [[*(x for x in monomial if x in value), None, None] for _, monomial in terms]
-
-        def choose(wanted: Sequence[Any], among: Sequence[Any], values: jax.Array) -> jax.Array:
-            matrix = np.array([[x == y for x in among] for y in wanted], values.dtype)
-            return jnp.matmul(matrix, values, precision="highest")
-
-        known = jnp.array([*value.values(), 1.0], coefficients.dtype)
-        first, second = (choose([x[k] for x in factors], [*value, None], known) for k in range(2))
-        distinct = list(dict.fromkeys(groups))
-        found: Sums = {name: {} for name in rows}
-        for (name, power), x in zip(
-            distinct,
-            jnp.unstack(choose(distinct, groups, coefficients * first * second)),
-            strict=True,
-        ):
-            found[name][power] = x
-        return found
-
-
-def _stretch(
-    equations: ScaledEquations, p: Parameters, y: jax.Array, given: Any
-) -> tuple[jax.Array, jax.Array]:
-    """Integrate over a stretch without jumps, as the body of a `scan`."""
-    (since, until, scheduled), size = given, len(y)
-    controls = p.drive.controls if p.drive else {}
-
-    def field(s: Any, z: jax.Array, _: Any) -> jax.Array:
-        driven, felt = dict(scheduled), jnp.zeros_like(since)
-        for name in controls.keys() - scheduled.keys():
-            rate = partial(_rate, name, controls[name], since + s * (until - since))
-            inputs = controls[name].numbers, p.closed[name]
-            driven[name] = rate(*inputs)
-            felt += _change(rate, inputs)
-        rates = jnp.stack(equations.right_side(list(jnp.unstack(z[:size])), p, driven))
-        frequency = lax.stop_gradient(rates[-1] if equations.physical else 1.0)
-        probes = frequency * z[-2], -frequency * z[-3], lax.stop_gradient(felt)
-        return (until - since) * jnp.concatenate([rates, jnp.stack(probes)])
-
-    rtol, atol = lax.stop_gradient(p.tolerance)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        equations.stepper.reversible,
-        0.0,
-        1.0,
-        lax.stop_gradient(1 / jnp.fmax(2 * (until - since), 1.0)),
-        # From NaN the step control would never give up.
-        jnp.concatenate([jnp.where(jnp.isfinite(y), y, 0.0), jnp.array([0, 1, 0], y.dtype)]),
-        stepsize_controller=diffrax.PIDController(
-            rtol, atol, norm=lambda x: abs(x).max(), dtmin=epsilon() ** 3, force_dtmin=False
-        ),
-        adjoint=diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
-        max_steps=min(16 * equations.stepper.max_steps, 2**30),
-        throw=False,
+    own = {n: tangents.pop(n) for n in moving if n < len(jax.tree.leaves(member))}
+    # Each output time, each jump and each point of a table takes a step at least.
+    controls = member.drive.controls if member.drive else {}
+    tables = (
+        shared.values[name][: len(x.function.tables)] for name, x in controls.items() if x.function
     )
-    solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
-    y = solution.ys[0, :size] * jnp.where(solved, 1, jnp.nan)
-    return y, y
+    stops = sum(x.size for x in jax.tree.leaves((shared.times, list(tables))))
+    stops += sum(len(x.jumps) for x in controls.values())
+    length = min(_SHORTEST["xla" if backend == "xla" else "machine code"] + 2 * stops, _LONGEST)
+    given = Shared(np.zeros(length + 1), (shared, tangents))
+    return Ensemble(Tape(equations), (member, own, skipped), given, backend).values()
 
 
-def _rate(name: str, control: Control, time: jax.Array, numbers: Any, arrays: Any) -> jax.Array:
-    return replace(control, numbers=numbers).rate_at(name, time, arrays)
+def _backwards(
+    equations: ScaledEquations, record: Any, y: jax.Array, run: _Run, weights: Results
+) -> tuple[jax.Array, _Run, jax.Array]:
+    """Return the cotangents of the first unknowns and of the run, and the times that were reached."""
+    leaves, tree = jax.tree.flatten(run)
+    is_real = [jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in leaves]
+    # One vector gathers the cotangents of all the numbers, which are hundreds of scalars.
+    packed, unpack = ravel_pytree([x for x, real in zip(leaves, is_real, strict=True) if real])
+
+    def filled(reals: jax.Array, other: Any) -> _Run:
+        given = iter(unpack(reals))
+        return tree.unflatten(
+            [next(given) if real else other(x) for x, real in zip(leaves, is_real, strict=True)]
+        )
+
+    def step_back(entry: Entry, cotangents: tuple) -> tuple:
+        def step(y: jax.Array, start: jax.Array, packed: jax.Array) -> tuple:
+            return _step(equations, filled(packed, lambda x: x), entry, y, start, weights)
+
+        _, transpose = jax.vjp(step, jnp.stack(entry.y), entry.start, packed)
+        of_y, of_start, of_run = transpose((*cotangents[:2], jnp.ones((), y.dtype)))
+        is_felt = (of_y != 0).any() & (entry.has_derivative == 0)
+        return (
+            jnp.where(is_felt, jnp.nan, of_y),
+            of_start,
+            cotangents[2] + of_run * jnp.where(is_felt, jnp.nan, 1),
+        )
+
+    def replay_part(carry: tuple) -> tuple:
+        """The first recording also tells how long the run is, and so where its last part begins."""
+        skipped, left, reached, cotangents = carry
+        tape = record(skipped.astype(y.dtype))
+        length = len(tape["entries"].start) - 1
+        reached = jnp.where(left < 0, tape["reached"], reached)
+        left = jnp.where(left < 0, tape["steps"].astype(left.dtype), left)
+        count = jnp.where(left - skipped <= length, left - skipped, 0)
+        # In one matrix, an entry is read with one look-up.
+        columns, structure = jax.tree.flatten(tape["entries"])
+        matrix = jnp.stack(columns, 1)
+
+        def replay(k: jax.Array, cotangents: tuple) -> tuple:
+            return step_back(structure.unflatten(jnp.unstack(matrix[count - 1 - k])), cotangents)
+
+        cotangents = lax.fori_loop(0, count, replay, cotangents)
+        return jnp.maximum(left - count - length, 0), left - count, reached, cotangents
+
+    zero, zeros = jnp.zeros((), y.dtype), (jnp.zeros_like(y), jnp.zeros_like(packed))
+    first = jnp.int32(0), jnp.int32(-1), zero, (zeros[0], zero, zeros[1])
+    _, _, reached, (of_y, _, of_run) = lax.while_loop(lambda x: x[1] != 0, replay_part, first)
+    return of_y, filled(of_run, lambda x: np.zeros(np.shape(x), jax.dtypes.float0)), reached
 
 
-def _change(rate: Any, inputs: Any) -> jax.Array:
-    """The derivative of a rate along a direction among its inputs that favours none."""
-    rng = np.random.default_rng(0)
+def _step(
+    equations: ScaledEquations,
+    run: _Run,
+    entry: Entry,
+    y: jax.Array,
+    start: jax.Array,
+    weights: Results,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Take a recorded step again.
 
-    def moved(step: jax.Array, x: jax.Array) -> jax.Array:
-        if not jnp.issubdtype(x.dtype, jnp.floating):
-            return x
-        return lax.stop_gradient(x) + step * rng.normal(0, x.size**-0.5, x.shape).astype(x.dtype)
+    Returns:
+        The unknowns after it, the start of the next step's segment, and the weighted outputs if it
+        ends at an output time.
+    """
+    integrator, k = Integrator(equations, run.p, run.times[-1]), entry.time.astype(int)
+    due = {name: x > 0 for name, x in entry.due.items()}
+    at_switch = jnp.array([False, *due.values()]).any()
+    end = jnp.where(at_switch, integrator.forcing.next_switch(entry.pieces)[0], run.times[k])
+    end = with_value(end, lax.stop_gradient(jnp.maximum(end, start)))
+    segment = integrator.forcing.segment(start, end, entry.pieces, due)
+    slope = integrator.slope_in_step(segment, entry.fraction, entry.width)
+    after = equations.stepper.step(slope, list(jnp.unstack(y)), run.p.tolerance).y
 
-    return jax.jvp(lambda step: rate(*jax.tree.map(partial(moved, step), inputs)), (0.0,), (1.0,))[
-        1
-    ]
+    now = equations.snapshot(after, run.p)
+    outputs = equations.outputs(run.member, now)
+    results = report(run.member, outputs, outputs, now, np.True_, 0.0)
+    has_arrived = (entry.ends_segment > 0) & ~at_switch
+    pairs = [(has_arrived, outputs[name], x[k]) for name, x in weights["series"].items()]
+    if "final" in weights:
+        finals = zip(*map(jax.tree.leaves, (results["final"], weights["final"])), strict=True)
+        pairs += [(has_arrived & (k == len(run.times) - 1), *pair) for pair in finals]
+    counted, values, factors = map(jnp.array, zip(*pairs, strict=True))
+    gain = (values * jnp.where(counted, factors, 0.0)).sum()
+    return jnp.stack(after), jnp.where(entry.ends_segment > 0, end, start), gain

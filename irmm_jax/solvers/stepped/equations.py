@@ -1,4 +1,4 @@
-"""Scaled moment equations, and how a member is taken through them from one time to the next.
+"""Scaled moment equations: what the stepped engine integrates.
 
 The unknowns are log T_t, log θ and numbers that give the shape of the distribution. They stay of
 order one however far the gas cools, and however far apart its two temperatures drift. On the
@@ -9,14 +9,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...backends.recording.duals import detached
-from ...backends.recording.foreign import foreign
-from ...backends.recording.loops import repeat, when
+from ...backends.recording.loops import when
 from ...core.arithmetic import (
     Flag,
     Real,
@@ -32,18 +29,15 @@ from ...core.arithmetic import (
     smallest,
     where,
 )
-from ...core.status import Status
-from ...model.driving.controls import Closed, Control, Drive
-from ...model.driving.functions import Formula
+from ...model.driving.controls import Closed, Drive
 from ...model.grains.gas import Gas
 from ...model.hard.closure import is_smooth
+from ...model.names import HEAT
 from ..members import Members, Snapshot, begin, outputs_of
-from .step_control import Tolerance, integrate
+from .step_control import Tolerance
 
 if TYPE_CHECKING:
     from .runge_kutta import Stepper
-
-_FIRST_STEP = 0.2
 
 
 class Parameters(NamedTuple):
@@ -56,16 +50,6 @@ class Parameters(NamedTuple):
     tolerance: Tolerance
     pace: Real
     start: Snapshot
-
-
-class Position(NamedTuple):
-    """How far a run has come."""
-
-    time: Real
-    y: Vector  # NaN once it has failed
-    pieces: dict[str, Real]  # for each list of jumps or kinks, how many lie behind
-    step: Real = _FIRST_STEP
-    status: Real = 0.0
 
 
 class Conditions(NamedTuple):
@@ -118,7 +102,7 @@ class ScaledEquations(ABC):
         """The outputs at one time."""
         return outputs_of(member, now)
 
-    def is_uncertain(self, here: Position, p: Parameters) -> Flag:
+    def is_uncertain(self, y: Vector, p: Parameters, rates: Mapping[str, Real]) -> Flag:
         """Whether the equations, if they are approximate, have left the range where they hold."""
         return np.False_
 
@@ -128,8 +112,8 @@ class ScaledEquations(ABC):
 
     def set_up(
         self, member: Members, closed: Closed, wanted: Flag
-    ) -> tuple[Position, Parameters, Flag]:
-        """The start, the parameters, and whether the member is valid. If not, it takes no step."""
+    ) -> tuple[Vector, Parameters, Flag]:
+        """The first unknowns, the parameters, and whether the member is valid; if not, NaN."""
         start, valid = begin(member)
         valid &= self.admits(start)
         # A continued run may begin after T_t has underflowed.
@@ -142,8 +126,7 @@ class ScaledEquations(ABC):
         p = Parameters(
             member.gas, coefficients, member.drive, closed, member.tolerance, pace, start
         )
-        pieces = dict.fromkeys(member.drive.stops(closed) if member.drive else (), 0.0)
-        return Position(0.0, y, pieces), p, valid & wanted
+        return y, p, valid & wanted
 
     def snapshot(self, y: Vector, p: Parameters) -> Snapshot:
         """The moments that the unknowns stand for."""
@@ -155,43 +138,12 @@ class ScaledEquations(ABC):
         still = (p.start.theta == 0) & ((now.theta < 2 * _stir()) | unheated)
         return now.at_rest(still, self.degrees)
 
-    def advance(self, here: Position, p: Parameters, time: Real) -> Position:
-        """The position at a later time. Steps end at that time, and at each jump of a rate."""
-        if p.drive is None or not here.pieces:
-            return self._stretch(here, p, time)
-        stops = p.drive.stops(p.closed)
-
-        def to_next_stop(carry: tuple[Position, Flag]) -> tuple[Position, Flag]:
-            # Jumps that coincide have an empty stretch between them, which carries a derivative.
-            here = carry[0]
-            jumps = {name: stops[name](piece) for name, piece in here.pieces.items()}
-            first = reduce(minimum, jumps.values())
-            pieces, early = dict(here.pieces), first < time
-            pending = early
-            for name, jump in jumps.items():
-                passed = pending & (jump == first)
-                pieces[name], pending = (
-                    where(passed, pieces[name] + 1, pieces[name]),
-                    pending & ~passed,
-                )
-            stop = where(early, maximum(first, here.time), time)
-            return self._stretch(here, p, stop)._replace(pieces=pieces), early
-
-        return repeat(lambda carry: carry[1], to_next_stop, (here, np.True_))[0]
-
-    def _stretch(self, here: Position, p: Parameters, end: Real) -> Position:
-        """Integrate to `end`, with no jump on the way."""
-
-        def field(s: Real, size: Real, y: Vector, args: Any) -> Vector:
-            p, since, span = args
-            return self.right_side(y, p, drive_at(p, since + s * span, here.pieces), size * span)
-
-        span = detached(end - here.time)
-        empty = span < 1e-6 * here.step  # which says nothing about the best step
-        first, args = where(empty, 1.0, here.step / span), (p, here.time, end - here.time)
-        y, step, status = integrate(self.stepper, field, here.y, args, first, p.tolerance)
-        status = where(here.status == Status.SUCCESS, status, here.status)
-        return Position(end, y, here.pieces, where(empty, here.step, step * span), status)
+    def effect_of(self, name: str, y: Vector) -> Real:
+        """Return about how far the unknowns move for each unit of a rate's integral."""
+        if name not in HEAT:
+            return 1.0
+        log_temp = y[0] + y[1] if name == "heat_rot" else y[0]
+        return exp(minimum(-log_temp, 0.45 * math.log(largest())))
 
     def right_side(
         self, y: Vector, p: Parameters, rates: Mapping[str, Real], unit: Real = 1.0
@@ -218,29 +170,6 @@ class ScaledEquations(ABC):
             rates["heat_trans"] *= per_trans
             rates["heat_rot"] *= per_rot
         return Conditions(theta, pace * speed if self.physical else pace, rates)
-
-
-def drive_at(p: Parameters, time: Real, pieces: dict[str, Real]) -> dict[str, Real]:
-    """Each rate that acts, at a time by which so many of its jumps have passed."""
-    return {
-        name: x.rate_of(pieces.get(name, 0.0))
-        if x.function is None
-        else _rate_of_function(name, x, time, p.closed[name])
-        for name, x in (p.drive.controls if p.drive else {}).items()
-    }
-
-
-def _rate_of_function(name: str, control: Control, time: Real, arrays: list[Any]) -> Real:
-    """Evaluate a function of time inside a kernel, through JAX if it is not a formula."""
-    if isinstance(control.function, Formula):
-        return control.rate_at(name, time, arrays)
-
-    def through_jax(time: Any, place: Any, *arrays: Any) -> list[Any]:
-        return [Control(None, (place,), control.function).rate_at(name, time, arrays)]
-
-    assert control.function is not None
-    reason = f"only JAX can run the operation `{control.function.obstacle}` in a function of time"
-    return foreign(through_jax, reason, control.own_time(time), *control.numbers, *arrays)
 
 
 def _stir() -> float:

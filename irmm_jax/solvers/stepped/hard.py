@@ -18,7 +18,7 @@ from ...model.maxwell.hierarchy import axial
 from ...model.names import CUMULANTS, HEAT
 from ...model.states.state import ANISOTROPIC
 from ..members import Members, Snapshot
-from .equations import Conditions, Parameters, Position, ScaledEquations, drive_at
+from .equations import Conditions, Parameters, ScaledEquations
 
 
 @dataclass(frozen=True)
@@ -65,20 +65,20 @@ class HardEquations(ScaledEquations):
         trans, rot, slopes, collisions = self.closure.driven(p.gas, now.theta, cumulants, *drive)
         return [trans, rot, *slopes, collisions]
 
-    def is_uncertain(self, here: Position, p: Parameters) -> Flag:
+    def is_uncertain(self, y: Vector, p: Parameters, rates: Mapping[str, Real]) -> Flag:
         """Whether a cumulant is large and not falling, as when few grains hold most spin."""
-        here, p = detached((here, p))
+        y, p, rates = detached((y, p, dict(rates)))
         cumulants, has_spin = (
-            here.y[2 : 2 + len(self.closure.names)],
-            ~self.snapshot(here.y, p).still,
+            y[2 : 2 + len(self.closure.names)],
+            ~self.snapshot(y, p).still,
         )
         large = [(abs(a) > TRUSTED) & (has_spin | (k == 0)) for k, a in enumerate(cumulants)]
 
-        def stays(_: Flag) -> Flag:
-            slopes = self.right_side(here.y, p, drive_at(p, here.time, here.pieces))
+        def stays(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
+            slopes = self.right_side(carry[0], p, rates)
             # In a stationary state a slope is only the solver's error, of either sign.
             least = epsilon() ** 0.4 * (slopes[-1] if self.physical else p.pace)
             triples = zip(large, cumulants, slopes[2:], strict=False)
-            return reduce(or_, (x & (slope / a > -least) for x, a, slope in triples))
+            return carry[0], reduce(or_, (x & (slope / a > -least) for x, a, slope in triples))
 
-        return when(reduce(or_, large), stays, np.False_)
+        return when(reduce(or_, large), stays, (y, np.False_))[1]

@@ -1,16 +1,21 @@
 """Kernels that integrate scaled equations step by step."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...backends.kernel import Kernel, Results, Shared
-from ...backends.recording.columns import at, last
-from ...backends.recording.loops import along_times, as_column
-from ...core.arithmetic import Flag, Real, is_finite, where
+from ...backends.recording.columns import last
+from ...backends.recording.loops import as_column
+from ...core.arithmetic import Flag, Real, Vector, is_finite, where
 from ...core.status import Status
 from ..members import Members, report, without_overflow
-from .equations import Position, ScaledEquations
+from .equations import ScaledEquations
+from .integrator import Integrator
+from .output import sample_run
+
+MANY_TIMES = 64  # from which the code for dense output repays its compiling
 
 
 @dataclass(frozen=True)
@@ -27,33 +32,36 @@ class SteppedKernel(Kernel):
         return 1 if self.equations.stepper.is_implicit else super().block
 
 
+@dataclass(frozen=True)
 class Relaxation(SteppedKernel):
     """The relaxation of a member, whatever the problem."""
 
+    interpolates: bool = False
     method = "diffrax"
 
     def __call__(self, shared: Shared, member: Members) -> Results:
         equations, times = self.equations, shared.times
-        start, p, valid = equations.set_up(member, shared.values, is_finite(last(times)))
+        y, p, valid = equations.set_up(member, shared.values, is_finite(last(times)))
 
-        def advance(k: Real, carry: tuple[Position, Flag]) -> tuple[tuple, dict[str, Real]]:
-            there = equations.advance(carry[0], p, at(times, k))
-            outputs = equations.outputs(member, without_overflow(equations.snapshot(there.y, p)))
-            return (there, carry[1] | equations.is_uncertain(there, p)), outputs
+        def observe(y: Vector, rates: dict[str, Real]) -> tuple[dict[str, Real], Flag]:
+            outputs = equations.outputs(member, without_overflow(equations.snapshot(y, p)))
+            return outputs, equations.is_uncertain(y, p, rates)
 
-        (end, uncertain), series = along_times(advance, (start, np.False_))
-        final, now = last(series), equations.snapshot(end.y, p)
+        integrator = Integrator(equations, p, last(times), times, self.interpolates)
+        end, series, uncertain = sample_run(integrator, y, times, observe)
+        final, now = last(series), equations.snapshot(end.values, p)
         series |= dict.fromkeys(equations.undefined, as_column(np.nan))
-        found = report(member, series, final, now, valid, end.status)
+        results = report(member, series, final, now, valid, end.status)
         # Beyond its range a closure may also blow up, which is no fault of the inputs.
-        uncertain &= valid & (found["status"] != Status.STEP_LIMIT)
-        return found | {"status": where(uncertain, float(Status.UNCERTAIN), found["status"])}
+        uncertain &= valid & (results["status"] != Status.STEP_LIMIT)
+        return results | {"status": where(uncertain, float(Status.UNCERTAIN), results["status"])}
 
     def is_reversible(self, members: Members) -> bool:
         controls = members.drive.controls.values() if members.drive else ()
-        return any(x.schedule is None or x.schedule.times for x in controls)
+        varies = any(x.function or x.has_jumps for x in controls)
+        return varies and self.equations.stepper.is_explicit
 
-    def on_arrays(self, shared: Shared, member: Members, found: Results) -> Results:
-        from .adjoint import relax_reversibly  # which imports Diffrax
+    def pullback(self, *arguments: Any) -> list[Any]:
+        from .adjoint import pullback  # which imports this module
 
-        return relax_reversibly(self.equations, shared, member, found)
+        return pullback(self.equations, *arguments)

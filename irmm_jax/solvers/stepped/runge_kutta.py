@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from operator import attrgetter
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -15,12 +15,21 @@ import optimistix
 
 from ...backends.recording.foreign import foreign_calling
 from ...backends.recording.loops import stages
-from ...core.arithmetic import Real, Vector
+from ...core.arithmetic import Real, Vector, float_type
 from ...core.checks import as_count
+from .interpolant import extended
 
 Slope = Callable[[Real, Vector], Vector]  # dy/du at (u, y), as u goes from 0 to 1
 
 _DEFAULT_MAX_STEPS = 200_000
+
+
+class Step(NamedTuple):
+    """The result of one step."""
+
+    y: Vector
+    errors: list[Vector]  # estimates for the end of the step, and for any interpolant
+    polynomial: list[Vector]  # the interpolant's coefficients; see `interpolant.py`
 
 
 @dataclass(frozen=True)
@@ -60,27 +69,35 @@ class Stepper:
         return self.solver.error_order(diffrax.ODETerm(lambda u, y, args: y))
 
     @property
-    def reversible(self) -> Any:
-        """The solver to give `diffeqsolve`."""
-        return _Scanned(self.solver) if _is_explicit(self.solver) else self.solver
+    def is_explicit(self) -> bool:
+        """Whether the solver's step is no more than an explicit tableau."""
+        solver = self.solver
+        inherited = type(solver).step is diffrax.AbstractERK.step
+        has_tableau = hasattr(getattr(solver, "tableau", None), "b_sol")
+        return inherited and isinstance(solver, diffrax.AbstractERK) and has_tableau
 
-    def step(self, slope: Slope, y: Vector, rtol: Real, atol: Real) -> list[Vector]:
-        """The values at u = 1, and their errors."""
-        if _is_explicit(self.solver):
-            return _explicit_step(self.solver, slope, y)
-        step, size = partial(_diffrax_step, self.solver), len(y)
-        reason = f"only Diffrax can take the steps of {type(self.solver).__name__}"
-        found = foreign_calling(
-            step, reason, lambda u, *y: slope(u, list(y)), 1 + size, [rtol, atol, *y], 2 * size
-        )
-        return [found[:size], found[size:]]
+    @property
+    def can_interpolate(self) -> bool:
+        """Whether the package has an interpolant that is as accurate as the solver's steps."""
+        return type(self.solver) is diffrax.Dopri8
 
+    def step(self, slope: Slope, y: Vector, tolerance: Any, interpolates: bool = False) -> Step:
+        """Take one step from u = 0 to 1."""
+        if not self.is_explicit:
+            step, size = partial(_diffrax_step, self.solver), len(y)
+            reason = f"only Diffrax can take the steps of {type(self.solver).__name__}"
+            results = foreign_calling(
+                step, reason, lambda u, *y: slope(u, list(y)), 1 + size, [*tolerance, *y], 2 * size
+            )
+            return Step(results[:size], [results[size:]], [])
 
-def _is_explicit(solver: Any) -> bool:
-    """Whether the solver's step is no more than an explicit tableau."""
-    inherited = type(solver).step is diffrax.AbstractERK.step
-    tableau = getattr(solver, "tableau", None)
-    return inherited and isinstance(solver, diffrax.AbstractERK) and hasattr(tableau, "b_sol")
+        def advanced(change: Vector) -> Vector:
+            return [x + dx for x, dx in zip(y, change, strict=True)]
+
+        tableau = _dense_tableau() if interpolates else _tableau(self.solver)
+        evaluate = _stages_on_arrays if isinstance(y[0], jax.Array) else stages
+        change, *rows = evaluate(*tableau, lambda u, change: slope(u, advanced(change)), len(y))
+        return Step(advanced(change), rows[: 1 + interpolates], rows[1 + interpolates :])
 
 
 def _tableau(solver: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -94,43 +111,31 @@ def _tableau(solver: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.array([0, *tableau.c[: count - 1]]), weights
 
 
-def _explicit_step(solver: Any, slope: Slope, y: Vector) -> list[Vector]:
-    def advanced(change: Vector) -> Vector:
-        return [x + dx for x, dx in zip(y, change, strict=True)]
+@cache
+def _dense_tableau() -> tuple[np.ndarray, np.ndarray]:
+    """Dopri8's tableau with further stages, then rows for the interpolant's error and its own."""
+    *rows, solution, error = np.pad(_tableau(diffrax.Dopri8())[1], ((0, 0), (0, 1)))
+    stages, dense_error, polynomial = extended(np.array([*rows, solution]), solution)
+    solution, error = (np.pad(x, (0, len(stages) - len(x))) for x in (solution, error))
+    return stages.sum(1), np.vstack([stages, solution, error, dense_error, polynomial])
 
-    change, error = stages(*_tableau(solver), lambda u, change: slope(u, advanced(change)), len(y))
-    return [advanced(change), error]
 
+def _stages_on_arrays(
+    nodes: np.ndarray, weights: np.ndarray, stage: Slope, width: int
+) -> list[Vector]:
+    """Do what `stages` records, on JAX's scalars and in a form that it can transpose."""
+    nodes, weights = (x.astype(float_type()) for x in (nodes, weights))
+    dot, count = partial(jnp.matmul, precision="highest"), len(nodes)
 
-class _Scanned(diffrax.AbstractAdaptiveSolver):
-    """An explicit solver with its stages in a `scan`. Diffrax's own loop is slow to reverse."""
+    def add_stage(slopes: jax.Array, given: Any) -> tuple[jax.Array, None]:
+        node, row, place = given
+        return slopes + jnp.outer(
+            place, jnp.stack(stage(node, jnp.unstack(dot(row, slopes))))
+        ), None
 
-    explicit: Any = eqx.field(static=True)
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: Any) -> int:
-        return self.explicit.order(terms)
-
-    def init(self, *_: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, *_: Any) -> Any:
-        nodes, weights = (x.astype(y0.dtype) for x in _tableau(self.explicit))
-        dot, count = partial(jnp.matmul, precision="highest"), len(nodes)
-
-        def stage(kept: jax.Array, given: Any) -> tuple[jax.Array, None]:
-            node, row, place = given
-            slope = terms.vf(t0 + node * (t1 - t0), y0 + dot(row, kept), args)
-            return kept + jnp.outer(place, (t1 - t0) * slope), None
-
-        rows = nodes, weights[:count], np.eye(count, dtype=y0.dtype)
-        kept = jax.lax.scan(stage, jnp.zeros((count, len(y0)), y0.dtype), rows)[0]
-        change, error = dot(weights[count:], kept)
-        return y0 + change, error, {"y0": y0, "y1": y0 + change}, None, diffrax.RESULTS.successful
+    rows = nodes, weights[:count], np.eye(count, dtype=nodes.dtype)
+    slopes = jax.lax.scan(add_stage, jnp.zeros((count, width), nodes.dtype), rows)[0]
+    return [list(jnp.unstack(dot(row, slopes))) for row in weights[count:]]
 
 
 def _diffrax_step(solver: Any, slope: Any, rtol: jax.Array, atol: jax.Array, *values: Any) -> Any:

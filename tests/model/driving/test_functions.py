@@ -12,7 +12,7 @@ import irmm_jax as irmm
 from irmm_jax.backends.ensemble import Ensemble
 from irmm_jax.backends.kernel import Kernel, Shared
 from irmm_jax.backends.llvm import machine
-from irmm_jax.model.driving.functions import Formula, prepare
+from irmm_jax.model.driving.functions import TimeFunction, prepare
 
 KNOTS, LEVELS = np.geomspace(0.3, 7, 11), np.random.default_rng(0).uniform(0.1, 0.5, 11)
 FUNCTIONS = {
@@ -35,7 +35,7 @@ FUNCTIONS = {
 
 @dataclass(frozen=True)
 class Evaluation(Kernel):
-    formula: Formula
+    formula: TimeFunction
 
     def __call__(self, shared, member):
         return {"rate": self.formula(*member, shared.values), "status": 0}

@@ -7,6 +7,7 @@ import pytest
 
 import irmm_jax as irmm
 from irmm_jax.backends.seam import derivatives
+from irmm_jax.solvers.stepped import adjoint
 
 pytestmark = pytest.mark.slow
 GAS = irmm.Gas(0.8, 0.5)
@@ -48,3 +49,51 @@ def test_waves_of_no_amplitude_on_a_steady_state_against_a_closed_form(backward_
     expected = ((np.exp(6j * k) - np.exp(-6 / 8)) / (1 / 8 + 1j * k)).real
     np.testing.assert_allclose(jax.jit(jax.grad(last))(np.zeros(40)), expected, atol=1e-7)
     assert backward_passes
+
+
+def assert_modes_agree(function, point):
+    backward, forward = jax.grad(function)(point), jax.jacfwd(function)(point)
+    np.testing.assert_allclose(backward, forward, atol=1e-7 * abs(forward).max(), equal_nan=False)
+
+
+def test_the_values_and_knots_of_a_table_at_many_times(backward_passes):
+    def loss(x):
+        heating = irmm.Heating(lambda t: jnp.interp(t % 7, jnp.repeat(x[:20], 2)[1:], x[20:]))
+        run = irmm.relax(GAS, irmm.State(), np.linspace(0, 20, 100), heating=heating)
+        return (run.temp_trans * run.a20).sum()
+
+    assert_modes_agree(loss, np.r_[np.linspace(0.1, 6.7, 20), np.random.default_rng(0).random(39)])
+    assert backward_passes
+
+
+def test_a_schedule_with_a_long_pause(backward_passes):
+    def last(rates):
+        heating = irmm.Heating(irmm.Schedule(np.linspace(0, 50, 41)[1:-1], rates))
+        return irmm.relax(GAS, irmm.State(), [50], heating=heating).temp_trans[0]
+
+    rates = 1.0 * (np.arange(40) >= 30)
+    differences = [(last(rates + x) - last(rates)) for x in np.eye(40)]  # T_t is linear in them
+    np.testing.assert_allclose(jax.grad(last)(rates), differences, atol=1e-8)
+    assert backward_passes
+
+
+def test_a_run_longer_than_the_tape_of_hard_disks_without_spin(backward_passes, monkeypatch):
+    def loss(x):
+        def rate(t):
+            return jnp.where(t > x[0], jnp.sqrt(t - x[0]), 0) + jnp.interp(t, np.arange(34), x[2:])
+
+        given = irmm.Gas(x[1], 0.5), irmm.State(theta=0), jnp.array([0, 1, 5]) * x[0]
+        run = irmm.relax(*given, heating=irmm.Heating(rate), model="hard_disks")
+        return jnp.nansum(run.a02) + run.temp_rot.sum()
+
+    monkeypatch.setattr(adjoint, "_LONGEST", 50)
+    assert_modes_agree(loss, np.r_[1.3, 0.8, np.linspace(0.1, 1, 34)])
+    assert backward_passes
+
+
+def test_more_times_than_parameters_still_take_one_backward_pass(backward_passes):
+    def total(values):
+        heating = irmm.Heating(lambda t: jnp.interp(t, np.arange(40), values))
+        return irmm.relax(GAS, irmm.State(), np.arange(1001), heating=heating).temp_trans.sum()
+
+    assert jax.eval_shape(jax.grad(total), np.ones(40)).shape == (40,) and backward_passes

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -133,7 +134,20 @@ class Measurements:
         kept = np.isin(self.output, outputs)
         return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
 
-    @property
+    def thinned(self, most: int) -> "Measurements":
+        """The points at no more than about so many times of each curve, from its first to its last."""
+        kept = np.zeros(len(self.time), bool)
+        for places in self.curves.values():
+            kept[places[np.linspace(0, len(places) - 1, most).round().astype(int)]] = True
+        return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
+
+    @cached_property
+    def grid(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct times and each point's place among them, and the same for the outputs."""
+        times, places = np.unique(self.time, return_inverse=True)
+        return times, places, *np.unique(self.output, return_inverse=True)
+
+    @cached_property
     def curves(self) -> dict[str, np.ndarray]:
         """The places of each curve's points, in the order of time."""
         order = np.argsort(self.time, kind="stable")

@@ -8,9 +8,8 @@ import numpy as np
 
 from ....backends.ensemble import Ensemble
 from ....backends.kernel import Results, Shared
-from ....backends.recording.columns import at
-from ....backends.recording.loops import along_times
-from ....core.arithmetic import Real
+from ....backends.recording.columns import last
+from ....core.arithmetic import Flag, Real, Vector
 from ....core.checks import Range, as_times, elapsed, frozen, require
 from ....model.driving.forces import FORCES
 from ....model.grains.gas import require_gas
@@ -19,8 +18,9 @@ from ....model.names import DEFAULTS, OUTPUTS, RATES, STATE, Named
 from ....model.states.state import State
 from ....solvers.members import Members
 from ....solvers.relax import relaxation
-from ....solvers.stepped.equations import Position
-from ....solvers.stepped.kernels import SteppedKernel
+from ....solvers.stepped.integrator import Integrator
+from ....solvers.stepped.kernels import Relaxation
+from ....solvers.stepped.output import sample_run
 from ...parameters import gas_of, rates_in
 from .box import Box
 from .data import ENERGIES, Measurements
@@ -29,18 +29,18 @@ _ANY_STATE = State()
 _MOST_STEPS = 2000  # between two times; a guess that needs more is no good one
 
 
-class _Energies(SteppedKernel):
+class _Energies(Relaxation):
     """Gives only the second moments, which take a tenth of the time."""
 
     def __call__(self, shared: Shared, member: Members) -> Results:
-        start, p, _ = self.equations.set_up(member, shared.values, np.True_)
+        y, p, _ = self.equations.set_up(member, shared.values, np.True_)
 
-        def advance(k: Real, here: Position) -> tuple[Position, dict[str, Real]]:
-            there = self.equations.advance(here, p, at(shared.times, k))
-            now = self.equations.snapshot(there.y, p)
-            return there, dict(zip(ENERGIES, (*now[:3], now.scaled["spin"]), strict=True))
+        def observe(y: Vector, _: object) -> tuple[dict[str, Real], Flag]:
+            now = self.equations.snapshot(y, p)
+            return dict(zip(ENERGIES, (*now[:3], now.scaled["spin"]), strict=True)), np.False_
 
-        end, series = along_times(advance, start)
+        integrator = Integrator(self.equations, p, last(shared.times), (), self.interpolates)
+        end, series, _ = sample_run(integrator, y, shared.times, observe)
         return {"series": series, "status": end.status}
 
 
@@ -110,12 +110,11 @@ class Model:
         state = State.reached(*map(given.get, STATE), None).compact()
         kernel = ensemble.kernel
         if stepped and energies and self.model == "maxwell":
-            kernel = _Energies(
-                replace(kernel.equations, hierarchy=_of_energies(kernel.equations.hierarchy))
-            )
+            hierarchy = _of_energies(kernel.equations.hierarchy)
+            kernel = _Energies(replace(kernel.equations, hierarchy=hierarchy), kernel.interpolates)
         elif self.is_rough:
             closure = replace(kernel.equations.closure, is_gaussian=True)
-            kernel = _Energies(replace(kernel.equations, closure=closure))
+            kernel = _Energies(replace(kernel.equations, closure=closure), kernel.interpolates)
         members = ensemble.members._replace(state=state, pace=given["time_unit"])
         inputs = {name: (given[name], slopes.get(name, 1.0)) for name in self.box.names}
         posed = Ensemble(kernel, members, ensemble.shared, self.backend, unwanted=("final",))
@@ -135,8 +134,7 @@ class Model:
 
     def __call__(self, unit: np.ndarray, data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         """The values, of shape (guesses, points), and their derivatives in the unit cube."""
-        times, place = np.unique(data.time, return_inverse=True)
-        names, which = np.unique(data.output, return_inverse=True)
+        times, place, names, which = data.grid
         ensemble, inputs = self._pose(unit, times, energies=set(names) <= set(ENERGIES))
         leaves, factors = zip(*inputs.values(), strict=True)
         solved, columns = ensemble.jacobian(leaves)

@@ -13,6 +13,7 @@ from .problem import Model
 from .search import Minima, Residuals, explore, polish
 
 _ROUNDS, _FINALISTS = 3, 4
+_SAMPLED_ROWS = 100
 _FAR_WORSE = 4  # times the least loss
 
 
@@ -51,11 +52,17 @@ def least_squares(
 
     residuals, physical = weighted(model, data), model.clock == "physical"
     starts = starts_in(model.box, measured, model.start, physical, effort.starts, effort.seed)
+    # A sample of a long table shows where the minima are; only those are then refined on all rows.
+    is_long = max(map(len, data.curves.values())) > 2 * _SAMPLED_ROWS
+    few = data.thinned(_SAMPLED_ROWS) if is_long else data
     with stage("exploring"):
         if model.model != "maxwell" and np.isin(data.output, ENERGIES).all():
             # The cumulants cost most of the time, and move the temperatures by a few percent.
-            rough = weighted(replace(model, is_rough=True), data)
+            rough = weighted(replace(model, is_rough=True), few)
             starts = _distinct(polish(rough, explore(rough, starts), min(effort.steps, 30)))
+        elif len(few.time) < len(data.time):
+            rough = weighted(model, few)
+            starts = _distinct(polish(rough, explore(rough, starts), effort.steps))
         else:
             starts = explore(residuals, starts)
     with stage("converging"):
