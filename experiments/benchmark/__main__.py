@@ -15,6 +15,7 @@ from irmm_jax.backends.host.limits import cores
 from . import (
     analyses,
     curves,
+    dense,
     derivatives,
     first,
     flows,
@@ -34,6 +35,8 @@ from .peers import HAS_HEYOKA
 SECTIONS = {
     "first": first.table,
     "relaxation": relaxation.table,
+    "times": dense.table,
+    "rows": dense.fits,
     "derivatives": derivatives.table,
     "analyses": analyses.table,
     "flows": flows.table,

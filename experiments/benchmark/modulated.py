@@ -1,17 +1,18 @@
 """Heating that varies in time, against constant heating; and the same steps through XLA."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import irmm_jax as irmm
-from irmm_jax.backends.llvm.cpu.driver import FIELDS
-from irmm_jax.backends.llvm.cpu.jobs import Job
+from irmm_jax.backends.ensemble import Ensemble
+from irmm_jax.backends.kernel import Shared
+from irmm_jax.model.driving.protocols import rates_of
+from irmm_jax.solvers.relax import relaxation
+from irmm_jax.solvers.stepped.tape import Tape
 
 from .measure import Rows, race
 from .problem import TIMES, ensemble
@@ -35,7 +36,7 @@ def table(size: int) -> Rows:
     )
     others = {"constant, by XLA": by_xla, "constant, by XLA in `jit`": jax.jit(by_xla)}
     timings = race(calls | {name: partial(f, *ensemble(size)) for name, f in others.items()}, 4)
-    steps = {name: _steps(call, size, "table" in name) for name, call in calls.items()}
+    steps = {name: _steps(rate, size) for name, rate in _RATES.items()}
     each = {name: timings[name].seconds / count for name, count in steps.items()}
     for name, timing in timings.items():
         counted = (
@@ -49,17 +50,9 @@ def table(size: int) -> Rows:
         )
 
 
-def _steps(call: Callable[[], Any], size: int, has_kinks: bool) -> float:
-    """The steps that a vector of members takes, from the machine code's own count of its turns."""
-    turns, lanes, solve = [], [], Job.solve
-
-    def counting(job: Job, *arguments: Any) -> None:
-        solve(job, *arguments)
-        turns.append(job.words[FIELDS.index("turns")])
-        lanes.append(job.template.compiled.lanes)
-
-    with patch.object(Job, "solve", counting):
-        call()
-    # Each loop tests its condition once more than it turns, and a kink is a turn of an outer loop.
-    stretches = TIMES.size + has_kinks * (_KNOTS.size - 1)
-    return sum(turns) * lanes[0] / size - stretches - has_kinks * (stretches + TIMES.size)
+def _steps(rate: Any, size: int) -> float:
+    """The mean number of steps that a member accepts."""
+    rates = rates_of(irmm.Heating(rate, 0.05))
+    run = relaxation(*ensemble(size), TIMES, rates=rates, clock="physical")
+    members, shared = (run.members, {}, np.zeros(())), Shared(np.zeros(1), (run.shared, {}))
+    return float(Ensemble(Tape(run.kernel.equations), members, shared).values()["steps"].mean())

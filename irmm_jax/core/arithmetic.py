@@ -170,7 +170,7 @@ def stop_gradient(x: Real) -> Real:
 
 def with_value(x: Real, value: Real) -> Real:
     """`value`, with the derivatives of x."""
-    return value + (x - stop_gradient(x))
+    return stop_gradient(value) + (x - stop_gradient(x))
 
 
 def where(condition: Flag, yes: Real, no: Real) -> Real:

@@ -178,10 +178,11 @@ def _step(
     due = {name: x > 0 for name, x in entry.due.items()}
     at_switch = jnp.array([False, *due.values()]).any()
     end = jnp.where(at_switch, integrator.forcing.next_switch(entry.pieces)[0], run.times[k])
-    end = with_value(end, lax.stop_gradient(jnp.maximum(end, start)))
+    end = with_value(end, jnp.maximum(end, start))
     segment = integrator.forcing.segment(start, end, entry.pieces, due)
     slope = integrator.slope_in_step(segment, entry.fraction, entry.width)
-    after = equations.stepper.step(slope, list(jnp.unstack(y)), run.p.tolerance).y
+    before = [*jnp.unstack(y), *[0.0] * len(integrator.forcing.sampled)]
+    after = equations.stepper.step(slope, before, run.p.tolerance).y[: len(y)]
 
     now = equations.snapshot(after, run.p)
     outputs = equations.outputs(run.member, now)

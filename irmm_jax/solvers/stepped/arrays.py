@@ -9,8 +9,8 @@ import numpy as np
 
 from ...core.arithmetic import Real, float_type
 from ..members import Members
-from .equations import ScaledEquations
-from .maxwell import Coefficients, MaxwellEquations, Sums
+from .equations import Conditions, ScaledEquations
+from .maxwell import Coefficients, MaxwellEquations
 
 
 def on_arrays(equations: ScaledEquations) -> ScaledEquations:
@@ -31,19 +31,20 @@ class _StackedEquations(MaxwellEquations):
         stacked = jnp.array([rows[name][monomial] for name, monomial in self._terms], float_type())
         return Coefficients(stacked, rot_unit)
 
-    def sums(self, rows: Any, value: dict[str, Real]) -> Sums:
-        groups = [(name, self.power_of_theta(name, monomial)) for name, monomial in self._terms]
-        factors = [
-            [*(x for x in monomial if x in value), None, None] for _, monomial in self._terms
-        ]
+    def slopes(self, rows: Any, value: dict[str, Real], now: Conditions) -> dict[str, Real]:
+        names, terms = list(self.hierarchy.rows), self._terms
+        factors = [[*(x for x in monomial if x in value), None, None] for _, monomial in terms]
         known = jnp.array([*value.values(), 1.0], rows.dtype)
         first, second = (_gather([x[k] for x in factors], [*value, None], known) for k in range(2))
-        distinct = list(dict.fromkeys(groups))
-        totals = jnp.unstack(_gather(distinct, groups, rows * first * second))
-        sums: Sums = {name: {} for name in self.hierarchy.rows}
-        for (name, power), x in zip(distinct, totals, strict=True):
-            sums[name][power] = x
-        return sums
+        powers = [self.power_of_theta(*term) for term in terms]
+        scales = {n: 1.0 if n is None else now.frequency * now.theta**n for n in dict.fromkeys(powers)}
+        scale = _gather(powers, list(scales), jnp.array(list(scales.values()), rows.dtype))
+        slopes = _gather(names, [name for name, _ in terms], rows * first * second * scale)
+        # The units change as the gas cools.
+        in_v, in_w = np.array([self.degrees[name] for name in names], rows.dtype).T / 2
+        moments = _gather(names, [*value, None], known)
+        slopes -= (in_v * slopes[0] + in_w * slopes[1]) * moments
+        return dict(zip(names, jnp.unstack(slopes), strict=True))
 
 
 def _gather(wanted: Sequence[Any], labels: Sequence[Any], values: jax.Array) -> jax.Array:

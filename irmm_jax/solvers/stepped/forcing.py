@@ -15,8 +15,9 @@ from ...core.arithmetic import (
     Real,
     clip,
     floor,
-    maximum,
+    is_finite,
     minimum,
+    or_nan,
     size,
     stop_gradient,
     where,
@@ -28,7 +29,9 @@ from ...model.driving.structure import Degree
 from .pieces import SAMPLES, Piece, end_with_derivatives, next_piece, piece_before_start, resolution
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-_WIDEST_GAP, _FEWEST_PANELS = 0.27, 3  # the gap between two nodes is a fraction of a panel
+# The widest gap between those nodes, and between them and Dopri8's, as a fraction of a panel.
+_GAP, _GAP_WITH_STAGES = 0.27, 0.16
+_SHORT_FUNCTION = 12  # steps, up to which a copy for each node compiles quickly
 
 
 class Segment(NamedTuple):
@@ -136,59 +139,66 @@ class Forcing(NamedTuple):
 
     def _function_at(self, name: str, segment: Segment, fraction: Real) -> Real:
         """Read a function just inside a segment, where rounding cannot carry it past a switch."""
-        control, function = self._controls[name], self._controls[name].function
-        assert function is not None
-        start, end = (control.own_time(x) for x in _values((segment.start, segment.end)))
+        control = self._controls[name]
+        start, end = (stop_gradient(control.own_time(x)) for x in (segment.start, segment.end))
         low, high = (minimum(resolution(x), (end - start) / 2) for x in (start, end))
         time = control.own_time(segment.start + fraction * segment.span)
-        time = with_value(time, clip(_values(time), start + low, end - high))
-        is_on_arrays = isinstance(time, jax.Array)
-        hold = (lambda k, *_: segment.pieces[name].cells[k]) if name in segment.pieces else None
-        options = {} if is_on_arrays else {"bridge": partial(_through_jax, function.obstacle)}
-        rate = function(time, control.numbers, self.closed[name], hold, **options)
+        rate = self._read(name, segment, with_value(time, clip(time, start + low, end - high)))
         # An empty segment may lie where the function has no value, and adds no heat anyway.
-        return where((end - start <= 4 * resolution(end)) & ~(abs(rate) < math.inf), 0.0, rate)
+        return where((end - start <= 4 * resolution(end)) & ~is_finite(rate), 0.0, rate)
+
+    def _read(self, name: str, segment: Segment, time: Real) -> Real:
+        """Evaluate a function at a time on its own clock, with its switches held."""
+        control, function = self._controls[name], self._controls[name].function
+        assert function is not None
+        hold = (lambda k, *_: segment.pieces[name].cells[k]) if name in segment.pieces else None
+        if isinstance(time, jax.Array):
+            return function(time, control.numbers, self.closed[name], hold)
+        bridge = partial(_through_jax, function.obstacle)
+        return function(time, control.numbers, self.closed[name], hold, bridge)
 
     @property
     def sampled(self) -> list[str]:
         """The rates that could hide a narrow bump between the stages of a step."""
         return [name for name, x in self._controls.items() if x.function and not _is_affine(x)]
 
-    def integrals(self, segment: Segment, first: Real, width: Real) -> dict[str, list[Real]]:
-        """Integrate the `sampled` rates over a step, which covers these fractions of a segment.
+    def integral(self, name: str, segment: Segment, first: Real, width: Real) -> Real:
+        """Integrate one of the `sampled` rates over a step, at other nodes than the step's own.
 
-        Returns:
-            For each rate, a coarse quadrature like the step's own, and one over many panels.
+        The step covers these fractions of the segment. The result is NaN if the step is so short
+        that a node could be rounded out of the segment.
         """
-        length = detached(width * segment.span / self.horizon)
-        panels = maximum(-floor(-length * SAMPLES * _WIDEST_GAP), float(_FEWEST_PANELS))
+        control, duration = self._controls[name], width * segment.span
+        assert control.function is not None
+        is_short = (
+            len(control.function.traced.steps) <= _SHORT_FUNCTION and not control.function.opaque
+        )
+        start = control.own_time(segment.start + first * segment.span)
+        samples = detached(duration / self.horizon) * SAMPLES
+        panels = where(samples * _GAP_WITH_STAGES > 1, -floor(-samples * _GAP), 1.0)
+        if control.function.opaque and control.function.hidden_order != 1:
+            panels = 1.0  # a network costs more than the equations do
+        is_tiny = detached(duration <= 1e3 * resolution(start + duration))
+        length = duration / panels
 
-        def add_panel(carry: tuple) -> tuple:
-            k, coarse, fine = carry
-            offset, part = where(k < 0, 0.0, k / panels), where(k < 0, 1.0, 1 / panels)
-
-            def add_node(n: Real, sums: dict[str, Real]) -> dict[str, Real]:
+        def add_panel(carry: tuple[Real, Real]) -> tuple[Real, Real]:
+            def add_node(n: Real, mean: Real) -> Real:
                 node, weight = (_entry(x, n) for x in ((_NODES + 1) / 2, _WEIGHTS / 2))
-                fraction = first + width * offset + width * part * node
-                return {x: sums[x] + weight * self._function_at(x, segment, fraction) for x in sums}
+                return mean + weight * self._read(name, segment, start + length * (carry[0] + node))
 
-            means = fold(len(_NODES), add_node, zeros)
-            coarse = {x: where(k < 0, means[x], coarse[x]) for x in means}
-            return k + 1, coarse, {x: where(k < 0, 0.0, fine[x] + means[x]) for x in means}
+            if is_short:
+                return carry[0] + 1, reduce(
+                    lambda x, n: add_node(n, x), range(len(_NODES)), carry[1]
+                )
+            return carry[0] + 1, fold(len(_NODES), add_node, carry[1])
 
-        zeros = dict.fromkeys(self.sampled, 0.0)
-        _, coarse, fine = repeat(lambda x: x[0] < panels, add_panel, (-1.0, zeros, zeros))
-        duration = width * segment.span
-        return {x: [duration * coarse[x], duration * fine[x] / panels] for x in zeros}
+        means = repeat(lambda x: (x[0] < panels) & ~is_tiny, add_panel, (0.0, 0.0))[1]
+        return or_nan(~is_tiny, length * means)
 
 
 def _is_affine(control: Control) -> bool:
     """Return whether a rate varies in time, but only as a line within each piece."""
     return control.function.degree < Degree.GENERAL if control.function else control.has_jumps
-
-
-def _values(tree: Any) -> Any:
-    return jax.tree.map(stop_gradient, tree)
 
 
 def _entry(constants: np.ndarray, n: Real) -> Real:

@@ -147,12 +147,16 @@ class Integrator:
         return [y[n : n + count] for n in range(0, len(y), count)]
 
     def slope_in_step(self, segment: Segment, fraction: Real, width: Real) -> Callable:
-        """Return dy/du as a function of u and y, where u goes from 0 to 1 over one step."""
+        """Return dy/du as a function of u and y, where u goes from 0 to 1 over one step.
+
+        The unknowns are followed by the integral of each rate that the forcing samples.
+        """
+        duration, sampled = width * segment.span, self.forcing.sampled
 
         def slope(u: Real, y: Vector) -> Vector:
-            return self.slopes(
-                y, self.forcing.rates(segment, fraction + u * width), width * segment.span
-            )
+            rates = self.forcing.rates(segment, fraction + u * width)
+            slopes = self.slopes(y[: len(y) - len(sampled)], rates, duration)
+            return slopes + [duration * rates[name] for name in sampled]
 
         return slope
 
@@ -205,7 +209,7 @@ class Integrator:
             # A switch at the time itself is left for later, so derivatives there are from the left.
             is_early = detached(switch < time - resolution(time)) if pieces else np.False_
             end = where(is_early, switch, time)
-            end = with_value(end, maximum(*detached((end, start)))) if pieces else end
+            end = with_value(end, maximum(end, start)) if pieces else end
             due = {name: is_early & x for name, x in is_first.items()}
             return forcing.segment(start, end, pieces, due), step, switches + work
 
@@ -228,20 +232,25 @@ class Integrator:
         """Return the unknowns after a step, its interpolant, and its errors over the tolerance."""
         tolerance, count = detached(self.p.tolerance), 2 ** len(levels)
         spread, gathered = partial(_spread, levels), partial(_gathered, levels)
-        slope, y = self.slope_in_step(here.segment, here.fraction, width), spread(here.y)
-        candidate, errors, polynomial = self.equations.stepper.step(
+        slope, sampled = (
+            self.slope_in_step(here.segment, here.fraction, width),
+            self.forcing.sampled,
+        )
+        y, known = spread(here.y + [0.0] * len(sampled)), count * len(here.y)
+        after, errors, polynomial = self.equations.stepper.step(
             lambda u, y: spread(slope(u, gathered(y))), y, tolerance, self.interpolates
         )
-        sizes = [maximum(abs(new), abs(old)) for new, old in zip(candidate, y, strict=True)]
-        ratios = [x for error in errors for x in tolerance.ratios(error, sizes, count)]
-        if self.forcing.sampled:
-            for name, (coarse, fine) in self.forcing.integrals(
-                here.segment, here.fraction, width
-            ).items():
-                effect = self.equations.effect_of(name, detached(gathered(candidate)))
-                sizes = [abs(x) for x in spread([fine * effect])]
-                ratios += tolerance.ratios(spread([(fine - coarse) * effect]), sizes, count)
-        return gathered(candidate), list(map(gathered, polynomial)), ratios
+        sizes = [maximum(abs(new), abs(old)) for new, old in zip(after[:known], y, strict=False)]
+        ratios = [x for error in errors for x in tolerance.ratios(error[:known], sizes, count)]
+        candidate = gathered(after[:known])
+        # A bump between the stages shows as a difference between two quadratures of its rate.
+        for name, seen in zip(sampled, gathered(after[known:]), strict=True):
+            integral = self.forcing.integral(name, here.segment, here.fraction, width)
+            integral = where(integral == integral, integral, seen)
+            effect = self.equations.effect_of(name, detached(candidate))
+            sizes = [abs(x) for x in spread([integral * effect])]
+            ratios += tolerance.ratios(spread([(integral - seen) * effect]), sizes, count)
+        return candidate, [gathered(row[:known]) for row in polynomial], ratios
 
 
 def _with_derivatives(

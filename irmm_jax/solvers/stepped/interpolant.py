@@ -17,7 +17,7 @@ DEGREE = 7
 _EXTRA_STAGES = (0.3, 5), (0.7, 6)  # the node and the order of each
 _UNUSED = slice(1, 5)  # stages of low order, which Dopri8's solution leaves out too
 # The estimate is the distance to an interpolant with one stage less, which is so much worse.
-_ESTIMATED_AT, _ESTIMATE_FACTOR = 0.6, 0.1
+_ESTIMATED_AT, _ESTIMATE_FACTOR = 0.6, 0.2
 
 Tree = tuple  # a rooted tree, as the sorted tuple of its branches
 

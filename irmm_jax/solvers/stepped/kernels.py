@@ -15,7 +15,7 @@ from .equations import ScaledEquations
 from .integrator import Integrator
 from .output import sample_run
 
-MANY_TIMES = 64  # from which the code for dense output repays its compiling
+MANY_TIMES = 128  # from which interpolation typically repays its dearer steps
 
 
 @dataclass(frozen=True)

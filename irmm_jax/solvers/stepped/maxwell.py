@@ -74,18 +74,18 @@ class MaxwellEquations(ScaledEquations):
             is_fourth = sum(self.degrees[name]) == 4 and name not in THIRD
             value[name] = clip(x, -limit, limit) if is_fourth else x
 
-        slopes = self._slopes(rows, value, now)
+        slopes = self.slopes(rows, value, now)
         if self.printed:
             # The paper's equation is A times the true one of a gas without spin or stress.
-            true = self._slopes(rows, {x: value[x] if x in FOURTH else 0.0 for x in value}, now)
+            true = self.slopes(rows, {x: value[x] if x in FOURTH else 0.0 for x in value}, now)
             of_cumulants = transform(TO_CUMULANTS, [true[name] for name in FOURTH])
             slopes |= zip(FOURTH, transform(TO_MOMENTS, transform(MASS, of_cumulants)), strict=True)
         return [*(slopes[name] for name in self.hierarchy.rows), now.frequency]
 
-    def _slopes(self, rows: Any, value: dict[str, Real], now: Conditions) -> dict[str, Real]:
+    def slopes(self, rows: Any, value: dict[str, Real], now: Conditions) -> dict[str, Real]:
         """The derivatives of log⟨V²⟩, of log⟨w²⟩ and of the scaled moments."""
         slopes = {}
-        for name, sums in self.sums(rows, value).items():
+        for name, sums in self._sums(rows, value).items():
             exchanges = (x * now.theta**n for n, x in sums.items() if n is not None)
             slopes[name] = now.frequency * total(exchanges) + sums.get(None, 0.0)
         for name in self.names:  # the units change as the gas cools
@@ -93,7 +93,7 @@ class MaxwellEquations(ScaledEquations):
             slopes[name] -= (in_v / 2 * slopes["v2"] + in_w / 2 * slopes["w2"]) * value[name]
         return slopes
 
-    def sums(self, rows: Any, value: dict[str, Real]) -> Sums:
+    def _sums(self, rows: Any, value: dict[str, Real]) -> Sums:
         """Add up the terms that share a power of θ, so that it multiplies them only once."""
         found: Sums = {name: {} for name in rows}
         for name, row in rows.items():

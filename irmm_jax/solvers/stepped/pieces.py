@@ -30,7 +30,7 @@ from ...core.arithmetic import (
 from ...model.driving.controls import Control
 from ...model.driving.functions import Switch
 
-SAMPLES = 1000  # the fewest at which a function is read in the course of a run
+SAMPLES = 500  # the fewest at which a function is read in the course of a run
 
 _ALL, _NONE = -2.0, -1.0  # in place of a switch's number: before the start, and after a pause
 _MOST_PROBES, _PROBES_PER_STEP = 4096, 8  # after which a search pauses; that count as one step
@@ -92,7 +92,10 @@ def end_with_derivatives(control: Control, arrays: list[Any], piece: Piece) -> R
     An end before the run's start does not depend on them.
     """
     if (function := control.function) is None:
-        return where(piece.end < 0, 0.0, control.end_of(piece.cells[0]))
+        is_fixed = not (
+            isinstance(piece.end, jax.Array) or levels_of((control.jumps, control.start))
+        )
+        return where(piece.end < 0, 0.0, piece.end if is_fixed else control.end_of(piece.cells[0]))
     end, moves = piece.end, is_finite(piece.end + piece.slope) & (piece.slope != 0)
     is_on_arrays = isinstance(end, jax.Array)
     for _ in range(1 if is_on_arrays else len(levels_of((control, arrays)))):

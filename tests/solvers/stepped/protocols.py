@@ -85,7 +85,7 @@ class Protocol:
         self.point = rng.uniform(0.2, 0.8, (8, members))
         self.point[6:] = self.point[6:, :1]
         self.direction = rng.normal(size=(8, 1)) * np.r_[[1] * 6, rng.random(2) < 0.5][:, None]
-        self.times = np.linspace(1, END, 80 if is_dense else 4)
+        self.times = np.linspace(1, END, 130 if is_dense else 4)
 
     def rates(self, xp, t, x):
         shapes = (SHAPES[name][0] for name in self.names)
@@ -131,7 +131,7 @@ class Protocol:
         direction = np.broadcast_to(self.direction, self.point.shape)
         values = self.by_package(self.point, **options)
         slopes = jax.jvp(lambda x: self.by_package(x, **options), [self.point], [direction])[1]
-        step, errors = 2e-6, []
+        step, errors = 1e-6, []
         for x, value, slope in zip(self.point.T, values, slopes, strict=True):
             exact = self.by_scipy(x)
             ends = [self.by_scipy(x + k * step * direction[:, 0]) for k in (-1, 1)]

@@ -59,8 +59,8 @@ def test_derivatives_in_the_times_and_the_times_after_a_failure():
         heating = irmm.Heating(lambda t: jnp.cos(t))
         return irmm.relax(irmm.Gas(1, -1), irmm.State(), times, heating=heating).temp_trans
 
-    times = np.linspace(0, 2, 101)
-    values, slopes = jax.jvp(warmed, [times], [np.ones(101)])
+    times = np.linspace(0, 2, 201)
+    values, slopes = jax.jvp(warmed, [times], [np.ones(201)])
     reached = times < np.pi / 2
     np.testing.assert_allclose(slopes[reached], np.cos(times[reached]), atol=1e-8)
     np.testing.assert_allclose(warmed(times), np.where(reached, 1 + np.sin(times), np.nan), 1e-8)

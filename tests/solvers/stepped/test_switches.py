@@ -111,6 +111,11 @@ def test_second_derivatives_in_switch_times_output_times_and_start_are_those_of_
     )
 
 
+def test_the_start_of_a_run_under_a_ramp():
+    slope = jax.grad(lambda x: heat(lambda t: jnp.clip(t / 4, 0, 1), start=x))(1.0)
+    assert slope == pytest.approx(-1 / 4, 1e-9)
+
+
 def test_a_kink_has_a_second_derivative():
     curvature = jax.hessian(lambda x: heat(lambda t: 0.1 * jnp.maximum(t - x, 0)))(5.0)
     assert curvature == pytest.approx(0.1, 1e-8)
