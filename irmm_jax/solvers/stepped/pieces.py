@@ -218,9 +218,7 @@ class _Search(NamedTuple):
         ending = tuple(map(partial(where, time < limit), (time, _NONE, 0.0, 0.0), piece[1:]))
         for k, has_left in reversed(have_left(now).items()):
             cell = self.switches[k].cells.cell_of(now[k].value, self.tables[k])
-            # At a pole the argument jumps against its slope, and its reciprocal crosses zero.
-            slope = where((cell - piece.cells[k]) * now[k].slope < 0, -now[k].slope, now[k].slope)
-            crossing = time, float(k), cell, slope
+            crossing = time, float(k), cell, now[k].slope
             ending = tuple(map(partial(where, has_crossed & has_left), crossing, ending))
         return Piece(piece.cells, *ending), count
 

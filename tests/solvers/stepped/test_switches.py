@@ -84,6 +84,7 @@ STEPS = {
     "floor division": lambda t, x: 1.0 * (t // x == 0),
     "round": lambda t, x: 1.0 * (jnp.round(t / (2 * x)) < 1),
     "exponential": lambda t, x: 1.0 * (jnp.exp(-t / x) > np.exp(-1)),
+    "pole": lambda t, x: 1.0 * (1 / (x - t) > 0),
     "relu": lambda t, x: 1.0 * (jax.nn.relu(t - x) == 0),
     "root": lambda t, x: 1.0 * jnp.isnan(jnp.where(t > x, 0.0, jnp.nan)),
 }
