@@ -35,5 +35,6 @@ from .plots.results import plot as plot
 from .scans.api import scan as scan
 from .scans.api import sensitivity as sensitivity
 from .solvers.relax import relax as relax
+from .solvers.system import MomentEquations as MomentEquations
 
 __version__: str

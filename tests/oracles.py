@@ -120,10 +120,19 @@ def _flow(i, j):
 
 
 def relax(
-    alpha, beta, kappa, start, times, augmented=False, heating=None, physical=False, forces=None
+    alpha,
+    beta,
+    kappa,
+    start,
+    times,
+    augmented=False,
+    heating=None,
+    physical=False,
+    forces=None,
+    feedback=None,
 ):
     """All 210 moments along time. At a time, `heating` gives two rates, and `forces` three:
-    those of shear and of the two drags."""
+    those of shear and of the two drags. `feedback` gives the rates of heating from T_t instead."""
     drags = [sum(_flow(i, i) for i in vector) for vector in ((1, 2, 3), (4, 5, 6))]
     gain, first, second = gain_of(alpha, beta, kappa)
     degree = np.array([sum(0 < i < 4 for i in monomial) for monomial in MONOMIALS])
@@ -140,6 +149,8 @@ def relax(
         collisions = gain @ (m[first] * m[second]) - m - drag
         frequency = np.sqrt(sum(m[place(i, i)] for i in (1, 2, 3)) / 3) if physical else 1
         trans, rot = heating(time) if heating else (0, 0)
+        if feedback:
+            trans, rot = feedback(sum(m[place(i, i)] for i in (1, 2, 3)) / 3)
         noise = (trans * laplacians[0] + 4 * rot / kappa * laplacians[1]) @ m / 2
         pairs = zip(forces(time), (_flow(1, 2), *drags), strict=True) if forces else ()
         return frequency * collisions + noise - sum(rate * matrix @ m for rate, matrix in pairs)

@@ -16,7 +16,7 @@ from irmm_jax.model.maxwell.energy import EnergyBalance
 from irmm_jax.model.maxwell.hierarchy import axial
 from irmm_jax.model.names import OUTPUTS
 
-from .taylor import Integrator, Outputs, Terms, outputs, rates
+from .taylor import Integrator, Outputs, Terms
 
 NAMES = list(axial().rows)
 HAS_HEYOKA = find_spec("heyoka") is not None
@@ -46,7 +46,7 @@ def terms(heated: bool) -> Terms:
 def weights(gas: irmm.Gas, heated: bool, cooling: Any = 0.0) -> list[Any]:
     """The coefficient of each term, in a frame that cools at this rate.
 
-    Both peers bound an absolute error, which would soon swamp moments left to decay.
+    heyoka bounds an absolute error, which would soon swamp moments left to decay.
     """
     table, hierarchy = reduced_table(gas), axial(heated)
     return [
@@ -62,28 +62,24 @@ def cooling_rate(gas: irmm.Gas) -> Any:
     return (trans + rot) / 2 + exchange - ((trans - rot) ** 2 / 4 + exchange**2) ** 0.5
 
 
-def plain_diffrax(times: np.ndarray, tolerance: float = 1e-10) -> Callable[..., Outputs]:
-    """`vmap(diffeqsolve)` with Tsit5, as a function of a gas and a state."""
+def plain_diffrax(times: np.ndarray, tolerance: float = 1e-10) -> Callable[..., Any]:
+    """`vmap(diffeqsolve)` with Tsit5 on `MomentEquations`, as a function of a gas and a state."""
 
-    def field(_: Any, y: jax.Array, weight: jax.Array) -> jax.Array:
-        return jnp.stack(rates(terms(False), dict(zip(NAMES, y, strict=True)), list(weight)))
-
-    def one(gas: irmm.Gas, state: irmm.State) -> Outputs:
+    def one(gas: irmm.Gas, state: irmm.State) -> Any:
+        system = irmm.MomentEquations(gas)
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
+            diffrax.ODETerm(system),
             diffrax.Tsit5(),
             0.0,
             times[-1],
             None,
-            jnp.stack(initial_moments(state)),
-            jnp.stack(weights(gas, False, cooling_rate(gas))),
+            system.initial(state),
             saveat=diffrax.SaveAt(ts=times),
             stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
         )
-        unit = jnp.exp(-cooling_rate(gas) * times)
-        return outputs(dict(zip(NAMES, solution.ys.T, strict=True)), unit)
+        return system.outputs(solution.ys)
 
-    def solve(gas: irmm.Gas, state: irmm.State) -> Outputs:
+    def solve(gas: irmm.Gas, state: irmm.State) -> Any:
         members = jax.tree.map(lambda x: jnp.broadcast_to(x, gas.alpha.shape), (gas, state))
         return jax.vmap(one)(*members)
 

@@ -11,7 +11,7 @@ from ..core.arithmetic import float_type
 from ..core.checks import Values, common_shape, is_traced
 from ..core.polynomial import total
 from .host.forks import require_own_threads
-from .kernel import Direction, Results, Shared, Work
+from .kernel import Direction, Results, Shared, Work, require_unchanged
 from .seam.derivatives import differentiable, is_float, on_devices
 from .seam.dispatch import choose, run
 
@@ -60,6 +60,7 @@ class Ensemble(NamedTuple):
         return choose(self._work(), self.backend, *self._inputs(), size)
 
     def _work(self, *orders: tuple[Direction, ...]) -> Work:
+        require_unchanged(self.kernel)
         return Work(self.kernel, orders, self.unwanted)
 
     def _inputs(self) -> tuple[Any, Shared]:

@@ -1,10 +1,12 @@
 """What a back end is given: a computation for one member, and the derivatives to take of it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from copy import deepcopy
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 
 Results = dict[str, Any]  # a pytree of numbers and columns; `status` is a code
@@ -55,6 +57,30 @@ class Kernel:
     def __call__(self, shared: Shared, member: Any) -> Results:
         """The results, from pytrees of numbers. `shared.times` is a column."""
         raise NotImplementedError
+
+
+_attributes: dict[Kernel, dict[str, Any]] = {}  # as they were at each kernel's first call
+
+
+def require_unchanged(kernel: Kernel) -> None:
+    """Raise `ValueError` if a kernel differs from an equal one whose program has been cached.
+
+    The fields of a dataclass are part of its identity. Any other attribute is not.
+    """
+    compared = (
+        [x.name for x in fields(kernel) if x.compare]
+        if is_dataclass(kernel) and type(kernel).__hash__ is not object.__hash__
+        else []
+    )
+    others = {name: x for name, x in vars(kernel).items() if name not in compared}
+    if others or not compared:
+        if kernel not in _attributes:
+            _attributes[kernel] = deepcopy(others)
+        elif not eqx.tree_equal(_attributes[kernel], others):
+            raise ValueError(
+                f"the kernel {type(kernel).__name__} has changed since its first call, whose program "
+                "is cached; make it a frozen dataclass, and build a new one for new values"
+            )
 
 
 class ArrayKernel(Kernel):

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..analysis.catalogue import OPTIONS
 from ..model.driving.protocols import Heating, Schedule
 from .spec import Spec
 
+SAMPLES, _SAMPLED_TIMES = "the function of time", 4096
 _LISTED_VALUES = 10_000  # a longer list is recorded by its digest; the coordinates hold it whole
 
 
@@ -24,7 +26,31 @@ def description(spec: Spec) -> dict[str, Any]:
             del flat[name]
     flat |= {f"points.{name}": x for name, x in columns.items()}
     flat |= {"outputs": list(spec.outputs), "precision": spec.precision}
-    return json.loads(json.dumps({name: _plain(value) for name, value in flat.items()}))
+    described = {name: _plain(value) for name, value in flat.items()}
+    if samples := _samples(spec.options):
+        described[SAMPLES] = samples
+    return json.loads(json.dumps(described))
+
+
+def _samples(options: Mapping[str, Any]) -> str | None:
+    """Return a digest of the values of the functions of time whose programs do not define them.
+
+    A program names a callback without saying what it does, and may take its arrays as arguments.
+    """
+    rates = jax.tree.leaves([options.get("heating"), options.get("forces")], is_leaf=callable)
+    start = float(options.get("start") or 0)
+    end = np.max(options["times"]) if "times" in options else start + options.get("horizon", 0)
+    with jax.enable_x64(True):
+        times = start + (end - start) * (np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
+        unclear = (
+            x for x in rates if callable(x) and re.search("callback|main\\(.*%arg1", _program(x))
+        )
+        values = [np.asarray(jax.lax.map(lambda t, x=x: x(t), times), np.float32) for x in unclear]
+    return _digest(np.array(values).data) if values else None
+
+
+def _program(function: Any) -> str:
+    return jax.jit(lambda t: function(t)).lower(0.0).as_text()
 
 
 def _plain(value: Any) -> Any:
@@ -41,7 +67,7 @@ def _plain(value: Any) -> Any:
         with jax.enable_x64(True):
             if np.ndim(value(np.float64(0))):
                 raise ValueError("in a scan, a function of time must give one number")
-            return {"function_sha256": _digest(jax.jit(lambda t: value(t)).lower(0.0).as_text())}
+            return {"function_sha256": _digest(_program(value))}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         if value.size <= _LISTED_VALUES:  # NaN would not equal itself
             return np.where(
@@ -68,7 +94,7 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     found = []
     for name in {**stored, **wanted}:
         old, new = stored.get(name), wanted.get(name)
-        if old != new and brief(old) == brief(new):
+        if old != new and (brief(old) == brief(new) or name == SAMPLES):
             found.append(f"{name} has other values")
         elif old != new:
             found.append(f"{name} is {brief(old)} there and {brief(new)} here")

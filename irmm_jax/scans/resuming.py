@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..analysis.calculations import calculation_named
+from ..core.messages import warn_once
 from ..files.stores.chunked import Heading, Place
 from ..files.stores.formats import FORMAT_VERSION
-from .description import description, differences
+from .description import SAMPLES, description, differences
 from .spec import Spec
 
 
@@ -25,7 +26,12 @@ def resumed(place: Place, spec: Spec) -> tuple[Spec, Heading]:
     if heading.version != FORMAT_VERSION:
         raise refusal(f"has format version {heading.version}, not {FORMAT_VERSION}")
     stored = _without_nan(heading.described)
-    if different := differences(stored, description(spec)):
+    if SAMPLES in (wanted := description(spec)) and SAMPLES not in stored:
+        warn_once(
+            f"{place} does not record the values of its function of time, which is taken to be the same."
+        )
+        stored[SAMPLES] = wanted[SAMPLES]
+    if different := differences(stored, wanted):
         spec = _as_stored(place, spec, stored)
         if differences(stored, description(spec)):
             raise refusal(f"holds another scan: {different}")

@@ -142,8 +142,8 @@ def relaxation(
     require_choice("equations", equations, EQUATIONS)
     require_choice("clock", clock, CLOCKS)
     rates, printed = rates or {}, equations == "printed"
-    closure = None if model == "maxwell" else _closure_for(model, state, rates, printed)
-    initial = _checked(state, sheared=breaks_symmetry(rates))
+    closure = closure_for(model, state, rates, printed)
+    initial = checked_state(state, sheared=breaks_symmetry(rates))
     drive, closed = Drive.of(rates, start := as_start(start))
     members = Members(gas, initial, drive)
     if printed and (rates or isinstance(state, Moments) or is_sheared(members)):
@@ -173,17 +173,24 @@ def relaxation(
 
     stepper = Stepper.of(options.get("solver"), options.get("max_steps"))
     tolerance = Tolerance.of(options.get("rtol"), options.get("atol"))
-    system: ScaledEquations
-    if closure is None:
-        system = MaxwellEquations(stepper, clock == "physical", _hierarchy(members), printed)
-    else:
-        system = HardEquations(stepper, clock == "physical", closure)
+    system = equations_for(members, model, clock, stepper, printed)
     kernel = Relaxation(system, interpolates=times.size >= MANY_TIMES and stepper.can_interpolate)
     return Ensemble(kernel, members._replace(tolerance=tolerance), shared)
 
 
-def _closure_for(model: str, state: Any, rates: Mapping[str, Rate], printed: bool) -> Closure:
-    """The closure of a hard model, unless the problem is beyond it."""
+def equations_for(
+    members: Members, model: str, clock: str, stepper: Any, printed: bool = False
+) -> ScaledEquations:
+    """The scaled equations that these members obey."""
+    if model == "maxwell":
+        return MaxwellEquations(stepper, clock == "physical", _hierarchy(members), printed)
+    return HardEquations(stepper, clock == "physical", Closure(DIMENSIONS[model]))
+
+
+def closure_for(model: str, state: Any, rates: Mapping[str, Rate], printed: bool) -> Closure | None:
+    """The closure of a hard model, unless the problem is beyond it; None for the Maxwell model."""
+    if model == "maxwell":
+        return None
     if isinstance(state, Moments) or state.is_sheared or breaks_symmetry(rates):
         what = "general Moments" if isinstance(state, Moments) else "shear"
         raise ValueError(
@@ -197,7 +204,7 @@ def _closure_for(model: str, state: Any, rates: Mapping[str, Rate], printed: boo
     return closure
 
 
-def _checked(state: State | Moments, sheared: bool) -> Any:
+def checked_state(state: State | Moments, sheared: bool) -> Any:
     """The state as a kernel takes it."""
     if isinstance(state, Moments):
         if sheared:

@@ -22,6 +22,11 @@ if TYPE_CHECKING:
     import xarray
 
 
+def isotropic_pressure(name: str, a20: jax.Array, model: str) -> jax.Array:
+    """One component for a closure, which is isotropic in space or in the plane of the disks."""
+    return jnp.where(jnp.isnan(a20), jnp.nan, float(name in PRESSURES[: DIMENSIONS[model]]))
+
+
 class Computed(eqx.Module):
     """A result that knows where it comes from."""
 
@@ -90,10 +95,11 @@ class Run(Curves, Computed):
             return axial_pressure(name, stress_from(*given))
         if "stress" in self._pressure:
             return axial_pressure(name, self._pressure["stress"])
-        if not self._pressure:  # a closure is isotropic, in space or in the plane of the disks
-            is_diagonal = name in PRESSURES[: DIMENSIONS[self.model]]
-            return jnp.where(jnp.isnan(self.a20), jnp.nan, float(is_diagonal))
-        return self._pressure[name]
+        return (
+            self._pressure[name]
+            if self._pressure
+            else isotropic_pressure(name, self.a20, self.model)
+        )
 
     pxx, pyy, pzz, pxy = (property(methodcaller("_component", x)) for x in PRESSURES)
 

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -145,3 +146,19 @@ def test_a_csv_result_survives_the_moving_of_its_columns(seed):
     moved = pd.read_csv("out.csv", dtype=str).sample(frac=1, axis=1, random_state=seed)
     moved.to_csv("moved.csv", index=False)
     xarray.testing.assert_equal(irmm.load("moved.csv").transpose(*expected.a20.dims), expected)
+
+
+@pytest.mark.slow
+def test_a_store_is_not_resumed_with_another_callback():
+    def scan(level):
+        def rate(t):
+            like = jax.ShapeDtypeStruct((), t.dtype)
+            return jax.pure_callback(lambda t: level + 0 * t, like, t, vmap_method="expand_dims")
+
+        return irmm.scan(
+            "relax", alpha=1, beta=-1, times=[2], heating=irmm.Heating(rate), output="a.zarr"
+        )
+
+    assert scan(0.5).temp_trans.item() == scan(0.5).temp_trans.item() == pytest.approx(2)
+    with pytest.raises(FileExistsError, match="the function of time has other values"):
+        scan(5.0)

@@ -246,3 +246,14 @@ def test_float32_says_so_when_it_has_lost_the_cumulants_of_nearly_smooth_grains(
     assert 0 < right.sum() < 200 and np.all(
         right | (np.asarray(rough.status) == irmm.Status.OVERFLOW)
     )
+
+
+@pytest.mark.parametrize("beta", [0.5, -1], ids=["modes", "exponential"])
+@pytest.mark.parametrize("times", [[1, 2, 2e4], [1e4, 2e4, 3e4]])
+def test_only_the_times_beyond_reach_are_nan(beta, times):
+    with jax.enable_x64(False):
+        gas = irmm.Gas(0.8, beta)
+        run, reached = irmm.relax(gas, irmm.State(), times), np.array(times) < 16384
+        expected = irmm.relax(gas, irmm.State(), np.array(times)[reached]).a20
+    np.testing.assert_allclose(run.a20[reached], expected, 1e-3)
+    assert run.status == irmm.Status.STEP_LIMIT and np.isnan(run.temp_trans[~reached]).all()

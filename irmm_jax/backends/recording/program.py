@@ -56,15 +56,15 @@ class Program:
     @cached_property
     def needs_jax(self) -> str | None:
         """Why only XLA can run the program, if it calls a JAX function."""
-        return next((x.details.reason for x in self._all_nodes() if x.op == "foreign"), None)
+        return next((x.details.reason for x in self.all_nodes() if x.op == "foreign"), None)
 
     @cached_property
     def reads_columns_back(self) -> bool:
         """Whether the program reads columns of its own, and so needs work space for each time."""
-        reads = (x for x in self._all_nodes() if x.op in ("at", "last"))
+        reads = (x for x in self.all_nodes() if x.op in ("at", "last"))
         return any(x.operands[0].op != "argument" for x in reads)
 
-    def _all_nodes(self) -> Iterator[Symbol]:
+    def all_nodes(self) -> Iterator[Symbol]:
         """The nodes on which the outputs depend, inside loops too."""
         pending = [self.body]
         while pending:
@@ -116,7 +116,24 @@ def record(
             jax.tree.map(partial(_part, levels, n), found) | ({} if n else status)
             for n in range(2 ** len(levels))
         ]
-    return Program(dtype, body, members, shared, choices, results, doubt)
+    program = Program(dtype, body, members, shared, choices, results, doubt)
+    _require_common_counts(program)
+    return program
+
+
+def _require_common_counts(program: Program) -> None:
+    """Raise `ValueError` if the count of a `fold` could differ between members or passes."""
+    loops = [x for x in program.all_nodes() if x.op in ("for", "while", "when")]
+    # A carried value also depends on how often its loop has run.
+    owners = {carried.name: x for x in loops for carried in x.details.carried}
+    varying, seen = {x.name for x in (*program.members, *program.choices)}, set()
+    pending = [x.operands[0] for x in loops if x.op == "for"]
+    while pending:
+        if type(x := pending.pop()) is Symbol and x.name not in seen:
+            if x.name in varying:
+                raise ValueError("the count of `fold` depends on a member's inputs; use `repeat`")
+            seen.add(x.name)
+            pending += [*x.operands, owners.get(x.name)]
 
 
 def _part(levels: list[int], n: int, x: Any) -> Any:

@@ -49,7 +49,7 @@ class Control(eqx.Module):
     @staticmethod
     def allowed(name: str, rate: Real) -> Real:
         """A function's value, or NaN if it is below its range by more than rounding explains."""
-        if (least := _least(name)) == -np.inf:
+        if (least := least_rate(name)) == -np.inf:
             return rate
         value = stop_gradient(rate)
         return with_value(rate, or_nan(value >= least - 8 * epsilon(), maximum(value, least)))
@@ -116,7 +116,7 @@ class Drive(eqx.Module):
         """The ranges of the scheduled rates and times."""
         for name, control in self.controls.items():
             if control.schedule is not None:
-                yield from control.schedule.domain(name, _least(name))
+                yield from control.schedule.domain(name, least_rate(name))
 
     @property
     def jumps(self) -> list[jax.Array]:
@@ -133,7 +133,8 @@ class Drive(eqx.Module):
         }
 
 
-def _least(name: str) -> float:
+def least_rate(name: str) -> float:
+    """The lowest value that the rate of this name may have."""
     return FORCES[name].least if name in FORCES else 0.0  # noise cannot cool
 
 

@@ -4,6 +4,7 @@ An entry here is a parameter of scans and of the command, a term of the moment e
 motion of the simulated grains. The command's help reads this file, so it imports no JAX.
 """
 
+from collections import UserDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -33,11 +34,29 @@ class Force(NamedTuple):
         return all(m[i][j] == m[0][0] * (i == j) for m in self.matrices() for i, j in pairs)
 
 
-FORCES = {
-    "shear": Force("Shear rate du_x/dy", velocity=lambda x, y, z: (-y, 0, 0), least=-float("inf")),
-    "drag_trans": Force("Rate of drag on the velocity", velocity=lambda x, y, z: (-x, -y, -z)),
-    "drag_rot": Force("Rate of drag on the spin", spin=lambda x, y, z: (-x, -y, -z)),
-}
+class _Forces(UserDict[str, Force]):
+    """The forces by name. One that breaks the rules of `Force` is refused."""
+
+    def __setitem__(self, name: str, force: Force) -> None:
+        matrices = force.matrices()
+        if any(m[i][2] or m[2][i] for m in matrices for i in range(2)):
+            raise ValueError(f"the force {name} is not symmetric under a half turn about z")
+        for other in self.keys() - {name}:
+            pairs = zip(matrices, self[other].matrices(), strict=True)
+            if any(_product(a, b) != _product(b, a) for a, b in pairs):
+                raise ValueError(f"the force {name} does not commute with {other}")
+        super().__setitem__(name, force)
+
+
+def _product(a: Sequence[Sequence[float]], b: Sequence[Sequence[float]]) -> list[float]:
+    return [sum(a[i][k] * b[k][j] for k in range(3)) for i in range(3) for j in range(3)]
+
+
+FORCES = _Forces(
+    shear=Force("Shear rate du_x/dy", velocity=lambda x, y, z: (-y, 0, 0), least=-float("inf")),
+    drag_trans=Force("Rate of drag on the velocity", velocity=lambda x, y, z: (-x, -y, -z)),
+    drag_rot=Force("Rate of drag on the spin", spin=lambda x, y, z: (-x, -y, -z)),
+)
 
 
 def damping(rates: Mapping[str, Any]) -> list[Any]:

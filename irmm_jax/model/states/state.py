@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from typing import Any, Self
 
 import equinox as eqx
@@ -18,8 +20,9 @@ ANISOTROPIC = ("stress", "spin_stress", *THIRD)
 
 
 # As a pytree every state has all twelve leaves, so that a loop can carry one from a run to the
-# next. A moment that was left out is then this number, which no moment can be.
-_LEFT_OUT = -1e30
+# next. A moment that was left out is then this number. It adds nothing to a norm, and clipping,
+# scaling and a step along a gradient all leave it recognisable.
+_LEFT_OUT, _LEFT_OUT_RANGE = 1e-26, (1e-37, 1e-19)
 _FIELDS = (*STATE, "anisotropy")
 
 
@@ -29,6 +32,10 @@ class State:
     """The twelve moments of the closed hierarchy. Every field may be an array.
 
     Moments that are not named are those of the two-temperature Maxwellian with this mean spin.
+
+    As a pytree, a state has a leaf for each of the twelve. Those that were left out hold 10⁻²⁶, stay
+    left out under clipping, projection and scaling, and have the derivative zero. Give `a02`
+    explicitly to optimise it, or before you add a constant to every leaf.
 
     Args:
         temp_trans: the translational temperature T_t.
@@ -68,6 +75,8 @@ class State:
             x if x is None and k == "a02" else as_real(k, x)
             for k, x in zip(STATE, given, strict=True)
         ]
+        if isinstance(a02 := values[STATE.index("a02")], np.ndarray) and _is_blank(a02).any():
+            values[STATE.index("a02")] = np.where(_is_blank(a02), 0 * a02, a02)
         self._fill([*values, anisotropy])
         shape = common_shape(state=self.compact())
         mappable = all(
@@ -103,7 +112,12 @@ class State:
         own = vars(state := cls.reached(*children))
         stress = state.anisotropy.get("stress") if isinstance(state.anisotropy, dict) else None
         for name, x in (("a02", state.a02), ("anisotropy", stress)):
-            if isinstance(x, np.ndarray) and x.size and x.dtype.kind == "f" and _is_blank(x.max()):
+            if (
+                isinstance(x, np.ndarray)
+                and x.size
+                and x.dtype.kind == "f"
+                and np.all(x == x.dtype.type(_LEFT_OUT))
+            ):
                 own["_blanks"][name], own[name] = own[name], None
         return state
 
@@ -118,7 +132,11 @@ class State:
     def _is_continued(self) -> Flag:
         if self.anisotropy is None or self.is_sheared:
             return np.bool_(self.is_sheared)
-        return ~_is_blank(self.anisotropy["stress"])
+        # No gas has five equal moments, unless they vanish with its spin. So whatever was done to
+        # each leaf alike, those that were left out are still known.
+        first, *others = (self.anisotropy[name] for name in ANISOTROPIC)
+        differ = reduce(or_, (x != first for x in others))
+        return differ | ((first == 0) & (self.spin == 0))
 
     def domain(self) -> Iterator[Range]:
         """The conditions under which some distribution has these moments."""
@@ -187,4 +205,4 @@ class _Compact(State):
 
 
 def _is_blank(x: Values) -> Flag:
-    return (x < _LEFT_OUT / 1e5) & (x > _LEFT_OUT * 1e5)
+    return (abs(x) > _LEFT_OUT_RANGE[0]) & (abs(x) < _LEFT_OUT_RANGE[1])

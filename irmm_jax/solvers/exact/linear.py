@@ -23,7 +23,7 @@ class Problem(NamedTuple):
 
     hierarchy: Hierarchy
     rows: dict[str, Row]
-    initial: dict[str, Real]  # NaN unless the member is valid and its times can be reached
+    initial: dict[str, Real]  # NaN unless the member is valid
     start: Snapshot
     pace: Real
     valid: Flag
@@ -41,8 +41,7 @@ class Problem(NamedTuple):
         }
         end = horizon(detached(times))
         valid &= end >= 0
-        feasible = end < cls.latest()
-        unit = or_nan(valid & feasible, 1.0)
+        feasible, unit = end < cls.latest(), or_nan(valid, 1.0)
 
         initial = {"v2": unit, "w2": unit * start.theta}
         for name, x in start.scaled.items():
@@ -56,6 +55,11 @@ class Problem(NamedTuple):
     def latest() -> float:
         """The time from which rounding error would swamp the slowest rates."""
         return 1 / (512 * epsilon())
+
+    @classmethod
+    def if_reached(cls, time: Real, x: Real) -> Real:
+        """x, or NaN if the time is too late."""
+        return or_nan(detached(time) < cls.latest(), x)
 
     def scaled(self, moments: Mapping[str, Real], names: Iterable[str]) -> dict[str, Real]:
         """These moments in units where ⟨V²⟩ = ⟨w²⟩ = 1."""

@@ -10,12 +10,11 @@ from operator import and_
 from typing import NamedTuple
 
 from ...backends.kernel import Kernel, Results, Shared
-from ...backends.recording.columns import at, horizon, last, peak
+from ...backends.recording.columns import at, last, peak
 from ...backends.recording.duals import change_of, detached, levels_of, parts, partwise
 from ...backends.recording.exponentials import with_exponentials
 from ...backends.recording.loops import at_each_time
 from ...core.arithmetic import Flag, Real, epsilon, exp, largest, minimum, or_nan, where
-from ...core.status import Status
 from ...model.maxwell.energy import EnergyBalance
 from ...model.maxwell.hierarchy import FOURTH, HEATERS
 from ...model.names import CUMULANTS
@@ -33,7 +32,7 @@ class Exponential(Kernel):
 
     def __call__(self, shared: Shared, member: Members) -> Results:
         times, problem = shared.times, Problem.of(member, shared.times)
-        end = where(horizon(detached(times)) < Problem.latest(), detached(last(times)), 0.0)
+        end = peak(at_each_time(lambda k: _reached(at(detached(times), k))))
         frame = _Frame.of(detached(member), detached(problem.pace) * end)
         initial = dict(problem.initial)
         for name, cooling in zip(HEATERS, frame, strict=True):
@@ -42,6 +41,7 @@ class Exponential(Kernel):
         columns = propagate(frame.rows(problem), initial, times, end)
 
         def snapshot(time: Real, moments: Mapping[str, Real]) -> Snapshot:
+            moments = {name: Problem.if_reached(time, x) for name, x in moments.items()}
             trans, rot = (problem.pace * rate * time for rate in frame)
             root, unit = exp((trans - rot) / 2), problem.start.temp_trans
             now = Snapshot(
@@ -82,12 +82,14 @@ class Propagator(Kernel):
             # The terms cancel most at the start, where the moments are known anyway.
             start = False if levels_of(time) else time == 0
             moments = {name: where(start, problem.initial[name], x) for name, x in moments.items()}
-            v2, w2 = moments["v2"], moments["w2"]
+            v2, w2 = (Problem.if_reached(time, moments[name]) for name in ("v2", "w2"))
+            moments |= {"v2": v2, "w2": w2}
             trans, rot = (unit * (problem.start.temp_trans * x) for x in (v2, w2))
             scaled = problem.scaled(moments, problem.start.scaled)
             now = Snapshot(trans, rot, w2 * inverse(v2), scaled)
             errors = problem.scaled(sizes | {"v2": detached(v2), "w2": detached(w2)}, FOURTH)
-            return now, _is_sure(outputs_of(member, now), errors, start)
+            is_late = detached(time) >= Problem.latest()
+            return now, _is_sure(outputs_of(member, now), errors, start) | is_late
 
         def row(time: Real, factors: list[Real]) -> tuple[dict[str, Real], Real]:
             now, sure = observe(time, factors)
@@ -96,9 +98,13 @@ class Propagator(Kernel):
         rates, end = [modes.frame, *detached(modes.rates)], last(times)
         series, doubts = with_exponentials(rates, times, row)
         final = observe(end, [exp(rate * end) for rate in rates])[0]
-        solvable = problem.valid & (problem.status == Status.SUCCESS)
         results = report(member, series, last(series), final, problem.valid, problem.status)
-        return results | {"doubtful": solvable & ((peak(doubts) > 0) | ~modes.distinct)}
+        return results | {"doubtful": problem.valid & ((peak(doubts) > 0) | ~modes.distinct)}
+
+
+def _reached(time: Real) -> Real:
+    """The time if it can be reached, and else zero."""
+    return where(time < Problem.latest(), time, 0.0)
 
 
 def _is_sure(outputs: Mapping[str, Real], sizes: Mapping[str, Real], exact: Flag) -> Flag:

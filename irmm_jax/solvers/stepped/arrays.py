@@ -1,4 +1,4 @@
-"""The Maxwell equations on JAX's arrays. JAX would take half a minute to compile them as scalars."""
+"""The Maxwell equations on JAX's arrays. As scalars, their gradient takes half a minute to compile."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -37,7 +37,9 @@ class _StackedEquations(MaxwellEquations):
         known = jnp.array([*value.values(), 1.0], rows.dtype)
         first, second = (_gather([x[k] for x in factors], [*value, None], known) for k in range(2))
         powers = [self.power_of_theta(*term) for term in terms]
-        scales = {n: 1.0 if n is None else now.frequency * now.theta**n for n in dict.fromkeys(powers)}
+        scales = {
+            n: 1.0 if n is None else now.frequency * now.theta**n for n in dict.fromkeys(powers)
+        }
         scale = _gather(powers, list(scales), jnp.array(list(scales.values()), rows.dtype))
         slopes = _gather(names, [name for name, _ in terms], rows * first * second * scale)
         # The units change as the gas cools.

@@ -47,7 +47,7 @@ class Parameters(NamedTuple):
     coefficients: Any  # whatever the equations compute once for a member
     drive: Drive | None
     closed: Closed
-    tolerance: Tolerance
+    tolerance: Tolerance | None
     pace: Real
     start: Snapshot
 
@@ -87,6 +87,11 @@ class ScaledEquations(ABC):
     @abstractmethod
     def evolution(self, shape: Vector, now: Conditions, p: Parameters) -> Vector:
         """The derivatives in time of log T_t, of log T_r, of the shape's unknowns and of τ."""
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return 2 + len(self.shape_of(dict.fromkeys(self.degrees, 0.0))) + self.physical
 
     @property
     def dimensions(self) -> int:

@@ -131,15 +131,19 @@ class Protocol:
         direction = np.broadcast_to(self.direction, self.point.shape)
         values = self.by_package(self.point, **options)
         slopes = jax.jvp(lambda x: self.by_package(x, **options), [self.point], [direction])[1]
-        step, errors = 1e-6, []
+        errors = []
         for x, value, slope in zip(self.point.T, values, slopes, strict=True):
-            exact = self.by_scipy(x)
-            ends = [self.by_scipy(x + k * step * direction[:, 0]) for k in (-1, 1)]
-            difference = (ends[1] - ends[0]) / (2 * step)
-            errors.append([
-                np.max(abs(value - exact) / (exact + 1e-3)),
-                np.max(abs(slope - difference) / (abs(difference) + exact.max())),
-            ])  # fmt: skip
+            exact, misses = self.by_scipy(x), np.inf
+            # A long difference may straddle a switch, and a short one magnifies SciPy's own error.
+            for step in (1e-5, 1e-6, 1e-7, 1e-8):
+                ends = [self.by_scipy(x + k * step * direction[:, 0]) for k in (-1, 1)]
+                difference = (ends[1] - ends[0]) / (2 * step)
+                misses = np.minimum(
+                    misses, abs(slope - difference) / (abs(difference) + exact.max())
+                )
+                if misses.max() < 1e-6:
+                    break
+            errors.append([np.max(abs(value - exact) / (exact + 1e-3)), misses.max()])
         return np.array(errors)
 
 

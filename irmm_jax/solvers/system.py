@@ -1,0 +1,239 @@
+"""The moment equations as a vector field, for Diffrax or any other solver."""
+
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.arithmetic import float_type, or_nan
+from ..core.checks import Range, Values, as_real, common_shape, require_choice, require_type, within
+from ..model.driving.controls import Control, Drive, least_rate
+from ..model.driving.forces import breaks_symmetry
+from ..model.driving.protocols import CLOCKS, Drag, Heating, Rate, Schedule, rates_of
+from ..model.grains.gas import Gas, require_gas
+from ..model.names import OUTPUTS, PRESSURES
+from ..model.states.state import State
+from .exact.pressure import axial_pressure
+from .members import Members, Snapshot, report, without_overflow
+from .relax import checked_state, closure_for, equations_for
+from .results import Curves, isotropic_pressure
+from .stepped.arrays import on_arrays
+from .stepped.equations import Parameters, ScaledEquations
+
+
+class Outputs(Curves):
+    """What `MomentEquations.outputs` returns. Each field has the leading axes of `y`.
+
+    Attributes:
+        temp_trans, temp_rot, theta, spin, a20, a02, a11, a00: the eight outputs.
+        pxx, pyy, pzz, pxy: the pressure tensor over nT_t.
+        tau: the collisions per grain since the initial state; None on the clock of collisions.
+    """
+
+    pxx: jax.Array
+    pyy: jax.Array
+    pzz: jax.Array
+    pxy: jax.Array
+    tau: jax.Array | None = None
+
+
+class MomentEquations(eqx.Module):
+    """The moment equations dy/dt = f(t, y) that `relax` solves, as a function on JAX arrays.
+
+    Use them where `relax` does not reach: for heating that responds to the gas, Diffrax's events and
+    adjoints, noise, or coupled variables. `diffrax.ODETerm(system)` works as it is.
+
+    The entries of `y` are log T_t, log θ, then moments scaled by the temperatures and, on the
+    physical clock, τ. They stay of order one as the gas cools, so ordinary tolerances suit them.
+    Their number and order may change between releases; use `initial`, `outputs` and `state`.
+
+    Args:
+        gas: The grains. Array fields broadcast against the leading axes of `y`.
+        model: `"maxwell"`, `"hard_spheres"` or `"hard_disks"`, as for `relax`.
+        clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
+        sheared: Whether to take the larger set of moments that shear needs.
+
+    Raises:
+        TypeError: If `gas` is not a `Gas`.
+        ValueError: If an option is unknown, or the model cannot take the gas or shear.
+
+    Examples:
+        >>> import diffrax
+        >>> system = irmm.MomentEquations(irmm.Gas(0.8, 0.5))
+        >>> y0 = system.initial(irmm.State(spin=0.5))
+        >>> solution = diffrax.diffeqsolve(diffrax.ODETerm(system), diffrax.Tsit5(), 0, 2, 0.1, y0)
+        >>> print(system.outputs(solution.ys).a02.round(4))
+        [0.0276]
+    """
+
+    gas: Gas
+    model: str = eqx.field(static=True, default="maxwell")
+    clock: str = eqx.field(static=True, default="collisions")
+    sheared: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        require_gas(self.gas, self.model)
+        require_choice("clock", self.clock, CLOCKS)
+        require_choice("sheared", self.sheared, (False, True))
+        closure_for(self.model, State(), self._forces, printed=False)
+
+    def initial(self, state: State) -> jax.Array:
+        """Return the vector `y` of a state.
+
+        Args:
+            state: The moments. Its fields broadcast against those of the gas.
+
+        Returns:
+            An array of shape `(*ensemble, n)`. A member whose traced inputs are invalid is NaN.
+
+        Raises:
+            TypeError: If `state` is not a `State`.
+            ValueError: If these equations cannot begin from it.
+        """
+        require_type("state", state, State)
+        closure_for(self.model, state, self._forces, printed=False)
+        if state.is_sheared and not self.sheared:
+            raise ValueError("the state is the end of a sheared run, so pass sheared=True")
+        return _initial(self, checked_state(state, self.sheared))
+
+    def __call__(
+        self,
+        t: Values,
+        y: Values,
+        args: Any = None,
+        heating: Heating | None = None,
+        drag: Drag | None = None,
+        shear: Rate = 0.0,
+    ) -> jax.Array:
+        """Return dy/dt, under the rates of this instant.
+
+        Args:
+            t: The time, at which a rate that is a `Schedule` or a function is read. The solver is
+                not told of its jumps.
+            y: The unknowns, of shape `(..., n)`.
+            args: Ignored; Diffrax passes it.
+            heating: White noise, if any.
+            drag: A linear drag, if any.
+            shear: The rate a of the flow u_x = a·y. It needs `sheared=True`.
+
+        Returns:
+            An array with the broadcast shape of `y`, the gas and the rates. It is NaN for a member
+            whose traced gas or rates are out of range.
+
+        Raises:
+            ValueError: If `y` has the wrong length, or a concrete rate is out of range.
+        """
+        rates = {name: _at(rate, t) for name, rate in rates_of(heating, drag, shear=shear).items()}
+        if breaks_symmetry(rates) and not self.sheared:
+            raise ValueError("shear needs more moments; build the equations with sheared=True")
+        return _slopes(self, self._checked(y), rates)
+
+    def outputs(self, y: Values) -> Outputs:
+        """Return the eight outputs, the pressure tensor and τ, for unknowns of shape `(..., n)`."""
+        return _observed(self, self._checked(y))[0]
+
+    def state(self, y: Values) -> State:
+        """Return the `State` of unknowns of shape `(..., n)`, from which `relax` can continue."""
+        return _observed(self, self._checked(y))[1]
+
+    @property
+    def _forces(self) -> dict[str, Rate]:
+        """Rates that only say which set of moments is needed."""
+        return {"shear": np.zeros(())} if self.sheared else {}
+
+    def _member(self, state: State, rates: Mapping[str, Any]) -> Members:
+        controls = {name: Control(_CONSTANT) for name in {**self._forces, **rates}}
+        return Members(self.gas, state, Drive(controls) if controls else None)
+
+    def _equations(self, rates: Mapping[str, Any]) -> ScaledEquations:
+        member = self._member(State(), rates)
+        return equations_for(member, self.model, self.clock, stepper=None)
+
+    def _checked(self, y: Values) -> Values:
+        y, size = as_real("y", y), _size(self.model, self.clock, self.sheared)
+        if y.shape[-1:] != (size,):
+            raise ValueError(f"y must have a last axis of {size} entries, not the shape {y.shape}")
+        return y.astype(float_type())
+
+
+_CONSTANT = Schedule([], [0.0])
+
+
+@cache
+def _size(model: str, clock: str, sheared: bool) -> int:
+    """Return the number of unknowns."""
+    return MomentEquations(Gas(1, 1), model, clock, sheared)._equations({}).size
+
+
+def _at(rate: Rate, time: Values) -> Values:
+    """Return the value of a rate at a time."""
+    if isinstance(rate, Schedule):
+        return Control(rate).rate_of(sum((time >= x) * 1 for x in rate.times))
+    return rate(time) if callable(rate) else rate
+
+
+@jax.jit
+def _initial(system: MomentEquations, state: State) -> jax.Array:
+    shape = common_shape(gas=system.gas, state=state)
+    y = system._equations({}).set_up(system._member(state, {}), {}, np.True_)[0]
+    return jnp.stack([jnp.broadcast_to(x, shape) for x in y], -1).astype(float_type())
+
+
+def _right_side(
+    stacked: bool, system: MomentEquations, y: jax.Array, rates: dict[str, jax.Array]
+) -> jax.Array:
+    equations = on_arrays(system._equations(rates)) if stacked else system._equations(rates)
+
+    def of_member(y: jax.Array, gas: Gas, rates: dict[str, jax.Array]) -> jax.Array:
+        p = _parameters(gas, equations.coefficients(Members(gas, State())))
+        domain = [*gas.domain(), *(Range(x, rate, least_rate(x)) for x, rate in rates.items())]
+        slopes = equations.right_side(
+            list(jnp.unstack(y)), p, dict.fromkeys(system._forces, 0.0) | rates
+        )
+        return or_nan(within(domain), jnp.stack(slopes))
+
+    return _over_members(of_member, y, system.gas, rates)
+
+
+# Written out term by term, twelve equations run twice as fast under `vmap`. As products of matrices,
+# their derivatives and the sheared set compile far sooner.
+_by_terms = jax.custom_jvp(lambda system, *given: _right_side(system.sheared, system, *given))
+_by_terms.defjvp(partial(jax.jvp, partial(_right_side, True)))
+_slopes = jax.jit(_by_terms)
+
+
+@jax.jit
+def _observed(system: MomentEquations, y: jax.Array) -> tuple[Outputs, State]:
+    equations, member = system._equations({}), system._member(State(), {})
+    y = jnp.broadcast_to(y, (*common_shape(y=y[..., 0], gas=system.gas), y.shape[-1]))
+    now = equations.snapshot(list(jnp.unstack(y, axis=-1)), _parameters(system.gas, None))
+    values = equations.outputs(member, without_overflow(now))
+    state = report(member, values, values, now, np.True_, 0.0)["final"]
+    values |= dict.fromkeys(equations.undefined, jnp.full_like(now.theta, jnp.nan))
+    for name in set(PRESSURES) - values.keys():
+        is_closure = "stress" not in values
+        values[name] = (
+            isotropic_pressure(name, values["a20"], system.model)
+            if is_closure
+            else axial_pressure(name, values["stress"])
+        )
+    fields = {name: values[name] for name in (*OUTPUTS, *PRESSURES)}
+    return Outputs(**fields, tau=values.get("tau"), model=system.model), state
+
+
+def _parameters(gas: Gas, coefficients: Any) -> Parameters:
+    """The start is unknown here, so no grain is taken to spin wherever θ stands for zero."""
+    return Parameters(gas, coefficients, None, {}, None, 1.0, Snapshot(0.0, 0.0, np.zeros(()), {}))
+
+
+def _over_members(function: Callable[..., jax.Array], y: jax.Array, *others: Any) -> jax.Array:
+    """Apply a function of one member's vector and numbers to arguments that broadcast together."""
+    shape = common_shape(y=y[..., 0], others=others)
+    others = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).astype(y.dtype), others)
+    for _ in shape:
+        function = jax.vmap(function)
+    return function(jnp.broadcast_to(y, (*shape, y.shape[-1])), *others)
