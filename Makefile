@@ -70,12 +70,13 @@ benchmark: .venv/installed
 accelerators: .venv-accelerators/gpu .venv-accelerators/tpu
 	$(COMPILERS) -m experiments.accelerators
 
-accelerator-budgets: .venv-accelerators/gpu
-	$(COMPILERS) -m experiments.accelerators --only relax --targets ptx --no-jacobians
+accelerator-budgets: .venv-accelerators/gpu .venv-accelerators/tpu
+	$(COMPILERS) -m experiments.accelerators --only relax --targets ptx
+	$(COMPILERS) -m experiments.accelerators --only relax --targets v5e --no-jacobians
 
 studies: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[studies]'
-	for study in mpemba kovacs protocol tail flows hard_spheres coverage sampling lammps; do \
+	for study in mpemba kovacs protocol tail flows hard_spheres coverage sampling precision lammps; do \
 		$(BIN)/python -m experiments.$$study || exit; done
 
 $(BIN)/pip:

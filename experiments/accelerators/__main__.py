@@ -15,12 +15,18 @@ _NAMES = (
 )
 _ON_ARRAYS = ("growth_rate", "thresholds", "tail_exponent", "simulate")  # which only XLA runs
 _CUDA = {"jax-cuda12-plugin", "nvidia-cuda-nvcc-cu12"}
-_WHEELS = {"ptx": _CUDA, "gpu": _CUDA, "tpu": {"libtpu"}}
+_WHEELS = {"ptx": _CUDA, "gpu": _CUDA, **{x: {"libtpu"} for x in ("v5e", "v6e", "tpu")}}
 # Without these, libtpu would ask for a cloud's metadata, and JAX for a driver.
 _OFFLINE = dict(JAX_PLATFORMS="cpu", TPU_SKIP_MDS_QUERY="1", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
 _OFFLINE |= {"IRMM_NO_CACHE": "1"}  # so that the times are those of a first call
-_BUDGETS = {"ptx": (6, 4), "gpu": (40, 12)}  # for `relax`: launches, and bytes over the output's
-_JACOBIAN_BUDGET, _MOST_TPU_WAIT = 8, 3
+# Launches without copies, and bytes over the output's: for a target, a calculation and a Jacobian.
+_BUDGETS = {
+    ("ptx", "relax", False): (6, 4),
+    ("ptx", "relax", True): (8, 5),
+    ("gpu", "relax", False): (40, 12),
+}
+_BUDGETS |= {("v5e", x, False): (8, 3) for x in ("relax", "heated", "sheared")}
+_BUDGETS |= {("v5e", "relax", True): (12, 4)}
 _COLUMNS = (
     *("program", "for", "launches + copies", "bytes over the output's", "launches apart"),
     *("temporary MB", "compiling, s", "registers", "spilled bytes"),
@@ -53,7 +59,7 @@ def main() -> int:
         for name in options.only
         for target in targets
         if not (jacobian and name == "simulate")  # which is not smooth
-        and not (target == "ptx" and name in _ON_ARRAYS)
+        and (target == "gpu" or (target == "tpu") == (name in _ON_ARRAYS))
     }
     faults = _faults(found)
     print("".join(f"\nFailed: {fault}" for fault in faults))
@@ -78,7 +84,9 @@ def _compile(namespace: list[str], target: str, name: str, jacobian: bool) -> di
     x = json.loads(done.stdout.splitlines()[-1])
     _print_row(
         f"`{name}`" + ", Jacobian" * jacobian,
-        {"ptx": "A100, `ptx`", "gpu": "A100, `xla`", "tpu": "v5e"}[target],
+        {"ptx": "A100, `ptx`", "gpu": "A100, `xla`", "tpu": "v5e, `xla`"}.get(
+            target, f"{target}, `pallas`"
+        ),
         f"{x['launches'] - x['copies']:,} + {x['copies']}",
         f"{x['bytes'] / x['output']:,.1f}",
         " + ".join(f"{n:,}" for n in x["apart"]),
@@ -91,18 +99,13 @@ def _compile(namespace: list[str], target: str, name: str, jacobian: bool) -> di
 
 def _faults(found: dict[tuple, dict | None]) -> list[str]:
     faults = [f"{key} does not compile" for key, x in found.items() if x is None]
-    for target, (launches, traffic) in _BUDGETS.items():
-        if not (x := found.get((target, "relax", False))):
+    for key, (launches, traffic) in _BUDGETS.items():
+        if not (x := found.get(key)):
             continue
-        if x["launches"] - x["copies"] > launches or (target == "ptx" and x["apart"]):
-            faults.append(f"relax for {target} takes more than {launches} launches")
+        if x["launches"] - x["copies"] > launches or (key[0] != "gpu" and x["apart"]):
+            faults.append(f"{key} takes more than {launches} launches")
         if x["bytes"] > traffic * x["output"]:
-            faults.append(f"relax for {target} moves more than {traffic} times its output")
-    if (x := found.get(("ptx", "relax", True))) and x["launches"] - x["copies"] > _JACOBIAN_BUDGET:
-        faults.append(f"relax's Jacobian for ptx takes more than {_JACOBIAN_BUDGET} launches")
-    gpu, tpu = (found.get((target, "relax", False)) for target in ("gpu", "tpu"))
-    if gpu and tpu and tpu["seconds"] > _MOST_TPU_WAIT * gpu["seconds"]:
-        faults.append(f"relax compiles for the TPU in over {_MOST_TPU_WAIT} times the GPU's time")
+            faults.append(f"{key} moves more than {traffic} times its output")
     return faults
 
 

@@ -12,16 +12,20 @@ from .counting import count
 from .kernels import assembled
 from .programs import program
 
+_TPUS = {"v5e": "v5e:2x2", "v6e": "v6e:2x2", "tpu": "v5e:2x2"}  # the last is through XLA
+
 
 def figures(target: str, name: str, jacobian: bool) -> dict:
     """The figures of a program in float64 for the GPU, or in float32 for the TPU."""
-    jax.config.update("jax_enable_x64", target != "tpu")
-    if target != "tpu":
+    jax.config.update("jax_enable_x64", target not in _TPUS)
+    if target not in _TPUS:
         card = Path(__file__).with_name("a100.txtpb").read_text()
         there = topologies.get_topology_desc(platform="cuda", target_config=card, topology="1x1x1")
     else:
-        there = topologies.get_topology_desc("v5e:2x2", "tpu")
-    size, function = program(name, jacobian, "ptx" if target == "ptx" else "xla")
+        there = topologies.get_topology_desc(_TPUS[target], "tpu")
+    size, function = program(
+        name, jacobian, target if target == "ptx" else "pallas" if target[0] == "v" else "xla"
+    )
     place = jax.sharding.SingleDeviceSharding(there.devices[0])
     start = time.perf_counter()
     lowered = jax.jit(function).lower(*[jax.ShapeDtypeStruct((size,), float, sharding=place)] * 5)

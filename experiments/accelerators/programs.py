@@ -14,7 +14,7 @@ from ..calculations import CALCULATIONS
 def program(name: str, jacobian: bool, backend: str) -> tuple[int, Callable[..., Any]]:
     """The number of members, and the function. A Jacobian is in α, β and κ, with the values."""
     size, calculation = CALCULATIONS[name]
-    chosen = {"backend": backend} if backend == "ptx" else {}
+    chosen = {"backend": backend} if backend != "xla" else {}
 
     def values(alpha: Any, beta: Any, kappa: Any, theta: Any, spin: Any) -> Any:
         gas, state = irmm.Gas(alpha, beta, kappa), irmm.State(theta=theta, spin=spin)

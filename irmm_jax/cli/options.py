@@ -138,7 +138,9 @@ outputs = click.option("--outputs", metavar="NAMES", help="Outputs to keep.  [de
 overwrite = flag("--overwrite", "Replace existing files.")
 plot = click.option("--plot", type=_FILE, metavar="FILE", help="Draw to a .png, .pdf or .svg file.")
 of = choice("--of", *SMOOTH, help="The calculation.")
-backend = choice("--backend", "auto", "llvm", "ptx", "xla", help="What compiles and runs it.")
+backend = choice(
+    "--backend", "auto", "llvm", "ptx", "pallas", "xla", help="What compiles and runs it."
+)
 reading = together(
     click.option("--encoding", help="Of the table, such as cp1250.  [default: detected]"),
     click.option("--decimal", type=click.Choice([".", ","]), help="Its mark.  [default: detected]"),

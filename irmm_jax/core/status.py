@@ -4,8 +4,9 @@ from enum import IntEnum
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .arithmetic import Flag, Real, where
+from .arithmetic import Flag, Real, epsilon, where
 
 
 class Status(IntEnum):
@@ -41,10 +42,12 @@ _MESSAGES = {
     Status.STEP_LIMIT: "too many steps; shorten the times or, with Diffrax, raise max_steps",
     Status.NOT_FINITE: "no finite step was possible; check the heating, the precision, and that "
     "hard grains are within the closure's range",
-    Status.DIVERGENT: "the moments diverge, so they have no stationary value",
+    Status.DIVERGENT: "the moments diverge or, with friction, theta grows without end; so there is "
+    "no stationary value",
     Status.ARBITRARY: "the NaN outputs depend on the initial state; use relax for them",
     Status.NO_EVENT: "no such event before the horizon; a later horizon may find one",
-    Status.UNCERTAIN: "less accurate than promised; read a tail's error, or simulate hard grains",
+    Status.UNCERTAIN: "less accurate than promised; use float64, read a tail's error, or"
+    " simulate hard grains",
     Status.OUT_OF_RANGE: "the answer lies beyond the range that the method covers",
     Status.NOT_CONVERGED: "the search did not converge; try float64",
     Status.PENDING: "not computed yet; run the same scan again to finish it",
@@ -57,6 +60,11 @@ def first_that_applies(*cases: tuple[Flag, Status | Real]) -> Real:
     for condition, code in reversed(cases):
         status = where(condition, int(code) if isinstance(code, Status) else code, status)
     return status
+
+
+def beyond_float32(is_ill_conditioned: Flag) -> tuple[Flag, Status]:
+    """A case for `first_that_applies`: in float32, a member that rounding alone would spoil."""
+    return is_ill_conditioned & np.bool_(epsilon() > 1e-10), Status.UNCERTAIN
 
 
 def only_where(known: jax.Array, x: jax.Array) -> jax.Array:

@@ -47,7 +47,7 @@ def test_the_check_of_a_kernel_records_its_outcome(code, passed, monkeypatch):
     faults = []
     monkeypatch.setattr(report.trial, "record", lambda *arguments: faults.append(arguments[-1]))
     monkeypatch.setattr(report, "_TRY_THE_KERNEL", [sys.executable, "-c", code])
-    assert report.check_kernel("card", 0, 16, progress=False) == (not passed)
+    assert report.check_kernel("card", "ptx", 0, 16, progress=False) == (not passed)
     assert [not fault for fault in faults] == [passed]
 
 

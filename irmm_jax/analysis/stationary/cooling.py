@@ -12,7 +12,7 @@ from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
 from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
 from ...core.checks import require_choice, within
-from ...core.status import Status, first_that_applies
+from ...core.status import Status, beyond_float32, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.hard.closure import Closure
 from ...model.maxwell.coefficients import scaled_table
@@ -26,6 +26,8 @@ from ..catalogue import RELAXATION_RATES
 from ..parameters import gas_of
 from .hard import hard_cooling_state
 from .spectrum import least_eigenvalue, real_parts
+
+SLOWEST_IN_FLOAT32 = 1e-4  # a rate of relaxation, below which its rounding is a thousandth of it
 
 
 class CoolingState(Computed):
@@ -75,7 +77,7 @@ def hcs(
     `M` and `L` too.
 
     With `model="hard_spheres"` or `"hard_disks"` it is the stable state of their closure that has
-    the least θ, or NaN with `DIVERGENT` if there is none. `zeta` and `mu_min` are then for each of
+    the least θ, or NaN with `DIVERGENT` if θ or a cumulant grows without end. `zeta` and `mu_min` are then for each of
     a grain's collisions, and `mu_min` counts the relaxation of θ too.
 
     >>> state = irmm.hcs(irmm.Gas(0.8, 0.5))
@@ -157,6 +159,7 @@ def cooling_state(
         (smooth, Status.ARBITRARY),
         (diverges, Status.DIVERGENT),
         (~is_finite(theta), Status.OVERFLOW),
+        beyond_float32(mu_min < SLOWEST_IN_FLOAT32),
     )
     return jax.tree.map(lambda x: or_nan(valid, x), found) | {"status": status}
 

@@ -13,6 +13,7 @@ from ...backends.recording.duals import change_of, detached, levels_of, slopes_a
 from ...backends.recording.loops import repeat
 from ...core.arithmetic import Flag, Real, clip, epsilon, exp, log, maximum, or_nan, where
 from ...core.checks import within
+from ...core.polynomial import total
 from ...core.status import Status, first_that_applies
 from ...model.driving.forces import damping
 from ...model.grains.gas import Gas
@@ -26,6 +27,7 @@ Vector = list[Real]
 
 _MOST_STEPS = 200
 _RUNAWAY = 30.0  # a size of the last three unknowns, a02 among them, from which none comes back
+_FAR = 15.0  # a size of all the unknowns together, at which one counts as having run away
 _HIDDEN = 8.0  # a rate faster than the slowest, for an unknown that nothing determines
 
 
@@ -89,14 +91,14 @@ def hard_cooling_state(closure: Closure, gas: Gas, drag: Sequence[Real] = (0, 0)
     # Cumulants may give a gas a cooling state that two Maxwellians just lack.
     guess = two_temperature_ratio(closure, *detached((gas, drag)))
     start = [where(smooth | (guess != guess), 0.0, guess), *[0.0] * len(closure.names)]
-    (log_theta, *cumulants), slowest = _attractor(slopes, (gas, list(drag)), start, valid)
+    (log_theta, *cumulants), slowest, is_lost = _attractor(slopes, (gas, list(drag)), start, valid)
     cooling = -closure.driven(gas, exp(log_theta), cumulants, 1.0, (0.0, 0.0), drag, False).trans
     found = {
         "theta": or_nan(~smooth, _limit(gas, exp(log_theta))),
         "zeta": cooling,
         "mu_min": slowest,
     }
-    return found | _described(closure, found["theta"], cumulants, valid, smooth)
+    return found | _described(closure, found["theta"], cumulants, valid, smooth, is_lost)
 
 
 def hard_steady_state(
@@ -121,14 +123,14 @@ def hard_steady_state(
         )
 
     start = [log(detached(guess)), -1.0, *[0.0] * len(closure.names)]
-    (log_temp, log_theta, *cumulants), slowest = _attractor(
+    (log_temp, log_theta, *cumulants), slowest, is_lost = _attractor(
         slopes, (with_inertia(gas), dict(rates)), start, valid
     )
     is_dragged = damping(rates)[1] > 0  # which alone brings the spins of smooth grains to rest
     theta = where(smooth, or_nan(is_dragged, 0 * log_temp), _limit(gas, exp(log_theta)))
     found = {"temp_trans": exp(log_temp), "temp_rot": theta * exp(log_temp), "theta": theta}
     found |= {"spin": or_nan(~smooth, 0 * log_temp), "mu_min": slowest}
-    return found | _described(closure, found["theta"], cumulants, valid, smooth)
+    return found | _described(closure, found["theta"], cumulants, valid, smooth, is_lost)
 
 
 def _hiding(slopes: Vector, y: Vector, undetermined: Mapping[int, Flag]) -> Vector:
@@ -137,12 +139,13 @@ def _hiding(slopes: Vector, y: Vector, undetermined: Mapping[int, Flag]) -> Vect
 
 
 def _described(
-    closure: Closure, theta: Real, cumulants: Vector, valid: Flag, smooth: Flag
+    closure: Closure, theta: Real, cumulants: Vector, valid: Flag, smooth: Flag, is_lost: Flag
 ) -> Results:
     """The four cumulants by name, and the status."""
     found = dict.fromkeys(CUMULANTS, np.nan) | dict(zip(closure.names, cumulants, strict=True))
     status = first_that_applies(
         (~valid, Status.INVALID),
+        (is_lost, Status.NOT_CONVERGED),
         (cumulants[0] != cumulants[0], Status.DIVERGENT),
         (smooth, Status.ARBITRARY),
         (theta == np.inf, Status.OVERFLOW),
@@ -153,11 +156,11 @@ def _described(
 
 def _attractor(
     slopes: Callable[[Vector, Any], Vector], given: Any, start: Vector, wanted: Flag
-) -> tuple[Vector, Real]:
+) -> tuple[Vector, Real, Flag]:
     """The stable zero that dy/dt = slopes(y, given) tends to, and its slowest rate; or NaN.
 
     This is pseudo-transient continuation. Implicit Euler steps follow the motion at first, and grow
-    until they are Newton's.
+    until they are Newton's. The last result says that the search ended although no unknown ran away.
     """
 
     def decay(y: Vector, given: Any) -> list[Vector]:
@@ -189,6 +192,7 @@ def _attractor(
 
     fixed = detached(given)
     y, _, moving, _ = repeat(unfinished, step, (start, 1.0, wanted, 0.0))
+    is_lost = moving & (total(map(abs, y)) < _FAR)
     # Each step of the chord method makes one more derivative exact.
     matrix = decay(y, fixed)
     for _ in levels_of(given):
@@ -196,4 +200,4 @@ def _attractor(
         y = [x + dx for x, dx in zip(y, move, strict=True)]
     slowest = least_real_part(decay(y, given))
     exists = wanted & ~moving & (slowest > 0)
-    return [or_nan(exists, x) for x in y], or_nan(exists, slowest)
+    return [or_nan(exists, x) for x in y], or_nan(exists, slowest), is_lost

@@ -10,7 +10,7 @@ from ...backends.recording.duals import detached
 from ...core.arithmetic import Real, or_nan, sqrt, where
 from ...core.checks import within
 from ...core.polynomial import product, total
-from ...core.status import Status, first_that_applies
+from ...core.status import Status, beyond_float32, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.maxwell import planar
 from ...model.maxwell.coefficients import Table, scaled_table
@@ -20,6 +20,7 @@ from ...model.maxwell.hierarchy import FOURTH
 from ...model.names import Named
 from ...solvers.results import Computed
 from ..parameters import gas_of
+from .cooling import SLOWEST_IN_FLOAT32
 from .sparse import Factors, Matrix, Vector, solution_and_least_rate
 
 _FLOOR = -0.25  # below the least rate of any gas
@@ -78,9 +79,10 @@ class _Sheared(Kernel):
     def __call__(self, shared: Shared, gas: Gas) -> Results:
         valid, smooth, r = within(gas.domain()), gas.beta == -1, gas.roughness
         # The spins feel no shear, so they only give back what the velocities feed them.
-        theta = where(r < 1, gas.beta_tilde / where(r < 1, 1 - r, 1.0), 1.0)
+        rest = (1 - gas.beta + 2 * gas.kappa) / (2 * (1 + gas.kappa))  # 1 - r, with all its digits
+        theta = where(rest > 0, gas.beta_tilde / where(rest > 0, rest, 1.0), 1.0)
         balance = EnergyBalance.of(gas)
-        table = scaled_table(gas, balance.exchange * theta, 4 / 3 * r * (1 - r))
+        table = scaled_table(gas, balance.exchange * theta, 4 / 3 * r * rest)
 
         second, rate = second_moments(table, smooth, balance.trans + theta * balance.rot)
         decay, forcing = block(4, table, smooth, second | {"shear": rate})
@@ -99,6 +101,7 @@ class _Sheared(Kernel):
             (mu_min != mu_min, Status.NOT_CONVERGED),
             (mu_min <= 0, Status.DIVERGENT),
             (smooth, Status.ARBITRARY),
+            beyond_float32(mu_min < 3 * SLOWEST_IN_FLOAT32),
         )
         return {name: or_nan(valid, x) for name, x in found.items()} | {"status": status}
 

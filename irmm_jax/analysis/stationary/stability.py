@@ -5,18 +5,20 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
 from ...core.arithmetic import Real, epsilon, or_nan, sqrt, where
 from ...core.checks import Range, Values, as_real, require, within
-from ...core.status import Status
+from ...core.status import Status, beyond_float32, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.hard.closure import is_smooth
-from ...model.hard.density import free_flight
+from ...model.hard.density import DILUTE, free_flight
 from ...model.names import DIMENSIONS, SPINS, Named
 from ...solvers.results import Computed
 from ..parameters import gas_of
+from .cooling import SLOWEST_IN_FLOAT32
 from .transport import response
 
 
@@ -46,8 +48,8 @@ def stability(
 
     They follow from the linearised Navier-Stokes equations, with the coefficients and the statuses
     of `transport`. They are in units of √(T_t/m)/ν or, given the share of the volume or of the area
-    that the grains fill, in diameters. They are infinite if no energy is lost. The theory is for
-    shares below about 0.05.
+    that the grains fill, in diameters. They are infinite if no energy is lost. The status is
+    `UNCERTAIN` above a fraction of 0.05, and for disks that would cluster in any box.
 
     >>> found = irmm.stability(irmm.Gas(0.8, 0.5), "hard_spheres", volume_fraction=0.01)
     >>> print(f"{found.vortex_length:.0f} {found.cluster_length:.0f}")
@@ -102,11 +104,19 @@ class _Stability(Kernel):
 
         freedoms = where(is_smooth(gas), float(d_t), float(d_t + SPINS[d_t]))  # that T counts
         conduction = coefficients["conductivity"] - coefficients["diffusive_conductivity"]
+        is_dense = np.False_ if filled is None else filled > DILUTE * (1 + epsilon())
+        # That disks would cluster in any box is probably an artefact of the approximation.
+        is_artefact = (conduction <= 0) & np.bool_(self.model == "hard_disks")
         return {
             "vortex_length": wavelength(2 * coefficients["viscosity"]),
             "cluster_length": wavelength(4 * conduction / freedoms),
-            # Neither length depends on the spins of smooth grains.
-            "status": where(
-                valid, where(status == Status.ARBITRARY, 0.0, status), float(Status.INVALID)
+            "status": first_that_applies(
+                (~valid, Status.INVALID),
+                # Neither length depends on the spins of smooth grains.
+                ((status != Status.SUCCESS) & (status != Status.ARBITRARY), status),
+                (is_dense | is_artefact, Status.UNCERTAIN),
+                beyond_float32(
+                    (zeta < SLOWEST_IN_FLOAT32) & ((gas.alpha < 1) | (abs(gas.beta) < 1))
+                ),
             ),
         }

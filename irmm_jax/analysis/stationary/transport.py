@@ -14,7 +14,7 @@ from ...backends.kernel import Kernel, Results, Shared
 from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
 from ...core.checks import within
 from ...core.polynomial import total
-from ...core.status import Status, first_that_applies
+from ...core.status import Status, beyond_float32, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.hard.closure import Closure, is_smooth
 from ...model.maxwell.coefficients import Table, scaled_table
@@ -25,7 +25,7 @@ from ...model.names import CUMULANTS, DIMENSIONS, Named
 from ...solvers.results import Computed
 from ...solvers.small_matrices import invariants, shifted, solve
 from ..parameters import gas_of
-from .cooling import cooling_state
+from .cooling import SLOWEST_IN_FLOAT32, cooling_state
 from .hard_transport import hard_coefficients
 from .heat_flux import heat_responses
 
@@ -107,7 +107,13 @@ def response(gas: Gas, model: str) -> Response:
         total(found[name] for name in ("viscosity", "bulk_viscosity", "conductivity"))
     )
     status = first_that_applies(
-        (~valid, Status.INVALID), (~exist, Status.DIVERGENT), (smooth, Status.ARBITRARY)
+        (~valid, Status.INVALID),
+        (~exist, Status.DIVERGENT),
+        (smooth, Status.ARBITRARY),
+        # A coefficient is about the inverse of the slowest rate behind it.
+        beyond_float32(
+            abs(found["conductivity"]) + abs(found["bulk_viscosity"]) > 0.3 / SLOWEST_IN_FLOAT32
+        ),
     )
     return Response(
         {name: or_nan(valid & is_finite(x), x) for name, x in found.items()}, status, zeta, trans

@@ -20,7 +20,7 @@ from ..xla import run as xla
 from .primitive import Task, solve_on_devices, solve_traced
 from .trial import fault_of
 
-BACKENDS = ("auto", "llvm", "ptx", "xla")
+BACKENDS = ("auto", "llvm", "ptx", "pallas", "xla")
 _SMALL_JOB = 4096  # members that a CPU has solved before an accelerator's program is compiled
 
 
@@ -73,7 +73,7 @@ def _quickest(work: Work, members: Any, shared: Shared, size: int) -> str:
 
 def kernel_backend(device: jax.Device) -> str:
     """Return the back end that runs a whole calculation as one kernel there, or else "xla"."""
-    return "ptx" if card.is_nvidia(device) else "xla"
+    return "pallas" if device.platform == "tpu" else "ptx" if card.is_nvidia(device) else "xla"
 
 
 def _obstacle(backend: str, work: Work, members: Any, shared: Shared, insisted: bool) -> str | None:
@@ -91,11 +91,18 @@ def _obstacle(backend: str, work: Work, members: Any, shared: Shared, insisted: 
     device = local_devices()[0]
     if kernel_backend(device) != backend:
         # A traced call may be lowered for another platform, and is checked then.
-        elsewhere = is_traced(members, shared)
-        return None if elsewhere else f"the default device, {device}, is not one of NVIDIA's GPUs"
+        if is_traced(members, shared) or (backend, device.platform) == ("pallas", "cpu"):
+            return None
+        kind = "a TPU or a CPU" if backend == "pallas" else "one of NVIDIA's GPUs"
+        return f"the default device, {device}, is not {kind}"
     if not insisted and (fault := fault_of(device, backend)):
         return (
             f"a kernel failed its trial on this {device.device_kind} ({fault}); "
             "`irmm check` tries again, and gives a full report"
         )
-    return card.obstacle(device, ptx(Layout.of(work, 1, members, shared)))
+    layout = Layout.of(work, 1, members, shared)
+    if backend == "ptx":
+        return card.obstacle(device, ptx(layout))
+    from ..pallas import launch  # importing Pallas takes as long as a small run
+
+    return launch.obstacle(device, layout)

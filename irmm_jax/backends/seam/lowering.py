@@ -17,12 +17,14 @@ from ..xla.blocks import in_blocks, solve_flat
 from ..xla.passes import member_bytes
 from .task import Task
 
-_PLATFORMS = {"llvm": "cpu", "ptx": "cuda"}
+# On a CPU, Pallas's interpreter runs the TPU's kernel.
+_PLATFORMS = {"llvm": ["cpu"], "ptx": ["cuda"], "pallas": ["tpu", "cpu"]}
 
 
 def backend_for(task: Task, platform: str, exporting: bool) -> str:
     """The task's back end, or XLA where the program is bound for another platform or process."""
-    if task.backend == "xla" or (platform == _PLATFORMS[task.backend] and not exporting):
+    platforms = _PLATFORMS.get(task.backend, [])[: None if task.insisted else 1]
+    if task.backend == "xla" or (platform in platforms and not exporting):
         return task.backend
     if task.insisted:
         place = "an exported program" if exporting else f"a program for the platform {platform!r}"
@@ -43,7 +45,7 @@ def solve_share(
         block = (
             min(size, max(task.room // member_bytes(like), 1)) if task.backend == "ptx" else size
         )
-        solve = partial(_by_machine_code, task, block, like, shared)
+        solve = partial(_by_kernel, task, platform, block, like, shared)
         found = in_blocks(solve, like, size, block, members)
     return [x.reshape(pattern.shape + x.shape[1:]) for x in found]
 
@@ -64,10 +66,16 @@ def _by_xla(task: Task, platform: str, size: int, members: Any, shared: Shared) 
     return [x[jnp.argsort(order)] for x in found]
 
 
-def _by_machine_code(
-    task: Task, size: int, like: Sequence[Any], shared: Shared, members: Any
+def _by_kernel(
+    task: Task, platform: str, size: int, like: Sequence[Any], shared: Shared, members: Any
 ) -> list[jax.Array]:
     layout = replace(Layout.of(task.work, size, members, shared), dropped=task.dropped)
     inputs = [x.astype(layout.dtype) for x in jax.tree.leaves((members, shared))]
-    found = (launch if task.backend == "ptx" else handler).solve(layout, inputs)
+    found: Sequence[jax.Array]
+    if task.backend == "pallas":
+        from ..pallas.launch import solve  # importing Pallas takes as long as a small run
+
+        found = solve(layout, inputs, interpret=platform == "cpu")
+    else:
+        found = (launch if task.backend == "ptx" else handler).solve(layout, inputs)
     return [x.astype(wanted.dtype) for x, wanted in zip(found, like, strict=True)]

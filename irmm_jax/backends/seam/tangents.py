@@ -43,7 +43,8 @@ def combine(
     return _COMBINE.bind(*leaves, form=_Form(tree, ensemble_axes))
 
 
-def _combination(*leaves: jax.Array, form: _Form) -> Arrays:
+def _combination(*leaves: jax.Array, form: _Form, is_final: bool = False) -> Arrays:
+    """Compute the tangents. If they are `is_final`, JAX will not transform this any further."""
     values, slopes, own, timed = form.tree.unflatten(leaves)
     time_axis, new_axes = -1 - len(form.batch), range(-len(form.batch), 0)
 
@@ -60,7 +61,8 @@ def _combination(*leaves: jax.Array, form: _Form) -> Arrays:
         # One mask keeps out a failed member's slopes, and the other its cotangents.
         known = jnp.isfinite(jnp.expand_dims(value, new_axes))
         pairs = zip(columns, weights_for(value.shape), strict=True)
-        terms = (jnp.where(known, jnp.expand_dims(x, new_axes), 0.0) * w for x, w in pairs)
+        slopes_known = np.True_ if is_final else known
+        terms = (jnp.where(slopes_known, jnp.expand_dims(x, new_axes), 0.0) * w for x, w in pairs)
         tangents.append(jnp.where(known, total(terms), 0.0))
     return tangents
 
@@ -76,23 +78,36 @@ def _types(*leaves: Any, form: _Form) -> list[Any]:
 def _lower(platform: str, exporting: bool, types: Sequence[Any], *, form: _Form) -> Callable:
     """Choose the quickest form for a batch of tangents on one device."""
     like, _, _, timed = form.tree.unflatten(types)
-    is_plain = form.batch and not (exporting or timed or any(map(is_on_mesh, types)))
+    is_batched = form.batch and not (exporting or any(map(is_on_mesh, types)))
 
     def lowered(*leaves: jax.Array) -> Arrays:
         values, slopes, weights, _ = form.tree.unflatten(leaves)
-        with jax.enable_x64(any(x.dtype.itemsize == 8 for x in like)):
-            tangents = _evaluate(*leaves, form=form)
-            if form.batch and platform == "cuda" and not any(map(is_on_mesh, types)):
-                # XLA merges launches only if they read a common array.
-                zeros = jax.lax.optimization_barrier(np.zeros(form.batch, like[0].dtype))
-                tangents = [x + jnp.broadcast_to(zeros, x.shape) for x in tangents]
-            for n, x in enumerate(values if is_plain and platform == "cpu" else ()):
-                if combination.repays(x, form.batch[0], len(slopes)):
-                    columns = [column[n] for column in slopes]
-                    tangents[n] = combination.combine(form.ensemble_axes, x, columns, weights)
+        if is_batched and platform == "tpu" and not timed and form.ensemble_axes == 1:
+            from ..pallas import combination as tiled  # importing Pallas takes a while
+
+            if tiled.serves(values, len(slopes), *form.batch):
+                return tiled.combine(
+                    values,
+                    slopes,
+                    [jnp.broadcast_to(x, (len(values[0]), *form.batch)) for x in weights],
+                )
+        tangents = _combination(*leaves, form=form, is_final=True)
+        if is_batched and platform == "cuda":
+            # XLA merges launches only if they read a common array.
+            zeros = jax.lax.optimization_barrier(np.zeros(form.batch, like[0].dtype))
+            return [x + jnp.broadcast_to(zeros, x.shape) for x in tangents]
+        for n, x in enumerate(values if is_batched and platform == "cpu" and not timed else ()):
+            if combination.repays(x, form.batch[0], len(slopes)):
+                tangents[n] = combination.combine(
+                    form.ensemble_axes, x, [column[n] for column in slopes], weights
+                )
         return tangents
 
-    return lowered
+    def in_precision(*leaves: jax.Array) -> Arrays:
+        with jax.enable_x64(any(x.dtype.itemsize == 8 for x in like)):
+            return lowered(*leaves)
+
+    return in_precision
 
 
 def _batch(leaves: Any, axes: Any, *, form: _Form) -> tuple[Arrays, list[int]]:

@@ -39,7 +39,9 @@ def fault_of(device: jax.Device, backend: str) -> str:
     key = _key(device, backend)
     if key not in _faults:
         if (stored := disk.read(key)) is None:
-            record(device, backend, _in_another_process(device, backend))
+            # A TPU admits only one process.
+            attempt = _in_another_process if backend == "ptx" else _in_this_process
+            record(device, backend, attempt(device, backend))
         else:
             _faults[key] = stored.decode()
     return _faults[key]
@@ -70,14 +72,23 @@ class _Trial(Kernel):
         return {"curve": curve, "log": log(x), "status": 0, "doubtful": halved > 0.9}
 
 
+def problem() -> tuple[Work, tuple[np.ndarray, np.ndarray], Shared]:
+    """Return the trial's work, its members and what they share, in float32."""
+    members = np.linspace(1.01, 50, _MEMBERS, dtype=np.float32), np.array(2, np.float32)
+    return (
+        Work(_Trial()),
+        members,
+        Shared(*(np.linspace(0, 1, n, dtype=np.float32) for n in (3, 7))),
+    )
+
+
 def _compare(device: jax.Device, backend: str) -> str:
     """Run the trial in this process, and return what went wrong."""
-    members = np.linspace(1.01, 50, _MEMBERS, dtype=np.float32), np.array(2, np.float32)
-    shared = Shared(*(np.linspace(0, 1, size, dtype=np.float32) for size in (3, 7)))
+    work, members, shared = problem()
     try:
         with jax.enable_x64(False), jax.default_device(device):
-            expected = llvm.run(Work(_Trial()), (_MEMBERS,), members, shared)
-            computed = solve_traced(Task(Work(_Trial()), backend, insisted=True), members, shared)
+            expected = llvm.run(work, (_MEMBERS,), members, shared)
+            computed = solve_traced(Task(work, backend, insisted=True), members, shared)
             close = jax.tree.map(partial(np.allclose, rtol=1e-4, atol=1e-5), computed, expected)
     except Exception as error:  # whatever an untested device raises
         return f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
@@ -109,11 +120,19 @@ def _in_another_process(device: jax.Device, backend: str) -> str:
             return json.loads(verdict.strip().splitlines()[0])
         if ready:
             return f"its process crashed, with status {done.returncode}"
+    return _in_this_process(device, backend)
+
+
+def _in_this_process(device: jax.Device, backend: str) -> str:
     return outside_transformations(partial(_compare, device, backend))
 
 
 def _key(device: jax.Device, backend: str) -> str:
-    software = device.client.platform_version, card.driver_version(), *_versions()
+    software = (
+        device.client.platform_version,
+        backend == "ptx" and card.driver_version(),
+        *_versions(),
+    )
     return f"the trial of {backend} on {device.device_kind} with {software}"
 
 
@@ -121,7 +140,9 @@ def _key(device: jax.Device, backend: str) -> str:
 def _versions() -> list[str]:
     """List the versions of this package, of llvmlite, and of JAX with its plug-ins."""
     named = ((x.name or "", x) for x in distributions())
-    relevant = (f"{name} {x.version}" for name, x in named if name.startswith(("jax", "llvmlite")))
+    relevant = (
+        f"{name} {x.version}" for name, x in named if name.startswith(("jax", "libtpu", "llvmlite"))
+    )
     return [__version__, *sorted(set(relevant))]
 
 

@@ -46,7 +46,7 @@ _PRIMITIVES: dict[str, Callable[..., Any]] = {
     "unit": lambda like, k: (np.arange(like.size).reshape(like.shape) == k).astype(like.dtype),
     "peak": lambda column: column.max(-1),
 }
-_ACTIVE = "active"  # the members that the enclosing loops still work on
+ACTIVE = "active"  # the members that the enclosing loops still work on
 
 
 def evaluate(
@@ -54,10 +54,10 @@ def evaluate(
 ) -> Any:
     """The results of one pass, and the doubt."""
     keep = keeper(program, platform, members[0])
-    block = _Block(program, members[0].shape, program.count_times(shared), keep)
+    block = Block(program, members[0].shape, program.count_times(shared), keep)
     symbols = (*program.members, *program.shared, *program.choices)
     inputs = (*(x.astype(program.dtype) for x in members), *shared, *choices)
-    known = block.run(program.body.nodes, _bound({_ACTIVE: np.True_}, symbols, inputs))
+    known = block.run(program.body.nodes, _bound({ACTIVE: np.True_}, symbols, inputs))
     outputs = program.results, program.doubt
     return jax.tree.map(lambda x: block.wide(block.value(known, x), kind_of(x)), outputs)
 
@@ -67,7 +67,7 @@ def _bound(known: Known, symbols: Sequence[Symbol], values: Sequence[Any]) -> Kn
 
 
 @dataclass
-class _Block:
+class Block:
     """A value that all members share stays a scalar, and a column has the times last."""
 
     program: Program
@@ -125,7 +125,21 @@ class _Block:
         operands = [self.value(known, x) for x in node.operands]
         if node.op != "where":
             return _PRIMITIVES[node.op](*operands)
+        return self.select(*operands)
+
+    def select(self, *operands: Any) -> Any:
+        """`where`, on values of which any may be alike for all members."""
         return lax.select(*(map(self.wide, operands) if any(map(np.ndim, operands)) else operands))
+
+    def any(self, flags: jax.Array) -> jax.Array:
+        """Whether the flag of any member is set."""
+        return flags.any()
+
+    def looping(
+        self, carry: Known
+    ) -> tuple[Known, Callable[[Known], Known], Callable[[Known], Known]]:
+        """A carry in the form that a loop can take, and the functions to that form and back."""
+        return carry, dict, dict
 
     def _carry(self, known: Known, loop: Loop, which: int) -> Known:
         """The first or the next values of the carried symbols."""
@@ -134,24 +148,26 @@ class _Block:
 
     def _head(self, known: Known, loop: Loop, condition: Any, carry: Known) -> Known:
         inside = self.run(loop.body.nodes[: loop.head], known | carry)
-        wanted = lax.bitwise_and(self.value(inside, condition), known[_ACTIVE])
-        return inside | {_ACTIVE: self.wide(wanted)}
+        wanted = lax.bitwise_and(self.value(inside, condition), known[ACTIVE])
+        return inside | {ACTIVE: self.wide(wanted)}
 
     def _pass(self, known: Known, loop: Loop, condition: Any, carry: Known) -> Known:
         """The carry after the body, for the members that meet the condition."""
         inside = self.run(loop.body.nodes, self._head(known, loop, condition, carry))
         after = self._carry(inside, loop, 1)
-        return {name: lax.select(inside[_ACTIVE], after[name], x) for name, x in carry.items()}
+        return {name: self.select(inside[ACTIVE], after[name], x) for name, x in carry.items()}
 
     def _when(self, known: Known, loop: Loop, condition: Any) -> Known:
         return self._pass(known, loop, condition, self._carry(known, loop, 0))
 
     def _while(self, known: Known, loop: Loop, condition: Any) -> Known:
-        return lax.while_loop(
-            lambda carry: self._head(known, loop, condition, carry)[_ACTIVE].any(),
-            lambda carry: self._pass(known, loop, condition, carry),
-            self._carry(known, loop, 0),
+        first, pack, unpack = self.looping(self._carry(known, loop, 0))
+        last = lax.while_loop(
+            lambda carry: self.any(self._head(known, loop, condition, unpack(carry))[ACTIVE]),
+            lambda carry: pack(self._pass(known, loop, condition, unpack(carry))),
+            first,
         )
+        return unpack(last)
 
     def _for(self, known: Known, loop: Loop, collected: list[Symbol], trips: Any) -> Known:
         first, index, dtype = self._carry(known, loop, 0), loop.counter, self.program.dtype
@@ -183,7 +199,7 @@ class _Block:
     ) -> Known:
         block = replace(self, shape=(*self.shape, self.times), outside=known)
         inside = {name: self.wide(x, "column") for name, x in entries.items()}
-        block.run(loop.body.nodes, inside := inside | {_ACTIVE: block._along_times(known[_ACTIVE])})
+        block.run(loop.body.nodes, inside := inside | {ACTIVE: block._along_times(known[ACTIVE])})
         return _bound({}, collected, block.widened(inside, [x.operands[1] for x in collected]))
 
     def _formula(

@@ -1,8 +1,7 @@
 """Which values are worth keeping in memory.
 
 On a CPU, XLA gives each of its loops one result, and would compute a shared term again in each.
-On long formulas that multiplies the time to compile and to run by ten. A TPU's compiler would take
-many minutes over the few huge kernels that suit a GPU.
+On long formulas that multiplies the time to compile and to run by ten.
 """
 
 from collections.abc import Callable
@@ -32,8 +31,6 @@ def keeper(program: Program, platform: str, unknown: jax.Array) -> Callable[[str
     def keep(name: str, x: Any) -> Any:
         if name not in kept or not np.ndim(x):
             return x
-        if platform == "tpu":
-            return lax.optimization_barrier(x)
         return lax.div(x, lax.broadcast_in_dim(ones, x.shape, (0,)))
 
     return keep

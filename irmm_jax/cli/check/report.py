@@ -47,7 +47,7 @@ def check(kind: str | None, members: int, progress: bool, only: str = "auto") ->
         kernel = kernel_backend(device)
         if kernel != "xla" and only in ("auto", kernel) and device.device_kind not in tried:
             tried.add(device.device_kind)
-            wrong += check_kernel(device, place, members, progress)
+            wrong += check_kernel(device, kernel, place, members, progress)
     if not tried:
         raise ValueError(f"backend = {only!r} serves none of the devices here")
     click.echo(f"\n{wrong} wrong. Please attach this to a bug report." if wrong else "\nAll right.")
@@ -63,14 +63,18 @@ def _devices(kind: str | None) -> list[tuple[int, Any]]:
     return found
 
 
-def check_kernel(device: Any, place: int, members: int, progress: bool) -> int:
-    """Try the GPU's kernel, and record whether "auto" may take it. Gives the number of faults."""
-    click.echo(f'\n{device} with backend="ptx", in a process of its own')
-    wrong = _print(_in_another_process(place, members), progress)
-    if not trial.record(device, "ptx", "`irmm check` found a fault" if wrong else ""):
+def check_kernel(device: Any, backend: str, place: int, members: int, progress: bool) -> int:
+    """Try an accelerator's kernels, and record whether "auto" may take it. Gives the number of faults."""
+    click.echo(f'\n{device} with backend="{backend}"')
+    if backend == "ptx":
+        wrong = _print(_in_another_process(place, members), progress)
+    else:  # a TPU admits only one process
+        with jax.enable_x64(False), jax.default_device(device):
+            wrong = _print(outcomes(backend, members), progress)
+    if not trial.record(device, backend, "`irmm check` found a fault" if wrong else ""):
         click.echo('  The cache is off or cannot be written, so "auto" will not learn of this.')
     else:
-        click.echo(f'  From now on "auto" takes {"XLA" if wrong else "it"} on this kind of card.')
+        click.echo(f'  From now on "auto" takes {"XLA" if wrong else "it"} on this kind of device.')
     return wrong
 
 

@@ -27,14 +27,14 @@ class Outcome(NamedTuple):
 
 def outcomes(backend: str, members: int) -> Iterator[Outcome]:
     """Run each case, then the benchmark, on the default device and in the working precision."""
-    for name, (compute, *known) in (CASES if backend == "ptx" else CASES | ARRAY_CASES).items():
+    is_kernel = backend in ("ptx", "pallas")
+    for name, (compute, *known) in (CASES if is_kernel else CASES | ARRAY_CASES).items():
         yield Outcome(name, *_attempt(partial(_compared, partial(compute, backend), *known)))
     yield Outcome("benchmark", *_attempt(partial(_timed, backend, members)))
-    if backend == "ptx":
-        for name, double in (("every thread", True), ("the same in float32", False)):
-            with jax.enable_x64(double):
-                outcome = Outcome(name, *_attempt(partial(_against_the_cpu, members + 1)))
-            yield outcome
+    for double in dict.fromkeys((is_x64(), False) if is_kernel else ()):
+        with jax.enable_x64(double):
+            verdict = _attempt(partial(_against_the_cpu, backend, members + 1))
+        yield Outcome(f"every member, float{64 if double else 32}", *verdict)
 
 
 def _attempt(trial: Callable[[], tuple[bool, str]]) -> tuple[bool, str]:
@@ -64,9 +64,9 @@ def _timed(backend: str, members: int) -> tuple[bool, str]:
     return right and not np.any(run.status), f"{note}; {speed}, first call {seconds[0]:.1f} s"
 
 
-def _against_the_cpu(members: int) -> tuple[bool, str]:
-    """Hold each member of an ensemble, which fills no block of threads, to the CPU's result."""
-    runs = [benchmark(members)(backend=backend) for backend in ("ptx", "llvm")]
+def _against_the_cpu(backend: str, members: int) -> tuple[bool, str]:
+    """Hold each member of an ensemble, which fills no block of threads and no tile, to the CPU's result."""
+    runs = [benchmark(members)(backend=x) for x in (backend, "llvm")]
     found, expected = (np.array([getattr(run, name) for name in OUTPUTS]) for run in runs)
     return _compared(lambda: found, expected, 1e-8)
 

@@ -123,3 +123,10 @@ def test_traced_bad_values():
     state, beta = jax.jit(lambda a: (irmm.hcs(irmm.Gas(a, 0.5)), irmm.beta0(a)))(np.array([0.8, 2]))
     assert state.status.tolist() == [0, irmm.Status.INVALID]
     assert np.isnan([state.theta, state.zeta, beta]).tolist() == [[False, True]] * 3
+
+
+def test_float32_gives_a_status_where_rounding_spoils_the_cumulants():
+    gas = irmm.Gas(0.5, float(irmm.beta0(0.5)) + np.array([1e-5, 0.1]))
+    assert irmm.hcs(gas).status.tolist() == [0, 0]
+    with jax.enable_x64(False):
+        assert irmm.hcs(gas).status.tolist() == [irmm.Status.UNCERTAIN, 0]
