@@ -1,7 +1,7 @@
 """The error of each calculation in float32, against float64, over the whole domain.
 
-Both precisions get the same inputs, and the error is |x - ref| / (|ref| + 1). A member counts if it has
-the status of success in float32.
+Both precisions get the same inputs, and the error is |x - ref| / (|ref| + 1). A member counts if it
+has the status of success in float32.
 """
 
 import jax

@@ -67,7 +67,7 @@ def require_unchanged(kernel: Kernel) -> None:
 
     The fields of a dataclass are part of its identity. Any other attribute is not.
     """
-    compared = (
+    compared: list[str] = (
         [x.name for x in fields(kernel) if x.compare]
         if is_dataclass(kernel) and type(kernel).__hash__ is not object.__hash__
         else []
@@ -78,8 +78,8 @@ def require_unchanged(kernel: Kernel) -> None:
             _attributes[kernel] = deepcopy(others)
         elif not eqx.tree_equal(_attributes[kernel], others):
             raise ValueError(
-                f"the kernel {type(kernel).__name__} has changed since its first call, whose program "
-                "is cached; make it a frozen dataclass, and build a new one for new values"
+                f"the kernel {type(kernel).__name__} has changed since its first call, whose "
+                "program is cached; make it a frozen dataclass, and build a new one for new values"
             )
 
 

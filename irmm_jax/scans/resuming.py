@@ -28,7 +28,8 @@ def resumed(place: Place, spec: Spec) -> tuple[Spec, Heading]:
     stored = _without_nan(heading.described)
     if SAMPLES in (wanted := description(spec)) and SAMPLES not in stored:
         warn_once(
-            f"{place} does not record the values of its function of time, which is taken to be the same."
+            f"{place} does not record the values of its function of time, "
+            "which is taken to be the same."
         )
         stored[SAMPLES] = wanted[SAMPLES]
     if different := differences(stored, wanted):

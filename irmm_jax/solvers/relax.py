@@ -37,8 +37,8 @@ from .members import Members, is_sheared
 from .results import Run
 from .stepped.equations import ScaledEquations
 from .stepped.hard import HardEquations
-from .stepped.kernels import MANY_TIMES, Relaxation
 from .stepped.maxwell import MaxwellEquations
+from .stepped.relaxation import MANY_TIMES, Relaxation
 from .stepped.step_control import Tolerance
 
 METHODS = ("auto", "propagator", "diffrax")

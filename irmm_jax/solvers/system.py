@@ -44,8 +44,8 @@ class Outputs(Curves):
 class MomentEquations(eqx.Module):
     """The moment equations dy/dt = f(t, y) that `relax` solves, as a function on JAX arrays.
 
-    Use them where `relax` does not reach: for heating that responds to the gas, Diffrax's events and
-    adjoints, noise, or coupled variables. `diffrax.ODETerm(system)` works as it is.
+    Use them where `relax` does not reach: for heating that responds to the gas, Diffrax's events
+    and adjoints, noise, or coupled variables. `diffrax.ODETerm(system)` works as it is.
 
     The entries of `y` are log T_t, log θ, then moments scaled by the temperatures and, on the
     physical clock, τ. They stay of order one as the gas cools, so ordinary tolerances suit them.
@@ -199,8 +199,8 @@ def _right_side(
     return _over_members(of_member, y, system.gas, rates)
 
 
-# Written out term by term, twelve equations run twice as fast under `vmap`. As products of matrices,
-# their derivatives and the sheared set compile far sooner.
+# Written out term by term, twelve equations run twice as fast under `vmap`. As products of
+# matrices, their derivatives and the sheared set compile far sooner.
 _by_terms = jax.custom_jvp(lambda system, *given: _right_side(system.sheared, system, *given))
 _by_terms.defjvp(partial(jax.jvp, partial(_right_side, True)))
 _slopes = jax.jit(_by_terms)

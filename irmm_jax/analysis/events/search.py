@@ -1,8 +1,8 @@
 """Locating an event in one member.
 
-The watched curve is followed along the interpolant of each step, and cut at its extrema into arcs on
-which it is monotonic. Each kind of event keeps what it needs to know of those arcs. Derivatives come
-afterwards, from the implicit function theorem or, at a corner, from the time of the switch.
+The watched curve is followed along the interpolant of each step, and cut at its extrema into arcs
+on which it is monotonic. Each kind of event keeps what it needs to know of those arcs. Derivatives
+come afterwards, from the implicit function theorem or, at a corner, from the time of the switch.
 """
 
 from collections.abc import Callable

@@ -24,7 +24,7 @@ TEMPERATURES = ("temp_trans", "temp_rot", "temperature")
 def stationary_outputs(
     equations: ScaledEquations, run: Members, output: str, watched: Callable[[Results], Real]
 ) -> tuple[Real, Real, Flag]:
-    """Return the value that an output tends to, the status if there is none, and if it is uncertain.
+    """Return an output's limit, the status if there is none, and whether it is uncertain.
 
     A member whose last rates of heating are zero tends to its cooling state.
     """

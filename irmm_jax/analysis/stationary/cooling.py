@@ -77,8 +77,8 @@ def hcs(
     `M` and `L` too.
 
     With `model="hard_spheres"` or `"hard_disks"` it is the stable state of their closure that has
-    the least θ, or NaN with `DIVERGENT` if θ or a cumulant grows without end. `zeta` and `mu_min` are then for each of
-    a grain's collisions, and `mu_min` counts the relaxation of θ too.
+    the least θ, or NaN with `DIVERGENT` if θ or a cumulant grows without end. `zeta` and `mu_min`
+    are then for each of a grain's collisions, and `mu_min` counts the relaxation of θ too.
 
     >>> state = irmm.hcs(irmm.Gas(0.8, 0.5))
     >>> print(f"{state.theta:.4f} {state.mu_min:.4f} {state.a20:.4f}")

@@ -160,7 +160,8 @@ def _attractor(
     """The stable zero that dy/dt = slopes(y, given) tends to, and its slowest rate; or NaN.
 
     This is pseudo-transient continuation. Implicit Euler steps follow the motion at first, and grow
-    until they are Newton's. The last result says that the search ended although no unknown ran away.
+    until they are Newton's. The last result says that the search ended although no unknown ran
+    away.
     """
 
     def decay(y: Vector, given: Any) -> list[Vector]:

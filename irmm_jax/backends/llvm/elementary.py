@@ -84,10 +84,10 @@ def _sine(w: Writer, x: Value, phase: float) -> Value:
     # Rounding must neither miss the extremes nor pass them.
     peak = w.number(math.pi / 2 - np.finfo(w.dtype).eps ** 0.5 / 2)
     size = w.function("fabs", found)
-    is_extreme = [
+    tests = [
         w.binary("fcmp ogt", *x) for x in ((w.function("fabs", r), peak), (size, w.number(1.0)))
     ]
-    is_extreme = w.let(f"or {w.flag} {', '.join(is_extreme)}")
+    is_extreme = w.let(f"or {w.flag} {', '.join(tests)}")
     found = w.select(is_extreme, w.function("copysign", w.number(1.0), r), found)
     odd = w.let(f"shl {w.integer} {_bits(w, shifted)}, {w.whole(w.bits - 1)}")
     found = _real(w, w.let(f"xor {w.integer} {_bits(w, found)}, {odd}"))

@@ -31,7 +31,7 @@ def combine(
     """
     members, tangents = weights[0].shape
 
-    def spec(x: jax.Array) -> pl.BlockSpec:
+    def spec(x: jax.Array | jax.ShapeDtypeStruct) -> pl.BlockSpec:
         """The times, if there are any, come just before the members."""
         if x.shape[-2] <= _TIMES:
             return pl.BlockSpec((*x.shape[:-1], _MEMBERS), lambda i, j: (*[0] * (x.ndim - 1), i))

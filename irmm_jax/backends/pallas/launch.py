@@ -1,7 +1,8 @@
 """A program and its fall-back as one Pallas kernel.
 
-Each step of the grid solves one tile of members for one block of times, in all passes. A column leaves
-the kernel as a matrix of shape (times, members), which is how XLA lays out its transpose on a TPU.
+Each step of the grid solves one tile of members for one block of times, in all passes. A column
+leaves the kernel as a matrix of shape (times, members), which is how XLA lays out its transpose on
+a TPU.
 """
 
 import math

@@ -23,8 +23,8 @@ SHAPE = 8, 128  # of a tile: one vector register
 class Tile(Block):
     """Every value fills a tile. Tables and times lie in scalar memory, and columns in `work`.
 
-    The kernel covers `length` of the times, from `first_time`. A program that reads its columns back
-    treats those as all there are. Any other goes on from the carries that `saved` has kept.
+    The kernel covers `length` of the times, from `first_time`. A program that reads its columns
+    back treats those as all there are. Any other goes on from the carries that `saved` has kept.
     """
 
     zero: jax.Array  # that Mosaic cannot see through; a constant would give a carry another layout

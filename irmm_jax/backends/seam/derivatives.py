@@ -114,7 +114,8 @@ def _in_either_direction(
 
     def backward(constants: list[Any], weights: list[Any]) -> list[Any]:
         inputs, results = jax.tree.unflatten(tree, constants)
-        chosen = choose(work, backend, *inputs, math.prod(common_shape(members=inputs[0])))
+        members, shared = inputs
+        chosen = choose(work, backend, members, shared, math.prod(common_shape(members=members)))
         on = backend if chosen != "xla" else chosen
         return pullback(work.kernel, on, moving, inputs, results, weights)
 

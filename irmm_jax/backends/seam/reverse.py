@@ -34,7 +34,8 @@ def pullback(
     each = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :]), each)
 
     def of_member(member: Any, *lists: list[jax.Array]) -> list[jax.Array]:
-        return kernel.pullback(backend, (member, shared), moving, *map(tree.unflatten, lists))
+        trees = (jax.tree.unflatten(tree, x) for x in lists)
+        return kernel.pullback(backend, (member, shared), moving, *trees)
 
     def of_block(rows: jax.Array) -> list[jax.Array]:
         gradients = jax.vmap(of_member)(*jax.tree.map(lambda x: x.at[rows].get(mode="clip"), each))

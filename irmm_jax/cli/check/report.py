@@ -64,7 +64,7 @@ def _devices(kind: str | None) -> list[tuple[int, Any]]:
 
 
 def check_kernel(device: Any, backend: str, place: int, members: int, progress: bool) -> int:
-    """Try an accelerator's kernels, and record whether "auto" may take it. Gives the number of faults."""
+    """Test an accelerator's kernels, record whether "auto" may use them, and count the faults."""
     click.echo(f'\n{device} with backend="{backend}"')
     if backend == "ptx":
         wrong = _print(_in_another_process(place, members), progress)

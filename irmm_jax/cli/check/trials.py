@@ -65,7 +65,7 @@ def _timed(backend: str, members: int) -> tuple[bool, str]:
 
 
 def _against_the_cpu(backend: str, members: int) -> tuple[bool, str]:
-    """Hold each member of an ensemble, which fills no block of threads and no tile, to the CPU's result."""
+    """Compare with the CPU on an ensemble that fills no block of threads and no tile."""
     runs = [benchmark(members)(backend=x) for x in (backend, "llvm")]
     found, expected = (np.array([getattr(run, name) for name in OUTPUTS]) for run in runs)
     return _compared(lambda: found, expected, 1e-8)

@@ -164,8 +164,8 @@ class TimeFunction:
             assert hold is not None
             return cells[k] if k in cells else cells.setdefault(k, hold(k, argument, table))
 
-        fixed = jax.tree.map(stop_gradient, (list(numbers), list(arrays)))
-        frozen = self._replay(time, *fixed, hold and hold_once, None)[0]
+        held, tables = jax.tree.map(stop_gradient, (list(numbers), list(arrays)))
+        frozen = self._replay(time, held, tables, hold and hold_once, None)[0]
         return self._replay(time, numbers, arrays, hold, frozen)
 
     def _replay(

@@ -13,7 +13,8 @@ from .controls import Drive
 def guard_derivatives(drive: Drive | None, inputs: Any) -> Any:
     """Return `inputs`, which now warn when a derivative of theirs could ignore a hidden switch.
 
-    They are whatever can move a switch of the drive relative to the steps: its numbers and the times.
+    They are whatever can move a switch of the drive relative to the steps: its numbers and the
+    times.
     """
     functions = (x.function for x in (drive.controls.values() if drive else ()) if x.function)
     order = min(filter(None, (x.hidden_order for x in functions)), default=None)

@@ -91,8 +91,8 @@ def is_whole(x: Operand, whole: Any, inputs: Sequence[Any]) -> bool:
 def opaque_steps(traced: Traced, inputs: Sequence[Any]) -> tuple[frozenset[int], str | None]:
     """Return the steps that JAX must do, and the name of the first operation that needs it.
 
-    If there are any, only what is computed from scalars before them stays in plain arithmetic, since
-    an array need then no longer stand for the ensemble.
+    If there are any, only what is computed from scalars before them stays in plain arithmetic,
+    since an array need then no longer stand for the ensemble.
     """
     steps = traced.steps
     causes = {n for n, step in enumerate(steps) if _is_beyond_arithmetic(step, inputs)}

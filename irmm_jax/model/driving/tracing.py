@@ -208,7 +208,7 @@ def _now(equation: Any, values: list[Any]) -> list[Any]:
 
 @lru_cache(64)
 def _side_of_search(closed: Any, name: str) -> str | None:
-    """Return the side of a jitted function that is `jnp.searchsorted`, in deed as well as by name."""
+    """Return the `side` of a jitted function, if its program is that of `jnp.searchsorted`."""
     if name != "searchsorted" or len(closed.in_avals) != 2 or closed.in_avals[0].ndim != 1:
         return None
     for side in ("right", "left"):

@@ -33,8 +33,8 @@ class State:
 
     Moments that are not named are those of the two-temperature Maxwellian with this mean spin.
 
-    As a pytree, a state has a leaf for each of the twelve. Those that were left out hold 10⁻²⁶, stay
-    left out under clipping, projection and scaling, and have the derivative zero. Give `a02`
+    As a pytree, a state has a leaf for each of the twelve. Those that were left out hold 10⁻²⁶,
+    stay left out under clipping, projection and scaling, and have the derivative zero. Give `a02`
     explicitly to optimise it, or before you add a constant to every leaf.
 
     Args:

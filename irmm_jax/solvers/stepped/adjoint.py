@@ -1,9 +1,9 @@
 """The gradient of one member's run in one backward pass, however many parameters it has.
 
-`tape.py` lists the steps that the integrator accepts. Each is taken again here on JAX's arrays, last
-to first, and transposed. So the gradient is the exact one of those steps, and switches and rejected
-steps need no treatment of their own. A run that is longer than the tape is recorded again for each
-part of it.
+`tape.py` lists the steps that the integrator accepts. Each is taken again here on JAX's arrays,
+last to first, and transposed. So the gradient is the exact one of those steps, and switches and
+rejected steps need no treatment of their own. A run that is longer than the tape is recorded again
+for each part of it.
 """
 
 from dataclasses import replace
@@ -55,7 +55,7 @@ def pullback(
 
     def set_up(changed: list[jax.Array]) -> tuple[jax.Array, _Run]:
         given = dict(enumerate(leaves)) | dict(zip(moving, changed, strict=True))
-        member, shared = tree.unflatten(given.values())
+        member, shared = jax.tree.unflatten(tree, given.values())
         y, p, _ = stacked.set_up(member, shared.values, np.True_)
         p = p._replace(drive=_with_stacked_schedules(p.drive))
         return jnp.stack(y), _Run(member._replace(drive=None), p, shared.times)
@@ -111,7 +111,7 @@ def _record(
 def _backwards(
     equations: ScaledEquations, record: Any, y: jax.Array, run: _Run, weights: Results
 ) -> tuple[jax.Array, _Run, jax.Array]:
-    """Return the cotangents of the first unknowns and of the run, and the times that were reached."""
+    """Return the cotangents of the initial state and of the run, and the times reached."""
     leaves, tree = jax.tree.flatten(run)
     is_real = [jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in leaves]
     # One vector gathers the cotangents of all the numbers, which are hundreds of scalars.
@@ -119,8 +119,9 @@ def _backwards(
 
     def filled(reals: jax.Array, other: Any) -> _Run:
         given = iter(unpack(reals))
-        return tree.unflatten(
-            [next(given) if real else other(x) for x, real in zip(leaves, is_real, strict=True)]
+        return jax.tree.unflatten(
+            tree,
+            [next(given) if real else other(x) for x, real in zip(leaves, is_real, strict=True)],
         )
 
     def step_back(entry: Entry, cotangents: tuple) -> tuple:
@@ -149,7 +150,9 @@ def _backwards(
         matrix = jnp.stack(columns, 1)
 
         def replay(k: jax.Array, cotangents: tuple) -> tuple:
-            return step_back(structure.unflatten(jnp.unstack(matrix[count - 1 - k])), cotangents)
+            return step_back(
+                jax.tree.unflatten(structure, jnp.unstack(matrix[count - 1 - k])), cotangents
+            )
 
         cotangents = lax.fori_loop(0, count, replay, cotangents)
         return jnp.maximum(left - count - length, 0), left - count, reached, cotangents

@@ -1,4 +1,4 @@
-"""The Maxwell equations on JAX's arrays. As scalars, their gradient takes half a minute to compile."""
+"""The Maxwell equations on JAX's arrays, whose gradient compiles far sooner than on scalars."""
 
 from collections.abc import Sequence
 from typing import Any

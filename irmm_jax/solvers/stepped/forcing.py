@@ -1,6 +1,7 @@
 """The rates of a drive as the stepped engine reads them, one smooth segment at a time."""
 
 import math
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -87,7 +88,7 @@ class Forcing(NamedTuple):
                 follow = partial(next_piece, control, self.closed[name])
                 pieces[name], more = when(
                     segment.due[name],
-                    lambda carry, follow=follow: follow(carry[0], carry[1], self.horizon),
+                    partial(_followed, follow, self.horizon),
                     (pieces[name], detached(segment.end)),
                 )
                 work += where(segment.due[name], more, 0.0)
@@ -207,7 +208,11 @@ def _entry(constants: np.ndarray, n: Real) -> Real:
     )
 
 
-def _through_jax(obstacle: str, function: Any, *operands: Any) -> Real:
+def _followed(follow: Callable[..., Any], horizon: Real, carry: tuple[Piece, Real]) -> Any:
+    return follow(*carry, horizon)
+
+
+def _through_jax(obstacle: str | None, function: Any, *operands: Any) -> Real:
     reason = (
         f"only JAX can run the operation `{obstacle}` in a function of time; jumps and kinks in "
         "that part of the function cannot be located, so write them with scalars or a Schedule"

@@ -99,7 +99,7 @@ def end_with_derivatives(control: Control, arrays: list[Any], piece: Piece) -> R
     end, moves = piece.end, is_finite(piece.end + piece.slope) & (piece.slope != 0)
     is_on_arrays = isinstance(end, jax.Array)
     for _ in range(1 if is_on_arrays else len(levels_of((control, arrays)))):
-        gaps = {}  # between each argument and the edge of its cell
+        gaps: dict[int, Real] = {}  # between each argument and the edge of its cell
 
         def hold(k: int, argument: Real, table: Table, gaps: dict = gaps) -> Real:
             cells = function.switches[k].cells
@@ -124,7 +124,8 @@ class _Search(NamedTuple):
 
     def _arguments(self, time: Real, choose: Any) -> tuple[tuple[Real, ...], list[_Argument]]:
         """Evaluate each switch's argument, and hold it in the cell `choose(k, argument)`."""
-        level, cells, arguments = new_level(), [], []
+        cells: list[Real] = []
+        level, arguments = new_level(), []
 
         def hold(k: int, argument: Real, table: Table) -> Real:
             if k == len(cells):

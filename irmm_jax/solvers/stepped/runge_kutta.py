@@ -130,7 +130,7 @@ def _stages_on_arrays(
     def add_stage(slopes: jax.Array, given: Any) -> tuple[jax.Array, None]:
         node, row, place = given
         return slopes + jnp.outer(
-            place, jnp.stack(stage(node, jnp.unstack(dot(row, slopes))))
+            place, jnp.stack(stage(node, list(jnp.unstack(dot(row, slopes)))))
         ), None
 
     rows = nodes, weights[:count], np.eye(count, dtype=nodes.dtype)

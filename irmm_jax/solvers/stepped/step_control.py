@@ -28,7 +28,7 @@ class Tolerance(NamedTuple):
         return cls(rtol, atol)
 
     def ratios(self, errors: Vector, sizes: Vector, width: int) -> Vector:
-        """Return each error over what is allowed. A value and its derivatives take `width` places."""
+        """Return each error over its tolerance. A value and its tangents take `width` places."""
         ratios = []
         for n, (error, size) in enumerate(zip(errors, sizes, strict=True)):
             # A derivative that cancels, as that of a huge cumulant may, keeps its value's rounding.

@@ -47,18 +47,18 @@ class Tape(SteppedKernel):
     The derivative is there to share in choosing the steps. In a random direction it feels every
     parameter, so the steps are short enough for the whole gradient.
 
-    A member is `(members, tangents, skipped)`, and the shared values are `(shared, tangents)` of the
-    run. Tangents are keyed by the number of their leaf in `(members, shared)`. The kernel's own times
-    only count the entries, which begin after `skipped` steps. If that is zero, the last entry is
-    instead at the end of the run, so that `steps` and `reached` are the run's totals.
+    A member is `(members, tangents, skipped)`, and the shared values are `(shared, tangents)` of
+    the run. Tangents are keyed by the number of their leaf in `(members, shared)`. The kernel's own
+    times only count the entries, which begin after `skipped` steps. If that is zero, the last entry
+    is instead at the end of the run, so that `steps` and `reached` are the run's totals.
     """
 
     def __call__(self, shared: Shared, member: tuple[Members, dict[int, Real], Real]) -> Results:
         (members, tangents, skipped), (run, shared_tangents) = member, shared.values
         level, tangents = new_level(), tangents | shared_tangents
         leaves, tree = jax.tree.flatten((members, run))
-        members, (times, closed) = tree.unflatten(
-            [dual(x, tangents.get(n, 0.0), level) for n, x in enumerate(leaves)]
+        members, (times, closed) = jax.tree.unflatten(
+            tree, [dual(x, tangents.get(n, 0.0), level) for n, x in enumerate(leaves)]
         )
         y, p, _ = self.equations.set_up(members, closed, np.True_)
         count = size(detached(times))

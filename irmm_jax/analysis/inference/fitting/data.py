@@ -135,7 +135,7 @@ class Measurements:
         return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
 
     def thinned(self, most: int) -> "Measurements":
-        """The points at no more than about so many times of each curve, from its first to its last."""
+        """Return at most `most` evenly spaced points of each curve, with its first and last."""
         kept = np.zeros(len(self.time), bool)
         for places in self.curves.values():
             kept[places[np.linspace(0, len(places) - 1, most).round().astype(int)]] = True

@@ -19,8 +19,8 @@ from ....model.states.state import State
 from ....solvers.members import Members
 from ....solvers.relax import relaxation
 from ....solvers.stepped.integrator import Integrator
-from ....solvers.stepped.kernels import Relaxation
 from ....solvers.stepped.output import sample_run
+from ....solvers.stepped.relaxation import Relaxation
 from ...parameters import gas_of, rates_in
 from .box import Box
 from .data import ENERGIES, Measurements
