@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import sys
 from contextlib import nullcontext
 from dataclasses import replace
@@ -205,7 +206,7 @@ def fit(
         with atomically(output) as draft:
             draft.write_text(json.dumps(report, indent=1))
     pictures.draw(found, plot, progress)
-    if not found.converged:
+    if not found.converged or any(map(math.isnan, found.estimates.values())):
         raise click.exceptions.Exit(1)
 
 

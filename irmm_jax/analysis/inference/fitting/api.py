@@ -7,27 +7,21 @@ import numpy as np
 
 from ....backends.host.devices import in_float64
 from ....backends.host.limits import require_memory
-from ....backends.host.progress import stage
 from ....core.checks import as_count, as_names, as_real, as_start, require_choice, require_known
-from ....core.status import Status
 from ....model.driving.forces import FORCES
 from ....model.driving.protocols import CLOCKS, Heating
 from ....model.names import DEFAULTS, DIMENSIONS, MODELS, OUTPUTS, STATE
 from ...catalogue import MOST_STARTS
-from ...parameters import gas_of, state_of, with_flat_rates
+from ...parameters import state_of, with_flat_rates
 from .box import FITTABLE, Box, default_bounds
 from .data import FILLING, TEMPERATURES, Measurements, columns_of, recorded_in, with_temperatures
-from .doubts import doubts_about
-from .grains import Filling, hidden_by_sliding
+from .grains import Filling
 from .problem import Model
 from .report import Fit
-from .uncertainty import uncertainties
-from .weighing import Effort, least_squares, weighted
+from .solving import solve
+from .weighing import Effort
 
 _LAB = ("temp_trans", "theta", "time_unit")
-_BEYOND = (
-    "The fitted gas has large cumulants, where the closure is unreliable; compare with simulate."
-)
 
 
 def fit(
@@ -66,7 +60,7 @@ def fit(
         starts: how many searches run side by side; at most 4096.
         steps: the most Gauss-Newton steps.
         augmented, backend, clock: as for `Gas` and `relax`.
-        start: the time at which the initial state holds; 0 by default.
+        start: the time at which the initial state holds; 0 by default. Earlier rows are left out.
         heating: constant rates, for each unit of the data's time.
         lab: for real grains filmed or simulated against time, in any units. The defaults are then
             the physical clock, the start at the first row, the augmented model, the temperatures as
@@ -114,6 +108,8 @@ def fit(
         as_count("seed", seed, 0),
     )
     measured = _measurements(columns, outputs, lab)
+    if start is not None:
+        measured = measured.since(float(as_start(start) or 0))
     if len(measured.value) <= len(names):
         raise ValueError(f"{len(measured.value)} values are too few to fit {len(names)} parameters")
     size = 8 * (16 * len(np.unique(measured.time)) + 4 * len(measured.time)) * (len(names) + 1)
@@ -128,7 +124,7 @@ def fit(
     usual = default_bounds(measured, options["start"], options["clock"] == "physical")
     cube = Box.of(names, usual | dict(bounds or {}))
     with in_float64():
-        return _solved(
+        return solve(
             Model(cube, fixed, backend=backend, model=model, **options),
             measured,
             effort,
@@ -233,33 +229,3 @@ def _options(
         "augmented": bool(found["augmented"]),
         "start": float(as_start(found["start"]) or 0),
     }
-
-
-def _solved(
-    model: Model, measured: Measurements, effort: Effort, lab: bool, filling: Filling
-) -> Fit:
-    minima, used = least_squares(model, measured, effort, relative=lab)
-    if not np.isfinite(minima.loss).any():
-        raise ValueError("no start within the bounds is a possible state; narrow the bounds")
-    errors_given, dof = not np.isnan(measured.error).any(), len(used.value) - len(model.box.names)
-    with stage("finding the intervals"):
-        found = uncertainties(model.box, minima, weighted(model, used), dof, errors_given)
-    if measured.earliest().get("theta") == 0:  # which is where it belongs
-        found["at_bound"] = tuple(name for name in found["at_bound"] if name != "theta")
-
-    best = minima.point[minima.loss.argmin()]
-    residuals = -weighted(model, used)(best[None])[0][0]
-    doubts = doubts_about(model, used, residuals, found["p_value"]) if found["converged"] else ()
-    times = np.unique(np.linspace(model.start, measured.time.max(), 201))
-    curves, backend, status = model.curves(best, times)
-    doubts += (_BEYOND,) * (status == Status.UNCERTAIN)
-    doubts += tuple(filling.doubts(model.parameters(best), vars(model)))
-    if "beta" in model.box.names:
-        gas = gas_of(model.parameters(best), vars(model))
-        found["undetermined"] |= hidden_by_sliding(gas, curves["theta"][-1], model.model)
-    held = {"kappa": DEFAULTS["kappa"], **model.fixed}
-    settings = {name: getattr(model, name) for name in ("augmented", "clock", "start")}
-    settings |= {} if model.model == "maxwell" else {"model": model.model}
-    settings |= {name: x for name, x in held.items() if name not in model.box.names}
-    found |= dict(data=used, curves={"time": times} | curves, residuals=residuals)
-    return Fit(**found, settings=settings, backend=backend, doubts=doubts)

@@ -134,6 +134,12 @@ class Measurements:
         kept = np.isin(self.output, outputs)
         return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
 
+    def since(self, start: float) -> "Measurements":
+        """Return the points from this time on."""
+        if not (kept := self.time >= start).any():
+            raise ValueError(f"start = {start:g} is after the last row, at {self.time.max():g}")
+        return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
+
     def thinned(self, most: int) -> "Measurements":
         """Return at most `most` evenly spaced points of each curve, with its first and last."""
         kept = np.zeros(len(self.time), bool)

@@ -6,25 +6,32 @@ import numpy as np
 
 from ....backends.host.progress import stage
 from ....model.driving.protocols import CLOCKS
+from ....model.names import GRAINS
 from .box import Box, default_bounds
 from .data import ENERGIES, Measurements
 from .problem import Model
+from .search import Minima
 from .weighing import Effort, least_squares
 
 _MISFIT = "The model does not fit within the errors, so the intervals are too narrow."
 _PATTERN = (
-    "The residuals follow a pattern: the model misses something, or the errors of neighbouring "
-    "points are correlated. The intervals may be too narrow."
+    "The residuals follow a pattern: the model misses something, such as a change in the "
+    "gas, for which --start leaves out the earlier rows. The intervals may be too narrow."
 )
+_CLOSE = 25.0  # in chi-squared
 _GLANCE = Effort(starts=8, steps=20, seed=0)
 
 
 def doubts_about(
-    model: Model, used: Measurements, residuals: np.ndarray, p_value: float
+    model: Model, used: Measurements, residuals: np.ndarray, p_value: float, is_correlated: bool
 ) -> tuple[str, ...]:
-    """The warnings, for a fit that has converged."""
-    pattern, first = _likeness(used, residuals), used.time.min()
-    doubts = [_MISFIT] if p_value < 1e-3 else [_PATTERN] * (pattern > 3)
+    """Return the warnings for a fit that has converged.
+
+    `is_correlated` says that persistent fluctuations explain any pattern in the residuals.
+    """
+    pattern = likeness(used, residuals) * len(residuals) ** 0.5 * is_visible(used, residuals)
+    first = used.time.min()
+    doubts = [_MISFIT] if p_value < 1e-3 else [_PATTERN] * (pattern > 3 and not is_correlated)
     if doubts and first > model.start:
         doubts.append(f"If the state holds at the first row, pass --start {first:g}.")
     # The closure is of real grains, so once it is on their clock the other is not worth the wait.
@@ -34,13 +41,39 @@ def doubts_about(
     return tuple(doubts)
 
 
-def _likeness(measured: Measurements, residuals: np.ndarray) -> float:
-    """By how many standard errors neighbouring residuals are alike; 0 if they are only rounding."""
+def likeness(measured: Measurements, residuals: np.ndarray) -> float:
+    """Return the correlation between the residuals of neighbouring rows."""
     alike = sum(residuals[own[1:]] @ residuals[own[:-1]] for own in measured.curves.values())
-    squares, sizes = residuals @ residuals, abs(measured.value)
+    return float(alike / max(residuals @ residuals, 1e-300))
+
+
+def is_visible(measured: Measurements, residuals: np.ndarray, share: float = 0.1) -> bool:
+    """Return whether the residuals are more than rounding, and than a share of their variance."""
+    sizes = abs(measured.value)
     misses = abs(residuals * measured.error) > 1e-6 * sizes + 1e-8 * sizes.max()
-    visible = squares > 0.1 * len(residuals) and misses.any()
-    return float(alike / squares * len(residuals) ** 0.5) if visible else 0.0
+    return bool(residuals @ residuals > share * len(residuals) and misses.any())
+
+
+def other_minimum(box: Box, minima: Minima) -> list[str]:
+    """Return a warning if a minimum with another friction is nearly as good as the best."""
+    if "friction" not in box.names:
+        return []
+    values, rise = box.values(minima.point), minima.loss - minima.loss.min()
+    friction = values[:, box.names.index("friction")]
+    is_apart = abs(np.log((friction + 1e-9) / (friction[rise.argmin()] + 1e-9))) > 0.2
+    others = np.flatnonzero(minima.converged & is_apart & (rise < _CLOSE))
+    if not len(others):
+        return []
+    other = others[rise[others].argmin()]
+    named = [(k, name) for k, name in enumerate(box.names) if name in GRAINS]
+    best, second = (
+        ", ".join(f"{name} = {x[k]:.4g}" for k, name in named)
+        for x in values[[rise.argmin(), other]]
+    )
+    return [
+        f"There are two minima: {best}, and {second}, where chi-squared is higher by "
+        f"{rise[other]:.2g}. Bounds on the friction choose between them."
+    ]
 
 
 def _other_clock(model: Model, used: Measurements, chi2: float, errors_given: bool) -> list[str]:

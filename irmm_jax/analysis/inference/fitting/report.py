@@ -20,7 +20,10 @@ class Fit:
             is far from a parabola, the error is taken from the interval's longer side.
         intervals: the 95% interval of each, from the profile of χ², cut at its bounds.
         correlation: a matrix, in the order of `estimates`.
-        chi2, dof, p_value: the goodness of fit. `p_value` is NaN unless every curve had errors.
+        chi2, dof, p_value: the goodness of the best fit that takes the rows as independent.
+            `p_value` is NaN unless every curve had errors.
+        correlated: whether the errors persist from row to row, as a small gas's fluctuations do.
+            The estimates and intervals are then those of generalised least squares.
         converged: whether the search ended at a minimum. If not, the errors are NaN.
         undetermined: the parameters that the data do not determine, each with the reason.
         at_bound: the parameters that ended on a bound.
@@ -31,6 +34,7 @@ class Fit:
         maxwell_alpha, grain_alpha: α as the plain model has it and as hard spheres have it, each
             with its standard error. One is the estimate itself.
         backend: what ran the model.
+        doubts: the warnings about the model and its settings; `warnings` has these and all others.
 
     >>> run = irmm.relax(irmm.Gas(0.8, -1), irmm.State(), np.arange(1, 11))
     >>> found = irmm.fit({"time": run.times, "a20": run.a20}, ["alpha", "kappa"], beta=-1)
@@ -54,6 +58,7 @@ class Fit:
     settings: dict[str, Any]
     backend: str
     doubts: tuple[str, ...]  # about the model and its settings
+    correlated: bool = False
 
     @property
     def maxwell_alpha(self) -> tuple[float, float]:
@@ -121,6 +126,8 @@ class Fit:
             f"{x} = {y:g}" for x, y in settings.items() if x not in ("clock", "augmented", "model")
         )
         lines = [f"The {model} model on {clock}, with {held}."]
+        if self.correlated:
+            lines.append("The fluctuations persist from row to row, and the errors allow for that.")
         if (
             self._is_of_grains
             and "beta" in self.estimates

@@ -22,6 +22,11 @@ class Minima(NamedTuple):
     loss: np.ndarray  # the sum of squares; infinite for a start that never had a value
     converged: np.ndarray
 
+    @property
+    def best(self) -> np.ndarray:
+        """The point with the least loss."""
+        return self.point[self.loss.argmin()]
+
 
 def explore(residuals: Residuals, starts: np.ndarray) -> np.ndarray:
     """The best point on each start's way downhill. Far from a fit, slopes are all one can trust."""
@@ -65,6 +70,16 @@ def polish(residuals: Residuals, point: np.ndarray, steps: int, every: bool = Fa
     return Minima(point, loss, converged)
 
 
+def holding(residuals: Residuals, held: np.ndarray) -> Residuals:
+    """Return residuals for which a search leaves the `held` columns of the Jacobian alone."""
+
+    def of_the_others(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        residual, jacobian = residuals(point)
+        return residual, np.where(held, 0.0, jacobian)
+
+    return of_the_others
+
+
 def profile(
     residuals: Residuals, best: np.ndarray, loss: float, covariance: np.ndarray, factor: float
 ) -> np.ndarray:
@@ -79,9 +94,7 @@ def profile(
     heading = side[:, None] * np.tile(covariance / variance[:, None], (2, 1))  # of the valley
     heading[held] = side
 
-    def others(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        residual, jacobian = residuals(point)
-        return residual, np.where(held[:, None], 0.0, jacobian)
+    others = holding(residuals, held[:, None])
 
     # The farthest point inside the interval, with its distance and rise; and the nearest beyond.
     inside, near, low = np.tile(best, (2 * count, 1)), np.zeros(2 * count), np.zeros(2 * count)

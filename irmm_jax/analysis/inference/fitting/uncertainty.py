@@ -63,9 +63,6 @@ def uncertainties(
         stderr=named(np.where(unknown, np.nan, stderr).tolist()),
         intervals=named(map(tuple, np.where(unknown, np.nan, ends).T.tolist())),
         correlation=covariance / np.outer(scale, scale),
-        chi2=float(chi2),
-        dof=dof,
-        p_value=float(special.chdtrc(dof, chi2)) if errors_given else np.nan,
         converged=converged,
         undetermined={name: str(reason) for name, reason in named(reasons).items() if reason},
         at_bound=tuple(

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....backends.host.progress import stage
-from .box import starts_in
+from .box import Box, starts_in
 from .data import ENERGIES, TEMPERATURES, Measurements
 from .problem import Model
-from .search import Minima, Residuals, explore, polish
+from .search import Minima, Residuals, explore, holding, polish
 
 _ROUNDS, _FINALISTS = 3, 4
 _SAMPLED_ROWS = 100
 _FAR_WORSE = 4  # times the least loss
+_FRICTIONS = np.geomspace(0.02, 1, 12)
 
 
 class Effort(NamedTuple):
@@ -56,13 +57,13 @@ def least_squares(
     is_long = max(map(len, data.curves.values())) > 2 * _SAMPLED_ROWS
     few = data.thinned(_SAMPLED_ROWS) if is_long else data
     with stage("exploring"):
-        if model.model != "maxwell" and np.isin(data.output, ENERGIES).all():
-            # The cumulants cost most of the time, and move the temperatures by a few percent.
-            rough = weighted(replace(model, is_rough=True), few)
-            starts = _distinct(polish(rough, explore(rough, starts), min(effort.steps, 30)))
-        elif len(few.time) < len(data.time):
-            rough = weighted(model, few)
-            starts = _distinct(polish(rough, explore(rough, starts), effort.steps))
+        # The cumulants cost most of the time, and move the temperatures by a few percent.
+        is_rough = model.model != "maxwell" and bool(np.isin(data.output, ENERGIES).all())
+        if is_rough or is_long or "friction" in model.box.names:
+            rough = weighted(replace(model, is_rough=is_rough), few)
+            steps = min(effort.steps, 30) if is_rough else effort.steps
+            minima = polish(rough, explore(rough, starts), steps)
+            starts = distinct(_across_frictions(model.box, rough, minima, steps))
         else:
             starts = explore(residuals, starts)
     with stage("converging"):
@@ -78,7 +79,24 @@ def least_squares(
     return minima, data
 
 
-def _distinct(minima: Minima) -> np.ndarray:
+def _across_frictions(box: Box, residuals: Residuals, minima: Minima, steps: int) -> Minima:
+    """Add the minima along the valley in which less friction makes up for a lower α.
+
+    The spins' temperature is not monotonic in the friction, so there can be two.
+    """
+    if "friction" not in box.names:
+        return minima
+    is_friction = np.array(box.names) == "friction"
+    best = box.values(minima.point[minima.loss.argmin()])
+    starts = box.point(np.where(is_friction, _FRICTIONS[:, None], best))
+    valley = polish(holding(residuals, is_friction), starts, min(steps, 8), every=True)
+    beside = np.pad(valley.loss, 1, constant_values=np.inf)
+    dips = valley.point[valley.loss <= np.minimum(beside[:-2], beside[2:])]
+    more = polish(residuals, dips, steps, every=True)
+    return Minima(*map(np.concatenate, zip(minima, more, strict=True)))
+
+
+def distinct(minima: Minima) -> np.ndarray:
     """The best few points, none of which lies close to a better one.
 
     Once the best has converged, a start that still creeps along a valley far above it is left out.
