@@ -76,7 +76,7 @@ accelerator-budgets: .venv-accelerators/gpu .venv-accelerators/tpu
 
 studies: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[studies]'
-	for study in mpemba kovacs protocol tail flows hard_spheres coverage sampling precision lammps; do \
+	for study in mpemba kovacs protocol tail flows hard_spheres coverage small_gases sampling precision lammps; do \
 		$(BIN)/python -m experiments.$$study || exit; done
 
 $(BIN)/pip:

@@ -42,8 +42,7 @@ _MESSAGES = {
     Status.STEP_LIMIT: "too many steps; shorten the times or, with Diffrax, raise max_steps",
     Status.NOT_FINITE: "no finite step was possible; check the heating, the precision, and that "
     "hard grains are within the closure's range",
-    Status.DIVERGENT: "the moments diverge or, with friction, theta grows without end; so there is "
-    "no stationary value",
+    Status.DIVERGENT: "the moments diverge, so there is no stationary value",
     Status.ARBITRARY: "the NaN outputs depend on the initial state; use relax for them",
     Status.NO_EVENT: "no such event before the horizon; a later horizon may find one",
     Status.UNCERTAIN: "less accurate than promised; use float64, read a tail's error, or"

@@ -112,9 +112,11 @@ def points_for(kind: str, arguments: Any, points: Any, reading: Reading) -> Tabl
     elsewhere = [name for name, x in arguments.items() if x is not None]
     if (arguments.get("model") or "maxwell") == "maxwell" and "friction" not in reading.columns:
         known = tuple(name for name in known if name != "friction")
+    is_wanted = "friction" in known and "friction" not in elsewhere
     if not isinstance(points, str | Path):
-        return _minding_friction(table_of(points, known, reading.columns, elsewhere=elsewhere))
-    table = _minding_friction(read_table(points, known, reading, elsewhere=elsewhere))
+        table = table_of(points, known, reading.columns, elsewhere=elsewhere)
+        return _minding_friction(table, is_wanted)
+    table = _minding_friction(read_table(points, known, reading, elsewhere=elsewhere), is_wanted)
     given, notes = {*table.numbers, *elsewhere}, [table.account()]
     if defaults := [f"{x} = {DEFAULTS[x]:g}" for x in known if x in DEFAULTS and x not in given]:
         notes.append(f"By default: {', '.join(defaults)}.")
@@ -132,9 +134,18 @@ def points_for(kind: str, arguments: Any, points: Any, reading: Reading) -> Tabl
     return table
 
 
-def _minding_friction(table: Table) -> Table:
-    """The table, after a warning if it has a column of friction that is not read."""
-    for heading in filter(Vocabulary(["friction"]).knows, table.extras):
+def _minding_friction(table: Table, is_wanted: bool) -> Table:
+    """Return the table, after a warning or an error if a column of friction is not read."""
+    knows = Vocabulary(["friction"]).knows
+    for heading in (x for x in table.extras if knows(x) or "friction" in x.lower()):
+        if "friction" in table.numbers and not knows(heading):
+            _log.warning(f"{table.headings['friction']!r} is the friction, and not {heading!r}.")
+            continue
+        if is_wanted and "friction" not in table.numbers:
+            raise ValueError(
+                f"the column {heading!r} may be the friction; if it is Coulomb's coefficient of "
+                f"sliding, pass --column friction={heading!r}, and otherwise give --friction"
+            )
         _log.warning(
             f"The column {heading!r} looks like the friction, but is not used. Only --model "
             "hard_spheres or hard_disks has friction, and --friction takes the place of a column."

@@ -32,6 +32,8 @@ from .resuming import resumed
 from .room import in_bytes, require_disk, require_memory
 from .spec import Spec
 
+_SPINS_ON = "theta grows without end, as the motion dies sooner than the spin; no cooling state"
+
 _log = logging.getLogger("irmm_jax")
 
 
@@ -138,13 +140,14 @@ class Scan:
         if store is not None:
             store.require_own()
             store.place.sweep()
-            _report(sum(_tally(store.statuses(chunk)) for chunk in range(len(self.chunking))))
+            chunks = range(len(self.chunking))
+            _report(sum(_tally(store.statuses(chunk)) for chunk in chunks), self.spec)
             return str(store.place)
         results = self._labelled(arrays, attrs)
         if self.file is not None:
             with shown(progress), stage("writing"):
                 save(results, self.file)
-        _report(_tally(arrays["status"]))
+        _report(_tally(arrays["status"]), self.spec)
         return results
 
     def _keep(
@@ -191,10 +194,18 @@ def _tally(statuses: np.ndarray) -> np.ndarray:
     return np.bincount(statuses, minlength=len(Status))
 
 
-def _report(counts: Any) -> None:
+def _report(counts: Any, spec: Spec) -> None:
+    """Log how many members have each status, and what it means."""
+    has_friction = "friction" in (
+        *spec.axes,
+        *spec.fixed,
+        *(spec.points.numbers if spec.points else ()),
+    )
+    is_cooling = spec.calculation.name in ("hcs", "transport", "stability")
     for status, count in zip(Status, counts, strict=True):
         if count:
-            advice = f" ({status.message})" if status else ""
+            spins_on = has_friction and is_cooling and status == Status.DIVERGENT
+            advice = f" ({_SPINS_ON if spins_on else status.message})" if status else ""
             _log.info(f"{_count(count, 'member')}: {status.name.lower()}{advice}")
 
 

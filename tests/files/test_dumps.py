@@ -93,7 +93,7 @@ def test_times_units_missing_columns_and_a_frame_without_rotation():
 
 def outputs(text):
     """What a dump gives, less what only its box can tell."""
-    return measure(text).drop_vars(["box", "diameter", "mass", "density"], errors="ignore")
+    return measure(text).drop_vars(["box", "density"], errors="ignore")
 
 
 def test_a_table_of_particles_gives_the_same():

@@ -137,3 +137,16 @@ def test_errors_of_the_points_become_errors_of_the_outputs():
     relative = found.temp_trans_stderr / found.temp_trans_t
     np.testing.assert_allclose(relative[:, 0], [np.hypot(0.5 * 0.02, 0.05), 0.05])
     assert pd.read_csv("out.csv").status_name.tolist() == ["success"] * 2
+
+
+@pytest.mark.parametrize("separator", [",", "\t", " | "])
+def test_a_column_of_friction_is_read_or_refused_under_a_hard_model(separator):
+    def theta(heading):
+        rows = [["Material", "Restitution", heading], ["glass", "0.97", "0.1"]]
+        Path("grains.txt").write_text("\n".join(map(separator.join, rows)) + "\n", "utf-8")
+        return irmm.scan("hcs", points="grains.txt", beta=0.4, model="hard_spheres").theta
+
+    exact = irmm.hcs(irmm.Gas(0.97, 0.4, friction=0.1), model="hard_spheres").theta
+    np.testing.assert_allclose(theta("Friction coefficient μ"), exact)
+    with pytest.raises(ValueError, match="--column friction='Static friction'"):
+        theta("Static friction")

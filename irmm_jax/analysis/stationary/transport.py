@@ -114,6 +114,7 @@ def response(gas: Gas, model: str) -> Response:
         beyond_float32(
             abs(found["conductivity"]) + abs(found["bulk_viscosity"]) > 0.3 / SLOWEST_IN_FLOAT32
         ),
+        beyond_float32(trans < SLOWEST_IN_FLOAT32**2),
     )
     return Response(
         {name: or_nan(valid & is_finite(x), x) for name, x in found.items()}, status, zeta, trans

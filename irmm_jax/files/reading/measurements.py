@@ -8,6 +8,7 @@ import numpy as np
 
 from ...model.names import GAS, OUTPUTS, PRESSURES, RATES, STATE
 from .spelling import canonical
+from .tables.commands import REMEDY
 from .tables.headings import ENERGIES, Vocabulary
 from .tables.table import Reading, Table, read_table
 
@@ -41,6 +42,8 @@ def read_measurements(
     known = ("time", *OUTPUTS, *optional, "step", *ENERGIES)
     table = read_table(path, known, reading, True, elsewhere=optional, harmless=_OTHERS)
     columns = dict(table.numbers)
+    if table.facts and not columns.keys() & {*OUTPUTS, *ENERGIES}:
+        raise ValueError(f"{path} has no column of kinetic energy; {REMEDY}")
     columns["time"] = _times(table, timestep, in_steps)
     if "time" not in table.numbers:
         columns.pop("tau", None)

@@ -141,3 +141,20 @@ def test_the_command_a_table_and_a_sensitivity(command):
     status, _, said = command(line)
     assert status == 0 and "'μ' looks like the friction, but is not used" in said
     assert "not part of the Maxwell model" in command("hcs --alpha 1 --beta 1 --friction 0.1")[2]
+
+
+def test_stability_is_uncertain_beyond_the_range_of_the_theory():
+    dense = irmm.stability(irmm.Gas(0.9, 0.4), "hard_spheres", volume_fraction=[0.05, 0.06, 0.3])
+    assert dense.status.tolist() == [Status.SUCCESS, Status.UNCERTAIN, Status.UNCERTAIN]
+    disks = irmm.Gas(0.3, np.linspace(-0.9, 1, 12), 0.5)
+    heat = irmm.transport(disks, model="hard_disks")
+    always_clusters = heat.conductivity <= heat.diffusive_conductivity
+    assert always_clusters.any()
+    np.testing.assert_array_equal(
+        irmm.stability(disks, "hard_disks").status == Status.UNCERTAIN, always_clusters
+    )
+
+
+def test_a_gas_whose_motion_dies_before_its_spin_is_told_so(command):
+    messages = command("hcs --alpha 0.5 --beta 0.44 --friction 0.01 --model hard_spheres")[2]
+    assert "theta grows without end" in messages and "moments diverge" not in messages

@@ -134,8 +134,8 @@ def _in_order(found: list[Measured], timestep: float) -> dict[float, Measured]:
         if time_of(one) == time_of(other) and not np.isclose(*energies, 1e-4, 0):
             raise ValueError(
                 f"{one.stamp.where} and {other.stamp.where} are different frames of the same time, "
-                f"{time_of(one):g}; measure one run at a time. The pieces of a dump with % in its "
-                "name need the column id, or dump_modify nfile 1"
+                f"{time_of(one):g}; measure one run at a time. Tables need a column step or time, "
+                "and the pieces of a dump the column id, or dump_modify nfile 1"
             )
     return {time_of(frame): frame for frame in found}
 
@@ -182,9 +182,11 @@ def _setting(frames: list[Measured], in_steps: bool) -> dict[str, float]:
         {"dimensions": 2} if first.dimensions == 2 else {}
     )
     sides = [x.stamp.box.sides[: first.dimensions] for x in frames if x.stamp.box]
+    found |= {"mass": first.mass} if first.diameter or first.mass != 1 else {}
+    found |= {"diameter": first.diameter} if first.diameter else {}
     if first.diameter is None or len(sides) < len(frames) or min(sides[0]) <= 0:
         return found
     densities = np.array([x.grains / math.prod(own) for x, own in zip(frames, sides, strict=True)])
     if not in_steps and np.ptp(densities) < 0.01 * densities[0]:
         found["density"] = float(densities.mean())
-    return found | {"diameter": first.diameter, "mass": first.mass, "box": max(sides[0])}
+    return found | {"box": max(sides[0])}

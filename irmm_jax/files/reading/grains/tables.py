@@ -7,15 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ....analysis.particles.tracks import Steps, angle_convention, corrected
 from ..tables.table import Reading, Table, read_table
 from .frames import COLUMNS, POSITION, VELOCITY, Frames, Stamp
 
 CLOCKS = ("time", "timestep", "step", "frame")
 TRACKS = ("particle", *POSITION, "angle")
-_BIAS = (
-    "Velocities are differences between frames. A collision between two frames shortens that "
-    "difference, so T_t is too low by up to about a third of the collisions of a grain in a frame."
-)
 
 _log = logging.getLogger("irmm_jax")
 
@@ -24,6 +21,10 @@ def read_grains(path: Path, reading: Reading, scale: float | None, timed: bool) 
     """The frames of a table. `timed` says that a time between frames was given."""
     table = read_table(path, (*COLUMNS, *CLOCKS, *TRACKS), reading, TRACKS, harmless=None)
     is_tracks = not table.numbers.keys() & set(VELOCITY) and "particle" in table.numbers
+    if not np.array_equal(
+        *(x.get("frame", 0) for x in (table.numbers, table.numbers | table.extras))
+    ):
+        raise ValueError(f"{path}: frame heads two columns, which differ")
     if is_tracks:  # a tracker's mass is a brightness, and its radius that of a blob
         table = table.without("mass", "radius", "diameter")
     elif scale is not None:
@@ -57,43 +58,37 @@ def _of_tracks(table: Table, scale: float, timed: bool) -> Iterator[Frames]:
         raise ValueError(f"{table.path}: tracks need the columns particle, frame, x and y")
     axes = [name for name in POSITION if name in numbers]
     seen = np.all([np.isfinite(numbers[name]) for name in ("particle", *axes)], axis=0)
+    visits, counts = np.unique(
+        np.c_[numbers["particle"], numbers[clock]][seen], axis=0, return_counts=True
+    )
+    if len(split := np.unique(visits[counts > 1, 0])):
+        seen &= ~np.isin(numbers["particle"], split)
+        cause = f"{table.path}: grain {split[0]:g} is twice in a frame"
+        if len(split) > len(np.unique(visits[:, 0])) / 2:
+            raise ValueError(f"{cause}, as most are; measure one film at a time")
+        _log.warning(f"{cause}. Such split tracks are left out, {len(split):,} in all.")
     frames = [own for rows in _rows_by(numbers[clock]) if (own := rows[seen[rows]]).size]
-    times = [float(numbers[clock][rows[0]]) for rows in frames]
     if len(frames) < 2:
         raise ValueError(f"{table.path}: tracks need two frames or more")
-    _log.info(_BIAS)
-    usual = np.median(np.diff(times))
+    times = [float(numbers[clock][rows[0]]) for rows in frames]
+    places, angles = scale * np.stack([numbers[x] for x in axes], 1), numbers.get("angle")
+    period, usual, steps, stamps = None, np.median(np.diff(times)), [], []
+    if angles is not None:
+        radians, period = angle_convention(angles, angles[frames[0]], table.units["angle"])
+        angles = radians * angles[:, None]
+        frames = [rows[np.isfinite(angles[rows, 0])] for rows in frames]
     for (before, after), (then, now) in zip(pairwise(frames), pairwise(times), strict=True):
-        old, new = _distinct(table, before), _distinct(table, after)
-        _, first, second = np.intersect1d(old, new, assume_unique=True, return_indices=True)
-        moves = _moves(table, before[first], after[second], axes, scale)
-        if now - then < 1.5 * usual and moves["vx"].size > 1:
-            step, time = (None, (then + now) / 2) if clock == "time" else ((then + now) / 2, None)
-            columns = {name: x[None] / (now - then) for name, x in moves.items()}
-            yield Frames(
-                [Stamp(table.where(after[0]), step, time, per_step=clock != "time")], columns
-            )
-
-
-def _distinct(table: Table, rows: np.ndarray) -> np.ndarray:
-    """The grains of one frame."""
-    grains, counts = np.unique(own := table.numbers["particle"][rows], return_counts=True)
-    if counts.max() > 1:
-        twice = grains[counts.argmax()]
-        raise ValueError(
-            f"{table.where(rows[own == twice][1])}: grain {twice:g} is twice in a frame"
-        )
-    return own
-
-
-def _moves(
-    table: Table, first: np.ndarray, second: np.ndarray, axes: list[str], scale: float
-) -> dict[str, np.ndarray]:
-    """How far each grain moved and turned between these rows. It turned the shorter way."""
-    moves = {f"v{x}": scale * (table.numbers[x][second] - table.numbers[x][first]) for x in axes}
-    if "angle" not in table.numbers:
-        return moves
-    turn = table.numbers["angle"][second] - table.numbers["angle"][first]
-    turn = np.radians(turn) if table.units["angle"].lower() in ("°", "deg", "degrees") else turn
-    moves["omegaz"] = (turn + np.pi) % (2 * np.pi) - np.pi
-    return {name: x[np.isfinite(turn)] for name, x in moves.items()}
+        ids = numbers["particle"][before], numbers["particle"][after]
+        grains, first, second = np.intersect1d(*ids, assume_unique=True, return_indices=True)
+        if now - then < 1.5 * usual and len(grains) > 1:
+            old, new = before[first], after[second]
+            if not (moves := places[new] - places[old]).any():
+                raise ValueError(f"{table.where(new[0])}: {clock} {now:g} repeats {clock} {then:g}")
+            turns = None if angles is None else angles[new] - angles[old]
+            steps.append(Steps(grains, moves, turns))
+            count, time = (None, (then + now) / 2) if clock == "time" else ((then + now) / 2, None)
+            stamps.append((Stamp(table.where(new[0]), count, time, None, time is None), now - then))
+    for (stamp, duration), step in zip(stamps, steps and corrected(steps, period), strict=True):
+        columns = dict(zip((f"v{x}" for x in axes), step.moves.T, strict=True))
+        columns |= {} if step.turns is None else {"omegaz": step.turns[:, 0]}
+        yield Frames([stamp], {name: x[None] / duration for name, x in columns.items()})

@@ -20,7 +20,8 @@ _USUAL = {
     "restitution_coefficient coefficient_of_restitution coefficient_of_normal_restitution",
     "beta": "e_t et e_tangential beta_0 beta0 cor_t tangential_cor tangential_restitution "
     "coefficient_of_tangential_restitution",
-    "friction": "mu μ friction_coefficient coefficient_of_friction sliding_friction",
+    "friction": "mu μ friction_coefficient coefficient_of_friction sliding_friction friction_μ "
+    "friction_mu friction_coefficient_μ friction_coefficient_mu",
     "temp_trans": "tt t_trans ttrans t_tr translational_temperature",
     "temp_rot": "tr t_rot trot rotational_temperature",
     "time": "t times position_t",
@@ -92,9 +93,10 @@ class Vocabulary:
 
         for k, word in enumerate(words):
             if k not in roles and word in self.known and word not in self.chosen:
-                if taken(word):
+                if not taken(word):
+                    roles[k] = Role(word)
+                elif word != "frame":  # which trackpy saves twice, as its index and as a column
                     raise refuse(k, f"{word} heads two columns")
-                roles[k] = Role(word)
         named = {role.name for role in roles.values() if not role.is_error}
         for k, word in enumerate(words):
             name = self.usual.get(word)

@@ -2,23 +2,19 @@
 
 import logging
 import re
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from ..text import lines_of
+from .commands import REMEDY, Script
 
 _MARK = re.compile(
     r"^\s*(?:(?:lammps|liggghts) \(|loop time of |per mpi rank mem|memory usage per)", re.I | re.M
 )
 _BEFORE_HEADER = ("per mpi rank memory", "memory usage per")
 _NUMBER = re.compile(r"[+-]?(?:[\d.]+(?:e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
-_COMMANDS = {
-    "units": r"(?:units|unit style\s*:)\s+(\w+)",
-    "norm": r"thermo_modify\b.*\bnorm\s+(yes|no)",
-    "atoms": r"(?:loop time of .* with|created)\s+(\d+) atoms",
-    "dimensions": r"dimension\s+([23])",
-    "timestep": r"(?:timestep|time step\s*:)\s+([\d.]+(?:e[+-]?\d+)?)(?:\s|$)",
-}
+_YAML = re.compile(r"^\s*(?:keywords:|-) \[|['\]]|^---\s*$")
 
 _log = logging.getLogger("irmm_jax")
 
@@ -28,6 +24,14 @@ class Log(NamedTuple):
 
     text: str
     facts: dict[str, float]  # `grains` that share an energy, `dimensions` and `timestep`
+    energies: dict[str, str]  # the headings of those that it declares
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+    step: float
+    timestep: float | None  # of the run that led to it
 
 
 def is_log(text: str) -> bool:
@@ -36,64 +40,67 @@ def is_log(text: str) -> bool:
 
 
 def read_log(path: Path, text: str) -> Log:
-    """The rows of all runs. Runs before a change of columns or a reset of the step are left out."""
-    kept: dict[int, str] = {}  # by the number of the line
-    header: list[str] = []
-    last_row, inside, expected, restart = None, False, False, None
+    """Read the rows of all runs since the last change of the columns, their meaning or the step."""
+    rows: list[_Row] = []
+    script, run, header, top, atoms = Script(), Script(), [""], 0, 0.0
+    inside, expected, restart = False, False, 0
     for number, line in enumerate(lines_of(text), 1):
         cells, words = _cells(line), line.strip().lower()
         if not cells or words.startswith("warning"):
             continue
-        if expected or (cells[0].lower() == "step" and not any(map(_NUMBER.fullmatch, cells))):
-            if cells != header:
-                restart, header, kept, last_row = (
-                    kept and number,
-                    cells,
-                    {number: "\t".join(cells)},
-                    None,
-                )
-            inside, expected = True, False
-        elif words.startswith(("loop time", *_BEFORE_HEADER)):
-            inside, expected = False, words.startswith(_BEFORE_HEADER)
+        if re.match(r"-+ step +\d", words):
+            raise ValueError(f"{path}, line {number}: thermo_style multi is not read; {REMEDY}")
+        is_header = cells[0].lower() == "step" and not any(map(_NUMBER.fullmatch, cells))
+        if expected or is_header or cells == header:
+            if cells != header or not script.continues(run):
+                restart, top, rows = number if rows else restart, number, []
+            run, header, inside, expected = script.begin_run(), cells, True, False
         elif inside and len(cells) == len(header) and all(map(_NUMBER.fullmatch, cells)):
-            step = _step(header, cells)
-            if last_row is not None and step < last_row:
-                restart, kept = number, dict([next(iter(kept.items()))])
-            if step != last_row:  # each run begins with the last row of the one before
-                kept[number] = "\t".join(cells)
-            last_row = step
+            values = dict(zip(map(str.lower, header), map(float, cells), strict=True))
+            step = values.get("step", values.get("time", float(cells[0])))
+            if rows and (step < rows[-1].step or values.get("atoms", 0) > atoms):
+                restart, rows = number, []
+            atoms, timestep = values.get("atoms", 0), run.timestep
+            if rows and step == rows[-1].step:  # a run begins with the last row of the one before
+                timestep = rows.pop().timestep
+            if rows or values.get("kineng") != 0:  # or else no grain has been inserted yet
+                rows.append(_Row(number, cells, step, timestep))
+        else:
+            script.read(line)
+            if words.startswith(("loop time", *_BEFORE_HEADER)):
+                inside, expected = False, words.startswith(_BEFORE_HEADER)
     if inside and not text.endswith("\n") and _NUMBER.match(words):
-        kept.pop(number, None)
+        rows = [row for row in rows if row.line != number]
         _log.warning(f"{path} ends inside a row, which is left out.")
     if restart:
         _log.warning(
-            f"{path}: the runs before line {restart} have other columns or steps, and are left out."
+            f"{path}: the runs before line {restart} have other columns or steps, or another gas, "
+            "and are left out."
         )
-    if not kept:
-        raise ValueError(f"{path} is a log without rows of thermo output, one to a line")
-    return Log("\n".join(kept.get(n, "") for n in range(1, max(kept) + 1)), _facts(text))
+    if not rows:
+        raise ValueError(f"{path} is a log without rows of thermo output, one to a line; {REMEDY}")
+    run.require_modelled(path, header)
+    timesteps = {row.timestep for row in rows[1:] or rows}
+    if len(timesteps) > 1 and "time" not in map(str.lower, header):
+        header, rows = [*header, "Time"], _with_times(path, rows)
+    lines = {top: header} | {row.line: row.cells for row in rows}
+    table = "\n".join("\t".join(lines.get(n, ())) for n in range(1, max(lines) + 1))
+    facts = {"dimensions": run.dimensions, "grains": 1 if run.is_per_grain else script.atoms}
+    facts |= {"timestep": timesteps.pop()} if len(timesteps) == 1 else {}
+    return Log(table, {name: x for name, x in facts.items() if x}, run.energies(header))
 
 
 def _cells(line: str) -> list[str]:
-    return (
-        [x.replace(",", ".") for x in line.replace(";", " ").split()]
-        if ";" in line
-        else line.replace(",", " ").split()
-    )
+    line = _YAML.sub("", line) if line.rstrip().endswith(("]", "---")) else line
+    if ";" in line:
+        return [x.replace(",", ".") for x in line.replace(";", " ").split()]
+    return line.replace(",", " ").split()
 
 
-def _step(header: list[str], cells: list[str]) -> float:
-    names = [name.lower() for name in header]
-    return float(cells[next((names.index(x) for x in ("step", "time") if x in names), 0)])
-
-
-def _facts(text: str) -> dict[str, float]:
-    """Energies are for each grain in the units `lj`, unless `thermo_modify norm` says otherwise."""
-    said = {name: re.findall(rf"^\s*{x}", text, re.I | re.M) for name, x in _COMMANDS.items()}
-    units, norm = (said[name][-1].lower() if said[name] else None for name in ("units", "norm"))
-    facts = {name: float(said[name][-1]) for name in ("dimensions", "timestep") if said[name]}
-    if len(set(map(float, said["timestep"]))) > 1:
-        del facts["timestep"]
-    if norm == "yes" or (norm is None and units in ("lj", None)):
-        return facts | {"grains": 1}
-    return facts | ({"grains": float(said["atoms"][-1])} if said["atoms"] else {})
+def _with_times(path: Path, rows: list[_Row]) -> list[_Row]:
+    """Add the time to rows whose steps have different lengths."""
+    if not all(row.timestep for row in rows):
+        raise ValueError(f"{path}: the timestep changes from one that is not stated; {REMEDY}")
+    gaps = ((new.step - old.step) * (new.timestep or 0) for old, new in pairwise(rows))
+    times = accumulate(gaps, initial=rows[0].step * (rows[0].timestep or 0))
+    return [x._replace(cells=[*x.cells, f"{t:.12g}"]) for x, t in zip(rows, times, strict=True)]

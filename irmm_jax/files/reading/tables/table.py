@@ -113,7 +113,10 @@ def read_table(
     sheet = _sheet(path, vocabulary, reading)
     facts: dict[str, float] = {}
     if is_log(text := plain(sheet.text)):
-        (text, facts), vocabulary = read_log(path, text), replace(vocabulary, harmless=None)
+        text, facts, declared = read_log(path, text)
+        is_unsaid = "energy_rot" in known and not reading.columns
+        chosen = {x: declared[x] for x in declared.keys() & {"energy_rot"}} if is_unsaid else {}
+        vocabulary = replace(vocabulary, harmless=None, chosen={**chosen, **reading.columns})
     sheet = sheet._replace(text=text)
     del text
     header, rows, lines, columns = _cells(path, sheet, vocabulary)
