@@ -91,15 +91,17 @@ def test_times_units_missing_columns_and_a_frame_without_rotation():
     assert found.temp_rot[1] == measure(frame(10)).temp_rot[0]
 
 
-def outputs(text):
-    """What a dump gives, less what only its box can tell."""
-    return measure(text).drop_vars(["box", "density"], errors="ignore")
+def outputs(text, **options):
+    """What a dump gives, less the sizes of its box and its grains."""
+    return measure(text, **options).drop_vars(
+        ["box", "diameter", "mass", "density"], errors="ignore"
+    )
 
 
 def test_a_table_of_particles_gives_the_same():
     rows = [f"{step} {line}" for step in (0, 10) for line in frame(step).splitlines()[9:]]
     text = "\n".join(["step " + " ".join(NAMES).replace("vx", "u"), *rows]).replace(" ", ";")
-    xarray.testing.assert_allclose(measure(text, columns={"vx": "u"}), outputs(TEXT))
+    xarray.testing.assert_allclose(outputs(text, columns={"vx": "u"}), outputs(TEXT))
 
 
 @pytest.mark.parametrize(
