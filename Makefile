@@ -31,7 +31,7 @@ test-thorough: .venv/developing
 # The tests of the machine code, on an emulated ARM. Those that start another Python cannot run.
 test-arm: .venv/developing
 	bash tests/arm.sh -m $(QUICK) tests/backends/llvm/test_cpu.py \
-		tests/backends/seam/test_transformed.py
+		tests/backends/jax_interface/test_transformed.py
 
 # JAX's CUDA plug-in on a stand-in for NVIDIA's driver. See tests/gpu/.
 test-gpu: .venv/developing

@@ -1,4 +1,4 @@
-"""NumPyro's NUTS on the tutorial's film, with its intervals beside those of `fit`.
+"""NumPyro's NUTS on the tutorial's video, with its intervals beside those of `fit`.
 
 Run it as `python -m experiments.sampling`. It needs NumPyro.
 """

@@ -12,7 +12,7 @@ from ..calculations import CALCULATIONS
 
 
 def program(name: str, jacobian: bool, backend: str) -> tuple[int, Callable[..., Any]]:
-    """The number of members, and the function. A Jacobian is in α, β and κ, with the values."""
+    """Return the number of members and the function, or its values and (α, β, κ) Jacobian."""
     size, calculation = CALCULATIONS[name]
     chosen = {"backend": backend} if backend != "xla" else {}
 

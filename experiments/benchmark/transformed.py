@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 import irmm_jax as irmm
 from irmm_jax.backends.llvm.cpu import compiled, plan
-from irmm_jax.backends.recording import program
+from irmm_jax.backends.tracing import program
 
 from ..calculations import CALCULATIONS
 from .measure import Rows, race, timed
@@ -85,7 +85,7 @@ def sampling(_: int) -> Rows:
     point = jnp.array([0.7, 0.4, 1.2])
     calls = {
         "an empty jitted call": partial(jax.jit(lambda x: x), point),
-        "a likelihood and its gradient in α, β and θ, in `jit`": partial(
+        "a likelihood and its gradient with respect to α, β and θ, in `jit`": partial(
             jax.jit(jax.value_and_grad(likelihood)), point
         ),
         "`relax`, plain": partial(irmm.relax, irmm.Gas(0.8, 0.5), irmm.State(), data.times),

@@ -7,7 +7,7 @@ from pathlib import Path
 import irmm_jax as irmm
 from irmm_jax.model.hard.density import volume_fraction_of
 
-FILLED = 0.03  # the share of the volume, or of the area
+FILLED = 0.03  # the fraction of the volume, or of the area
 CONTACT, STEP = 0.02, 4e-4  # the time of a collision, and of a step
 
 _PREPARATION = """

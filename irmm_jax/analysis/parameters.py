@@ -13,8 +13,8 @@ from ..model.states.state import State
 
 def gas_of(parameters: Named, options: Named) -> Gas:
     """The gas that the parameters describe."""
-    own = {name: parameters[name] for name in GRAINS if name in parameters}
-    return Gas(**own, augmented=options["augmented"])
+    grains = {name: parameters[name] for name in GRAINS if name in parameters}
+    return Gas(**grains, augmented=options["augmented"])
 
 
 def state_of(parameters: Named, prefix: str = "") -> State:

@@ -11,9 +11,9 @@ from ..core.arithmetic import float_type
 from ..core.checks import Values, common_shape, is_traced
 from ..core.polynomial import total
 from .host.forks import require_own_threads
+from .jax_interface.derivatives import differentiable, is_float, on_devices
+from .jax_interface.dispatch import choose, run
 from .kernel import Direction, Results, Shared, Work, require_unchanged
-from .seam.derivatives import differentiable, is_float, on_devices
-from .seam.dispatch import choose, run
 
 
 class Ensemble(NamedTuple):
@@ -49,10 +49,13 @@ class Ensemble(NamedTuple):
         """Solve for concrete inputs, with each member's derivatives in these leaves."""
         leaves = [id(leaf) for leaf in jax.tree.leaves(self.members)]
         places = [[n for n, leaf in enumerate(leaves) if leaf == id(x)] for x in inputs]
-        directions = tuple(Direction(n) for own in places for n in own)
-        results, *found = run(self._work(directions), self.backend, *self._inputs())
-        columns = iter(found)  # an input may be more than one leaf
-        sums = (jax.tree.map(lambda *x: total(x), *islice(columns, len(own))) for own in places)
+        directions = tuple(Direction(n) for positions in places for n in positions)
+        results, *tangents = run(self._work(directions), self.backend, *self._inputs())
+        columns = iter(tangents)  # an input may be more than one leaf
+        sums = (
+            jax.tree.map(lambda *x: total(x), *islice(columns, len(positions)))
+            for positions in places
+        )
         return results, list(sums)
 
     def chosen_backend(self, size: int) -> str:

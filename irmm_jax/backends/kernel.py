@@ -28,7 +28,7 @@ class Kernel:
     give it the times a block at a time. No time of such a kernel may depend on another.
     """
 
-    # Another kernel with the same results, for the members that this one marks as "doubtful".
+    # Another kernel with the same results, for the members that this one marks as "needs_fallback".
     fallback: "Kernel | None" = None
     # True if it chooses steps, whose number depends on the member and on the derivative taken.
     is_adaptive = False
@@ -119,7 +119,7 @@ class Work:
 
     @property
     def fallback(self) -> "Work | None":
-        """This work with the kernel's fall-back in its place, if it has one."""
+        """This work with the kernel's fallback in its place, if it has one."""
         return None if self.kernel.fallback is None else replace(self, kernel=self.kernel.fallback)
 
     @property

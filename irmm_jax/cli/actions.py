@@ -170,8 +170,8 @@ def measure(
         options["diameter"] = 2 * radius
     _check_outputs(output, plot, overwrite, ".csv", ".nc")
     with shown(progress):
-        found = measure(files, **values.arguments(options), **reading._asdict())
-    _finish(found, output, plot, progress)
+        dataset = measure(files, **values.arguments(options), **reading._asdict())
+    _finish(dataset, output, plot, progress)
 
 
 def fit(
@@ -197,16 +197,16 @@ def fit(
             columns: Any = load(data)
         else:
             columns = read_measurements(Path(data), reading, timestep, options["density"] is None)
-        found = fit(
+        report_of_fit = fit(
             columns, bounds=bounds, augmented=options.pop("augmented"), **values.arguments(options)
         )
-    click.echo(repr(found))
+    click.echo(repr(report_of_fit))
     if output is not None:
-        report = {"format_version": FORMAT_VERSION} | found.to_dict()
+        report = {"format_version": FORMAT_VERSION} | report_of_fit.to_dict()
         with atomically(output) as draft:
             draft.write_text(json.dumps(report, indent=1))
-    pictures.draw(found, plot, progress)
-    if not found.converged or any(map(math.isnan, found.estimates.values())):
+    pictures.draw(report_of_fit, plot, progress)
+    if not report_of_fit.converged or any(map(math.isnan, report_of_fit.estimates.values())):
         raise click.exceptions.Exit(1)
 
 

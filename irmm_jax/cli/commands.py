@@ -36,9 +36,9 @@ def _command(name: str, summary: str, *examples: str, notes: str = o.VALUES_HELP
     return irmm.command(name, help=summary, epilog=f"{notes}\n\n\b\nExamples:\n{listed}")
 
 
-def _scan(name: str, summary: str, examples: Sequence[str], *own: o.Decorator) -> None:
+def _scan(name: str, summary: str, examples: Sequence[str], *extra_options: o.Decorator) -> None:
     @_command(name, summary, *examples)
-    @o.together(*own, o.scanning)
+    @o.together(*extra_options, o.scanning)
     def command(**options: Any) -> None:
         _act("scan", name, **options)
 
@@ -143,7 +143,7 @@ def _fit(**options: Any) -> None:
 
 @_command(
     "measure",
-    "Temperatures, cumulants and stresses of each frame of a dump or a film.",
+    "Temperatures, cumulants and stresses of each frame of a dump or a video.",
     "gas.dump --timestep 1e-4 -o cooling.csv",
     "tracks.csv --timestep 0.002 --scale 1.2e-4 --mass 3.5e-5 -o cooling.csv",
     "dump.*.gz --diameter 0.003 --mass 3.5e-5 --plot cooling.png",

@@ -53,13 +53,13 @@ def interval(text: str) -> tuple[float, float]:
 
 def assignments(texts: Iterable[str]) -> dict[str, str]:
     """`name=value` pairs, given one at a time or with commas between them."""
-    found = {}
+    pairs = {}
     for pair in (pair for text in texts for pair in text.split(",")):
         name, equals, value = pair.partition("=")
         if not equals:
             raise ValueError(f"{pair!r} is not of the form name=value")
-        found[canonical(name)] = value
-    return found
+        pairs[canonical(name)] = value
+    return pairs
 
 
 def reading(options: dict[str, Any]) -> Reading:

@@ -13,7 +13,7 @@ import numpy as np
 Real = Any  # one member's number, or an array with one for each member
 Flag = Any  # one member's condition, or an array of them
 Vector = list[Real]  # the unknowns of one member
-Table = Any  # a list of reals that all members share
+LookupTable = Any  # a list of reals that all members share
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
@@ -141,17 +141,17 @@ def cos(x: Real) -> Real:
     return apply("cos", x)
 
 
-def size(table: Table) -> Real:
+def size(table: LookupTable) -> Real:
     """The number of entries in a table."""
     return apply("size", table)
 
 
-def take(table: Table, place: Real) -> Real:
+def take(table: LookupTable, place: Real) -> Real:
     """The entry of a table at a place, counted from 0. A place outside gives the nearer end."""
     return apply("take", table, place)
 
 
-def searchsorted(table: Table, x: Real) -> Real:
+def searchsorted(table: LookupTable, x: Real) -> Real:
     """How many entries of an increasing table do not exceed x."""
     return apply("searchsorted", table, x)
 

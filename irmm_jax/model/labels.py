@@ -60,13 +60,13 @@ _QUANTITIES = {
 
 def attributes(name: str, clock: str = "collisions") -> dict[str, Any]:
     """The attributes of a variable in a dataset."""
-    found: dict[str, Any] = {"long_name": _describe(name, clock)[0]}
+    attrs: dict[str, Any] = {"long_name": _describe(name, clock)[0]}
     if name == "status":
-        found["flag_values"] = np.array(list(Status), np.int8)
-        found["flag_meanings"] = " ".join(status.name.lower() for status in Status)
-    elif found["long_name"] != name:
-        found["units"] = "1"  # all quantities are reduced
-    return found
+        attrs["flag_values"] = np.array(list(Status), np.int8)
+        attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    elif attrs["long_name"] != name:
+        attrs["units"] = "1"  # all quantities are reduced
+    return attrs
 
 
 def symbol_of(name: str, clock: str = "collisions") -> str:

@@ -27,18 +27,25 @@ def plot(
     outputs: str | Sequence[str] | None = None,
     exact: xarray.Dataset | Run | None = None,
 ) -> Figure:
-    """Curves against time or against one parameter, or maps over two, as a Matplotlib figure.
+    """Draw a result as curves against time or one parameter, or as maps over two parameters.
 
     Args:
-        result: a run, a simulation, a fit, or a dataset from `scan`, `sensitivity` or `sobol`.
-        select: values at which to fix dimensions; the nearest is taken. Fixing `time` turns curves
-            into maps. Dimensions that are still too many are thinned or fixed, as the title says.
-        outputs: which variables to draw; all by default.
-        exact: for a simulation, the result of `relax` to draw beneath it.
+        result: A run, a simulation, a fit, or a dataset from `scan`, `sensitivity` or `sobol`.
+        select: Values at which to fix dimensions; the nearest is taken. Fixing `time` turns curves
+            into maps. If too many dimensions remain, they are thinned or fixed, as the title says.
+        outputs: The variables to draw; all by default.
+        exact: For a simulation, the result of `relax` to draw beneath it.
 
-    >>> figure = irmm.plot(irmm.relax(irmm.Gas([0.6, 0.8], 0.5), irmm.State(), np.arange(20)))
-    >>> len(figure.axes)
-    8
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        ValueError: If a dimension or an output is unknown, or nothing varies.
+
+    Examples:
+        >>> figure = irmm.plot(irmm.relax(irmm.Gas([0.6, 0.8], 0.5), irmm.State(), np.arange(20)))
+        >>> len(figure.axes)
+        8
     """
     if isinstance(result, Fit):
         return draw_fit(result)

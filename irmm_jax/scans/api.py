@@ -37,33 +37,43 @@ def scan(
     sheet: str | int | None = None,
     **arguments: Any,
 ) -> "xarray.Dataset":
-    """Run a calculation on the product of lists of parameters, chunk by chunk.
+    """Run a calculation on the Cartesian product of lists of parameters, chunk by chunk.
+
+    Each list is a dimension under its parameter's name. If an output has the same name, as `theta`
+    does, it is renamed to `theta_t`.
 
     Args:
-        kind: `"relax"`, `"hcs"`, `"beta0"`, `"steady"`, `"shear"`, `"transport"`, `"tail"`,
-            `"simulate"`, `"settling"`, `"overshoot"`, `"crossing"` or `"sensitivity"`.
-        arguments: its parameters, each a value, a list or a range such as `"0.1:1:50"`, and its
-            options, such as `times`.
-        output: a `.csv`, `.nc` or `.zarr` file. A store is written as the scan goes, and the same
-            call finishes one that was interrupted. It may be in a bucket: `s3://…/scan.zarr`.
-        outputs: which to keep; all by default.
-        points: a table with one member in each row: a file, a dict of columns or a DataFrame.
-            Errors on its parameters give each output one, as `theta_stderr`.
-        columns, sheet: its headings for any parameters, as `{"alpha": "e_dry"}`, and its sheet.
-        overwrite: whether to replace an existing output.
+        kind: `"relax"`, `"hcs"`, `"beta0"`, `"steady"`, `"shear"`, `"transport"`, `"stability"`,
+            `"tail"`, `"simulate"`, `"settling"`, `"overshoot"`, `"crossing"` or `"sensitivity"`.
+        output: A `.csv`, `.nc` or `.zarr` file. A store is written as the scan proceeds, and the
+            same call finishes one that was interrupted. It may be in a bucket: `s3://…/scan.zarr`.
+        outputs: The outputs to keep; all by default.
+        points: A table with one member in each row: a file, a dict of columns or a DataFrame.
+            Errors on its parameters are propagated to the outputs, as in `theta_stderr`.
+        overwrite: Whether to replace an existing output.
         precision: `"float64"` or `"float32"`, whatever JAX's own setting.
         device: `"cpu"`, `"gpu"` or `"tpu"`. All local devices of that kind are used.
-        client: a Dask client, whose workers then compute and write the chunks.
-        chunk: the most members in a chunk.
-        progress: whether to show a bar.
-        backend: as for `relax`. The attribute `backend` of the result says which ran.
+        client: A Dask client, whose workers then compute and write the chunks.
+        chunk: The most members in a chunk.
+        progress: Whether to show a progress bar.
+        backend: As for `relax`. The attribute `backend` of the result says which ran.
+        columns: The headings of the table's parameters, as `{"alpha": "e_dry"}`.
+        sheet: The table's sheet, in a workbook.
+        arguments: The calculation's parameters, each a value, a list or a range such as
+            `"0.1:1:50"`, and its options, such as `times`.
 
-    Each list is a dimension under its parameter's name. If that is also the name of an output,
-    as `theta` is, the output is called `theta_t`.
+    Returns:
+        An `xarray.Dataset` with a variable for each output, and a `status` for each member.
 
-    >>> found = irmm.scan("relax", alpha=[0.6, 0.8], beta=0.5, theta=[1, 2], times="0:10:6")
-    >>> found.theta_t.dims
-    ('alpha', 'theta', 'time')
+    Raises:
+        ValueError: If a parameter is outside its range, an option is unknown, a table cannot be
+            read, or `output` would be lost.
+        MemoryError: If the result cannot fit in memory.
+
+    Examples:
+        >>> result = irmm.scan("relax", alpha=[0.6, 0.8], beta=0.5, theta=[1, 2], times="0:10:6")
+        >>> result.theta_t.dims
+        ('alpha', 'theta', 'time')
     """
     from ..files.stores.loading import as_dataset  # which the command does not always need
 
@@ -84,18 +94,25 @@ def sensitivity(
     elasticity: bool = False,
     **arguments: Any,
 ) -> "xarray.Dataset":
-    """Outputs and their exact derivatives, along time and over a grid.
+    """Compute outputs and their exact derivatives, along time and over a grid of parameters.
 
     Args:
-        of: any kind of scan but `"simulate"`.
-        wrt: the parameters to differentiate in; by default α, β and κ.
-        outputs: the outputs to differentiate; by default all.
-        elasticity: give (p/y) ∂y/∂p, named like `dln_a20_dln_beta`, in place of `d_a20_d_beta`.
-        arguments: anything that `scan` takes.
+        of: Any kind of scan but `"simulate"`.
+        wrt: The parameters with respect to which to differentiate; α, β and κ by default.
+        outputs: The outputs to differentiate; all by default.
+        elasticity: Whether to give (p/y) ∂y/∂p, named like `dln_a20_dln_beta`, in place of ∂y/∂p.
+        arguments: Anything that `scan` takes.
 
-    >>> found = irmm.sensitivity("beta0", "alpha", alpha=[0.6, 0.8])
-    >>> print(found.d_beta0_d_alpha.values.round(3))
-    [-0.722 -1.019]
+    Returns:
+        An `xarray.Dataset` as from `scan`, with further variables named like `d_a20_d_beta`.
+
+    Raises:
+        ValueError: As for `scan`, or if a name in `wrt` is not a parameter of the calculation.
+
+    Examples:
+        >>> result = irmm.sensitivity("beta0", "alpha", alpha=[0.6, 0.8])
+        >>> print(result.d_beta0_d_alpha.values.round(3))
+        [-0.722 -1.019]
     """
     return scan("sensitivity", of=of, wrt=wrt, outputs=outputs, elasticity=elasticity, **arguments)
 

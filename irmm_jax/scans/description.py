@@ -91,11 +91,11 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
             return f"{len(value)} values from {value[0]} to {value[-1]}"
         return "not set" if value is None else f"{value!s:.80}"
 
-    found = []
+    changes = []
     for name in {**stored, **wanted}:
         old, new = stored.get(name), wanted.get(name)
         if old != new and (brief(old) == brief(new) or name == SAMPLES):
-            found.append(f"{name} has other values")
+            changes.append(f"{name} has other values")
         elif old != new:
-            found.append(f"{name} is {brief(old)} there and {brief(new)} here")
-    return "; ".join(found[:1] if stored.get("calculation") != wanted["calculation"] else found)
+            changes.append(f"{name} is {brief(old)} there and {brief(new)} here")
+    return "; ".join(changes[:1] if stored.get("calculation") != wanted["calculation"] else changes)

@@ -19,7 +19,7 @@ from ..model.names import Named
 from .job import Job
 from .spec import Spec
 
-Results = dict[str, np.ndarray]
+ChunkResults = dict[str, np.ndarray]
 
 _log = logging.getLogger("irmm_jax")
 
@@ -44,8 +44,8 @@ def _require_versions(client: Any) -> None:
         except ImportError:
             return None
 
-    for worker, found in client.run(version).items():
-        _require_version(f"the worker at {worker}", found, __version__)
+    for worker, worker_version in client.run(version).items():
+        _require_version(f"the worker at {worker}", worker_version, __version__)
 
 
 @contextmanager
@@ -67,7 +67,7 @@ def _explaining_losses() -> Iterator[None]:
 
 def execute(
     job: Job, spec: Spec, chunking: Chunking, todo: Sequence[int], store: Store | None, client: Any
-) -> Iterator[tuple[int, Results | None]]:
+) -> Iterator[tuple[int, ChunkResults | None]]:
     """Each chunk as it is finished, with its results unless they went to the store."""
     tasks = ((chunk, spec.members(*chunking.span(chunk))) for chunk in todo)
     if client is None:
@@ -119,9 +119,9 @@ def _on_worker(version: str, caching: bool, function: Callable[..., Any], *args:
     return function(*args)
 
 
-def _require_version(worker: str, found: str | None, wanted: str) -> None:
-    if found != wanted:
-        has = f"irmm-jax {found}" if found else "no irmm-jax"
+def _require_version(worker: str, actual: str | None, wanted: str) -> None:
+    if actual != wanted:
+        has = f"irmm-jax {actual}" if actual else "no irmm-jax"
         raise ValueError(f"{worker} has {has}; install version {wanted} on every worker")
 
 

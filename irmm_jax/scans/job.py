@@ -28,9 +28,9 @@ class Job:
     def __call__(self, parameters: Named) -> dict[str, np.ndarray]:
         """Each variable and the status, with the members on the first axis."""
         with self.setting():
-            found = self.calculation.compute(parameters, self.options, self.backend)
+            results = self.calculation.compute(parameters, self.options, self.backend)
             names = self.variables | {"status": "status"}
-            return {variable: np.asarray(found[name]) for variable, name in names.items()}
+            return {variable: np.asarray(results[name]) for variable, name in names.items()}
 
     def chosen_backend(self, parameters: Named, size: int) -> str:
         """The back end that would compute a chunk of so many members like these here."""

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..backends.host.progress import shown, stage
-from ..backends.seam.dispatch import BACKENDS
+from ..backends.jax_interface.dispatch import BACKENDS
 from ..core.checks import as_count, require_choice
 from ..core.internals import default_device
 from ..core.status import Status
@@ -28,8 +28,8 @@ from .description import description
 from .executors import execute, prepare
 from .job import Job, devices_for
 from .metadata import coordinates, global_attributes
+from .resources import in_bytes, require_disk, require_memory
 from .resuming import resumed
-from .room import in_bytes, require_disk, require_memory
 from .spec import Spec
 
 _SPINS_ON = "theta grows without end, as the motion dies sooner than the spin; no cooling state"
@@ -130,10 +130,10 @@ class Scan:
             attrs = global_attributes(spec, self.described) | {"backend": backend}
             if store is not None and not self.resuming:
                 store.create(spec.dims, Labelled({}, coordinates(spec), attrs))
-            for chunk, found in execute(
+            for chunk, chunk_results in execute(
                 self.job, spec, self.chunking, self._missing, store, client
             ):
-                for name, values in (found or {}).items():
+                for name, values in (chunk_results or {}).items():
                     self._keep(arrays, name, chunk, values)
                 count(self._members_in(chunk))
 

@@ -27,8 +27,10 @@ def calculation_for(kind: str, given: Named, outputs: Any = None) -> Calculation
     """The calculation that a scan of this kind runs."""
     if kind != "sensitivity":
         return calculation_named(kind)
-    own = {name: given[name] for name in ("of", "wrt", "elasticity") if given.get(name) is not None}
-    return sensitivity_of(outputs=outputs, **own)
+    choices = {
+        name: given[name] for name in ("of", "wrt", "elasticity") if given.get(name) is not None
+    }
+    return sensitivity_of(outputs=outputs, **choices)
 
 
 @dataclass(frozen=True)

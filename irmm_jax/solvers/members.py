@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.kernel import Results
-from ..backends.recording.duals import change_of, detached
+from ..backends.tracing.duals import change_of, detached
 from ..core.arithmetic import Flag, Real, clip, is_finite, largest, or_nan, sqrt, where
 from ..core.checks import Range, within
 from ..core.polynomial import total
@@ -29,7 +29,9 @@ class Members(NamedTuple):
     state: Any  # a `State`, or the components of `Moments`
     drive: Drive | None = None
     tolerance: Any = None
-    pace: Any = None  # the model's time in a unit of the run's, for fits; the propagator needs ≤ 1
+    time_scale: Any = (
+        None  # the model's time in a unit of the run's, for fits; the propagator needs ≤ 1
+    )
 
 
 class Snapshot(NamedTuple):

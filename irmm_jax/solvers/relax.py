@@ -22,7 +22,7 @@ from ..core.checks import (
     times_are_valid,
 )
 from ..model.driving.controls import Drive
-from ..model.driving.forces import FORCES, breaks_symmetry
+from ..model.driving.forces import FORCES, added, breaks_symmetry
 from ..model.driving.hidden import guard_derivatives
 from ..model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of, varies
 from ..model.grains.gas import Gas, require_gas
@@ -63,37 +63,61 @@ def relax(
     shear: Rate = 0.0,
     drag: Drag | None = None,
     model: str = "maxwell",
+    **forces: Rate,
 ) -> Run:
-    """Follow the moments of each gas of an ensemble from `state`, which holds at the time `start`.
+    """Integrate the moment equations for each member of an ensemble.
+
+    Each moment ⟨Ψ⟩ obeys d⟨Ψ⟩/dτ = J[Ψ]/ν_M + (heating, drag and shear), where J[Ψ] is its
+    collisional moment. With constant coefficients the solution is evaluated in closed form;
+    otherwise it is integrated with adaptive steps. The function works under `jit`, `vmap` and
+    `grad`.
 
     Args:
-        gas, state: their fields, and the rates below, broadcast to the shape of the ensemble.
-        times: any increasing list from `start` up.
-        method: `"propagator"` is the exact solution, for constant coefficients.
-            `"diffrax"` takes every problem. `"auto"` takes the propagator where it applies,
-            unless one of Diffrax's options below is given.
-        equations: `"printed"` is the paper's equation for the cumulants as it stands there,
-            for comparison only.
-        heating: white noise, if any.
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        state: The initial `State` or `Moments`. Its fields, and the rates below, broadcast against
+            those of `gas`.
+        times: Increasing output times from `start` on, of shape `(times,)`.
+        method: `"propagator"` is the exact solution, for constant coefficients. `"diffrax"`
+            integrates step by step, and takes every problem. `"auto"` takes the propagator where it
+            applies, unless `rtol`, `atol`, `solver` or `max_steps` is given.
+        equations: `"exact"`, or `"printed"` for the cumulant equation as the paper prints it, which
+            is for comparison only.
+        heating: White-noise heating, if any.
         clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
-        rtol, atol: Diffrax's tolerances on the scaled moments and on the logarithms of T_t and θ.
-        solver: any Diffrax solver with an error estimate; `Dopri8` by default.
-        max_steps: the most steps between one time and the next; 200,000 by default.
-        backend: `"llvm"`, `"ptx"` or `"xla"`. `"auto"` takes LLVM on a CPU wherever it can serve.
-        start: to continue a run from its `final` state. Times and heating stay on its clock.
-        shear: the rate a of a uniform shear flow, u_x = a·y. The mean spin is along z. Like any
-            rate, it may be an array, a `Schedule` or a function of time.
-        drag: a linear drag on velocity and spin, if any.
-        model: `"hard_spheres"` or `"hard_disks"` for the closure of real grains, which takes
-            friction but no mean spin and no shear. Its physical clock has ν = √T_t for a
-            Maxwellian.
+        rtol: Relative tolerance on the scaled moments and on the logarithms of T_t and θ.
+        atol: Absolute tolerance on the same quantities.
+        solver: Any Diffrax solver with an error estimate; `Dopri8` by default.
+        max_steps: The most steps between one output time and the next; 200,000 by default.
+        backend: `"llvm"` (CPU), `"ptx"` (NVIDIA GPU), `"pallas"` (TPU) or `"xla"` (any device).
+            `"auto"` takes the kernel for the default device where it can serve, and otherwise XLA.
+        start: The time at which `state` holds, as when continuing a run from its `final` state.
+            `times` and the rates stay on the same clock.
+        shear: The shear rate a of the flow u_x = a·y; the mean spin is along z. Like any rate, it
+            may be an array, a `Schedule` or a function of time.
+        drag: Linear drag on the velocity and the spin, if any.
+        model: `"maxwell"`, or `"hard_spheres"` or `"hard_disks"` for the closure of real grains,
+            which takes friction but no mean spin and no shear. Its physical clock has ν = √T_t for
+            a Maxwellian.
+        forces: The rates of any forces that have been added to `model/driving/forces.py`.
 
-    >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(spin=0.5), [0.5, 2, 10])
-    >>> print(run.method, np.round(run.a02, 4))
-    propagator [-0.0413  0.0276  0.1247]
+    Returns:
+        A `Run`, whose outputs have the shape `(*ensemble, times)`. Temperatures are in the units of
+        `state`. A member's `status` is `SUCCESS`, or `INVALID` for a traced input outside its
+        range, `OVERFLOW`, `STEP_LIMIT`, `NOT_FINITE`, or `UNCERTAIN` beyond the range of a hard
+        model.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If an argument has the wrong type.
+        MemoryError: If the result cannot fit in memory.
+
+    Examples:
+        >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(spin=0.5), [0.5, 2, 10])
+        >>> print(run.method, np.round(run.a02, 4))
+        propagator [-0.0413  0.0276  0.1247]
     """
     options = {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps}
-    rates = rates_of(heating, drag, shear=shear)
+    rates = rates_of(heating, drag, shear=shear, **added(forces))
     times = as_times(times)
     ensemble = relaxation(
         gas, state, times, method, equations, rates, clock, start, model, **options

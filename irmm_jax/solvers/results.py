@@ -34,12 +34,18 @@ class Computed(eqx.Module):
 
     @property
     def backend(self) -> str:
-        """`"llvm"`, `"ptx"` or `"xla"`: the back end that ran."""
+        """The back end that ran: `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`."""
         return self._backend.name
 
 
 class Curves(eqx.Module):
-    """The eight outputs, each with the shape of the ensemble and then an axis of time."""
+    """The eight outputs, each with the shape of the ensemble and then an axis of time.
+
+    Attributes:
+        temp_trans, temp_rot: the translational and the rotational temperature, T_t and T_r.
+        theta, spin, a20, a02, a11, a00: as in `State`.
+        model: the model that they belong to.
+    """
 
     temp_trans: jax.Array
     temp_rot: jax.Array
@@ -69,7 +75,7 @@ class Run(Curves, Computed):
         moments: all `Moments` along time, if the run began from `Moments`.
         gas, times, clock, model: as given.
         method: the engine that ran.
-        backend: what ran it, `"llvm"`, `"ptx"` or `"xla"`.
+        backend: the back end that ran.
 
     >>> run = irmm.relax(irmm.Gas([0.6, 0.8], 0.5), irmm.State(), [0.5, 2, 10])
     >>> run.to_xarray().a20.dims

@@ -11,9 +11,9 @@ from jax.experimental.pallas import tpu as pltpu
 
 import irmm_jax as irmm
 from irmm_jax.analysis.stationary.cooling import cooling
+from irmm_jax.backends.jax_interface import dispatch, trial
 from irmm_jax.backends.llvm.layout import Layout
 from irmm_jax.backends.pallas import combination, launch
-from irmm_jax.backends.seam import dispatch, trial
 from irmm_jax.core.messages import warn_once
 from tests.backends.test_random_kernels import check_random_kernels
 
@@ -22,7 +22,7 @@ TABLE = irmm.Heating(lambda t: jnp.interp(t % 7, KNOTS, 0.2 + 0.1 * np.sin(KNOTS
 
 
 def members(size):
-    """Some need the fall-back, and one is invalid."""
+    """Some need the fallback, and one is invalid."""
     points = np.random.default_rng(0).uniform([0.1, -0.9], [1, 1], (size, 2)).T.copy()
     points[1, 4::5], points[0, 1] = -1, 7
     return points

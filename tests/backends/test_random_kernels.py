@@ -14,7 +14,7 @@ import pytest
 
 from irmm_jax.backends.ensemble import Ensemble
 from irmm_jax.backends.kernel import Kernel
-from irmm_jax.backends.recording import loops
+from irmm_jax.backends.tracing import loops
 from irmm_jax.core import arithmetic
 
 # Each function, and its derivative.

@@ -5,7 +5,7 @@ import pytest
 
 from irmm_jax.backends.ensemble import Ensemble
 from irmm_jax.backends.kernel import Kernel
-from irmm_jax.backends.recording.loops import fold, repeat
+from irmm_jax.backends.tracing.loops import fold, repeat
 from irmm_jax.model.driving.forces import FORCES, Force
 
 
@@ -56,3 +56,13 @@ def test_a_kernel_that_changes_after_its_first_call_is_refused():
 def test_a_force_that_breaks_the_rules_is_refused(velocity, message):
     with pytest.raises(ValueError, match=message):
         FORCES["new"] = Force("A new force", velocity)
+
+
+def test_a_switch_prints_each_program_that_is_traced(monkeypatch, capsys):
+    class Doubling(Kernel):
+        def __call__(self, shared, member):
+            return {"twice": member + member, "status": 0}
+
+    monkeypatch.setenv("IRMM_PRINT_PROGRAMS", "1")
+    Ensemble(Doubling(), np.ones(2)).solve()
+    assert "# Doubling\nmember v0\nv1 = add v0, v0" in capsys.readouterr().err

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -18,7 +19,9 @@ def test_a_long_stage_is_shown_and_a_short_one_is_not(capsys, monkeypatch):
     assert not capsys.readouterr().err
     monkeypatch.setattr(progress, "_PATIENCE", 0)
     with progress.shown(True), progress.stage("sampling", 8):
+        deadline = time.monotonic() + 60
         while "sampling 0/8" not in capsys.readouterr().err:
+            assert time.monotonic() < deadline, "the stage was never shown"
             time.sleep(0.01)
 
 
@@ -29,12 +32,15 @@ def test_ctrl_c_stops_a_simulation_that_would_take_hours(files):
     with subprocess.Popen(
         [sys.executable, "-c", code, *line.split()], stderr=subprocess.PIPE, text=True
     ) as process:
+        watchdog = threading.Timer(120, process.kill)  # or reading its messages could block forever
+        watchdog.start()
         try:
             assert any("Working" in line for line in process.stderr)
             time.sleep(3)
             process.send_signal(signal.SIGINT)
             assert "interrupted" in process.communicate(timeout=60)[1]
         finally:
+            watchdog.cancel()
             process.kill()
     assert process.returncode == 130 and not files()
 

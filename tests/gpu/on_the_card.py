@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
+from irmm_jax.backends.jax_interface import primitive
 from irmm_jax.backends.llvm.ptx import launch
-from irmm_jax.backends.seam import primitive
 from irmm_jax.scans import job
 from tests.backends.test_random_kernels import check_random_kernels
 
@@ -20,7 +20,7 @@ TABLE = irmm.Heating(lambda t: jnp.interp(t, EVEN, 0.2 + 0.1 * np.sin(EVEN)) + 0
 
 
 def members(size):
-    """Some need the fall-back, one is invalid, and one has a subnormal θ."""
+    """Some need the fallback, one is invalid, and one has a subnormal θ."""
     points = np.random.default_rng(0).uniform([0.1, -0.9, 0.1], [1, 1, 10], (size, 3)).T.copy()
     points[1, 4::5], points[0, 1:2], points[2, 2:3] = -1, 7, 1e-310
     return points

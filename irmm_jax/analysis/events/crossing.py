@@ -31,11 +31,33 @@ def crossing_time(
     drag: Drag | None = None,
     model: str = "maxwell",
 ) -> Event:
-    """The first time at which the runs from two states of one gas change order in `output`.
+    """Find the first time at which the runs from two states of one gas change order in an output.
 
-    >>> hot, cool = irmm.State(temp_trans=2, theta=0.1), irmm.State(temp_trans=0.2, theta=9)
-    >>> print(f"{irmm.crossing_time(irmm.Gas(0.5, 0.9), hot, cool).time:.3f}")
-    1.823
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        first: One initial state. Its fields broadcast against those of `gas`.
+        second: The other initial state.
+        output: The name of the output to follow: one of the eight, or `"temperature"`.
+        heating: White-noise heating, if any.
+        clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
+        horizon: How long after `start` the search ends, on the run's clock.
+        backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
+        start: The time at which the initial state holds.
+        drag: Linear drag on the velocity and the spin, if any.
+        model: `"maxwell"`, `"hard_spheres"` or `"hard_disks"`, as for `relax`.
+
+    Returns:
+        An `Event` with the shape of the ensemble. Its `height` is the common value of the output,
+        and its `status` is `NO_EVENT` if the runs do not cross.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> hot, cool = irmm.State(temp_trans=2, theta=0.1), irmm.State(temp_trans=0.2, theta=9)
+        >>> print(f"{irmm.crossing_time(irmm.Gas(0.5, 0.9), hot, cool).time:.3f}")
+        1.823
     """
     watched = output, rates_of(heating, drag), clock, horizon, start, model
     return Event.of(

@@ -37,7 +37,7 @@ class Event(_Fields):
 
     @property
     def backend(self) -> str:
-        """`"llvm"` or `"xla"`."""
+        """The back end that ran: `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`."""
         return self._backend.name
 
     def tree_flatten_with_keys(self) -> tuple[Any, Signature]:

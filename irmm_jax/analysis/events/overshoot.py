@@ -5,7 +5,7 @@ from functools import partial
 import jax
 
 from ...backends.ensemble import Ensemble
-from ...backends.recording.duals import with_slope
+from ...backends.tracing.duals import with_slope
 from ...core.arithmetic import Flag, Real, Vector, where
 from ...core.checks import Values
 from ...model.driving.protocols import Drag, Heating, rates_of
@@ -15,7 +15,7 @@ from ...model.states.state import State
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import posed, search
-from .search import Candidate, Point, Problem, Search, Verdict, Watch
+from .search import Candidate, EventProblem, Point, Search, Verdict, Watch
 
 __all__ = ["overshoot", "pose", "unpack"]
 
@@ -34,13 +34,38 @@ def overshoot(
     drag: Drag | None = None,
     model: str = "maxwell",
 ) -> Event:
-    """The farthest that `output` swings past its stationary value, and when.
+    """Find the largest excursion of an output past its stationary value, and its time.
 
-    If it starts at that value, as in a Kovacs experiment, the swing may be to either side.
+    If the output starts at that value, as in a Kovacs experiment, the excursion may be to either
+    side.
 
-    >>> event = irmm.overshoot(irmm.Gas(1, 1), irmm.State(theta=0.1), "a02")
-    >>> print(f"{event.height:.3f} at {event.time:.3f}")
-    0.589 at 0.297
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        state: The initial state. Its fields broadcast against those of `gas`.
+        output: The name of the output to follow: one of the eight, or `"temperature"`.
+        heating: White-noise heating, if any.
+        clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
+        horizon: How long after `start` the search ends, on the run's clock.
+        target: The value that replaces the stationary one. It is required if a rate is a function
+            of time.
+        backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
+        start: The time at which the initial state holds.
+        drag: Linear drag on the velocity and the spin, if any.
+        model: `"maxwell"`, `"hard_spheres"` or `"hard_disks"`, as for `relax`.
+
+    Returns:
+        An `Event` with the shape of the ensemble. Its `height` is the output less its stationary
+        value. Its `status` is `NO_EVENT` if there is no overshoot, and `DIVERGENT` if there is no
+        stationary value.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> event = irmm.overshoot(irmm.Gas(1, 1), irmm.State(theta=0.1), "a02")
+        >>> print(f"{event.height:.3f} at {event.time:.3f}")
+        0.589 at 0.297
     """
     watched = output, rates_of(heating, drag), clock, horizon, start, model
     return Event.of(search(_Overshoot, gas, [state], *watched, target).on(backend).solve())
@@ -77,7 +102,7 @@ class _Overshoot(Search):
         is_peak = event.is_corner | (swing - _swing(side, last) > peak.noise)
         return (swing > peak.noise) & (event.time > 0) & is_peak
 
-    def residual(self, problem: Problem, y: Vector, slopes: Vector) -> Real:
+    def residual(self, problem: EventProblem, y: Vector, slopes: Vector) -> Real:
         return with_slope(partial(self.curve, problem), y, slopes)[1]
 
 

@@ -56,13 +56,15 @@ def search(
     return Ensemble(kind(kernel.equations, output), members, Shared(None, shared.values))
 
 
-def posed(kind: type[Search], p: Named, o: Named, states: Sequence[State], **own: Any) -> Ensemble:
+def posed(
+    kind: type[Search], p: Named, o: Named, states: Sequence[State], **event_options: Any
+) -> Ensemble:
     """The search for a scan's parameters and options."""
-    own |= {
+    event_options |= {
         name: o[name]
         for name in o.keys() & {"clock", "horizon", "start", "model", "target", "tolerance"}
     }
-    return search(kind, gas_of(p, o), states, o["watch"], rates_in(p, o), **own)
+    return search(kind, gas_of(p, o), states, o["watch"], rates_in(p, o), **event_options)
 
 
 def _require_stationary(output: str, rates: Mapping[str, Rate], clock: str) -> None:

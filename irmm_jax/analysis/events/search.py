@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backends.kernel import Results, Shared
-from ...backends.recording.duals import detached, levels_of, with_slope
-from ...backends.recording.loops import repeat, when
+from ...backends.tracing.duals import detached, levels_of, with_slope
+from ...backends.tracing.loops import repeat, when
 from ...core.arithmetic import (
     Flag,
     Real,
@@ -32,10 +32,10 @@ from ...core.status import Status, first_that_applies
 from ...model.grains.observables import mean_temperature
 from ...model.names import OUTPUTS
 from ...solvers.members import Members, outputs_of
+from ...solvers.roots import find_root, with_derivatives
 from ...solvers.stepped.equations import Parameters
 from ...solvers.stepped.integrator import Attempt, Integrator, Position
 from ...solvers.stepped.kernels import SteppedKernel
-from ..roots import find_root, with_derivatives
 from .targets import TEMPERATURES, stationary_outputs
 
 WATCHABLE = (*OUTPUTS, "temperature")
@@ -51,7 +51,7 @@ class Watch(NamedTuple):
     start: Real
 
 
-class Problem(NamedTuple):
+class EventProblem(NamedTuple):
     """One run, or two whose difference is watched."""
 
     members: list[Members]
@@ -114,7 +114,7 @@ class Search(SteppedKernel):
         """Return whether the last candidate is the event, given the curve's last point."""
         raise NotImplementedError
 
-    def residual(self, problem: Problem, y: Vector, slopes: Vector) -> Real:
+    def residual(self, problem: EventProblem, y: Vector, slopes: Vector) -> Real:
         """Return what stays constant at the event as the parameters change."""
         return self.curve(problem, y)
 
@@ -128,7 +128,7 @@ class Search(SteppedKernel):
         wanted = within(Range("", x, 0, open_below=True) for x in (watch.horizon, watch.tolerance))
         set_up = [self.equations.set_up(run, shared.values, wanted) for run in runs]
         ys, parameters, valids = map(list, zip(*set_up, strict=True))
-        problem, valid = Problem(runs, parameters, watch), reduce(and_, valids)
+        problem, valid = EventProblem(runs, parameters, watch), reduce(and_, valids)
         y = [or_nan(missing == Status.SUCCESS, x) for y in ys for x in y]
 
         sweep, solved = self._sweep(*detached((problem, y)))
@@ -157,11 +157,11 @@ class Search(SteppedKernel):
             "status": where(known & uncertain, float(Status.UNCERTAIN), status),
         }
 
-    def _integrator(self, problem: Problem) -> Integrator:
+    def _integrator(self, problem: EventProblem) -> Integrator:
         runs = len(problem.members)
         return Integrator(self.equations, problem.parameters[0], problem.watch.horizon, runs=runs)
 
-    def _sweep(self, problem: Problem, y: Vector) -> tuple[_Sweep, Real]:
+    def _sweep(self, problem: EventProblem, y: Vector) -> tuple[_Sweep, Real]:
         """Follow the curve until the search is over. Also returns the status of the run."""
         integrator = replace(self._integrator(problem), interpolates=True)
 
@@ -181,7 +181,7 @@ class Search(SteppedKernel):
 
     def _along_step(
         self,
-        problem: Problem,
+        problem: EventProblem,
         integrator: Integrator,
         here: Position,
         attempt: Attempt,
@@ -232,13 +232,13 @@ class Search(SteppedKernel):
         return repeat(lambda x: (x[0] < 1) & ~x[2].is_over, add_arc, first)[2]
 
     def _with_derivatives(
-        self, problem: Problem, y: Vector, time: Real, is_corner: Flag
+        self, problem: EventProblem, y: Vector, time: Real, is_corner: Flag
     ) -> tuple[Real, Vector]:
         """Return the time of an event and the unknowns there, with their derivatives."""
         integrator = replace(self._integrator(problem), varied=problem)
         there = integrator.advance(integrator.start(y), time)
 
-        def residual(time: Real, given: tuple[Problem, Position]) -> Real:
+        def residual(time: Real, given: tuple[EventProblem, Position]) -> Real:
             integrator = self._integrator(given[0])
             here = integrator.advance(given[1], time)
             return self.residual(
@@ -250,13 +250,13 @@ class Search(SteppedKernel):
         time = with_value(where(is_corner, corner, where(time > 0, root, 0.0)), time)
         return time, integrator.advance(there, time).values
 
-    def _point(self, problem: Problem, y: Vector) -> Point:
+    def _point(self, problem: EventProblem, y: Vector) -> Point:
         # Temperatures and θ have no natural scale.
         unit = 0.0 if self.output in (*TEMPERATURES, "theta") else 1.0
         size = reduce(maximum, map(abs, self._outputs(problem, y)))
         return Point(self.curve(problem, y), 25 * problem.members[0].tolerance.rtol * (size + unit))
 
-    def _outputs(self, problem: Problem, y: Vector) -> list[Real]:
+    def _outputs(self, problem: EventProblem, y: Vector) -> list[Real]:
         snapshots = map(
             self.equations.snapshot, self._integrator(problem).split(y), problem.parameters
         )
@@ -269,7 +269,7 @@ class Search(SteppedKernel):
             outputs["temp_trans"], outputs["temp_rot"], self.equations.dimensions
         )
 
-    def curve(self, problem: Problem, y: Vector) -> Real:
+    def curve(self, problem: EventProblem, y: Vector) -> Real:
         """The output less its target, or the difference of the two runs."""
         first, second, *_ = *self._outputs(problem, y), problem.watch.target
         return first - second

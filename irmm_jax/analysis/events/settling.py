@@ -10,7 +10,7 @@ from ...model.states.state import State
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import posed, search
-from .search import Candidate, Point, Problem, Search, Verdict, Watch
+from .search import Candidate, EventProblem, Point, Search, Verdict, Watch
 
 __all__ = ["pose", "settling_time", "unpack"]
 
@@ -30,14 +30,37 @@ def settling_time(
     drag: Drag | None = None,
     model: str = "maxwell",
 ) -> Event:
-    """The time after which `output` stays within `tolerance` of its stationary value.
+    """Find the time after which an output stays within a tolerance of its stationary value.
 
-    It must be seen to stay: there is no event unless it settles by half the `horizon`. `target`
-    replaces the stationary value, and is needed if the heating is a function of time. The state
-    holds at the time `start`, from which the horizon is counted.
+    The output must be seen to stay there: there is no event unless it settles within half the
+    `horizon`.
 
-    >>> print(f"{irmm.settling_time(irmm.Gas(0.8, 0.5), irmm.State(), 'a20').time:.3f}")
-    14.446
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        state: The initial state. Its fields broadcast against those of `gas`.
+        output: The name of the output to follow: one of the eight, or `"temperature"`.
+        tolerance: The largest allowed absolute difference from the stationary value.
+        heating: White-noise heating, if any.
+        clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
+        horizon: How long after `start` the search ends, on the run's clock.
+        target: The value that replaces the stationary one. It is required if a rate is a function
+            of time.
+        backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
+        start: The time at which the initial state holds.
+        drag: Linear drag on the velocity and the spin, if any.
+        model: `"maxwell"`, `"hard_spheres"` or `"hard_disks"`, as for `relax`.
+
+    Returns:
+        An `Event` with the shape of the ensemble. Its `status` is `NO_EVENT` if the output does not
+        settle, and `DIVERGENT` if it has no stationary value.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> print(f"{irmm.settling_time(irmm.Gas(0.8, 0.5), irmm.State(), 'a20').time:.3f}")
+        14.446
     """
     watched = output, rates_of(heating, drag), clock, horizon, start, model
     return Event.of(
@@ -64,5 +87,5 @@ class _Settling(Search):
     def is_found(self, memory: None, event: Candidate, last: Point, watch: Watch) -> Flag:
         return (abs(last.curve) <= watch.tolerance) & ~(event.time > watch.horizon / 2)
 
-    def residual(self, problem: Problem, y: Vector, slopes: Vector) -> Real:
+    def residual(self, problem: EventProblem, y: Vector, slopes: Vector) -> Real:
         return abs(self.curve(problem, y)) - problem.watch.tolerance

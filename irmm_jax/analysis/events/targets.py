@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ...backends.kernel import Results
-from ...backends.recording.loops import when
+from ...backends.tracing.loops import when
 from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
 from ...core.polynomial import total
 from ...core.status import Status

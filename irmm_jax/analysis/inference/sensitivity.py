@@ -68,24 +68,26 @@ def sensitivity_of(
         for name in set(varied) - given.keys():  # a02, which for the others goes on following X
             maxwellian = -2 / 5 * given[name.replace("a02", "spin")] ** 2
             groups.append((given | {name: frozen(maxwellian)}, [name]))
-        problems = [(base.pose(p, options), {x: p[x] for x in own}) for p, own in groups if own]
+        problems = [
+            (base.pose(p, options), {x: p[x] for x in targets}) for p, targets in groups if targets
+        ]
         return _Jacobians(problems, wanted_for({**parameters, **options}))
 
     def solve(posed: _Jacobians) -> Named:
         problems, wanted, _ = posed
-        found: dict[str, Any] = {}
+        derivatives: dict[str, Any] = {}
         for ensemble, inputs in problems:
             solved, columns = ensemble.jacobian(list(inputs.values()))
-            found |= base.unpack(solved)
+            derivatives |= base.unpack(solved)
             unpacked = list(map(base.unpack, columns))
             for y in wanted:
                 slopes = [np.asarray(column[y]) for column in unpacked]
-                slopes = _tidy(slopes, np.asarray(found[y]), found["status"])
+                slopes = _tidy(slopes, np.asarray(derivatives[y]), derivatives["status"])
                 for (p, x), slope in zip(inputs.items(), slopes, strict=True):
-                    found[f"{d}_{y}_{d}_{p}"] = (
-                        _elastic(slope, x, found[y]) if elasticity else slope
+                    derivatives[f"{d}_{y}_{d}_{p}"] = (
+                        _elastic(slope, x, derivatives[y]) if elasticity else slope
                     )
-        return found
+        return derivatives
 
     options = {**base.options, "of": of, "wrt": list(varied), "elasticity": bool(elasticity)}
     fields: dict[str, Any] = {"outputs": names, "pose": pose, "solve": solve, "unpack": dict}
@@ -107,14 +109,17 @@ def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
         return slopes.pose(parameters, options)._replace(errors=errors)
 
     def solve(posed: _Jacobians) -> Named:
-        found = dict(slopes.solve(posed))
+        results_by_name = dict(slopes.solve(posed))
         for y in posed.wanted:
             terms = (
-                np.where(x == 0, 0, found[f"d_{y}_d_{p}"].T * x).T for p, x in posed.errors.items()
+                np.where(x == 0, 0, results_by_name[f"d_{y}_d_{p}"].T * x).T
+                for p, x in posed.errors.items()
             )
-            error = np.where(np.isfinite(found[y]), np.hypot.reduce([*terms], initial=0), np.nan)
-            found[f"{y}_stderr"] = error.astype(found[y].dtype)
-        return found
+            error = np.where(
+                np.isfinite(results_by_name[y]), np.hypot.reduce([*terms], initial=0), np.nan
+            )
+            results_by_name[f"{y}_stderr"] = error.astype(results_by_name[y].dtype)
+        return results_by_name
 
     return replace(base, outputs=names, pose=pose, solve=solve, unpack=dict)
 

@@ -31,21 +31,33 @@ def sobol(
     seed: int = 0,
     **fixed: Any,
 ) -> "xarray.Dataset":
-    """First-order and total Sobol indices, with confidence intervals, for uniform parameters.
+    """Estimate first-order and total Sobol indices for uniformly distributed parameters.
+
+    The first-order index of p is Var(E[y | p])/Var(y). The total index includes all interactions of
+    p.
 
     Args:
-        of: any kind of scan but `"simulate"`.
-        ranges: the lowest and highest value of each parameter that varies.
-        outputs: which outputs; all by default.
-        samples: a power of two up to 2²⁰: the quasi-random points in each of eight independent
-            sets, whose scatter gives the intervals.
-        fixed: the other parameters and options, as for `scan`.
+        of: Any kind of scan but `"simulate"`.
+        ranges: The lowest and the highest value of each parameter that varies.
+        outputs: The outputs to analyse; all by default.
+        samples: A power of two up to 2²⁰: the number of quasi-random points in each of eight
+            independent sets, whose scatter gives the intervals.
+        confidence: The level of the intervals.
+        seed: The seed of the scrambling.
+        fixed: The other parameters and options, as for `scan`.
 
-    An index is NaN, with a status, if the output is constant or is missing for some sample.
+    Returns:
+        An `xarray.Dataset` with `first_order` and `total` along `output`, `parameter` and any
+        `time`, and the ends of their confidence intervals, such as `total_low`. An index is NaN,
+        with a `status`, if the output is constant or is missing for some sample.
 
-    >>> found = irmm.sobol("hcs", {"alpha": (0.8, 1), "beta": (0, 1)}, "theta", samples=64)
-    >>> found.total.dims
-    ('output', 'parameter')
+    Raises:
+        ValueError: If a range leaves its parameter's domain, or an option is not valid.
+
+    Examples:
+        >>> result = irmm.sobol("hcs", {"alpha": (0.8, 1), "beta": (0, 1)}, "theta", samples=64)
+        >>> result.total.dims
+        ('output', 'parameter')
     """
     import xarray
 
@@ -80,9 +92,11 @@ def sobol(
     def model(points: np.ndarray) -> np.ndarray:
         nonlocal worst
         with in_float64():
-            found = calculation.compute(parameters | dict(zip(names, points, strict=True)), options)
-        worst = max(worst, Status(np.max(np.asarray(found["status"]))))
-        return np.concatenate([np.atleast_2d(np.asarray(found[name]).T) for name in wanted])
+            results = calculation.compute(
+                parameters | dict(zip(names, points, strict=True)), options
+            )
+        worst = max(worst, Status(np.max(np.asarray(results["status"]))))
+        return np.concatenate([np.atleast_2d(np.asarray(results[name]).T) for name in wanted])
 
     # A cumulant is a difference of numbers near 1, whereas a temperature may be truly tiny.
     floor = np.repeat(1e-13 * np.isin(wanted, CUMULANTS), np.size(options.get("times", 0)))
@@ -151,9 +165,9 @@ def sobol_indices(
     width = stats.t.ppf((1 + confidence) / 2, _REPLICATES - 1) / _REPLICATES**0.5
     indices: dict[str, np.ndarray] = {}
     for kind in _KINDS:
-        found = np.array([np.reshape(run[kind], (-1, len(bounds)))[:-1] for run in runs])
-        found[:, constant | missing] = np.nan
-        mean, half = found.mean(0), width * found.std(0, ddof=1)
+        estimates_by_run = np.array([np.reshape(run[kind], (-1, len(bounds)))[:-1] for run in runs])
+        estimates_by_run[:, constant | missing] = np.nan
+        mean, half = estimates_by_run.mean(0), width * estimates_by_run.std(0, ddof=1)
         indices |= {kind: mean, f"{kind}_low": mean - half, f"{kind}_high": mean + half}
     return indices, constant, missing
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from ...model.driving.controls import Closed, Drive
-from ...model.grains.collision import Vector, collide_reduced, dot
+from ...model.grains.collision import Vector3, collide_reduced, dot
 from ...model.grains.gas import Gas
 from ...model.grains.observables import freedoms
 from .flight import Flight, Spread
@@ -109,8 +109,8 @@ class Simulator:
 
         def sweep(carry: tuple[Cloud, jax.Array]) -> tuple[Cloud, jax.Array]:
             cloud, key = carry
-            key, own = jax.random.split(key)
-            return self._steps(setting, cloud, self._throw(setting, cloud.grains, own), end), key
+            key, subkey = jax.random.split(key)
+            return self._steps(setting, cloud, self._throw(setting, cloud.grains, subkey), end), key
 
         def leg(carry: tuple[Cloud, jax.Array]) -> tuple[Cloud, jax.Array]:
             """Up to ten collisions of each grain, before the drift is taken out again."""
@@ -118,8 +118,8 @@ class Simulator:
             cloud, key = lax.while_loop(
                 lambda c: (c[0].time < end) & (c[0].tau < limit), sweep, carry
             )
-            key, own = jax.random.split(key)
-            noise = _noise(setting, own, (6, len(cloud.grains)), cloud.grains.dtype)
+            key, subkey = jax.random.split(key)
+            noise = _noise(setting, subkey, (6, len(cloud.grains)), cloud.grains.dtype)
             grains = setting.flight.caught_up(cloud.grains.T, cloud.stamps, noise)[:6].T
             return self._settled(setting, grains, cloud.time, cloud.tau), key
 
@@ -174,7 +174,7 @@ class Simulator:
         return unpacked(*lax.while_loop(unfinished, step, first))[0]
 
     def _tick(self, setting: Setting, cloud: Cloud, end: jax.Array) -> tuple[Cloud, jax.Array]:
-        """Advance the clocks by a step. Also gives the share of a whole step that was taken."""
+        """Advance the clocks by a step. Also gives the fraction of a whole step that was taken."""
         time, drive, temp_trans = (
             cloud.time,
             setting.drive,
@@ -194,14 +194,16 @@ class Simulator:
             whole *= mean / bound
             frequency *= mean / _MEAN_SPEED[setting.dimensions] if self.physical else 1.0
         # ν_M must hardly change in a step, however cold the gas or strong the forces.
-        now, pace = rates(time), frequency
+        now, fastest_rate = rates(time), frequency
         for name in drive.forces if drive else ():
-            pace = jnp.maximum(pace, abs(now[name]))
+            fastest_rate = jnp.maximum(fastest_rate, abs(now[name]))
         if self.physical or self.hard:
-            pace = jnp.maximum(pace, now.get("heat_trans", 0.0) / temp_trans)
-        after = jnp.minimum(time + whole / pace, end)
+            fastest_rate = jnp.maximum(fastest_rate, now.get("heat_trans", 0.0) / temp_trans)
+        after = jnp.minimum(time + whole / fastest_rate, end)
         # In float32 a long run's clock grows too coarse for its steps.
-        after = jnp.where(time * jnp.finfo(time.dtype).eps < 0.05 * whole / pace, after, jnp.nan)
+        after = jnp.where(
+            time * jnp.finfo(time.dtype).eps < 0.05 * whole / fastest_rate, after, jnp.nan
+        )
         for jump in drive.jumps if drive else ():
             after = jnp.where(jump > time, jnp.minimum(after, jump), after)
 
@@ -218,7 +220,7 @@ class Simulator:
         chosen = flight.caught_up(chosen.T, cloud.stamps, dice.noise)
         halves = chosen[:, :pairs], chosen[:, pairs:]
         before = [list(half[k : k + 3]) for half in halves for k in (0, 3)]
-        n: Vector = list(dice.direction)
+        n: Vector3 = list(dice.direction)
         if self.hard:
             n, chance, cloud = _impacts(flight, cloud, before[0], before[2], n)
             share *= chance
@@ -242,8 +244,8 @@ class Simulator:
 
 
 def _impacts(
-    flight: Flight, cloud: Cloud, v1: Vector, v2: Vector, anywhere: Vector
-) -> tuple[Vector, Any, Cloud]:
+    flight: Flight, cloud: Cloud, v1: Vector3, v2: Vector3, anywhere: Vector3
+) -> tuple[Vector3, Any, Cloud]:
     """The direction and the chance of each hard collision, and the cloud with the speeds seen."""
     g = [x - y for x, y in zip(v1, v2, strict=True)]
     speed = jnp.sqrt(dot(g, g))

@@ -17,7 +17,7 @@ import numpy as np
 from ...core.polynomial import total
 from ...model.driving.controls import Drive
 from ...model.driving.forces import FORCES
-from ...model.grains.collision import Vector, dot
+from ...model.grains.collision import Vector3, dot
 from ...model.grains.gas import Gas
 from ...model.names import HEAT
 
@@ -48,9 +48,9 @@ class _Motion:
         rates = {name: float(m.trace()) / 3 for name, m in self.matrices.items() if m.trace()}
         return jnp.exp(total(k * doses[name] for name, k in rates.items())) if rates else 1.0
 
-    def carry(self, doses: Doses, vector: Vector) -> list[Any]:
+    def carry(self, doses: Doses, vector: Vector3) -> list[Any]:
         """The exponential of the forces, on a vector. For shear its series has two terms."""
-        found, term = list(vector), vector
+        series_sum, term = list(vector), vector
         pattern = total(abs(m) for m in self._mixing.values()) * np.ones((3, 3))
         for n in range(1, _MOST_TERMS):
             if not np.linalg.matrix_power(pattern, n).any():
@@ -64,8 +64,8 @@ class _Motion:
                 )
                 for i in range(3)
             ]
-            found = [x + y for x, y in zip(found, term, strict=True)]
-        return [self._scale(doses) * x for x in found]
+            series_sum = [x + y for x, y in zip(series_sum, term, strict=True)]
+        return [self._scale(doses) * x for x in series_sum]
 
     def carry_spread(self, doses: Doses, spread: Spread) -> Spread:
         if self.size == 1:
@@ -83,7 +83,7 @@ class _Motion:
         pairs = zip(self.carry_spread(half, spread), _ENTRIES, strict=False)
         return self.carry_spread(half, [x + heat if i == j else x for x, (i, j) in pairs])
 
-    def kicks(self, spread: Spread, noise: Vector) -> list[Any]:
+    def kicks(self, spread: Spread, noise: Vector3) -> list[Any]:
         """Normal numbers with this covariance, by Cholesky's factor."""
 
         def root(x: Any) -> Any:
@@ -127,7 +127,7 @@ class Flight:
         noise, split = list(stamps[len(self.forces) :]), self._motions[0].size
         return dict(zip(self.forces, stamps, strict=False)), [noise[:split], noise[split:]]
 
-    def spread_of(self, v: Vector) -> Spread:
+    def spread_of(self, v: Vector3) -> Spread:
         """The sum of VV over grains."""
         if self._motions[0].size == 1:
             return [dot(v, v).sum() / self.dimensions]
@@ -152,15 +152,15 @@ class Flight:
         if not self.stamps:
             return columns
         (then, old), (now, new) = self._unpacked(list(columns[6:])), self._unpacked(stamps)
-        doses, found = {name: now[name] - then[name] for name in self.forces}, []
+        doses, carried_vectors = {name: now[name] - then[name] for name in self.forces}, []
         for k, motion in enumerate(self._motions):
             vector = motion.carry(doses, list(columns[3 * k : 3 * k + 3]))
             if self.heated:
                 missed = map(jnp.subtract, new[k], motion.carry_spread(doses, old[k]))
                 kicks = motion.kicks(list(missed), list(noise[3 * k : 3 * k + 3]))
                 vector = list(map(jnp.add, vector, kicks))
-            found += vector
-        return jnp.stack(jnp.broadcast_arrays(*found, *stamps))
+            carried_vectors += vector
+        return jnp.stack(jnp.broadcast_arrays(*carried_vectors, *stamps))
 
     def temperature(self, spread: Spread) -> Any:
         """T_t, from ⟨VV⟩."""

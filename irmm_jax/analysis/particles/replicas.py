@@ -94,11 +94,11 @@ def maxwellian_bounds(state: State) -> Iterator[Range]:
     reason = "only a spinning Maxwellian can be sampled; pass Particles for any other state"
     if state.is_sheared:
         raise ValueError(reason)
-    own, wanted = (
+    given_moments, wanted = (
         dict(zip(CUMULANTS, x.cumulants(), strict=True)) | x.scaled()
         for x in (state, State(spin=state.spin))
     )
-    for name, value in ((name, own[name]) for name in (*CUMULANTS, *ANISOTROPIC)):
+    for name, value in ((name, given_moments[name]) for name in (*CUMULANTS, *ANISOTROPIC)):
         yield Range(name, value, wanted[name], wanted[name], reason, slack=1e-6)
 
 
@@ -126,12 +126,12 @@ def _pool(kernel: Replica, solved: dict[str, Any]) -> dict[str, Any]:
         others = dict.fromkeys(ANISOTROPIC, 0 * last[0])
     last, others = jax.tree.map(lambda x: jnp.where(still & (x != x), 0.0, x), (last, others))
     final = State.reached(*last, others)
-    found = {"series": series, "stderr": stderr, "final": final, "grains": grains}
+    pooled = {"series": series, "stderr": stderr, "final": final, "grains": grains}
     finite = jnp.isfinite(jnp.stack(last)).all(0)
     status = first_that_applies(
         (~valid, Status.INVALID), (~finite, Status.NOT_FINITE), (still, Status.ARBITRARY)
     )
-    return jax.tree.map(partial(only_where, valid), found) | {"status": status.astype(jnp.int8)}
+    return jax.tree.map(partial(only_where, valid), pooled) | {"status": status.astype(jnp.int8)}
 
 
 def _sample(state: State, count: int, key: jax.Array, dimensions: int) -> jax.Array:
@@ -199,12 +199,13 @@ def _planar_moments(means: jax.Array) -> dict[str, jax.Array]:
     """The other scaled moments of such a gas."""
     from ...model.maxwell import harmonics, planar
 
-    found = planar.moments_of(
+    planar_moments = planar.moments_of(
         {m: means[..., k] for k, m in enumerate(filter(None, harmonics.means_of_all()))}
     )
     degrees = planar.planar(False, ("shear",)).degrees
     return {
-        name: found[name] / (found["v2"] ** (in_v // 2) * found["w2"] ** (in_w // 2))
+        name: planar_moments[name]
+        / (planar_moments["v2"] ** (in_v // 2) * planar_moments["w2"] ** (in_w // 2))
         for name, (in_v, in_w) in degrees.items()
         if name not in ("v2", "w2", "spin", *FOURTH)
     }

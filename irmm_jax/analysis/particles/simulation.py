@@ -24,7 +24,7 @@ from ...core.checks import (
     require_type,
 )
 from ...model.driving.controls import Drive
-from ...model.driving.forces import breaks_symmetry
+from ...model.driving.forces import added, breaks_symmetry
 from ...model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of
 from ...model.grains.gas import Gas, require_gas
 from ...model.grains.observables import freedoms
@@ -99,42 +99,61 @@ def simulate(
     model: str = "maxwell",
     shear: Rate = 0.0,
     drag: Drag | None = None,
+    **forces: Rate,
 ) -> Simulation:
-    """Direct Monte Carlo of the gas that `relax` solves, sharing only the collision rule with it.
+    """Simulate particles by direct Monte Carlo, as an independent check of `relax`.
+
+    The simulation shares only the collision rule with the moment equations. Hard grains collide at
+    a rate proportional to `|σ̂·g|`, and may have friction.
 
     Args:
-        gas, times, heating, clock, start, shear, drag: as for `relax`.
-        state: a spinning Maxwellian, or your own `Particles`. Other states cannot be sampled.
-        particles: how many to sample; a million by default.
-        seed: a whole number, or an array of them. Each member has random numbers of its own.
-        keep_particles: whether to return the final particles, at 48 bytes each.
-        model: `"hard_spheres"` and `"hard_disks"` collide at a rate in proportion to `|σ̂·g|`, and
-            take friction. τ counts a grain's collisions, and on the physical clock a Maxwellian's
-            grains have √T_t in a unit of time.
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        state: A `State` that is a Maxwellian, with any mean spin, or explicit `Particles`. Other
+            states cannot be sampled.
+        times: Increasing output times from `start` on, of shape `(times,)`.
+        particles: The number of particles; a million by default.
+        seed: An integer, or an array of them. Each member has an independent random stream.
+        heating: White-noise heating, if any.
+        clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
+        keep_particles: Whether to return the final particles, at 48 bytes each.
+        start: The time at which the initial state holds.
+        model: `"maxwell"`, `"hard_spheres"` or `"hard_disks"`, as for `relax`.
+        shear: The shear rate a of the flow u_x = a·y, in any form that a heating rate may have.
+        drag: Linear drag on the velocity and the spin, if any.
+        forces: The rates of any added forces, as for `relax`.
 
-    >>> run = irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [0, 2], particles=4096)
-    >>> bool(abs(run.temp_trans[1] - 0.76) < 4 * run.stderr.temp_trans[1])
-    True
+    Returns:
+        A `Simulation`: a `Run` with outputs of shape `(*ensemble, times)`, their standard errors in
+        `stderr`, and the final `particles`.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If an argument has the wrong type.
+
+    Examples:
+        >>> run = irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [0, 2], particles=4096)
+        >>> bool(abs(run.temp_trans[1] - 0.76) < 4 * run.stderr.temp_trans[1])
+        True
     """
-    driven = rates_of(heating, drag, shear=shear), clock, start
-    found = pool_replicas(
+    driven = rates_of(heating, drag, shear=shear, **added(forces)), clock, start
+    pooled = pool_replicas(
         simulation(gas, state, times, particles, seed, *driven, model, keep_particles)
     )
-    grains = found["grains"]
+    grains = pooled["grains"]
     if grains is not None and isinstance(state, Particles):
         grains = grains[..., np.argsort(_shuffle(grains.shape[-2])), :]
     return Simulation(
-        **{name: found["series"][name] for name in OUTPUTS},
-        status=found["status"],
-        final=found["final"],
+        **{name: pooled["series"][name] for name in OUTPUTS},
+        status=pooled["status"],
+        final=pooled["final"],
         gas=gas,
         times=as_times(times),
         method="particles",
         clock=clock,
         model=model,
-        _tau=found["series"].get("tau"),
-        _pressure={name: found["series"][name] for name in PRESSURES},
-        stderr=Errors(**found["stderr"]),
+        _tau=pooled["series"].get("tau"),
+        _pressure={name: pooled["series"][name] for name in PRESSURES},
+        stderr=Errors(**pooled["stderr"]),
         particles=None if grains is None else Particles(grains[..., :3], grains[..., 3:]),
     )
 
@@ -149,9 +168,9 @@ def pose(p: Named, o: Named) -> Ensemble:
 
 def run(ensemble: Ensemble) -> Named:
     """A scan's curves, their errors and the status."""
-    found = pool_replicas(ensemble)
-    errors = {f"{name}_stderr": x for name, x in found["stderr"].items()}
-    return {**found["series"], **errors, "status": found["status"]}
+    pooled = pool_replicas(ensemble)
+    errors = {f"{name}_stderr": x for name, x in pooled["stderr"].items()}
+    return {**pooled["series"], **errors, "status": pooled["status"]}
 
 
 def simulation(

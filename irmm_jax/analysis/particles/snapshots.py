@@ -10,14 +10,14 @@ from ...model.grains.observables import observed, of_each_grain
 _STEP = 1e-3  # of a standard error
 
 
-class Snapshot(NamedTuple):
+class SampleMoments(NamedTuple):
     """All that is kept of a snapshot."""
 
     means: dict[str, float]
     covariance: np.ndarray  # of those means
 
     @classmethod
-    def each_of(cls, velocity: list[np.ndarray], spin: list[np.ndarray]) -> list["Snapshot"]:
+    def each_of(cls, velocity: list[np.ndarray], spin: list[np.ndarray]) -> list["SampleMoments"]:
         """From the components of √m V and √I ω, each of shape (frames, grains)."""
         each = of_each_grain(velocity, spin)
         values, count = np.stack(list(each.values()), 1), spin[0].shape[1]
@@ -31,7 +31,7 @@ class Snapshot(NamedTuple):
 
 
 def outputs_of(
-    snapshots: Sequence[Snapshot], dimensions: int
+    snapshots: Sequence[SampleMoments], dimensions: int
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Each output along the snapshots, and its standard error to first order."""
     names = list(snapshots[0].means)

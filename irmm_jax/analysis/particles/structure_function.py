@@ -1,11 +1,11 @@
-"""The noise and the collision rate of a film, from how each grain's step differs from its next.
+"""The noise and the collision rate of a video, from how each grain's step differs from its next.
 
 Let a velocity's autocorrelation be exp(-γt), with t in frames, and let a position have noise of
 variance σ². With s the variance of a velocity component, the steps u between frames have
 
     ⟨u²⟩ = s g + 2σ²,    ⟨(u₁ - u₀)²⟩/2 = s (g - h) + 3σ²,    ⟨(u₂ - u₀)²⟩/2 = s (g - h e^-γ) + 2σ²,
 
-where g = 2(γ - 1 + e^-γ)/γ² and h = (1 - e^-γ)²/γ². These give s and γ along the film, and one σ.
+where g = 2(γ - 1 + e^-γ)/γ² and h = (1 - e^-γ)²/γ². These give s and γ along the video, and one σ.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ _H = (np.expm1(-_DECAY) / _DECAY) ** 2
 
 
 class Correction(NamedTuple):
-    """What a film's steps show. The arrays have an entry for each pair of neighbouring frames."""
+    """What a video's steps show. The arrays have an entry for each pair of neighbouring frames."""
 
     factors: np.ndarray  # that give the steps the variance s
     noise: float  # σ

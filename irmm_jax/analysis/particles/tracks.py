@@ -11,7 +11,7 @@ _OUTLIER = 3.3  # times the step that 80% of the grains stay below: six standard
 _FEWEST_GRAINS = 8
 _MOST_COLLISIONS = 0.235  # in a frame, with the bounces off walls
 _MOST_NOISE = 0.25  # of the mean square step
-_MOST_ALIASED = 0.03  # the share of the turns within a fifth of the largest that can be seen
+_MOST_ALIASED = 0.03  # the fraction of the turns within a fifth of the largest that can be seen
 
 _log = logging.getLogger("irmm_jax")
 
@@ -36,10 +36,10 @@ def angle_convention(
     angles, first = angles[np.isfinite(angles)], first[np.isfinite(first)]
     if not len(first):
         first = angles if len(angles) else np.zeros(1)
-    span = np.ptp(angles) if len(angles) else 0.0
+    span = float(np.ptp(angles)) if len(angles) else 0.0
     is_degrees = unit.lower() in ("°", "deg", "degree", "degrees")
     if not is_degrees and not unit.lower().startswith("rad") and span > 2.2 * np.pi:
-        is_degrees = 150 < span <= 360.5 or (90 < np.ptp(first) <= 360.5)
+        is_degrees = 150 < span <= 360.5 or 90 < float(np.ptp(first)) <= 360.5
         kind = "degrees" if is_degrees else "cumulative radians"
         _log.warning(
             f"The angles span {span:.4g}, so they are taken as {kind}. To say otherwise, head "
@@ -62,7 +62,7 @@ def corrected(steps: list[Steps], period: float | None) -> list[Steps]:
         period: of the angles, in radians; None if they accumulate.
     """
     steps = _without_mislinks(steps)
-    grains, dimensions = [x.grains for x in steps], max(2, sum(steps[0].moves.any(0)))
+    grains, dimensions = [x.grains for x in steps], max(2, int(steps[0].moves.any(0).sum()))
     turns = [x.turns for x in steps if x.turns is not None]
     if turns and period:
         turns = [(x + period / 2) % period - period / 2 for x in turns]
@@ -107,7 +107,7 @@ def _warn_of_aliasing(turns: list[np.ndarray], period: float) -> None:
     tenths = np.array_split(np.concatenate(turns), min(len(turns), 10))
     if (share := max(np.mean(abs(x) > 0.4 * period) for x in tenths)) > _MOST_ALIASED:
         _log.warning(
-            f"The film is too slow for its spins: up to {share:.0%} of the turns in a frame are "
+            f"The video is too slow for its spins: up to {share:.0%} of the turns in a frame are "
             f"near {period / 2:.3g} rad, beyond which they alias. T_r is too low; film faster."
         )
 
@@ -123,13 +123,13 @@ def _report(moving: Correction, turning: Correction | None, dimensions: int) -> 
     )
     if collisions > _MOST_COLLISIONS:
         _log.warning(
-            f"The film is too slow for its collisions, with {1 / collisions:.2g} frames for each. "
+            f"The video is too slow for its collisions, with {1 / collisions:.2g} frames for each. "
             "The corrected temperatures may be off by more than 4%; film faster."
         )
-    for name, found in (("positions", moving), ("angles", turning)):
-        if found and found.noise_share.max() > _MOST_NOISE:
+    for name, correction in (("positions", moving), ("angles", turning)):
+        if correction and correction.noise_share.max() > _MOST_NOISE:
             _log.warning(
-                f"Noise in the {name} makes up to {found.noise_share.max():.0%} of a step's mean "
-                "square, so the cumulants are too small and the temperatures less certain than "
-                "their errors say. Magnify the film, or use every second frame."
+                f"Noise in the {name} makes up to {correction.noise_share.max():.0%} of a step's "
+                "mean square, so the cumulants are too small and the temperatures less certain "
+                "than their errors say. Magnify the video, or use every second frame."
             )

@@ -7,28 +7,42 @@ import jax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...backends.recording.duals import detached
+from ...backends.tracing.duals import detached
 from ...core.arithmetic import Real, epsilon, or_nan, where
 from ...core.checks import Values, within
 from ...core.status import Status, first_that_applies
 from ...model.grains.gas import Gas
 from ...model.maxwell.energy import EnergyBalance
 from ...model.names import Named
-from ...solvers.small_matrices import determinant
-from ..roots import find_root
+from ...solvers.linalg.small_matrices import determinant
+from ...solvers.roots import find_root
 from .cooling import relaxation_matrix
 
 
 def beta0(
     alpha: Values, kappa: Values = 0.4, augmented: bool = False, *, backend: str = "auto"
 ) -> jax.Array:
-    """The β at which μ_min changes sign; -1 at α = 1, where no gas diverges.
+    """Find the roughness β₀(α) below which the fourth moments of the cooling state diverge.
 
-    Newton's method inside a bracket finds it, and implicit differentiation gives its derivatives.
-    A traced α or κ outside its domain gives NaN.
+    β₀ is the root of μ_min(α, β, κ) = 0. It is found by Newton's method within a bracket, and
+    differentiated implicitly.
 
-    >>> print(np.round(irmm.beta0([0.4, 0.8, 1]), 6))
-    [-0.486089 -0.77772  -1.      ]
+    Args:
+        alpha: Normal restitution coefficient in [0, 1], of any shape.
+        kappa: Reduced moment of inertia 4I/(mσ²) in [0, 2/3]. Broadcasts against `alpha`.
+        augmented: Whether to add the drag that gives the gas the cooling rate of hard spheres.
+        backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
+
+    Returns:
+        β₀, with the broadcast shape of the arguments. It is -1 at α = 1, where no gas diverges, and
+        NaN for a traced argument outside its range.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+
+    Examples:
+        >>> print(np.round(irmm.beta0([0.4, 0.8, 1]), 6))
+        [-0.486089 -0.77772  -1.      ]
     """
     return divergence_threshold(alpha, kappa, augmented).on(backend).solve()["beta0"]
 

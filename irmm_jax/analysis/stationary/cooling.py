@@ -19,13 +19,13 @@ from ...model.maxwell.coefficients import scaled_table
 from ...model.maxwell.cumulants import MASS, Matrix, cumulant_system, transform, transform_rows
 from ...model.maxwell.energy import EnergyBalance
 from ...model.names import CUMULANTS, DIMENSIONS, Named
+from ...solvers.linalg.small_matrices import solve
+from ...solvers.linalg.spectrum import least_eigenvalue, real_parts
 from ...solvers.relax import EQUATIONS
 from ...solvers.results import Computed
-from ...solvers.small_matrices import solve
 from ..catalogue import RELAXATION_RATES
 from ..parameters import gas_of
 from .hard import hard_cooling_state
-from .spectrum import least_eigenvalue, real_parts
 
 SLOWEST_IN_FLOAT32 = 1e-4  # a rate of relaxation, below which its rounding is a thousandth of it
 
@@ -39,7 +39,7 @@ class CoolingState(Computed):
         mu_min: the slowest rate at which the cumulants relax; negative where they diverge.
         a20, a02, a11, a00: the stationary cumulants.
         status: one `Status` code for each member.
-        backend: what computed it, `"llvm"` or `"xla"`.
+        backend: the back end that ran.
         rates: on request, all four rates in ascending order (real parts, for the printed M).
         A, M, L: on request, the matrices of A da/dτ + M a = -L.
 
@@ -69,20 +69,34 @@ def hcs(
     backend: str = "auto",
     model: str = "maxwell",
 ) -> CoolingState:
-    """The scaled state that a freely cooling gas tends to.
+    """Compute the homogeneous cooling state, the scaled state that a freely cooling gas tends to.
 
-    Below `beta0` the cumulants diverge, and are NaN. At β = -1 the results are those of smooth
-    particles, and θ and `a02`, which the initial state decides, are NaN. At κ = 0 they are the
-    limit κ → 0. `equations="printed"` changes only the rates. `matrices` asks for `rates`, `A`,
-    `M` and `L` too.
+    Its θ makes the cooling rates of T_t and T_r equal, and its cumulants a solve M a = -L. At κ = 0
+    the results are the limit κ → 0. For a hard model it is the stable state of the closure with the
+    smallest θ; `zeta` and `mu_min` are then per collision of a grain, and `mu_min` includes the
+    relaxation of θ.
 
-    With `model="hard_spheres"` or `"hard_disks"` it is the stable state of their closure that has
-    the least θ, or NaN with `DIVERGENT` if θ or a cumulant grows without end. `zeta` and `mu_min`
-    are then for each of a grain's collisions, and `mu_min` counts the relaxation of θ too.
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        equations: `"exact"` or `"printed"`, which changes only the relaxation rates.
+        matrices: Whether to return `rates`, `A`, `M` and `L` too.
+        backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
+        model: `"maxwell"`, `"hard_spheres"` or `"hard_disks"`, as for `relax`.
 
-    >>> state = irmm.hcs(irmm.Gas(0.8, 0.5))
-    >>> print(f"{state.theta:.4f} {state.mu_min:.4f} {state.a20:.4f}")
-    0.8578 0.1916 0.1342
+    Returns:
+        A `CoolingState` with the shape of the ensemble. Its `status` is `DIVERGENT`, with NaN
+        cumulants, below `beta0` or if θ grows without end; `ARBITRARY` at β = -1, where θ and `a02`
+        depend on the initial state and are NaN; `UNCERTAIN` beyond the range of a closure or of
+        float32; and `NOT_CONVERGED` if the search failed.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> state = irmm.hcs(irmm.Gas(0.8, 0.5))
+        >>> print(f"{state.theta:.4f} {state.mu_min:.4f} {state.a20:.4f}")
+        0.8578 0.1916 0.1342
     """
     solved = cooling(gas, equations, matrices, model).on(backend).solve()
     if matrices:
@@ -138,20 +152,20 @@ def cooling_state(
     mu_min = least_eigenvalue(rated)
 
     theta, diverges = or_nan(~smooth, balance.temperature_ratio(gas.beta)), mu_min <= 0
-    found = {
+    outputs = {
         "theta": theta,
         "zeta": where(smooth, balance.trans, balance.cooling_rate()),
         "mu_min": mu_min,
     }
     for name, x in zip(CUMULANTS, solve(decay, offset), strict=True):
-        found[name] = or_nan(~diverges, -x)
-    found["a02"] = or_nan(~smooth, found["a02"])
+        outputs[name] = or_nan(~diverges, -x)
+    outputs["a02"] = or_nan(~smooth, outputs["a02"])
     if matrices:
         *slower, fastest = real_parts(rated)
-        found["rates"] = [*slower, or_nan(~smooth, fastest)]
-        found["A"] = [list(map(float, row)) for row in (np.eye(4) if printed else MASS)]
-        found["M"] = transform_rows(MASS, true_decay)
-        found["L"] = transform(MASS, offset)
+        outputs["rates"] = [*slower, or_nan(~smooth, fastest)]
+        outputs["A"] = [list(map(float, row)) for row in (np.eye(4) if printed else MASS)]
+        outputs["M"] = transform_rows(MASS, true_decay)
+        outputs["L"] = transform(MASS, offset)
 
     valid = within(gas.domain())
     status = first_that_applies(
@@ -161,7 +175,7 @@ def cooling_state(
         (~is_finite(theta), Status.OVERFLOW),
         beyond_float32(mu_min < SLOWEST_IN_FLOAT32),
     )
-    return jax.tree.map(lambda x: or_nan(valid, x), found) | {"status": status}
+    return jax.tree.map(lambda x: or_nan(valid, x), outputs) | {"status": status}
 
 
 @dataclass(frozen=True)

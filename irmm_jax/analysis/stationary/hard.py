@@ -9,9 +9,9 @@ import equinox as eqx
 import numpy as np
 
 from ...backends.kernel import Results
-from ...backends.recording.duals import change_of, detached, levels_of, slopes_along, with_slope
-from ...backends.recording.loops import repeat
-from ...core.arithmetic import Flag, Real, clip, epsilon, exp, log, maximum, or_nan, where
+from ...backends.tracing.duals import change_of, detached, levels_of, slopes_along, with_slope
+from ...backends.tracing.loops import repeat
+from ...core.arithmetic import Flag, Real, Vector, clip, epsilon, exp, log, maximum, or_nan, where
 from ...core.checks import within
 from ...core.polynomial import total
 from ...core.status import Status, first_that_applies
@@ -19,11 +19,9 @@ from ...model.driving.forces import damping
 from ...model.grains.gas import Gas
 from ...model.hard.closure import TRUSTED, Closure, is_smooth
 from ...model.names import CUMULANTS, HEAT
-from ...solvers.small_matrices import eliminate, shifted
-from ..roots import with_derivatives
-from .spectrum import least_real_part
-
-Vector = list[Real]
+from ...solvers.linalg.small_matrices import eliminate, shifted
+from ...solvers.linalg.spectrum import least_real_part
+from ...solvers.roots import with_derivatives
 
 _MOST_STEPS = 200
 _RUNAWAY = 30.0  # a size of the last three unknowns, a02 among them, from which none comes back
@@ -81,24 +79,24 @@ def two_temperature_ratio(closure: Closure, gas: Gas, drag: Sequence[Real] = (0,
 
 
 def hard_cooling_state(closure: Closure, gas: Gas, drag: Sequence[Real] = (0, 0)) -> Results:
-    """The least stable cooling state of one gas, under any drag for each collision."""
+    """The stable cooling state with the smallest θ, under any drag for each collision."""
     valid, smooth, gas = within(gas.domain()), is_smooth(gas), with_inertia(gas)
 
     def slopes(y: Vector, given: Any) -> Vector:
-        found = closure.driven(given[0], exp(y[0]), y[1:], 1.0, (0.0, 0.0), given[1], False)
-        return _hiding([found.rot - found.trans, *found.cumulants], y, {0: smooth, 2: smooth})
+        outputs = closure.driven(given[0], exp(y[0]), y[1:], 1.0, (0.0, 0.0), given[1], False)
+        return _hiding([outputs.rot - outputs.trans, *outputs.cumulants], y, {0: smooth, 2: smooth})
 
     # Cumulants may give a gas a cooling state that two Maxwellians just lack.
     guess = two_temperature_ratio(closure, *detached((gas, drag)))
     start = [where(smooth | (guess != guess), 0.0, guess), *[0.0] * len(closure.names)]
     (log_theta, *cumulants), slowest, is_lost = _attractor(slopes, (gas, list(drag)), start, valid)
     cooling = -closure.driven(gas, exp(log_theta), cumulants, 1.0, (0.0, 0.0), drag, False).trans
-    found = {
+    outputs = {
         "theta": or_nan(~smooth, _limit(gas, exp(log_theta))),
         "zeta": cooling,
         "mu_min": slowest,
     }
-    return found | _described(closure, found["theta"], cumulants, valid, smooth, is_lost)
+    return outputs | _described(closure, outputs["theta"], cumulants, valid, smooth, is_lost)
 
 
 def hard_steady_state(
@@ -117,9 +115,11 @@ def hard_steady_state(
             for x, t in zip(HEAT, (log_temp, log_temp + log_theta), strict=True)
         ]
         drag = [x * per_collision for x in damping(rates)]
-        found = closure.driven(gas, exp(log_theta), cumulants, 1.0, heating, drag, physical)
+        outputs = closure.driven(gas, exp(log_theta), cumulants, 1.0, heating, drag, physical)
         return _hiding(
-            [found.trans, found.rot - found.trans, *found.cumulants], y, {1: smooth, 3: smooth}
+            [outputs.trans, outputs.rot - outputs.trans, *outputs.cumulants],
+            y,
+            {1: smooth, 3: smooth},
         )
 
     start = [log(detached(guess)), -1.0, *[0.0] * len(closure.names)]
@@ -128,9 +128,9 @@ def hard_steady_state(
     )
     is_dragged = damping(rates)[1] > 0  # which alone brings the spins of smooth grains to rest
     theta = where(smooth, or_nan(is_dragged, 0 * log_temp), _limit(gas, exp(log_theta)))
-    found = {"temp_trans": exp(log_temp), "temp_rot": theta * exp(log_temp), "theta": theta}
-    found |= {"spin": or_nan(~smooth, 0 * log_temp), "mu_min": slowest}
-    return found | _described(closure, found["theta"], cumulants, valid, smooth, is_lost)
+    outputs = {"temp_trans": exp(log_temp), "temp_rot": theta * exp(log_temp), "theta": theta}
+    outputs |= {"spin": or_nan(~smooth, 0 * log_temp), "mu_min": slowest}
+    return outputs | _described(closure, outputs["theta"], cumulants, valid, smooth, is_lost)
 
 
 def _hiding(slopes: Vector, y: Vector, undetermined: Mapping[int, Flag]) -> Vector:
@@ -142,7 +142,9 @@ def _described(
     closure: Closure, theta: Real, cumulants: Vector, valid: Flag, smooth: Flag, is_lost: Flag
 ) -> Results:
     """The four cumulants by name, and the status."""
-    found = dict.fromkeys(CUMULANTS, np.nan) | dict(zip(closure.names, cumulants, strict=True))
+    described_cumulants = dict.fromkeys(CUMULANTS, np.nan) | dict(
+        zip(closure.names, cumulants, strict=True)
+    )
     status = first_that_applies(
         (~valid, Status.INVALID),
         (is_lost, Status.NOT_CONVERGED),
@@ -151,7 +153,10 @@ def _described(
         (theta == np.inf, Status.OVERFLOW),
         (reduce(or_, (abs(a) > TRUSTED for a in cumulants)), Status.UNCERTAIN),
     )
-    return found | {"a02": or_nan(~smooth, found["a02"]), "status": status}
+    return described_cumulants | {
+        "a02": or_nan(~smooth, described_cumulants["a02"]),
+        "status": status,
+    }
 
 
 def _attractor(

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ...backends.recording.duals import slopes_along
+from ...backends.tracing.duals import slopes_along
 from ...core.arithmetic import Real, exp, or_nan, where
 from ...model.grains.gas import Gas
 from ...model.hard.closure import Closure, is_smooth
 from ...model.hard.collisions import Collisions
 from ...model.hard.transport import heat_decay, stress_decay
 from ...model.names import SPINS
-from ...solvers.small_matrices import invariants, shifted
+from ...solvers.linalg.small_matrices import invariants, shifted
 from .hard import two_temperature_ratio, with_inertia
 from .heat_flux import heat_responses
 
@@ -34,7 +34,7 @@ def hard_coefficients(closure: Closure, gas: Gas) -> tuple[dict[str, Real], Real
 
     share, trans, zeta, _ = balance(log_theta)
     *_, zeta_slope, restoring = slopes_along(balance, log_theta, 1.0)
-    # Expansion cools only the velocities. That shifts log θ by so much, for each unit of ∇·u/ν.
+    # Expansion cools only the velocities. That shifts log θ by so much, per unit of ∇·u/ν.
     shift = where(smooth, 0.0, 2 / d_t / (zeta / 2 - restoring))
 
     bracket = Collisions(gas, exp(log_theta), d_t)
@@ -46,7 +46,7 @@ def hard_coefficients(closure: Closure, gas: Gas) -> tuple[dict[str, Real], Real
         or_nan((trace > 0) & (determinant > 0), trans * (trans * x[0] + rot * x[1]) / 2)
         for x in heat_responses(decay, zeta, flux, flux)
     )
-    found = {
+    coefficients = {
         "viscosity": or_nan(damped > 0, trans / damped),
         "spin_viscosity": np.nan,
         "bulk_viscosity": trans * share * shift,
@@ -54,4 +54,4 @@ def hard_coefficients(closure: Closure, gas: Gas) -> tuple[dict[str, Real], Real
         "conductivity": thermal,
         "diffusive_conductivity": diffusive,
     }
-    return found, zeta, trans
+    return coefficients, zeta, trans

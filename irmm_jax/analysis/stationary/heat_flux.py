@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ...core.arithmetic import Real
 from ...model.maxwell.cumulants import Matrix
-from ...solvers.small_matrices import shifted, solve
+from ...solvers.linalg.small_matrices import shifted, solve
 
 
 def heat_responses(

@@ -6,22 +6,22 @@ import jax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...backends.recording.duals import detached
+from ...backends.tracing.duals import detached
 from ...core.arithmetic import Real, or_nan, sqrt, where
 from ...core.checks import within
 from ...core.polynomial import product, total
 from ...core.status import Status, beyond_float32, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.maxwell import planar
-from ...model.maxwell.coefficients import Table, scaled_table
+from ...model.maxwell.coefficients import CoefficientTable, scaled_table
 from ...model.maxwell.cumulants import cumulants_of
 from ...model.maxwell.energy import EnergyBalance
 from ...model.maxwell.hierarchy import FOURTH
 from ...model.names import Named
+from ...solvers.linalg.sparse import Factors, SparseMatrix, SparseVector, solution_and_least_rate
 from ...solvers.results import Computed
 from ..parameters import gas_of
 from .cooling import SLOWEST_IN_FLOAT32
-from .sparse import Factors, Matrix, Vector, solution_and_least_rate
 
 _FLOOR = -0.25  # below the least rate of any gas
 
@@ -37,7 +37,7 @@ class ShearedState(Computed):
         mu_min: the slowest rate at which the fourth moments relax; negative where they diverge.
         a20, a02, a11, a00: the cumulants.
         status: one `Status` code for each member.
-        backend: what computed it, `"llvm"` or `"xla"`.
+        backend: the back end that ran.
     """
 
     shear_rate: jax.Array
@@ -56,14 +56,25 @@ class ShearedState(Computed):
 
 
 def steady_shear(gas: Gas, *, backend: str = "auto") -> ShearedState:
-    """The state of a gas in uniform shear flow that neither heats nor cools.
+    """Compute the state of uniform shear flow in which viscous heating balances the cooling.
 
-    Where the fourth moments diverge the cumulants are NaN, with `DIVERGENT`, and the rest stands.
-    At β = -1 the results are those of smooth grains: θ, `a02` and `spin_stress_ratio` are NaN.
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
 
-    >>> state = irmm.steady_shear(irmm.Gas(0.8, 0.5))
-    >>> print(f"{state.shear_rate:.4f} {-state.pxy / state.pyy:.4f} {state.a20:.4f}")
-    0.5251 1.1428 1.3888
+    Returns:
+        A `ShearedState` with the shape of the ensemble. Where the fourth moments diverge, the
+        cumulants are NaN, the `status` is `DIVERGENT`, and the other fields are valid. At β = -1
+        the results are those of smooth grains, and θ, `a02` and `spin_stress_ratio` are NaN.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> state = irmm.steady_shear(irmm.Gas(0.8, 0.5))
+        >>> print(f"{state.shear_rate:.4f} {-state.pxy / state.pyy:.4f} {state.a20:.4f}")
+        0.5251 1.1428 1.3888
     """
     require_gas(gas)
     return ShearedState(**Ensemble(_Sheared(), gas).on(backend).solve())
@@ -93,9 +104,9 @@ class _Sheared(Kernel):
 
         ratio = -table["psi_02_20"] / where(smooth, 1.0, table["psi_02_02"])
         cumulants = {name: or_nan(mu_min > 0, x) for name, x in cumulants_of(fourth).items()}
-        found = {"shear_rate": rate, "mu_min": mu_min} | planar.pressures(second) | cumulants
+        outputs = {"shear_rate": rate, "mu_min": mu_min} | planar.pressures(second) | cumulants
         of_spins = {"theta": theta, "spin_stress_ratio": theta * ratio, "a02": cumulants["a02"]}
-        found |= {name: or_nan(~smooth, x) for name, x in of_spins.items()}
+        outputs |= {name: or_nan(~smooth, x) for name, x in of_spins.items()}
         status = first_that_applies(
             (~valid, Status.INVALID),
             (mu_min != mu_min, Status.NOT_CONVERGED),
@@ -103,10 +114,12 @@ class _Sheared(Kernel):
             (smooth, Status.ARBITRARY),
             beyond_float32(mu_min < 3 * SLOWEST_IN_FLOAT32),
         )
-        return {name: or_nan(valid, x) for name, x in found.items()} | {"status": status}
+        return {name: or_nan(valid, x) for name, x in outputs.items()} | {"status": status}
 
 
-def second_moments(table: Table, smooth: Real, cooling: Real) -> tuple[Vector, Real]:
+def second_moments(
+    table: CoefficientTable, smooth: Real, cooling: Real
+) -> tuple[SparseVector, Real]:
     """The stresses, and the shear rate a at which they do the work that the gas loses.
 
     Shear makes the stress xy from ⟨V_y²⟩, and the normal stresses from that stress times a, which
@@ -132,7 +145,9 @@ def second_moments(table: Table, smooth: Real, cooling: Real) -> tuple[Vector, R
     return {name: normal[name] + rate * per_rate[name] for name in decay}, rate
 
 
-def block(degree: int, table: Table, smooth: Real, known: Named) -> tuple[Matrix, Vector]:
+def block(
+    degree: int, table: CoefficientTable, smooth: Real, known: Named
+) -> tuple[SparseMatrix, SparseVector]:
     """The moments of a degree obey dy/dτ = forcing - decay·y, in a gas without a mean spin."""
     hierarchy, known = planar.planar(False, ("shear",)), {**known, "v2": 1.0, "w2": 1.0}
     names = [

@@ -29,7 +29,7 @@ class Stability(Computed):
         vortex_length: the wavelength beyond which vortices outgrow the thermal speed.
         cluster_length: the wavelength beyond which clusters grow; 0 if they grow at every one.
         status: one `Status` code for each member.
-        backend: what computed it.
+        backend: the back end that ran.
     """
 
     vortex_length: jax.Array
@@ -44,16 +44,31 @@ def stability(
     *,
     backend: str = "auto",
 ) -> Stability:
-    """The sides of a periodic box beyond which vortices and clusters grow in a cooling gas.
+    """Compute the box sizes beyond which vortices and clusters grow in a cooling gas.
 
-    They follow from the linearised Navier-Stokes equations, with the coefficients and the statuses
-    of `transport`. They are in units of √(T_t/m)/ν or, given the share of the volume or of the area
-    that the grains fill, in diameters. They are infinite if no energy is lost. The status is
-    `UNCERTAIN` above a fraction of 0.05, and for disks that would cluster in any box.
+    The linearised Navier-Stokes equations are unstable to vortices for k² < ζ/(2η), and to clusters
+    for k² < f ζ/(4(λ - μ)), where a grain has f degrees of freedom. The lengths are 2π/k, and are
+    infinite if no energy is lost.
 
-    >>> found = irmm.stability(irmm.Gas(0.8, 0.5), "hard_spheres", volume_fraction=0.01)
-    >>> print(f"{found.vortex_length:.0f} {found.cluster_length:.0f}")
-    176 211
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        model: `"maxwell"`, `"hard_spheres"` or `"hard_disks"`, as for `relax`.
+        volume_fraction: The fraction of the volume, or of the area, that the grains fill. With it
+            the lengths are in diameters, and without it in units of √(T_t/m)/ν.
+        backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
+
+    Returns:
+        A `Stability` with the shape of the ensemble. Its `status` is that of `transport`, or
+        `UNCERTAIN` above a volume fraction of 0.05 and for disks that would cluster in any box.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> result = irmm.stability(irmm.Gas(0.8, 0.5), "hard_spheres", volume_fraction=0.01)
+        >>> print(f"{result.vortex_length:.0f} {result.cluster_length:.0f}")
+        176 211
     """
     return Stability(**_problem(gas, model, volume_fraction).on(backend).solve())
 

@@ -22,13 +22,13 @@ from ...model.maxwell.cumulants import cumulant_system
 from ...model.maxwell.energy import EnergyBalance
 from ...model.names import CUMULANTS, DIMENSIONS, HEAT, STATE, Named
 from ...model.states.state import ANISOTROPIC, State
+from ...solvers.linalg.small_matrices import solve
+from ...solvers.linalg.spectrum import least_eigenvalue
 from ...solvers.results import Computed, Curves
-from ...solvers.small_matrices import solve
+from ...solvers.roots import find_root
 from ..parameters import gas_of, rates_in
-from ..roots import find_root
 from .cooling import hide_a02
 from .hard import hard_steady_state
-from .spectrum import least_eigenvalue
 
 
 class SteadyState(Curves, Computed):
@@ -38,7 +38,7 @@ class SteadyState(Curves, Computed):
         mu_min: the slowest rate, per collision, at which the cumulants relax.
         status: one `Status` code for each member.
         state: the same moments as a `State`, from which a run can start.
-        backend: what computed it, `"llvm"` or `"xla"`.
+        backend: the back end that ran.
 
     >>> gas, heating = irmm.Gas(0.7, 0), irmm.Heating(0.2, 0.05)
     >>> steady = irmm.steady_state(gas, heating)
@@ -61,14 +61,28 @@ def steady_state(
     drag: Drag | None = None,
     model: str = "maxwell",
 ) -> SteadyState:
-    """The state in which collisions, and any `drag`, dissipate what constant `heating` puts in.
+    """Compute the state in which collisions and drag dissipate what constant heating supplies.
 
-    Where nothing dissipates the heat there is none, and the outputs are NaN. Smooth particles
-    without rotational heating have steady velocities, but their spins stay as they began. `model`
-    is as for `relax`.
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        heating: The constant heating rates.
+        clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
+        backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
+        drag: Constant linear drag, if any.
+        model: `"maxwell"`, `"hard_spheres"` or `"hard_disks"`, as for `relax`.
 
-    >>> print(f"{irmm.steady_state(irmm.Gas(0.5, -1), irmm.Heating(trans=0.25)).temp_trans:.3f}")
-    2.000
+    Returns:
+        A `SteadyState` with the shape of the ensemble. Its `status` is `DIVERGENT`, with NaN, if
+        there is no such state, and `ARBITRARY` for smooth grains without rotational heating, whose
+        spins stay as they began.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or a rate varies in time.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> print(f"{irmm.steady_state(irmm.Gas(0.5, -1), irmm.Heating(trans=0.25)).temp_trans:.3f}")
+        2.000
     """
     require_type("heating", heating, Heating)
     problem = steadiness(gas, rates_of(heating, drag), clock, model)
@@ -117,12 +131,12 @@ class _Steady(Kernel):
     closure: Closure | None
 
     def __call__(self, shared: Shared, member: Heated) -> Results:
-        found = steady_outputs(member, self.physical, self.closure)
-        named = {name: found[name] for name in STATE}
+        outputs = steady_outputs(member, self.physical, self.closure)
+        named = {name: outputs[name] for name in STATE}
         if self.closure and "a00" not in self.closure.names:  # disks have none, but a state must
-            named["a00"] = found["spin"]
-        return found | {
-            "state": State.reached(*named.values(), dict.fromkeys(ANISOTROPIC, found["spin"]))
+            named["a00"] = outputs["spin"]
+        return outputs | {
+            "state": State.reached(*named.values(), dict.fromkeys(ANISOTROPIC, outputs["spin"]))
         }
 
 
@@ -170,10 +184,10 @@ def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> R
     temp_trans, temp_rot, (trans, rot, exchange), frozen = _temperatures(member, frequency)
     heat_trans, heat_rot = (member.rates[name] / frequency for name in HEAT)
 
-    def feed(heat: Real, own: Real, other: Real, drain: Real) -> Any:
+    def feed(heat: Real, own_rate: Real, other: Real, drain: Real) -> Any:
         """The rates at which noise and the other mode sustain one; at T = 0, their limits."""
-        safe = where(own > 0, own, 1.0)
-        return heat / (3 * safe), where(own > 0, exchange * other / safe, drain)
+        safe = where(own_rate > 0, own_rate, 1.0)
+        return heat / (3 * safe), where(own_rate > 0, exchange * other / safe, drain)
 
     noise_trans, to_trans = feed(heat_trans, temp_trans, temp_rot, trans)
     noise_rot, to_rot = feed(heat_rot, temp_rot, temp_trans, rot)
@@ -182,22 +196,22 @@ def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> R
     smooth = (gas.beta == -1) & (heat_rot == 0)  # nothing then changes the shape of the spins
     decay = hide_a02(decay, smooth)
 
-    found = {
+    outputs = {
         "temp_trans": temp_trans,
         "temp_rot": or_nan(~frozen, temp_rot),
         "theta": or_nan(~frozen, temp_rot / temp_trans),
         "spin": or_nan(~smooth, 0.0),
         "mu_min": least_eigenvalue(decay),
     } | {name: -x for name, x in zip(CUMULANTS, solve(decay, offset), strict=True)}
-    found["a02"] = or_nan(~smooth, found["a02"])
+    outputs["a02"] = or_nan(~smooth, outputs["a02"])
 
     valid, exists = within(member.domain()), is_finite(temp_trans + temp_rot)
-    found = {name: or_nan(valid & exists, x) for name, x in found.items()}
-    return found | {
+    outputs = {name: or_nan(valid & exists, x) for name, x in outputs.items()}
+    return outputs | {
         "status": first_that_applies(
             (~valid, Status.INVALID),
             (~exists, Status.DIVERGENT),
             (smooth, Status.ARBITRARY),
-            (~is_finite(found["theta"]), Status.OVERFLOW),
+            (~is_finite(outputs["theta"]), Status.OVERFLOW),
         ),
     }

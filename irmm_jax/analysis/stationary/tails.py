@@ -16,8 +16,8 @@ from ...core.checks import within
 from ...core.status import Status, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.names import Named
+from ...solvers.roots import find_array_root
 from ..parameters import gas_of
-from ..roots import find_array_root
 from .beta0 import with_beta
 from .growth import Operator, Resolution, growth, operator
 
@@ -45,13 +45,25 @@ class Tail(NamedTuple):
 
 
 def tail_exponent(gas: Gas) -> Tail:
-    """The real degree s from which the moments of the cooling state diverge.
+    """Compute the real degree s from which the moments of the cooling state diverge.
 
-    The chance of an energy above E then falls as E^(-s/2). It is infinite for the conservative
-    gases. At β = -1 it is that of the velocities alone.
+    The probability of an energy above E then falls as E^(-s/2). At β = -1 it is the exponent of the
+    velocities alone.
 
-    >>> print(f"{irmm.tail_exponent(irmm.Gas(0.8, 0)).exponent:.4f}")
-    7.9098
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+
+    Returns:
+        A `Tail` with the shape of the ensemble. The exponent is infinite if no energy is lost. The
+        `status` is `UNCERTAIN` if its error exceeds 1e-4, and `OUT_OF_RANGE` if it exceeds 22.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> print(f"{irmm.tail_exponent(irmm.Gas(0.8, 0)).exponent:.4f}")
+        7.9098
     """
     solved = tail(gas).solve()
     return Tail(*(solved[name] for name in Tail._fields))

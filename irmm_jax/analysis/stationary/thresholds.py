@@ -13,7 +13,7 @@ from ...backends.kernel import ArrayKernel, Results, Shared
 from ...core.checks import Values, within
 from ...core.status import Status, first_that_applies
 from ...model.grains.gas import Gas, require_gas
-from ..roots import find_array_root
+from ...solvers.roots import find_array_root
 from .beta0 import with_beta
 from .growth import Resolution, growth, operator
 
@@ -23,13 +23,26 @@ _SPACING = 0.005
 
 
 def growth_rate(gas: Gas, degree: int) -> jax.Array:
-    """The rate at which the scaled isotropic moments of an even degree grow in the cooling state.
+    """Compute the rate at which the scaled isotropic moments of a degree grow in the cooling state.
 
-    It is negative where they have a stationary value. At degree 4 it is -μ_min. At β = -1 the
-    spins, which never change, count too; so the rate there is zero unless all motion stays.
+    At degree 4 it is -μ_min. At β = -1 the spins, which never change, count too, so the rate there
+    is zero unless no energy is lost.
 
-    >>> print(f"{irmm.growth_rate(irmm.Gas(0.8, 0.5), degree=4):.8f}")
-    -0.19162907
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        degree: The even total degree of the moments in V and ω.
+
+    Returns:
+        The rate in units of ν_M, with the shape of the ensemble. It is negative where the moments
+        have a stationary value.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> print(f"{irmm.growth_rate(irmm.Gas(0.8, 0.5), degree=4):.8f}")
+        -0.19162907
     """
     require_gas(gas)
     return Ensemble(_Growth(_even(degree)), gas).solve()["rate"]
@@ -38,13 +51,25 @@ def growth_rate(gas: Gas, degree: int) -> jax.Array:
 def thresholds(
     alpha: Values, kappa: Values = 0.4, degree: int = 4, augmented: bool = False
 ) -> jax.Array:
-    """Every β at which the moments of an even degree start or stop diverging.
+    """Find every β at which the moments of a degree start or stop diverging.
 
-    They ascend along a last axis of length 5, padded with NaN. Two that lie less than 0.005
-    apart may both be missed.
+    These are the roots of `growth_rate`. Two that lie less than 0.005 apart may both be missed.
 
-    >>> print(np.round(irmm.thresholds(0.8, 0.4, degree=8), 5))
-    [-0.59813 -0.10756  0.131        nan      nan]
+    Args:
+        alpha: Normal restitution coefficient in [0, 1], of any shape.
+        kappa: Reduced moment of inertia 4I/(mσ²) in [0, 2/3]. Broadcasts against `alpha`.
+        degree: The even total degree of the moments in V and ω.
+        augmented: Whether to add the drag that gives the gas the cooling rate of hard spheres.
+
+    Returns:
+        The roots in ascending order, of shape `(*ensemble, 5)`, padded with NaN.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+
+    Examples:
+        >>> print(np.round(irmm.thresholds(0.8, 0.4, degree=8), 5))
+        [-0.59813 -0.10756  0.131        nan      nan]
     """
     ensemble = Ensemble(_Thresholds(_even(degree)), Gas(alpha, 0.0, kappa, augmented))
     return ensemble.solve()["betas"]

@@ -17,13 +17,13 @@ from ...core.polynomial import total
 from ...core.status import Status, beyond_float32, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.hard.closure import Closure, is_smooth
-from ...model.maxwell.coefficients import Table, scaled_table
+from ...model.maxwell.coefficients import CoefficientTable, scaled_table
 from ...model.maxwell.cumulants import Matrix, moments_of
 from ...model.maxwell.energy import EnergyBalance
 from ...model.maxwell.hierarchy import general
 from ...model.names import CUMULANTS, DIMENSIONS, Named
+from ...solvers.linalg.small_matrices import invariants, shifted, solve
 from ...solvers.results import Computed
-from ...solvers.small_matrices import invariants, shifted, solve
 from ..parameters import gas_of
 from .cooling import SLOWEST_IN_FLOAT32, cooling_state
 from .hard_transport import hard_coefficients
@@ -42,7 +42,7 @@ class Transport(Computed):
         conductivity: λ in the heat flux q = -λ∇T - μ∇n, in units of nT/(mν_M).
         diffusive_conductivity: μ, in units of T²/(mν_M).
         status: one `Status` code for each member.
-        backend: what computed it, `"llvm"` or `"xla"`.
+        backend: the back end that ran.
     """
 
     viscosity: jax.Array
@@ -55,18 +55,30 @@ class Transport(Computed):
 
 
 def transport(gas: Gas, *, backend: str = "auto", model: str = "maxwell") -> Transport:
-    """The viscosities, the change of the cooling rate under expansion, and the conductivities.
+    """Compute the Navier-Stokes transport coefficients of a cooling gas.
 
-    Those that diverge are NaN, with `DIVERGENT`, and the rest stand. At κ = 0 the results are the
-    limit κ → 0. At β = -1 they are those of smooth grains, with T = T_t; the status is then
-    `ARBITRARY` and `spin_viscosity` is NaN.
+    They are exact for the Maxwell model; at κ = 0 they are the limit κ → 0. For a hard model they
+    are the first Sonine approximation, with the collision rate ν of a Maxwellian in place of ν_M,
+    and there is no `spin_viscosity`.
 
-    `model="hard_spheres"` or `"hard_disks"` gives the first Sonine approximation, with the
-    collision rate ν of a Maxwellian in place of ν_M. It has no `spin_viscosity`.
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
+        model: `"maxwell"`, `"hard_spheres"` or `"hard_disks"`, as for `relax`.
 
-    >>> found = irmm.transport(irmm.Gas(0.8, 0.5))
-    >>> print(f"{found.viscosity:.4f} {found.bulk_viscosity:.4f} {found.conductivity:.2f}")
-    2.8320 0.8578 41.52
+    Returns:
+        A `Transport` with the shape of the ensemble; it lists the definitions and units.
+        Coefficients that diverge are NaN, with the `status` `DIVERGENT`, and the others are valid.
+        At β = -1 they are those of smooth grains, with T = T_t and the status `ARBITRARY`.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> result = irmm.transport(irmm.Gas(0.8, 0.5))
+        >>> print(f"{result.viscosity:.4f} {result.bulk_viscosity:.4f} {result.conductivity:.2f}")
+        2.8320 0.8578 41.52
     """
     require_gas(gas, model)
     return Transport(**Ensemble(_Transport(model), gas).on(backend).solve())
@@ -83,8 +95,8 @@ class _Transport(Kernel):
     model: str
 
     def __call__(self, shared: Shared, gas: Gas) -> Results:
-        found = response(gas, self.model)
-        return found.coefficients | {"status": found.status}
+        answer = response(gas, self.model)
+        return answer.coefficients | {"status": answer.status}
 
 
 class Response(NamedTuple):
@@ -100,11 +112,11 @@ def response(gas: Gas, model: str) -> Response:
     """The Navier-Stokes coefficients of one gas, with NaN for those that diverge."""
     smooth, valid = is_smooth(gas), within(gas.domain())
     if model == "maxwell":
-        found, zeta, trans = _of_maxwell_particles(gas)
+        coefficients, zeta, trans = _of_maxwell_particles(gas)
     else:
-        found, zeta, trans = hard_coefficients(Closure(DIMENSIONS[model]), gas)
+        coefficients, zeta, trans = hard_coefficients(Closure(DIMENSIONS[model]), gas)
     exist = is_finite(
-        total(found[name] for name in ("viscosity", "bulk_viscosity", "conductivity"))
+        total(coefficients[name] for name in ("viscosity", "bulk_viscosity", "conductivity"))
     )
     status = first_that_applies(
         (~valid, Status.INVALID),
@@ -112,12 +124,16 @@ def response(gas: Gas, model: str) -> Response:
         (smooth, Status.ARBITRARY),
         # A coefficient is about the inverse of the slowest rate behind it.
         beyond_float32(
-            abs(found["conductivity"]) + abs(found["bulk_viscosity"]) > 0.3 / SLOWEST_IN_FLOAT32
+            abs(coefficients["conductivity"]) + abs(coefficients["bulk_viscosity"])
+            > 0.3 / SLOWEST_IN_FLOAT32
         ),
         beyond_float32(trans < SLOWEST_IN_FLOAT32**2),
     )
     return Response(
-        {name: or_nan(valid & is_finite(x), x) for name, x in found.items()}, status, zeta, trans
+        {name: or_nan(valid & is_finite(x), x) for name, x in coefficients.items()},
+        status,
+        zeta,
+        trans,
     )
 
 
@@ -133,7 +149,7 @@ def _of_maxwell_particles(gas: Gas) -> tuple[dict[str, Real], Real, Real]:
     # Expansion cools only the velocities, and collisions share that at the sum of the feeds.
     lag = where(smooth, 0.0, rot / 3 / (zeta / 2 + feeds[0] + feeds[1]))  # η_b T/T_t
     conductivities, exists = _heat(table, smooth, state, trans, rot)
-    found = {
+    coefficients = {
         "viscosity": trans * stress[0],
         "spin_viscosity": or_nan(~smooth, rot * stress[1]),
         "bulk_viscosity": or_nan(is_finite(lag), trans * lag),
@@ -141,10 +157,10 @@ def _of_maxwell_particles(gas: Gas) -> tuple[dict[str, Real], Real, Real]:
         "conductivity": or_nan(exists, conductivities[0]),
         "diffusive_conductivity": or_nan(exists, conductivities[1]),
     }
-    return found, zeta, trans
+    return coefficients, zeta, trans
 
 
-def _decay(table: Table, smooth: Flag, *names: str) -> Matrix:
+def _decay(table: CoefficientTable, smooth: Flag, *names: str) -> Matrix:
     """The rates of these components. For smooth grains, a fast one hides all but the first."""
     rows = general().rows
     decay = [[-rows[i][j,](table) if (j,) in rows[i] else 0.0 for j in names] for i in names]
@@ -153,7 +169,9 @@ def _decay(table: Table, smooth: Flag, *names: str) -> Matrix:
     return decay
 
 
-def _heat(table: Table, smooth: Flag, state: Results, trans: Real, rot: Real) -> tuple[list, Flag]:
+def _heat(
+    table: CoefficientTable, smooth: Flag, state: Results, trans: Real, rot: Real
+) -> tuple[list, Flag]:
     """λ and μ, from the responses of ⟨V²V⟩, ⟨w²V⟩ and ⟨(V·w)w⟩; and whether they exist."""
     decay, zeta = _decay(table, smooth, "v2v.x", "w2v.x", "vw_w.x"), state["zeta"]
     fourth = moments_of([state[name] for name in CUMULANTS])

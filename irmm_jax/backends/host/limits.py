@@ -64,8 +64,10 @@ def _groups(controller: str) -> Iterator[Path]:
         for line in _GROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                yield from (_MOUNT / controllers / group for group in (own, *own.parents))
+                group_path = Path(path.lstrip("/"))
+                yield from (
+                    _MOUNT / controllers / group for group in (group_path, *group_path.parents)
+                )
 
 
 def _words(file: Path) -> list[str]:

@@ -32,11 +32,11 @@ _stages: list[Stage] = []
 @contextmanager
 def stage(name: str, total: int = 0) -> Iterator[Stage]:
     """Mark what is going on. It costs nothing unless something shows it."""
-    _stages.append(own := Stage(name, total))
+    _stages.append(new_stage := Stage(name, total))
     try:
-        yield own
+        yield new_stage
     finally:
-        _stages.remove(own)
+        _stages.remove(new_stage)
 
 
 @contextmanager

@@ -33,17 +33,17 @@ def share(
     left = [starts[len(starts) * k // count : len(starts) * (k + 1) // count] for k in range(count)]
     lock = Lock()
 
-    def take(own: int) -> int | None:
+    def take(thread: int) -> int | None:
         with lock:
-            if not left[own]:
+            if not left[thread]:
                 other = max(range(count), key=lambda k: len(left[k]))
                 half = len(left[other]) // 2
-                left[other], left[own] = left[other][:half], left[other][half:]
-            taken, left[own] = left[own][:1], left[own][1:]
+                left[other], left[thread] = left[other][:half], left[other][half:]
+            taken, left[thread] = left[thread][:1], left[thread][1:]
         return taken[0] if taken else None
 
-    def tasks(own: int) -> Tasks:
-        while (start := take(own)) is not None:
+    def tasks(thread: int) -> Tasks:
+        while (start := take(thread)) is not None:
             yield start, (end := min(start + task, members.stop))
             progress.done += end - start
 
@@ -54,8 +54,8 @@ def share(
 
     if count:
         with stage("computing", len(members)) as progress:
-            own, *others = (partial(work, tasks(k)) for k in range(count))
-            interruptibly(others, abandon, meanwhile=own)
+            thread, *others = (partial(work, tasks(k)) for k in range(count))
+            interruptibly(others, abandon, meanwhile=thread)
 
 
 def interruptibly(

@@ -48,16 +48,18 @@ def log(w: Writer, x: Value) -> Value:
 
     s = w.binary("fdiv", w.binary("fsub", m, w.number(1.0)), w.binary("fadd", m, w.number(1.0)))
     series = [2 / (2 * k + 1) for k in range(_LOG_TERMS[w.bits])]
-    found = w.binary("fmul", s, _polynomial(w, series, w.binary("fmul", s, s)))
+    series_sum = w.binary("fmul", s, _polynomial(w, series, w.binary("fmul", s, s)))
     for part in reversed(_LN2):
-        found = w.function("fmuladd", n, w.number(part), found)
+        series_sum = w.function("fmuladd", n, w.number(part), series_sum)
     for op, limit, value in (
         ("olt", float(floats.tiny), -math.inf),
         ("oeq", math.inf, math.inf),
         ("ult", 0.0, math.nan),
     ):
-        found = w.select(w.binary(f"fcmp {op}", x, w.number(limit)), w.number(value), found)
-    return found
+        series_sum = w.select(
+            w.binary(f"fcmp {op}", x, w.number(limit)), w.number(value), series_sum
+        )
+    return series_sum
 
 
 def sin(w: Writer, x: Value) -> Value:
@@ -80,19 +82,19 @@ def _sine(w: Writer, x: Value, phase: float) -> Value:
     for part in _PI[w.bits]:
         r = w.function("fmuladd", n, w.number(-part), r)
     series = [(-1) ** k / math.factorial(2 * k + 1) for k in range(_SINE_TERMS[w.bits])]
-    found = w.binary("fmul", r, _polynomial(w, series, w.binary("fmul", r, r)))
+    sine = w.binary("fmul", r, _polynomial(w, series, w.binary("fmul", r, r)))
     # Rounding must neither miss the extremes nor pass them.
     peak = w.number(math.pi / 2 - np.finfo(w.dtype).eps ** 0.5 / 2)
-    size = w.function("fabs", found)
+    size = w.function("fabs", sine)
     tests = [
         w.binary("fcmp ogt", *x) for x in ((w.function("fabs", r), peak), (size, w.number(1.0)))
     ]
     is_extreme = w.let(f"or {w.flag} {', '.join(tests)}")
-    found = w.select(is_extreme, w.function("copysign", w.number(1.0), r), found)
+    sine = w.select(is_extreme, w.function("copysign", w.number(1.0), r), sine)
     odd = w.let(f"shl {w.integer} {_bits(w, shifted)}, {w.whole(w.bits - 1)}")
-    found = _real(w, w.let(f"xor {w.integer} {_bits(w, found)}, {odd}"))
+    sine = _real(w, w.let(f"xor {w.integer} {_bits(w, sine)}, {odd}"))
     lost = w.binary("fcmp ogt", w.function("fabs", r), w.number(2.0))  # x has no digits below π
-    return w.select(lost, w.number(math.nan), found)
+    return w.select(lost, w.number(math.nan), sine)
 
 
 def _polynomial(w: Writer, coefficients: Sequence[float], x: Value) -> Value:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...core.arithmetic import float_type
 from ..kernel import Shared, Work
-from ..recording.program import Program, program_for
-from ..recording.symbols import kind_of
+from ..tracing.program import Program, program_for
+from ..tracing.symbols import kind_of
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,11 @@ class Layout:
         """The recorded work, in the layout's precision, whichever thread asks for it."""
         with jax.enable_x64(self.dtype == np.float64):
             members, shared = self.tree.unflatten([0.0] * self.tree.num_leaves)
-            return program_for(self.work, members, shared, in_turn=True)
+            return program_for(self.work, members, shared, sequential=True)
 
     @cached_property
     def fallback(self) -> "Layout | None":
-        """The layout of the kernel's fall-back, which fills the same arrays."""
+        """The layout of the kernel's fallback, which fills the same arrays."""
         work = self.work.fallback
         return None if work is None else replace(self, work=work)
 
@@ -69,12 +69,12 @@ class Layout:
         """For each leaf of the results that is kept, the pass and the output that fill it."""
         numbers = {choice: p for p, choice in enumerate(self.work.passes)}
         ends = np.cumsum([0, *(len(jax.tree.leaves(x)) for x in self.program.results)])
-        found = [
+        sources = [
             (numbers[choice], n)
             for choice, part in self.work.sources
             for n in range(ends[part], ends[part + 1])
         ]
-        return [x for leaf, x in enumerate(found) if leaf not in self.dropped]
+        return [x for leaf, x in enumerate(sources) if leaf not in self.dropped]
 
     @cached_property
     def own_shapes(self) -> list[tuple[int, ...]]:

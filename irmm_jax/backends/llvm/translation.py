@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..recording.loops import Loop, Stages
-from ..recording.program import Program
-from ..recording.symbols import Symbol, kind_of
+from ..tracing.loops import Loop, Stages
+from ..tracing.program import Program
+from ..tracing.symbols import Symbol, kind_of
 from . import elementary, look_ups
 from .look_ups import Array
 from .writer import Typed, Value, Writer
@@ -51,7 +51,7 @@ class Frame(ABC):
 
     @abstractmethod
     def work_column(self, n: int) -> Value:
-        """The address of room for a real at each time of the block."""
+        """The address of a buffer for a real at each time of the block."""
 
     @abstractmethod
     def put(self, output: int, x: Value, k: Value | None = None) -> None:
@@ -62,7 +62,7 @@ class Frame(ABC):
         return self.w.counted((0, self.length, 1), body, first)
 
     def unless_stopped(self, bit: Value) -> Value:
-        """Whether a "while" takes another turn, given that some lane wants one."""
+        """Whether a "while" takes another iteration, given that some lane wants one."""
         return bit
 
 
@@ -83,7 +83,7 @@ def translate(program: Program, frame: Frame) -> None:
 class _Stored(NamedTuple):
     """A real that lies on the stack, and is loaded at each use."""
 
-    room: Value
+    buffer: Value
     place: int
 
 
@@ -105,8 +105,8 @@ class _Translator:
             return self.w.number(x)
         if x.name not in self.values:  # a product, kept back in case a sum could take it in
             self.values[x.name] = self.w.binary("fmul", *map(self.value, x.operands))
-        found = self.values[x.name]
-        return self.w.load(self.w.real, *found) if type(found) is _Stored else found
+        stored = self.values[x.name]
+        return self.w.load(self.w.real, *stored) if type(stored) is _Stored else stored
 
     def write(self, nodes: list[Symbol]) -> None:
         nodes, uses = self.program.needed(nodes), self.program.uses
@@ -232,7 +232,7 @@ class _Translator:
             return [self.value(x.operands[1]) for x in carried]
 
         if trips is None:
-            outputs = [n for own in places.values() for n in own]
+            outputs = [n for numbers in places.values() for n in numbers]
             self._bind(carried, self.frame.over_times(outputs, body, self._first(carried)))
         else:
             stop = w.let(f"fptosi {w.scalar} {w.lanes_of(self.value(trips))[0]} to i64")
@@ -269,7 +269,7 @@ class _Translator:
         starts = w.table(np.searchsorted(rows, range(len(stages.weights) + 1)).tolist(), "i64")
         offsets = w.table((width * sources).tolist(), "i64")
         weights = w.table(stages.weights[rows, sources].tolist(), w.scalar)
-        nodes, kept = w.table(stages.nodes.tolist(), w.scalar), w.room(steps * width)
+        nodes, kept = w.table(stages.nodes.tolist(), w.scalar), w.allocate(steps * width)
 
         def add_term(first: int, term: Value, sums: list[Value]) -> list[Value]:
             weight = w.spread(w.load(w.scalar, weights, term))
@@ -288,11 +288,11 @@ class _Translator:
             if len(firsts) == 1 or w.lanes == 1:
                 return [x for first in firsts for x in group(first)]
             # A sum that had to outlast the next group would be spilled at each of its own terms.
-            room = w.room(width)
+            buffer = w.allocate(width)
             for first in firsts:
                 for n, x in enumerate(group(first), first):
-                    w.store(x, room, n)
-            return [_Stored(room, n) for n in range(width)]
+                    w.store(x, buffer, n)
+            return [_Stored(buffer, n) for n in range(width)]
 
         def stage(row: Value, _: Any) -> None:
             self._bind(stages.arguments, [w.spread(w.load(w.scalar, nodes, row)), *sums(row)])

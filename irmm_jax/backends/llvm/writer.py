@@ -80,7 +80,7 @@ class Writer:
         self._globals[f"{name} = private constant [{len(values)} x {element}] [{entries}]"] = None
         return name
 
-    def room(self, vectors: int) -> Value:
+    def allocate(self, vectors: int) -> Value:
         """The address of so many reals on the stack."""
         self.stack_bytes += vectors * self.lanes * self.dtype.itemsize
         self._stack.append(f"{(name := self.fresh())} = alloca {self.real}, i64 {vectors}")
@@ -88,7 +88,7 @@ class Writer:
 
     def variable(self, first: float) -> Value:
         """The address of a real on the stack, which has this value when the function begins."""
-        name = self.room(1)
+        name = self.allocate(1)
         self._stack.append(f"store {self.real} {self.number(first)}, ptr {name}")
         return name
 

@@ -1,4 +1,4 @@
-"""A program and its fall-back as one Pallas kernel.
+"""A program and its fallback as one Pallas kernel.
 
 Each step of the grid solves one tile of members for one block of times, in all passes. A column
 leaves the kernel as a matrix of shape (times, members), which is how XLA lays out its transpose on
@@ -20,8 +20,8 @@ from jax.experimental.pallas import tpu as pltpu
 
 from ..host.threads import outside_transformations
 from ..llvm.layout import Layout
-from ..recording.program import Program
-from ..recording.symbols import kind_of
+from ..tracing.program import Program
+from ..tracing.symbols import kind_of
 from ..xla.evaluation import ACTIVE
 from .tile import SHAPE, Tile
 
@@ -61,7 +61,7 @@ def solve(layout: Layout, inputs: Sequence[jax.Array], interpret: Any = False) -
         pl.BlockSpec((grid.block, _MEMBERS), lambda i, j: (j, i)),
     )
     shapes = [(*x, layout.size) if x else (tiles * SHAPE[0], SHAPE[1]) for x in layout.own_shapes]
-    rooms = [(grid.block if kind_of(x) == "column" else 1,) for x in layout.program.outputs]
+    staging = [(grid.block if kind_of(x) == "column" else 1,) for x in layout.program.outputs]
     others = (
         (max(*map(len, grid.work), 1), grid.block),
         (len(layout.choices), max(len(grid.saved), 1)),
@@ -76,7 +76,7 @@ def solve(layout: Layout, inputs: Sequence[jax.Array], interpret: Any = False) -
         ],
         out_specs=[[column if x else tile for x in layout.own_shapes]],
         scratch_shapes=[
-            [pltpu.VMEM((*x, *SHAPE), dtype) for x in sizes] for sizes in (rooms, others)
+            [pltpu.VMEM((*x, *SHAPE), dtype) for x in sizes] for sizes in (staging, others)
         ],
         compiler_params=pltpu.CompilerParams(
             dimension_semantics=("parallel", "arbitrary"),
@@ -188,9 +188,9 @@ class _Grid:
 
         def one_pass(p: jax.Array, _: None) -> None:
             run(0, p, zero == 0)
-            if layout.fallback:  # the doubt is a program's last output
-                doubts = staged[-1][0]
-                pl.when(jnp.max(doubts) > 0)(partial(run, 1, p, doubts > 0))
+            if layout.fallback:  # the fallback flag is a program's last output
+                fallback_flags = staged[-1][0]
+                pl.when(jnp.max(fallback_flags) > 0)(partial(run, 1, p, fallback_flags > 0))
             for wanted in range(len(layout.choices)):
                 pl.when(p == wanted)(partial(keep, wanted))
 

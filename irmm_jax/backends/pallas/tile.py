@@ -12,8 +12,8 @@ from jax.experimental import pallas as pl
 from jax.experimental.pallas import tpu as pltpu
 
 from ...core.polynomial import total
-from ..recording.loops import Loop, Stages
-from ..recording.symbols import Symbol
+from ..tracing.loops import Loop, Stages
+from ..tracing.symbols import Symbol
 from ..xla.evaluation import ACTIVE, Block, Known
 
 SHAPE = 8, 128  # of a tile: one vector register
@@ -141,8 +141,8 @@ class Tile(Block):
         carried = self.program.needed(loop.carried)
         if columns := [x for x in carried if x.kind == "column"]:
             rows = [known[x.operands[which].name][...] for x in columns]
-            for x, own in zip(columns, rows, strict=True):
-                self.work[x.name][...] = own
+            for x, column_rows in zip(columns, rows, strict=True):
+                self.work[x.name][...] = column_rows
         return {
             x.name: self.wide(self.value(known, x.operands[which]))
             for x in carried
@@ -183,7 +183,7 @@ class Tile(Block):
         formula = self._formula(known, stages.body, stages.arguments, returned)
         tableau, count = self.tableaus[id(stages)], len(stages.nodes)
 
-        def with_room(slopes: Any) -> list[jax.Array]:
+        def with_buffer(slopes: Any) -> list[jax.Array]:
             def stage(k: jax.Array, _: None) -> None:
                 zeros = jnp.stack([self.zero] * len(returned))
                 sums = lax.fori_loop(
@@ -200,4 +200,6 @@ class Tile(Block):
             ]
             return [x[n] for x in sums for n in range(len(returned))]
 
-        return pl.run_scoped(with_room, pltpu.VMEM((count, len(returned), *SHAPE), self.zero.dtype))
+        return pl.run_scoped(
+            with_buffer, pltpu.VMEM((count, len(returned), *SHAPE), self.zero.dtype)
+        )

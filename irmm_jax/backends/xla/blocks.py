@@ -11,14 +11,16 @@ from jax import lax
 from ..kernel import ArrayKernel, Results, Shared, Work
 from .passes import member_bytes, results_like, solve_block
 
-ROOM = 2**32  # the most bytes that an accelerator's block may take
+MEMORY_BUDGET = 2**32  # the most bytes that an accelerator's block may take
 _ACCELERATOR_BLOCK = 2**16
 _ACCELERATOR_FALLBACK_BLOCK = 2048
 _CPU_FALLBACK_BLOCK = 256
 _WORK_SPACE = 4  # that a block takes, over the size of its results
 
 
-def solve_flat(work: Work, platform: str, room: int, flat: Any, shared: Shared) -> list[Results]:
+def solve_flat(
+    work: Work, platform: str, memory_budget: int, flat: Any, shared: Shared
+) -> list[Results]:
     """The results for members in a row. A CPU wants its blocks in cache; an accelerator, few."""
     size = len(jax.tree.leaves(flat)[0])
     kernel = work.kernel
@@ -27,12 +29,12 @@ def solve_flat(work: Work, platform: str, room: int, flat: Any, shared: Shared) 
     else:
         most = kernel.accelerator_block if isinstance(kernel, ArrayKernel) else _ACCELERATOR_BLOCK
         each = _WORK_SPACE * member_bytes(results_like(work, flat, shared))
-        block = max(1, min(most, room // each))
+        block = max(1, min(most, memory_budget // each))
     like = results_like(work, flat, shared), jax.ShapeDtypeStruct((1,), bool)
     solve = partial(solve_block, work, platform, shared=shared)
-    results, doubtful = in_blocks(solve, like, size, block, flat)
+    results, flagged = in_blocks(solve, like, size, block, flat)
     if size and (safe := work.fallback):
-        return _mended(safe, platform, flat, shared, results, doubtful)
+        return _with_fallback(safe, platform, flat, shared, results, flagged)
     return results
 
 
@@ -56,28 +58,28 @@ def in_blocks(solve: Callable[[Any], Any], like: Any, size: int, block: int, fla
     return lax.fori_loop(0, -(-size // block), solve_one, blank) if size else blank
 
 
-def _mended(
+def _with_fallback(
     safe: Work,
     platform: str,
     flat: Any,
     shared: Shared,
     results: list[Results],
-    doubtful: jax.Array,
+    flagged: jax.Array,
 ) -> list[Results]:
-    """The doubtful members are gathered into blocks, so the cost grows with their number."""
-    size, count = doubtful.size, doubtful.sum(dtype=jnp.int32)
+    """Solve the flagged members again, in blocks, so that the cost grows with their number."""
+    size, count = flagged.size, flagged.sum(dtype=jnp.int32)
     block = min(_CPU_FALLBACK_BLOCK if platform == "cpu" else _ACCELERATOR_FALLBACK_BLOCK, size)
     places = block * -(-size // block)
     listed = lax.cond(
         count > 0,
-        lambda: jnp.nonzero(doubtful, size=places, fill_value=size)[0].astype(jnp.int32),
+        lambda: jnp.nonzero(flagged, size=places, fill_value=size)[0].astype(jnp.int32),
         lambda: jnp.zeros(places, jnp.int32),
     )
 
     def mend(index: jax.Array, results: list[Results]) -> list[Results]:
         chosen = lax.dynamic_slice_in_dim(listed, index * block, block)
         part = jax.tree.map(lambda x: x.at[chosen].get(mode="clip"), flat)
-        found = solve_block(safe, platform, part, shared)[0]
-        return jax.tree.map(lambda x, new: x.at[chosen].set(new, mode="drop"), results, found)
+        solved = solve_block(safe, platform, part, shared)[0]
+        return jax.tree.map(lambda x, new: x.at[chosen].set(new, mode="drop"), results, solved)
 
     return lax.fori_loop(0, -(-count // block), mend, results)

@@ -12,10 +12,10 @@ from jax import lax
 
 from ...core.arithmetic import apply
 from ...core.polynomial import total
-from ..recording.foreign import Foreign
-from ..recording.loops import Loop, Stages
-from ..recording.program import Program
-from ..recording.symbols import Region, Symbol, kind_of
+from ..tracing.foreign import Foreign
+from ..tracing.loops import Loop, Stages
+from ..tracing.program import Program
+from ..tracing.symbols import Region, Symbol, kind_of
 from .keeping import keeper
 
 Known = dict[str, Any]  # the value of each symbol, by name
@@ -52,13 +52,13 @@ ACTIVE = "active"  # the members that the enclosing loops still work on
 def evaluate(
     program: Program, platform: str, members: Sequence[Any], shared: Sequence[Any], choices: Any
 ) -> Any:
-    """The results of one pass, and the doubt."""
+    """The results of one pass, and the fallback flag."""
     keep = keeper(program, platform, members[0])
     block = Block(program, members[0].shape, program.count_times(shared), keep)
     symbols = (*program.members, *program.shared, *program.choices)
     inputs = (*(x.astype(program.dtype) for x in members), *shared, *choices)
     known = block.run(program.body.nodes, _bound({ACTIVE: np.True_}, symbols, inputs))
-    outputs = program.results, program.doubt
+    outputs = program.results, program.needs_fallback
     return jax.tree.map(lambda x: block.wide(block.value(known, x), kind_of(x)), outputs)
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..recording.program import Program
-from ..recording.symbols import Region, Symbol
+from ..tracing.program import Program
+from ..tracing.symbols import Region, Symbol
 
 _CHEAP = {"add", "subtract", "multiply", "negative", "absolute", "where"}
 # The operations behind a value that is used more than once; where it has one for each time, more.

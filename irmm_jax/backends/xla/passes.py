@@ -11,20 +11,22 @@ from jax import lax
 
 from ...core.arithmetic import float_type
 from ..kernel import ArrayKernel, Direction, Results, Shared, Work
-from ..recording.program import STATUS, program_for
-from ..recording.symbols import kind_of
+from ..tracing.program import STATUS, program_for
+from ..tracing.symbols import kind_of
 from .evaluation import evaluate
 
 _SIDE_BY_SIDE = 8  # more directions than this are taken one after another, to bound the memory
 
 
-def results_like(work: Work, members: Any, shared: Shared, in_turn: bool = False) -> list[Results]:
+def results_like(
+    work: Work, members: Any, shared: Shared, sequential: bool = False
+) -> list[Results]:
     """The shapes and types of the results of one member."""
     if isinstance(work.kernel, ArrayKernel):
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1,), x.dtype), members)
         whole = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shared)
         return solve_block.eval_shape(work, "cpu", one, whole)[0]
-    program = program_for(work, members, shared, in_turn)
+    program = program_for(work, members, shared, sequential)
 
     def like(x: Any) -> jax.ShapeDtypeStruct:
         shape = (1, *shared.times.shape) if kind_of(x) == "column" else (1,)
@@ -44,7 +46,7 @@ def member_bytes(like: list[Results]) -> int:
 def solve_block(
     work: Work, platform: str, members: Any, shared: Shared
 ) -> tuple[list[Results], jax.Array]:
-    """The results, and which members are doubtful. Each leaf of `members` is a vector."""
+    """The results, and which members need the fallback. Each leaf of `members` is a vector."""
     one_pass: Callable[..., Any]
     # For a CPU, passes side by side would take many minutes to compile. They would also batch
     # LAPACK's calls, which then wait for XLA's own threads, and hang once all of those wait.
@@ -53,7 +55,7 @@ def solve_block(
         one_pass = partial(_array_pass, work, members, shared)
     else:
         leaves = jax.tree.leaves(members), jax.tree.leaves(shared)
-        program = program_for(work, members, shared, in_turn=False)
+        program = program_for(work, members, shared, sequential=False)
         one_pass = partial(evaluate, program, platform, *leaves)
 
     def passes(choices: tuple[Any, ...]) -> Any:
@@ -64,10 +66,10 @@ def solve_block(
             return jax.vmap(lambda k: passes((*choices, k)))(numbers)
         return lax.map(lambda k: passes((*choices, k)), numbers)
 
-    parts, doubt = passes(())
+    parts, needs_fallback = passes(())
     results = [jax.tree.map(lambda x, k=k: x[k], parts[part]) for k, part in work.sources]
     results[0][STATUS] = results[0][STATUS].astype(jnp.int8)
-    return results, (doubt > 0).any(tuple(range(len(work.orders))))
+    return results, (needs_fallback > 0).any(tuple(range(len(work.orders))))
 
 
 def _array_pass(work: Work, members: Any, shared: Shared, choices: tuple[Any, ...]) -> Any:
@@ -77,8 +79,8 @@ def _array_pass(work: Work, members: Any, shared: Shared, choices: tuple[Any, ..
         if len(jax.tree.leaves(members)[0]) > 1:
             return [jax.vmap(partial(work.kernel, shared))(members)]
         # Without `vmap`, loops end early and branches are really skipped.
-        found = work.kernel(shared, jax.tree.map(lambda x: x[0], members))
-        return [jax.tree.map(lambda x: x[None], found)]
+        solved = work.kernel(shared, jax.tree.map(lambda x: x[0], members))
+        return [jax.tree.map(lambda x: x[None], solved)]
 
     function: Callable[..., list[Results]] = solve
     for directions, choice in zip(work.orders, choices, strict=True):

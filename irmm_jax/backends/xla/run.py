@@ -15,7 +15,7 @@ from ..host.ordering import neighbours_together
 from ..host.progress import stage
 from ..host.threads import Tasks, share
 from ..kernel import Results, Shared, Work
-from .blocks import ROOM, solve_flat
+from .blocks import MEMORY_BUDGET, solve_flat
 from .passes import member_bytes, results_like
 
 
@@ -42,8 +42,8 @@ def run(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> lis
         ):
             return solve(jax.tree.map(lambda x: x[chosen], flat), shared)
 
-    def keep(found: list[Results], start: int) -> None:
-        for whole, x in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
+    def keep(block_results: list[Results], start: int) -> None:
+        for whole, x in zip(jax.tree.leaves(results), jax.tree.leaves(block_results), strict=True):
             whole[order[start : start + task]] = np.asarray(x)[: size - start]
 
     def serve(tasks: Tasks) -> None:
@@ -52,9 +52,9 @@ def run(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> lis
 
     with jax.set_mesh(None), jax.default_device(device), stage("compiling"):
         require_room(None, size * member_bytes(results_like(work, members, shared)))
-        found = solve_from(0)  # compiles, before the threads all would
-    results = jax.tree.map(lambda x: aligned_empty((size, *x.shape[1:]), x.dtype), found)
-    keep(found, 0)
+        block_results = solve_from(0)  # compiles, before the threads all would
+    results = jax.tree.map(lambda x: aligned_empty((size, *x.shape[1:]), x.dtype), block_results)
+    keep(block_results, 0)
     share(serve, range(task, size), task)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
@@ -63,4 +63,6 @@ def run(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> lis
 @lru_cache(48)
 def _program(work: Work) -> Callable[..., list[Results]]:
     # Each core has a task already. XLA would share out even the gathering of a few rows once more.
-    return jax.jit(partial(solve_flat, work, "cpu", ROOM), compiler_options=single_thread_options())
+    return jax.jit(
+        partial(solve_flat, work, "cpu", MEMORY_BUDGET), compiler_options=single_thread_options()
+    )

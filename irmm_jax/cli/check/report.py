@@ -17,8 +17,8 @@ from ... import __version__
 from ...backends.host.devices import has_float64
 from ...backends.host.limits import cores, free_memory
 from ...backends.host.progress import shown
-from ...backends.seam import trial
-from ...backends.seam.dispatch import kernel_backend
+from ...backends.jax_interface import trial
+from ...backends.jax_interface.dispatch import kernel_backend
 from .trials import Outcome, outcomes
 
 _LIBRARIES = ("jax", "jaxlib", "llvmlite", "diffrax", "equinox", "numpy")
@@ -56,11 +56,11 @@ def check(kind: str | None, members: int, progress: bool, only: str = "auto") ->
 
 def _devices(kind: str | None) -> list[tuple[int, Any]]:
     """Each device to check, with its place among those of its kind."""
-    found = list(enumerate(jax.local_devices(backend=kind)))
+    devices = list(enumerate(jax.local_devices(backend=kind)))
     if kind is None and jax.default_backend() != "cpu":
         with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
-            found += enumerate(jax.local_devices(backend="cpu"))
-    return found
+            devices += enumerate(jax.local_devices(backend="cpu"))
+    return devices
 
 
 def check_kernel(device: Any, backend: str, place: int, members: int, progress: bool) -> int:
@@ -89,9 +89,9 @@ def _in_another_process(place: int, members: int) -> Iterator[Outcome]:
     except subprocess.TimeoutExpired:
         yield Outcome("the process", False, f"had not ended after {_MOST_SECONDS} s")
         return
-    found = [Outcome(*json.loads(x)) for x in done.stdout.splitlines() if x.startswith('["')]
-    yield from found
-    if done.returncode or not found:
+    outcomes = [Outcome(*json.loads(x)) for x in done.stdout.splitlines() if x.startswith('["')]
+    yield from outcomes
+    if done.returncode or not outcomes:
         last = " ".join(done.stderr.split())[-300:]
         yield Outcome("the process", False, f"ended with status {done.returncode}: {last}")
 

@@ -67,8 +67,8 @@ def _timed(backend: str, members: int) -> tuple[bool, str]:
 def _against_the_cpu(backend: str, members: int) -> tuple[bool, str]:
     """Compare with the CPU on an ensemble that fills no block of threads and no tile."""
     runs = [benchmark(members)(backend=x) for x in (backend, "llvm")]
-    found, expected = (np.array([getattr(run, name) for name in OUTPUTS]) for run in runs)
-    return _compared(lambda: found, expected, 1e-8)
+    computed, expected = (np.array([getattr(run, name) for name in OUTPUTS]) for run in runs)
+    return _compared(lambda: computed, expected, 1e-8)
 
 
 if __name__ == "__main__":

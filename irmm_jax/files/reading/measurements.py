@@ -49,9 +49,9 @@ def read_measurements(
         columns.pop("tau", None)
     # Only in a result of the package does `density` surely count grains, and `friction` hold.
     kept = {canonical(heading): x for heading, x in table.extras.items()}
-    own = {x: kept[x] for x in _RECORDED if x in kept and "status" in kept}
-    own |= {x: np.full(len(table), table.facts[x]) for x in table.facts.keys() - {"timestep"}}
-    columns |= own
+    recorded = {x: kept[x] for x in _RECORDED if x in kept and "status" in kept}
+    recorded |= {x: np.full(len(table), table.facts[x]) for x in table.facts.keys() - {"timestep"}}
+    columns |= recorded
 
     def require(name: str, good: np.ndarray, cause: str) -> None:
         if not good.all():
@@ -65,7 +65,7 @@ def read_measurements(
             require(f"{output}_error", good, "each measured value needs a positive error")
             columns[f"{output}_error"] = errors
     _require_one_series(table, columns["time"])
-    unused = {x: y for x, y in table.extras.items() if canonical(x) not in own}
+    unused = {x: y for x, y in table.extras.items() if canonical(x) not in recorded}
     logging.getLogger("irmm_jax").info(replace(table, extras=unused).account())
     return columns
 

@@ -32,14 +32,14 @@ def parse_measured(text: str) -> tuple[float, float]:
     """A value and its error, as in 0.87 ± 0.02, 0.87(2) or 87%. A missing error is NaN."""
     plain = text.translate(_MINUS_SIGNS).strip().rstrip(FOOTNOTE_MARKS).strip()
     try:
-        if found := _CONCISE.fullmatch(plain):
-            digits, last, power, percent = found.groups("")
+        if concise := _CONCISE.fullmatch(plain):
+            digits, last, power, percent = concise.groups("")
             places = 0 if "." in last else len(digits.partition(".")[2])
             scale = _power(power) - 2 * bool(percent)
             return _shifted(digits, scale), _shifted(last, scale - places)
-        if found := _FACTORED.fullmatch(plain):
-            scale = _power(found[3] or "") - 2 * bool(found[4])
-            return _shifted(found[1], scale), _shifted(found[2], scale)
+        if concise := _FACTORED.fullmatch(plain):
+            scale = _power(concise[3] or "") - 2 * bool(concise[4])
+            return _shifted(concise[1], scale), _shifted(concise[2], scale)
         value, *errors = (x.strip() for x in PLUS_MINUS.split(plain, 1))
         if not errors:
             return _with_percent(value), math.nan

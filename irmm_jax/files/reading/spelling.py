@@ -24,8 +24,8 @@ def canonical(name: str) -> str:
 
 def unit_of(heading: str) -> str:
     """The unit in brackets at its end, if there is one."""
-    found = _UNIT.search(heading[:200].strip())
-    return found[1].strip() if found else ""
+    unit_match = _UNIT.search(heading[:200].strip())
+    return unit_match[1].strip() if unit_match else ""
 
 
 def misspelling_of(name: str, known: Iterable[str]) -> str | None:

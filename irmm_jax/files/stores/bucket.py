@@ -55,8 +55,8 @@ class Bucket:
         """Put what `build` writes into a new folder in place of all that is there."""
         with tempfile.TemporaryDirectory() as temporary:
             build(draft := Path(temporary, "draft.zarr"))
-            found = (x for x in draft.rglob("*") if x.is_file())
-            files = {x.relative_to(draft).as_posix(): [memoryview(x.read_bytes())] for x in found}
+            paths = (x for x in draft.rglob("*") if x.is_file())
+            files = {x.relative_to(draft).as_posix(): [memoryview(x.read_bytes())] for x in paths}
         self.write({_UNFINISHED: []})
         with self._opened() as (system, root):
             # Readers look for this one, so it goes first and comes last.

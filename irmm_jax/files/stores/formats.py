@@ -91,6 +91,6 @@ def _slabs(results: Labelled, slab: int = _SLAB) -> Iterator[dict[str, np.ndarra
         rows = np.arange(start, min(start + slab, math.prod(shape)))
         index = dict(zip(dims, np.unravel_index(rows, shape or (1,)), strict=False))
         yield {
-            name: np.broadcast_to(x[tuple(index[dim] for dim in own)], rows.shape)
-            for name, (own, x) in arrays.items()
+            name: np.broadcast_to(x[tuple(index[dim] for dim in array_dims)], rows.shape)
+            for name, (array_dims, x) in arrays.items()
         }

@@ -16,13 +16,24 @@ _HELD_BYTES = 32 * 2**20
 
 
 def load(path: str | Path) -> xarray.Dataset:
-    """Open a `.zarr`, `.nc` or `.csv` result. One above 32 MiB is read only as it is used.
+    """Open a stored result.
 
-    Reading from such a store after another scan has replaced it raises an `OSError`.
+    A result above 32 MiB is read only as it is used.
 
-    >>> _ = irmm.scan("beta0", alpha=[0.4, 0.6], output="beta0.csv")
-    >>> irmm.load("beta0.csv").beta0.dims
-    ('alpha',)
+    Args:
+        path: A `.zarr`, `.nc` or `.csv` file, or the URL of a store in a bucket.
+
+    Returns:
+        An `xarray.Dataset`, as `scan` returned it.
+
+    Raises:
+        ValueError: If there is no such file, or it is not a result that this release can read.
+        OSError: On reading from a store that another scan has since replaced.
+
+    Examples:
+        >>> _ = irmm.scan("beta0", alpha=[0.4, 0.6], output="beta0.csv")
+        >>> irmm.load("beta0.csv").beta0.dims
+        ('alpha',)
     """
     if is_url(path):
         suffix, there = ".zarr", not Bucket(str(path)).is_vacant()

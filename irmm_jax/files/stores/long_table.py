@@ -44,14 +44,14 @@ def read_csv(path: Path) -> xarray.Dataset:
     frame = frame.iloc[np.lexsort(codes[::-1])] if dims else frame
     frame = frame.astype({"status": np.int8})
 
-    def gridded(name: str, own: list[str]) -> tuple:
-        corner = tuple(slice(None) if dim in own else 0 for dim in dims)
-        return own, frame[name].to_numpy().reshape(shape)[corner], attributes(name)
+    def gridded(name: str, own_dims: list[str]) -> tuple:
+        corner = tuple(slice(None) if dim in own_dims else 0 for dim in dims)
+        return own_dims, frame[name].to_numpy().reshape(shape)[corner], attributes(name)
 
-    own = {name: [name] if name in dims else ["member"] * (name in riders) for name in coords}
+    own_dims = {name: [name] if name in dims else ["member"] * (name in riders) for name in coords}
     data = {name: gridded(name, dims) for name in outputs}
     data["status"] = gridded("status", [x for x in dims if x != "time" or "total" in outputs])
-    return xarray.Dataset(data, {name: gridded(name, own[name]) for name in coords})
+    return xarray.Dataset(data, {name: gridded(name, own_dims[name]) for name in coords})
 
 
 def _columns(path: Path) -> pd.DataFrame:

@@ -141,10 +141,10 @@ def least_rate(name: str) -> float:
 def _pick(choices: Sequence[Real], place: Real) -> Real:
     if isinstance(choices, jax.Array):
         return take(choices, place)
-    found = choices[0]
+    chosen = choices[0]
     for k, choice in enumerate(choices[1:], 1):
-        found = where(place == k, choice, found)
-    return found
+        chosen = where(place == k, choice, chosen)
+    return chosen
 
 
 def _control(rate: Rate) -> tuple[Control, list[Values]]:

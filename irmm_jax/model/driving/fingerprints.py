@@ -55,8 +55,8 @@ def _of_rule(same: _Same, orders: int) -> Hashable:
         moved = [values[n] for n in moving]
         if equation.primitive.name == "custom_jvp_call":
             return jax.jvp(partial(function, values), moved, moved)
-        found, pull_back = jax.vjp(partial(function, values), *moved)
-        return pull_back(found)
+        primal, pull_back = jax.vjp(partial(function, values), *moved)
+        return pull_back(primal)
 
     try:
         return _of_value(jax.make_jaxpr(derivative)(*types), orders - 1)

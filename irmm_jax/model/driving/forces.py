@@ -59,6 +59,16 @@ FORCES = _Forces(
 )
 
 
+def added(keywords: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return keyword arguments that name forces, or raise `TypeError` for one that does not.
+
+    The drag is not among them, since it has an argument of its own.
+    """
+    for name in keywords.keys() - (FORCES.keys() - {"drag_trans", "drag_rot"}):
+        raise TypeError(f"got an unexpected keyword argument {name!r}")
+    return keywords
+
+
 def damping(rates: Mapping[str, Any]) -> list[Any]:
     """The rates at which isotropic forces shrink V and ω."""
     forces = [(FORCES[name].matrices(), rate) for name, rate in rates.items() if name in FORCES]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.arithmetic import Flag, Real, Table, epsilon, float_type, or_nan, stop_gradient
+from ...core.arithmetic import Flag, LookupTable, Real, epsilon, float_type, or_nan, stop_gradient
 from ...core.internals import evaluate, wrap_key
 from .replay import LOOK_UPS, arithmetic_for, whole_power, with_regular_derivatives
 from .structure import (
@@ -27,7 +27,7 @@ from .switches import Cells, switches_of
 from .tracing import Operand, Traced, trace
 
 # From a switch's number, its argument and its table, if it has one, to the cell that is held.
-Hold = Callable[[int, Real, Table], Real]
+Hold = Callable[[int, Real, LookupTable], Real]
 # Calls a JAX function on the numbers of a kernel, and gives its one result.
 Bridge = Callable[..., Real]
 
@@ -160,7 +160,7 @@ class TimeFunction:
         # `stop_gradient` hides the inputs' derivatives, but the rate still changes with the time.
         cells: dict[int, Real] = {}
 
-        def hold_once(k: int, argument: Real, table: Table) -> Real:
+        def hold_once(k: int, argument: Real, table: LookupTable) -> Real:
             assert hold is not None
             return cells[k] if k in cells else cells.setdefault(k, hold(k, argument, table))
 
@@ -176,7 +176,7 @@ class TimeFunction:
         hold: Hold | None,
         frozen: Callable[[Operand], Any] | None,
     ) -> tuple[Callable[[Operand], Any], Flag]:
-        own, tables = (
+        bound_numbers, tables = (
             dict(zip(*x, strict=False)) for x in ((self.numbers, numbers), (self.tables, arrays))
         )
         results: dict[int, Any] = {}
@@ -185,7 +185,7 @@ class TimeFunction:
         def read(x: Operand, is_flag: bool = False) -> Any:
             match x.source:
                 case "input":
-                    return own[x.place] != 0 if is_flag else own[x.place]
+                    return bound_numbers[x.place] != 0 if is_flag else bound_numbers[x.place]
                 case "step":
                     return results[x.place[0]]
             return time if x.source == "time" else float_type().type(x.place)

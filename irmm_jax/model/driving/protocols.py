@@ -14,12 +14,17 @@ CLOCKS = ("collisions", "physical")
 
 
 class Schedule(eqx.Module):
-    """A rate that is `rates[0]` until `times[0]`, then `rates[1]` until `times[1]`, and so on.
+    """A piecewise constant rate: `rates[0]` until `times[0]`, then `rates[1]`, and so on.
 
-    There is one more rate than there are times. Each entry of both lists may be an array over
-    the ensemble.
+    Args:
+        times: The times of the jumps, in ascending order. Each may be an array over the ensemble.
+        rates: The rates before, between and after the jumps. Each may be such an array too.
 
-    >>> quench = irmm.Heating(trans=irmm.Schedule(times=[5], rates=[0.5, 0.1]), rot=0)
+    Raises:
+        ValueError: If the times are out of order, or there is not one more rate than times.
+
+    Examples:
+        >>> quench = irmm.Heating(trans=irmm.Schedule(times=[5], rates=[0.5, 0.1]), rot=0)
     """
 
     times: tuple[Values, ...]
@@ -47,12 +52,20 @@ Rate = Values | Schedule | Callable[[jax.Array], jax.Array]
 
 
 class Heating(eqx.Module):
-    """White noise that raises T_t and T_r at these rates, per unit of the run's clock.
+    """White noise that raises T_t and T_r at given rates, per unit time on the run's clock.
 
-    Each rate is a number, an array over the ensemble, a `Schedule`, or a JAX function of time.
-    Give jumps as a `Schedule`: the solver then steps exactly to each one.
+    The solver locates the jumps and kinks of a function of time, and steps exactly to them.
 
-    >>> heating = irmm.Heating(trans=lambda t: 0.2 + 0.1 * jnp.sin(t), rot=0.05)
+    Args:
+        trans: The contribution to dT_t/dt: a number, an array over the ensemble, a `Schedule`, or a
+            JAX function of time.
+        rot: The contribution to dT_r/dt, in any of the same forms.
+
+    Raises:
+        ValueError: If a concrete rate is negative or not finite.
+
+    Examples:
+        >>> heating = irmm.Heating(trans=lambda t: 0.2 + 0.1 * jnp.sin(t), rot=0.05)
     """
 
     trans: Rate
@@ -69,14 +82,23 @@ class Heating(eqx.Module):
 
 
 class Drag(eqx.Module):
-    """The forces dV/dt = -trans·V and dω/dt = -rot·ω, per unit of the run's clock.
+    """The forces dV/dt = -trans·V and dω/dt = -rot·ω, per unit time on the run's clock.
 
-    Each rate may be whatever one of `Heating` may be. With heating, the gas is a suspension in a
-    bath, and without collisions it would reach T_t = heating.trans/(2·drag.trans).
+    With heating, the gas is a suspension in a bath, and without collisions it would reach T_t =
+    heating.trans/(2·drag.trans).
 
-    >>> bath = dict(heating=irmm.Heating(0.2, 0.1), drag=irmm.Drag(0.1, 0.05))
-    >>> print(f"{irmm.steady_state(irmm.Gas(1, 1), **bath).temp_trans:.3f}")
-    1.000
+    Args:
+        trans: The damping rate of the velocity: a number, an array over the ensemble, a `Schedule`,
+            or a JAX function of time.
+        rot: The damping rate of the spin, in any of the same forms.
+
+    Raises:
+        ValueError: If a concrete rate is negative or not finite.
+
+    Examples:
+        >>> bath = dict(heating=irmm.Heating(0.2, 0.1), drag=irmm.Drag(0.1, 0.05))
+        >>> print(f"{irmm.steady_state(irmm.Gas(1, 1), **bath).temp_trans:.3f}")
+        1.000
     """
 
     trans: Rate
@@ -91,18 +113,18 @@ def rates_of(
     heating: Heating | None = None, drag: Drag | None = None, **forces: Rate | None
 ) -> dict[str, Rate]:
     """Each rate that acts, by name. A force whose rate is Python's zero does not."""
-    found = {
+    named_rates = {
         name: _as_rate(name, rate, FORCES[name].least)
         for name, rate in forces.items()
         if not (rate is None or (type(rate) in (int, float) and rate == 0))
     }
     if heating is not None:
         require_type("heating", heating, Heating)
-        found |= {"heat_trans": heating.trans, "heat_rot": heating.rot}
+        named_rates |= {"heat_trans": heating.trans, "heat_rot": heating.rot}
     if drag is not None:
         require_type("drag", drag, Drag)
-        found |= {"drag_trans": drag.trans, "drag_rot": drag.rot}
-    return found
+        named_rates |= {"drag_trans": drag.trans, "drag_rot": drag.rot}
+    return named_rates
 
 
 def varies(rate: Any) -> bool:

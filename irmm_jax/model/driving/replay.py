@@ -32,7 +32,7 @@ from ...core.arithmetic import (
     where,
     with_value,
 )
-from .tracing import Step
+from .tracing import Operation
 
 LOOK_UPS = ("dynamic_slice", "look_up", "searchsorted")  # whose first operand is a table
 _POWER_BITS = 7
@@ -51,7 +51,9 @@ _SINGULAR = {
 }
 
 
-def with_regular_derivatives(step: Step, operation: Callable[..., Any], operands: list[Any]) -> Any:
+def with_regular_derivatives(
+    step: Operation, operation: Callable[..., Any], operands: list[Any]
+) -> Any:
     """Do a step, and take its derivative as zero where the chain rule gives 0·∞.
 
     That happens in √(a·t) at t = 0, and in 1/(1 + eˣ) once eˣ overflows. In reverse mode it also
@@ -131,10 +133,10 @@ def _minimum(x: Real, y: Real) -> Real:
 
 def _near_zero(x: Real, series: Sequence[float], elsewhere: Real) -> Real:
     """Σ series[k] xᵏ⁺¹ for a small x, where the formula that serves `elsewhere` loses digits."""
-    found, small = 0.0, abs(x) < 0.01
+    series_sum, small = 0.0, abs(x) < 0.01
     for coefficient in reversed(series):
-        found = (found + coefficient) * where(small, x, 0.0)
-    return where(small, found, elsewhere)
+        series_sum = (series_sum + coefficient) * where(small, x, 0.0)
+    return where(small, series_sum, elsewhere)
 
 
 def _expm1(x: Real) -> Real:
@@ -207,7 +209,7 @@ _ON_FLAGS: dict[str, Callable[..., Any]] = {
 }
 
 
-def arithmetic_for(step: Step) -> Callable[..., Any] | None:
+def arithmetic_for(step: Operation) -> Callable[..., Any] | None:
     """A formula that does the step for one member, or None if there is no such formula.
 
     Integers become whole reals. An array stands for the ensemble, so no step may mix its entries.

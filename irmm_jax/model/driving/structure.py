@@ -9,7 +9,7 @@ import numpy as np
 from ...core.checks import is_traced
 from ...core.internals import ClosedJaxpr, Jaxpr
 from .replay import arithmetic_for
-from .tracing import Operand, Step, Traced
+from .tracing import Operand, Operation, Traced
 
 _LINEAR = {"add", "sub", "neg", "abs", "max", "min", "clamp", "relu", "select_n", "stop_gradient"}
 _LINEAR |= {"copy", "copy_p", "squeeze", "reshape", "broadcast_in_dim", "convert_element_type"}
@@ -38,7 +38,7 @@ def degree_of(x: Operand, degrees: Sequence[Degree]) -> Degree:
     return Degree.AFFINE if x.source == "time" else Degree.CONSTANT
 
 
-def argument_degree(step: Step, degrees: Sequence[Degree]) -> Degree:
+def argument_degree(step: Operation, degrees: Sequence[Degree]) -> Degree:
     """Return the degree of a sum of a step's operands or, for a division, of their quotient."""
     given = [degree_of(x, degrees) for x in step.operands]
     return (
@@ -107,7 +107,7 @@ def opaque_steps(traced: Traced, inputs: Sequence[Any]) -> tuple[frozenset[int],
     return frozenset(opaque), steps[min(causes or inexact)].name
 
 
-def _is_beyond_arithmetic(step: Step, inputs: Sequence[Any]) -> bool:
+def _is_beyond_arithmetic(step: Operation, inputs: Sequence[Any]) -> bool:
     if arithmetic_for(step) is None:
         return True
     if step.kind != "i" or step.name not in ("add", "sub", "mul"):

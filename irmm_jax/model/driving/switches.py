@@ -12,8 +12,8 @@ from typing import Any
 
 from ...core.arithmetic import (
     Flag,
+    LookupTable,
     Real,
-    Table,
     floor,
     is_finite,
     or_nan,
@@ -24,7 +24,7 @@ from ...core.arithmetic import (
     where,
 )
 from .replay import arithmetic_for, truncate
-from .tracing import Step
+from .tracing import Operation
 
 
 class Cells:
@@ -32,11 +32,11 @@ class Cells:
 
     has_edges = True  # whether a moving argument can pass from one cell into the next
 
-    def cell_of(self, x: Real, table: Table) -> Real:
+    def cell_of(self, x: Real, table: LookupTable) -> Real:
         """Return the cell in which x lies."""
         return or_nan(x == x, sign(x))
 
-    def bounds(self, cell: Real, table: Table) -> tuple[Real, Real]:
+    def bounds(self, cell: Real, table: LookupTable) -> tuple[Real, Real]:
         """Return the least and the greatest argument of a cell."""
         return where(cell < 0, -math.inf, 0.0), where(cell > 0, math.inf, 0.0)
 
@@ -44,11 +44,11 @@ class Cells:
         """Return the cell into which the argument moves next."""
         return where(is_rising, 1.0, -1.0)
 
-    def edge(self, cell: Real, neighbour: Real, table: Table) -> Real:
+    def edge(self, cell: Real, neighbour: Real, table: LookupTable) -> Real:
         """Return the edge between two cells, up to a constant. Only its derivatives are used."""
         return 0.0
 
-    def has_left(self, cell: Real, x: Real, table: Table) -> Flag:
+    def has_left(self, cell: Real, x: Real, table: LookupTable) -> Flag:
         """Return whether x lies outside a cell."""
         low, high = self.bounds(cell, table)
         return (x < low) | (x > high) | _differ(x == x, cell == cell)
@@ -57,10 +57,10 @@ class Cells:
 class _WholeNumbers(Cells):
     """Each whole number is a cell, and so is each interval between two."""
 
-    def cell_of(self, x: Real, table: Table) -> Real:
+    def cell_of(self, x: Real, table: LookupTable) -> Real:
         return where(x == floor(x), x, floor(x) + 0.5)
 
-    def bounds(self, cell: Real, table: Table) -> tuple[Real, Real]:
+    def bounds(self, cell: Real, table: LookupTable) -> tuple[Real, Real]:
         return floor(cell), -floor(-cell)
 
     def neighbour(self, cell: Real, is_rising: Flag) -> Real:
@@ -71,17 +71,17 @@ class _WholeNumbers(Cells):
 class _Knots(Cells):
     """The intervals of a sorted table. A cell is named by the number of entries below it."""
 
-    def cell_of(self, x: Real, table: Table) -> Real:
+    def cell_of(self, x: Real, table: LookupTable) -> Real:
         return or_nan(x == x, searchsorted(table, x))
 
-    def bounds(self, cell: Real, table: Table) -> tuple[Real, Real]:
+    def bounds(self, cell: Real, table: LookupTable) -> tuple[Real, Real]:
         low, high = take(table, cell - 1), take(table, cell)
         return where(cell > 0, low, -math.inf), where(cell < size(table), high, math.inf)
 
     def neighbour(self, cell: Real, is_rising: Flag) -> Real:
         return cell + where(is_rising, 1.0, -1.0)
 
-    def edge(self, cell: Real, neighbour: Real, table: Table) -> Real:
+    def edge(self, cell: Real, neighbour: Real, table: LookupTable) -> Real:
         return take(table, where(neighbour > cell, cell, cell - 1))
 
 
@@ -90,10 +90,10 @@ class _ZeroOrNot(Cells):
 
     has_edges = False
 
-    def cell_of(self, x: Real, table: Table) -> Real:
+    def cell_of(self, x: Real, table: LookupTable) -> Real:
         return where(x == 0, 0.0, 1.0)
 
-    def has_left(self, cell: Real, x: Real, table: Table) -> Flag:
+    def has_left(self, cell: Real, x: Real, table: LookupTable) -> Flag:
         return (cell == 0) & (x != 0)
 
 
@@ -102,10 +102,10 @@ class _FiniteOrNot(Cells):
 
     has_edges = False
 
-    def cell_of(self, x: Real, table: Table) -> Real:
+    def cell_of(self, x: Real, table: LookupTable) -> Real:
         return where(is_finite(x), 0.0, x)
 
-    def has_left(self, cell: Real, x: Real, table: Table) -> Flag:
+    def has_left(self, cell: Real, x: Real, table: LookupTable) -> Flag:
         return _differ(is_finite(x), is_finite(cell))
 
 
@@ -126,12 +126,12 @@ def _clamp(hold: Callable, low: Real, x: Real, high: Real) -> Real:
     return _extremum(hold, _extremum(hold, x, low, operator.gt), high, operator.lt)
 
 
-def _search(hold: Callable, table: Table, x: Real) -> Real:
+def _search(hold: Callable, table: LookupTable, x: Real) -> Real:
     cell = hold(x, table)
     return where(cell == cell, cell, size(table))
 
 
-def switches_of(step: Step) -> tuple[list[Cells], Rule | None]:
+def switches_of(step: Operation) -> tuple[list[Cells], Rule | None]:
     """Return the cells of each switch in a step, and the rule that does the step with them held."""
     name, operation = step.name, arithmetic_for(step)
     if operation is None:

@@ -27,7 +27,7 @@ class Operand(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Step:
+class Operation:
     """One of JAX's operations that depends on the time. Equal steps compute the same."""
 
     name: str
@@ -48,7 +48,7 @@ class Step:
 class Traced(NamedTuple):
     """The steps of a function of time, in order."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[Operation, ...]
     result: Operand
     shape: tuple[int, ...]
 
@@ -70,7 +70,7 @@ class _Splitter:
     """Walks through a jaxpr. A value that depends on the time stands as its `Operand`."""
 
     def __init__(self) -> None:
-        self.steps: list[Step] = []
+        self.steps: list[Operation] = []
         self.inputs: list[Any] = []
         self._seen: dict[int, tuple[Any, Operand]] = {}  # by `id`, with the array kept alive
 
@@ -97,14 +97,16 @@ class _Splitter:
             name = equation.primitive.name
             if timed and name == "div" and id(equation.invars[1]) in log_bases:
                 # XLA compiles log2 and log10 so, and their last digit may decide a later `floor`.
-                found = self._inline(jax.lax.mul, equation, [values[0], 1 / values[1]])
+                inlined = self._inline(jax.lax.mul, equation, [values[0], 1 / values[1]])
             elif timed and id(equation.outvars[0] if equation.outvars else None) in indices:
-                found = values  # which stand for the ensemble, without the axis that `gather` wants
+                inlined = (
+                    values  # which stand for the ensemble, without the axis that `gather` wants
+                )
             else:
-                found = self._timed(equation, values) if timed else _now(equation, values)
+                inlined = self._timed(equation, values) if timed else _now(equation, values)
             if name == "log" and isinstance(equation.invars[0], Literal):
                 log_bases.add(id(equation.outvars[0]))
-            known.update(zip(equation.outvars, found, strict=True))
+            known.update(zip(equation.outvars, inlined, strict=True))
         return [read(x) for x in jaxpr.outvars]
 
     def _timed(self, equation: Any, values: list[Any]) -> list[Any]:
@@ -129,7 +131,7 @@ class _Splitter:
                 partial(_select_branch, equation.params["branches"]), equation, values
             )
         operands = tuple(map(self.operand, values, (x.aval for x in equation.invars)))
-        self.steps.append(Step(name, operands, fingerprint(equation), equation))
+        self.steps.append(Operation(name, operands, fingerprint(equation), equation))
         return [Operand("step", (len(self.steps) - 1, n)) for n in range(len(equation.outvars))]
 
     def _shape(self, x: Any) -> tuple[int, ...] | None:

@@ -9,22 +9,38 @@ import jax.numpy as jnp
 from ...core.checks import Values, as_real
 from .gas import Gas
 
-Vector = Sequence[Values]  # three components, each of any shape
+Vector3 = Sequence[Values]  # three components, each of any shape
 
 
 def collide(
     gas: Gas, v1: Values, omega1: Values, v2: Values, omega2: Values, direction: Values
 ) -> tuple[jax.Array, ...]:
-    """The velocities `(v1, omega1, v2, omega2)` of two grains of unit diameter after they collide.
+    """Apply the collision rule to two grains of unit diameter.
 
-    `direction` is the unit vector σ̂ from the first centre to the second. Vectors lie along the
-    last axis, and the other axes broadcast with the gas. With friction, the tangential impulse is
-    at most μ times the normal one.
+    The normal relative velocity at the contact is multiplied by -α, and the tangential one by -β.
+    With friction, the tangential impulse is at most μ times the normal one.
 
-    >>> rest, x = [0, 0, 0], [1, 0, 0]
-    >>> v1, _, v2, _ = irmm.collide(irmm.Gas(0.8, 0.5), x, rest, rest, rest, direction=x)
-    >>> print(f"{v1[0]:.1f} {v2[0]:.1f}")
-    0.1 0.9
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        v1: The velocity of the first grain, of shape `(..., 3)`. The leading axes of all vectors
+            broadcast against `gas`.
+        omega1: Its angular velocity.
+        v2: The velocity of the second grain.
+        omega2: Its angular velocity.
+        direction: The unit vector σ̂ from the first centre to the second.
+
+    Returns:
+        The tuple `(v1, omega1, v2, omega2)` after the collision, each of shape `(..., 3)`.
+
+    Raises:
+        ValueError: If a vector does not have three components, or the shapes do not broadcast.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> rest, x = [0, 0, 0], [1, 0, 0]
+        >>> v1, _, v2, _ = irmm.collide(irmm.Gas(0.8, 0.5), x, rest, rest, rest, direction=x)
+        >>> print(f"{v1[0]:.1f} {v2[0]:.1f}")
+        0.1 0.9
     """
     given = {"v1": v1, "omega1": omega1, "v2": v2, "omega2": omega2, "direction": direction}
     vectors = []
@@ -39,8 +55,8 @@ def collide(
 
 
 def collide_reduced(
-    gas: Gas, before: Sequence[Vector], n: Vector, unit: Values = 1.0
-) -> tuple[Vector, ...]:
+    gas: Gas, before: Sequence[Vector3], n: Vector3, unit: Values = 1.0
+) -> tuple[Vector3, ...]:
     """The collision rule for `(v1, w1, v2, w2)`, where w = unit·√I ω is a velocity."""
     # Averages are smooth in κ, but √κ is not. The floor keeps their derivatives finite at κ = 0.
     lever = gas.roughness * jnp.sqrt(gas.kappa + 1e-15)
@@ -48,8 +64,8 @@ def collide_reduced(
 
 
 def collision_rule(
-    gas: Any, before: Sequence[Vector], n: Vector, push: Values, twist: Values
-) -> tuple[Vector, ...]:
+    gas: Any, before: Sequence[Vector3], n: Vector3, push: Values, twist: Values
+) -> tuple[Vector3, ...]:
     """`push` turns spin into velocity and `twist` does the reverse; they carry the unit of spin."""
     v1, w1, v2, w2 = before
     a, b, r = gas.alpha_tilde, gas.beta_tilde, gas.roughness
@@ -72,16 +88,16 @@ def collision_rule(
 
 
 def _share_left(friction: Values, normal: Values, tangential_square: Values) -> Values:
-    """The share of a tangential impulse that is left if it is held to μ times the normal one."""
+    """The fraction of a tangential impulse that is left if it is held to μ times the normal one."""
     slides = (friction * normal) ** 2 < tangential_square
     limited = friction * normal / jnp.sqrt(jnp.where(slides, tangential_square, 1.0))
     return jnp.where(slides, limited, jnp.where(friction > 0, 1.0, 0.0))
 
 
-def dot(x: Vector, y: Vector) -> Values:
+def dot(x: Vector3, y: Vector3) -> Values:
     """The scalar product."""
     return x[0] * y[0] + x[1] * y[1] + x[2] * y[2]
 
 
-def _cross(x: Vector, y: Vector) -> Vector:
+def _cross(x: Vector3, y: Vector3) -> Vector3:
     return [x[1] * y[2] - x[2] * y[1], x[2] * y[0] - x[0] * y[2], x[0] * y[1] - x[1] * y[0]]

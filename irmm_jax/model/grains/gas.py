@@ -18,18 +18,24 @@ from ..names import MODELS
 
 
 class Gas(eqx.Module):
-    """A gas of inelastic rough grains, or an array of such gases.
+    """A gas of inelastic rough grains, or an ensemble of such gases.
+
+    The fields may be arrays, which broadcast against each other.
 
     Args:
-        alpha: normal restitution, in [0, 1].
-        beta: tangential restitution, from -1 (smooth) to 1 (perfectly rough).
-        kappa: reduced moment of inertia 4I/(mσ²), in [0, 2/3]; 2/5 for uniform spheres.
-        augmented: add the drag that gives the gas the cooling rate of hard spheres.
+        alpha: Normal restitution coefficient in [0, 1].
+        beta: Tangential restitution coefficient, from -1 (smooth) to 1 (perfectly rough).
+        kappa: Reduced moment of inertia 4I/(mσ²) in [0, 2/3]; 2/5 for uniform spheres.
+        augmented: Whether to add the drag that gives the gas the cooling rate of hard spheres.
         friction: Coulomb's coefficient μ, for the hard models. `beta` then holds for contacts that
-            do not slide. By default none does.
+            do not slide. By default no contact slides.
 
-    >>> irmm.Gas(alpha=[0.6, 0.8], beta=0.5).alpha_tilde
-    array([0.8, 0.9])
+    Raises:
+        ValueError: If a concrete field is outside its range, or the shapes do not broadcast.
+
+    Examples:
+        >>> irmm.Gas(alpha=[0.6, 0.8], beta=0.5).alpha_tilde
+        array([0.8, 0.9])
     """
 
     alpha: Values
@@ -67,12 +73,12 @@ class Gas(eqx.Module):
 
     @property
     def alpha_tilde(self) -> Values:
-        """α̃, the share of the normal relative velocity that a collision transfers."""
+        """α̃, the fraction of the normal relative velocity that a collision transfers."""
         return (1 + self.alpha) / 2
 
     @property
     def beta_tilde(self) -> Values:
-        """β̃, the share of the tangential relative velocity that a collision transfers."""
+        """β̃, the fraction of the tangential relative velocity that a collision transfers."""
         return self.roughness * self.kappa
 
     @property

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 from ...core.arithmetic import Real, minimum, or_nan, smallest, where
 from ..names import PRESSURES, SPINS
-from .collision import Vector, dot
+from .collision import Vector3, dot
 
 
-def of_each_grain(v: Vector, w: Vector) -> dict[str, Real]:
+def of_each_grain(v: Vector3, w: Vector3) -> dict[str, Real]:
     """What is averaged, from V and w = √I ω for a unit mass."""
     v2, w2 = dot(v, v), dot(w, w)
     each = {"v2": v2, "w2": w2, "v4": v2**2, "w4": w2**2, "v2w2": v2 * w2, "vw2": dot(v, w) ** 2}

@@ -18,10 +18,10 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from ...core.polynomial import Polynomial, symbol
-from ..grains.collision import Vector, collision_rule
+from ..grains.collision import Vector3, collision_rule
 
 # From a grain's v and w to the components of a scalar, a vector or a tensor.
-Function = Callable[[Vector, Vector], Sequence[Polynomial]]
+Observable = Callable[[Vector3, Vector3], Sequence[Polynomial]]
 
 # The centre of mass, the difference of the spins, what is left beside the slip, and the spins along
 # σ̂. Like x and p, each has the variance 1/2.
@@ -35,7 +35,7 @@ class Term(NamedTuple):
     approach: int  # of x
     slip: int  # of p
     alpha_tilde: int
-    roughness: int  # of r, and so of the share of it that friction leaves
+    roughness: int  # of r, and so of the fraction of it that friction leaves
     kappa: int
     sigma: int  # of Σ
     delta: int  # of δ; it may be negative
@@ -43,7 +43,7 @@ class Term(NamedTuple):
 
 @cache
 def bracket(
-    dimensions: int, psi: Function | None, phi: Function | None, spins: int = 0
+    dimensions: int, psi: Observable | None, phi: Observable | None, spins: int = 0
 ) -> dict[Term, Fraction]:
     """The weight of each term. `spins` is the degree of ψ in w.
 
@@ -59,19 +59,19 @@ def bracket(
     for change, weight in zip(changes, weights, strict=True):
         for key, x in _mean_of_product(change, weight):
             powers[key] += x
-    found: dict[Term, float] = defaultdict(float)
+    terms: dict[Term, float] = defaultdict(float)
     for (x, p, a, r, sigma, c, d), weight in powers.items():
         # Σc² is κ, and any further c² is 1 - δ.
         kappa = -(-sigma // 2)
         for k in range(1 + (rest := c // 2 - kappa)):
             term = Term(x, p, a, r, kappa, sigma - kappa, (d - spins) // 2 + k)
-            found[term] += weight * (-1) ** k * math.comb(rest, k)
+            terms[term] += weight * (-1) ** k * math.comb(rest, k)
     # The weights are short binary fractions, which floats add without error.
-    return {term: Fraction(weight) for term, weight in found.items() if weight}
+    return {term: Fraction(weight) for term, weight in terms.items() if weight}
 
 
 @cache
-def _change(dimensions: int, psi: Function) -> list[Polynomial]:
+def _change(dimensions: int, psi: Observable) -> list[Polynomial]:
     """Δψ of the first grain, with w in units of √Σ so that nothing divides by d."""
     (v, w), _, after = _pair(dimensions)
     before = psi(v, [symbol("d") * x for x in w])
@@ -79,18 +79,21 @@ def _change(dimensions: int, psi: Function) -> list[Polynomial]:
 
 
 @cache
-def _pair(dimensions: int) -> tuple[tuple[Vector, Vector], ...]:
+def _pair(dimensions: int) -> tuple[tuple[Vector3, Vector3], ...]:
     """v and w of the two grains before they collide, and of the first one afterwards."""
     x, p, a, r, sigma, c, d = map(symbol, _KEPT)
-    own = {
+    components = {
         name: symbol(name) * int(dimensions == 3 or name in ("Gx", "Gy", "Dy", "qy"))
         for name in _GAUSSIANS
     }
-    centre, g = [own["Gx"], own["Gy"], own["Gz"]], [x, c * p - d * own["qy"], -d * own["qz"]]
+    centre, g = (
+        [components["Gx"], components["Gy"], components["Gz"]],
+        [x, c * p - d * components["qy"], -d * components["qz"]],
+    )
     # A spin about z makes the surface slip along y, and one about y along -z.
     both, apart = (
-        [own["E"], -c * own["qz"], d * p + c * own["qy"]],
-        [own["F"], own["Dz"], own["Dy"]],
+        [components["E"], -c * components["qz"], d * p + c * components["qy"]],
+        [components["F"], components["Dz"], components["Dy"]],
     )
     first, second = (
         (
@@ -111,15 +114,15 @@ def _pair(dimensions: int) -> tuple[tuple[Vector, Vector], ...]:
 
 def _on_unit_circle(change: Polynomial) -> Polynomial:
     """A polynomial with 1 - c² in place of d², of which it has no higher power."""
-    found = Polynomial()
+    restricted = Polynomial()
     for factors, weight in change.terms.items():
         if factors.count("d") < 2:
-            found += Polynomial([(factors, weight)])
+            restricted += Polynomial([(factors, weight)])
         else:
-            found += Polynomial([([x for x in factors if x != "d"], weight)]) * (
+            restricted += Polynomial([([x for x in factors if x != "d"], weight)]) * (
                 1 - symbol("c") ** 2
             )
-    return found
+    return restricted
 
 
 def _mean_of_product(

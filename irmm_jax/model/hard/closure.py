@@ -16,7 +16,7 @@ from ..grains.collision import dot
 from ..grains.gas import Gas
 from ..maxwell.cumulants import cumulants_of
 from ..names import CUMULANTS, SPINS
-from .brackets import Function
+from .brackets import Observable
 from .collisions import Collisions
 
 TRUSTED = 0.3  # the size of a cumulant up to which the closure follows simulated grains
@@ -25,11 +25,11 @@ TRUSTED = 0.3  # the size of a cumulant up to which the closure follows simulate
 class _Cumulant(NamedTuple):
     """The mean of `moment` is `unit` times the cumulant plus `maxwellian`."""
 
-    moment: Function
+    moment: Observable
     unit: float
     maxwellian: float
     degrees: tuple[int, int]  # in v and in w
-    sonine: Function  # φ is this over `norm`
+    sonine: Observable  # φ is this over `norm`
     norm: float
 
 
@@ -41,7 +41,7 @@ def _w2(v: Sequence, w: Sequence) -> list:
     return [dot(w, w)]
 
 
-def _kurtosis(square: Function, d: int, degrees: tuple[int, int]) -> _Cumulant:
+def _kurtosis(square: Observable, d: int, degrees: tuple[int, int]) -> _Cumulant:
     def sonine(v: Sequence, w: Sequence) -> list:
         return [x * x - 2 * (d + 2) * x + d * (d + 2) for x in square(v, w)]
 
@@ -95,7 +95,7 @@ class Closure:
         bracket = Collisions(gas, theta, self.dimensions)
         pairs = list(zip(_cumulants(self.dimensions), cumulants or (), strict=False))
 
-        def mean(psi: Function | None, spins: int) -> Real:
+        def mean(psi: Observable | None, spins: int) -> Real:
             corrections = (a / x.norm * bracket(psi, x.sonine, spins) for x, a in pairs)
             return total([bracket(psi, None, spins), *corrections])
 
@@ -123,20 +123,20 @@ class Closure:
         itself on the other. `heating` is the rate of each noise over the temperature that it
         raises.
         """
-        own = self.collisional(gas, theta, cumulants)
-        unit = frequency if physical else frequency / own.collisions
+        collisional_rates = self.collisional(gas, theta, cumulants)
+        unit = frequency if physical else frequency / collisional_rates.collisions
         trans, rot = (
             unit * x + heat - 2 * drag
-            for x, heat, drag in zip(own[:2], heating, damping, strict=True)
+            for x, heat, drag in zip(collisional_rates[:2], heating, damping, strict=True)
         )
         # Noise is Gaussian, so it only dilutes a cumulant. Drag leaves the shape as it is.
         rates = [
             unit * rate - (x.degrees[0] / 2 * heating[0] + x.degrees[1] / 2 * heating[1]) * a
             for x, a, rate in zip(
-                _cumulants(self.dimensions), cumulants, own.cumulants, strict=False
+                _cumulants(self.dimensions), cumulants, collisional_rates.cumulants, strict=False
             )
         ]
-        return Rates(trans, rot, rates, unit * own.collisions)
+        return Rates(trans, rot, rates, unit * collisional_rates.collisions)
 
 
 def isotropy(closure: Closure, scaled: Mapping[str, Real]) -> Iterator[Range]:

@@ -7,7 +7,7 @@ from functools import cache
 from ...core.arithmetic import Real
 from ...core.polynomial import total
 from ..grains.gas import Gas
-from .brackets import Function, bracket
+from .brackets import Observable, bracket
 from .sliding import Sliding, mean_without_sliding
 
 Mean = tuple[int, int, int]  # the powers of x, p and λ
@@ -26,7 +26,7 @@ class Collisions:
         self._power, self._blend = cache(self._power_of), cache(self._blend_of)
         self._share = self._sliding and cache(self._sliding.share)
 
-    def __call__(self, psi: Function | None, phi: Function | None, spins: int = 0) -> Real:
+    def __call__(self, psi: Observable | None, phi: Observable | None, spins: int = 0) -> Real:
         """The bracket of ψ, which has the degree `spins` in w, with φ. See `brackets.bracket`."""
         groups = _grouped(self.dimensions, psi, phi, spins, self._sliding is not None)
         return total(
@@ -52,7 +52,7 @@ class Collisions:
 
 @cache
 def _grouped(
-    dimensions: int, psi: Function | None, phi: Function | None, spins: int, sliding: bool
+    dimensions: int, psi: Observable | None, phi: Observable | None, spins: int, sliding: bool
 ) -> dict[tuple[int, int], dict[Blend, Constant]]:
     """A bracket's terms by their powers of Σ and δ, and then by what they have of friction.
 

@@ -8,7 +8,7 @@ DILUTE = 0.05  # the volume fraction up to which density changes only the clock
 
 
 def volume_fraction_of(density: Real, diameter: Real, dimensions: int) -> Real:
-    """The share of space, or of the plane, that so many grains in a unit of it fill."""
+    """The fraction of space, or of the plane, that so many grains in a unit of it fill."""
     return math.pi / (2 * dimensions) * density * diameter**dimensions
 
 

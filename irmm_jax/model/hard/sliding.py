@@ -1,6 +1,6 @@
 """Means of xᵐ pⁿ λˡ over collisions, where x is the speed of approach and p that of the slip.
 
-λ is the share of the tangential impulse that Coulomb's friction leaves: 1 while p/x is below
+λ is the fraction of the tangential impulse that Coulomb's friction leaves: 1 while p/x is below
 k = μα̃/(r√(κΣ)), and kx/p beyond. In polar coordinates the radial integral is that without friction.
 What is left runs over the angle of incidence, in two pieces that meet where sliding begins.
 """
@@ -44,7 +44,7 @@ class Sliding:
 
     @property
     def contacts(self) -> Real:
-        """The share of the collisions in which the contact slides."""
+        """The fraction of the collisions in which the contact slides."""
         return self._cosine**2 if self._extra else 1 - self._sine
 
     def share(self, m: int, n: int, order: int) -> Real:

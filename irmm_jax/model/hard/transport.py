@@ -10,7 +10,7 @@ from itertools import product
 from ...core.arithmetic import Real
 from ..grains.collision import dot
 from ..names import SPINS
-from .brackets import Function
+from .brackets import Observable
 from .collisions import Collisions
 
 
@@ -39,14 +39,14 @@ def _carried_spin(v: Sequence, w: Sequence) -> list:
 
 
 @cache
-def _stress(d: int) -> Function:
+def _stress(d: int) -> Observable:
     """d times the traceless part of vv."""
     entries = list(product(range(d), repeat=2))
     return lambda v, w: [d * v[i] * v[j] - int(i == j) * dot(v, v) for i, j in entries]
 
 
 @cache
-def _trials(d: int) -> tuple[Function, Function]:
+def _trials(d: int) -> tuple[Observable, Observable]:
     """The two fluxes, less what a flow of the whole gas would carry."""
     return (
         lambda v, w: [(dot(v, v) - d - 2) * x for x in v],

@@ -51,18 +51,18 @@ def after_collision(
     """
     keys, weights = _after(monomial[:2]).times(_after(monomial[2:]))
     keys, direction = np.divmod(keys, _UNITS[_OWN[0]])
-    keys, own = np.divmod(keys, _GRAIN)
+    keys, exponents = np.divmod(keys, _GRAIN)
     factors, partner = np.divmod(keys, _GRAIN)
     place = np.full(_GRAIN, -1)
     place[[_key(x) // _UNITS[_OWN[0]] for x in places]] = list(places.values())
     weights = weights * _sphere()[direction]
-    kept = (weights != 0) & (place[own] >= 0) & (place[partner] >= 0)
+    kept = (weights != 0) & (place[exponents] >= 0) & (place[partner] >= 0)
 
     products, product = np.unique(factors[kept], return_inverse=True)
-    found = np.zeros((len(products), len(places), len(places)))
-    np.add.at(found, (product, place[own[kept]], place[partner[kept]]), weights[kept])
+    matrix = np.zeros((len(products), len(places), len(places)))
+    np.add.at(matrix, (product, place[exponents[kept]], place[partner[kept]]), weights[kept])
     digits = ([x // 5**k % 5 for k in range(len(_FACTORS))] for x in products)
-    return [tuple(np.repeat(_FACTORS, x).tolist()) for x in digits], found
+    return [tuple(np.repeat(_FACTORS, x).tolist()) for x in digits], matrix
 
 
 def _key(monomial: Monomial) -> int:

@@ -18,7 +18,7 @@ from ...core.arithmetic import float_type
 from ...core.checks import Values, common_shape, within
 from ..grains.gas import Gas, require_gas
 
-Table = dict[str, Values]
+CoefficientTable = dict[str, Values]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -60,10 +60,22 @@ class Coefficients(Mapping[str, jax.Array]):
 
 @jax.jit
 def coefficients(gas: Gas) -> Coefficients:
-    """The 60 coefficients of the paper's table of collisional moments, misprints corrected.
+    """Evaluate the 60 coefficients of the paper's table of collisional moments, without its misprints.
 
-    >>> print(f"{irmm.coefficients(irmm.Gas(0.73, 0.31, 0.37)).chi_40_40_1:.10f}")
-    0.6331054654
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+
+    Returns:
+        A mapping from the coefficients' names to dimensionless arrays with the shape of the
+        ensemble.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> print(f"{irmm.coefficients(irmm.Gas(0.73, 0.31, 0.37)).chi_40_40_1:.10f}")
+        0.6331054654
     """
     require_gas(gas)
     shape = common_shape(gas=gas)
@@ -76,26 +88,26 @@ def coefficients(gas: Gas) -> Coefficients:
     return Coefficients({name: jnp.where(valid, table[name], jnp.nan) for name in printed})
 
 
-def paper_table(gas: Any) -> Table:
+def paper_table(gas: Any) -> CoefficientTable:
     """Every coefficient, for spins measured as σω."""
     return _table(gas, up=gas.beta_tilde**2, down=gas.roughness**2)
 
 
-def reduced_table(gas: Any) -> Table:
+def reduced_table(gas: Any) -> CoefficientTable:
     """Every coefficient, for spins measured as w = √I ω, so that ⟨w²⟩ = 3 T_r."""
     exchange = 4 * gas.beta_tilde * gas.roughness / 3
     return scaled_table(gas, exchange, exchange)
 
 
-def scaled_table(gas: Any, to_trans: Values, to_rot: Values) -> Table:
+def scaled_table(gas: Any, to_trans: Values, to_rot: Values) -> CoefficientTable:
     """Every coefficient, in the unit of spin in which ⟨w²⟩ feeds ⟨V²⟩ and back at these rates."""
     return _table(gas, up=3 * to_trans, down=3 * to_rot / 16)
 
 
-def _table(gas: Any, up: Values, down: Values) -> Table:
+def _table(gas: Any, up: Values, down: Values) -> CoefficientTable:
     factors = dict(a=gas.alpha_tilde, b=gas.beta_tilde, r=gas.roughness, up=up, down=down)
     # From these `planar` makes coefficients of its own.
-    table: Table = factors | {"augmentation": gas.augmenting_drag}
+    table: CoefficientTable = factors | {"augmentation": gas.augmenting_drag}
     for part in (_second, _heat_fluxes, _spin_fluxes, _kurtoses, _energy_product, _alignment):
         table |= part(**factors)
     if gas.augmented:
@@ -106,7 +118,7 @@ def _table(gas: Any, up: Values, down: Values) -> Table:
     return table
 
 
-def _second(a: Values, b: Values, r: Values, up: Values, down: Values) -> Table:
+def _second(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
     """The moments of first and second degree."""
     return {
         "phi_01_01": 4 * r / 3,
@@ -122,7 +134,7 @@ def _second(a: Values, b: Values, r: Values, up: Values, down: Values) -> Table:
     }
 
 
-def _heat_fluxes(a: Values, b: Values, r: Values, up: Values, down: Values) -> Table:
+def _heat_fluxes(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
     """⟨V²V⟩, ⟨ω²V⟩ and ⟨(V·ω)ω⟩."""
     return {
         "phi_30_30": (15 * a - 11 * a**2 - 8 * a * b + 30 * b - 26 * b**2) / 15,
@@ -140,7 +152,7 @@ def _heat_fluxes(a: Values, b: Values, r: Values, up: Values, down: Values) -> T
     }
 
 
-def _spin_fluxes(a: Values, b: Values, r: Values, up: Values, down: Values) -> Table:
+def _spin_fluxes(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
     """⟨V²ω⟩, ⟨(V·ω)V⟩ and ⟨ω²ω⟩, which the paper lacks; derived from the collision rule."""
     partner = (2 * r * (5 - 4 * a * (1 - a) - 11 * b + 16 * b**2) - 5 * a**2 - 10 * b**2) / 15
     aligned = (r * (10 - 3 * a - 7 * b) - 2 * a**2 - 6 * a * b - 7 * b**2) / 15
@@ -158,7 +170,7 @@ def _spin_fluxes(a: Values, b: Values, r: Values, up: Values, down: Values) -> T
     }
 
 
-def _kurtoses(a: Values, b: Values, r: Values, up: Values, down: Values) -> Table:
+def _kurtoses(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
     """⟨V⁴⟩ and ⟨ω⁴⟩. The paper drops tildes in the three χ₄₀|₄₀ and in χ⁽⁴⁾₀₄|₀₄."""
     p, q = a * (1 - a) + 4 * b * (1 - b), r * (1 - r)
     # The terms of third and fourth order, which the three χ₄₀|₄₀ share.
@@ -180,16 +192,18 @@ def _kurtoses(a: Values, b: Values, r: Values, up: Values, down: Values) -> Tabl
     }
 
 
-def _energy_product(a: Values, b: Values, r: Values, up: Values, down: Values) -> Table:
+def _energy_product(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
     """⟨V²ω²⟩."""
     p, q = a * (1 - a) + 4 * b * (1 - b), r * (1 - r)
     # The terms of high order, which the nine χ₂₂|₂₂ share.
     high = 4 * b * (b + r) + a * (1 - a) * r - 8 * b**2 * r
-    own = 5 * a * (2 - a) + 20 * (b + r) - 10 * (b**2 + r**2) - 44 * b * r - 8 * a * (2 - a) * r
+    coefficient = (
+        5 * a * (2 - a) + 20 * (b + r) - 10 * (b**2 + r**2) - 44 * b * r - 8 * a * (2 - a) * r
+    )
     return {
         "chi_22_40_1": -8 / 15 * down * (5 - 2 * p),
         "chi_22_40_2": 32 / 15 * down * p,
-        "chi_22_22_1": (own + 8 * r * high) / 15,
+        "chi_22_22_1": (coefficient + 8 * r * high) / 15,
         "chi_22_22_2": -(5 * a**2 + 10 * (b**2 + r**2) - 8 * a**2 * r - 8 * r * high) / 15,
         "chi_22_22_3": 4 / 15 * r * (a * (2 - a) + 3 * b - high),
         "chi_22_22_4": -4 / 15 * r * (a**2 + high),
@@ -204,7 +218,7 @@ def _energy_product(a: Values, b: Values, r: Values, up: Values, down: Values) -
     }
 
 
-def _alignment(a: Values, b: Values, r: Values, up: Values, down: Values) -> Table:
+def _alignment(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
     """⟨(V·ω)²⟩."""
     return {
         "chibar_22_40": -4 / 3 * down,

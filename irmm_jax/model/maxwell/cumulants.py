@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from ...core.checks import Values
 from ...core.polynomial import total
 from ..names import CUMULANTS
-from .coefficients import Table
+from .coefficients import CoefficientTable
 from .hierarchy import FOURTH, axial
 
 Matrix = Sequence[Sequence[Values]]  # rows of entries; each entry holds every member
@@ -46,7 +46,7 @@ def moments_of(cumulants: Sequence[Values]) -> dict[str, Values]:
 
 
 def cumulant_system(
-    table: Table, heaters: Mapping[str, Values] | None = None
+    table: CoefficientTable, heaters: Mapping[str, Values] | None = None
 ) -> tuple[Matrix, list[Values]]:
     """A⁻¹M and A⁻¹L, for coefficients and heating in units where ⟨V²⟩ = ⟨ω²⟩ = 1."""
     hierarchy = axial(heated=heaters is not None)

@@ -55,7 +55,8 @@ class EnergyBalance(NamedTuple):
         # Of the two ways to write θ, take the one that divides by the larger number.
         cold = self.trans < self.rot
         above, below = where(cold, self.exchange, to_trans), where(cold, to_rot, self.exchange)
-        # Where κ = 0 and both modes cool alike, h is the ratio of two derivatives in κ.
+        # Where κ = 0 and both modes cool alike, h is the ratio of two derivatives with respect to
+        # κ.
         h = (1 - beta) / (1 + beta)
         singular = where(above > 0, jnp.inf, h + sqrt(1 + h**2))
         return where(below > 0, above / where(below > 0, below, 1.0), singular)

@@ -38,8 +38,8 @@ def degrees_of(monomial: Monomial) -> Degrees:
 def monomials(degrees: Degrees) -> list[Monomial]:
     """The products whose means survive V → -V and a half turn about z."""
     halves = map(combinations_with_replacement, (VELOCITY, SPIN), degrees)
-    found = (v + w for v, w in product(*halves))
-    return [m for m in found if not degrees[0] % 2 and sum(x[1] != "z" for x in m) % 2 == 0]
+    products = (v + w for v, w in product(*halves))
+    return [m for m in products if not degrees[0] % 2 and sum(x[1] != "z" for x in m) % 2 == 0]
 
 
 def flow(polynomial: Polynomial, names: Sequence[str], rates: Sequence[Polynomial]) -> Polynomial:
@@ -67,15 +67,17 @@ def basis(degrees: Degrees) -> dict[str, Polynomial]:
     mixture = 1e3 * whole + 41 * about_y + 17 * half_turn + matrix(VELOCITY) / 7 + matrix(SPIN) / 3
     values, vectors = np.linalg.eig(mixture)
 
-    found = {name: x for name, x in _NAMED.items() if degrees_of(next(iter(x.terms))) == degrees}
-    for k in np.argsort(values.real)[len(found) :]:  # the named ones turn least
+    named_basis = {
+        name: x for name, x in _NAMED.items() if degrees_of(next(iter(x.terms))) == degrees
+    }
+    for k in np.argsort(values.real)[len(named_basis) :]:  # the named ones turn least
         vector = vectors[:, k].real
         vector = vector / vector[np.flatnonzero(abs(vector) > 0.999 * abs(vector).max())[0]]
         weights = (Fraction(x).limit_denominator(1000) for x in vector)
         order = int((vector @ whole @ vector / (vector @ vector)) ** 0.5 + 1e-6)
-        name = f"{degrees[0]}{degrees[1]}.{order}.{len(found)}"
-        found[name] = Polynomial(zip(terms, weights, strict=True))
-    return found
+        name = f"{degrees[0]}{degrees[1]}.{order}.{len(named_basis)}"
+        named_basis[name] = Polynomial(zip(terms, weights, strict=True))
+    return named_basis
 
 
 def coordinates(polynomial: Polynomial, terms: Sequence[Monomial]) -> list[float]:
@@ -104,8 +106,8 @@ def mean(polynomial: Polynomial) -> Polynomial:
 @cache
 def means_of_all() -> dict[Monomial, Polynomial]:
     """The mean of every monomial that symmetry allows, as a sum of the basis's means."""
-    found = {monomial: x for degrees in DEGREES for monomial, x in means(degrees).items()}
-    return found | {(): Polynomial() + 1}
+    all_means = {monomial: x for degrees in DEGREES for monomial, x in means(degrees).items()}
+    return all_means | {(): Polynomial() + 1}
 
 
 def _turn(polynomial: Polynomial, vectors: Sequence[Sequence[str]], axis: int) -> Polynomial:

@@ -56,12 +56,13 @@ def component(scaled: Mapping[str, Any], *factors: str) -> Any:
 
 def moments_of(means: Mapping[Monomial, Any]) -> dict[str, Any]:
     """The moments of the hierarchy, from the mean of each monomial."""
-    found = {
+    components = {
         name: total(float(weight) * means[monomial] for monomial, weight in x.terms.items())
         for name, x in _BASIS.items()
     }
     return {
-        ODD.get(name, name): x * found["w.z"] if name in ODD else x for name, x in found.items()
+        ODD.get(name, name): x * components["w.z"] if name in ODD else x
+        for name, x in components.items()
     }
 
 

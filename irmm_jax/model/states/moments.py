@@ -26,36 +26,53 @@ from ..maxwell.hierarchy import general
 
 
 class Moments(eqx.Module):
-    """The 46 components that close without any symmetry, in the paper's units (m = σ = 1).
+    """The 46 moments that close without any symmetry, in the paper's units (m = σ = 1).
 
-    V is the peculiar velocity and `w` stands for ω. Tensor indices are the last axes; any axes
+    V is the peculiar velocity, and `w` stands for ω. Tensor indices are the last axes; any axes
     before them are those of an ensemble.
 
-    >>> gas = irmm.Moments.gaussian(np.diag([2.0, 0.5, 0.5, 10, 10, 10]))
-    >>> print(gas.v2, gas.stress[0, 0])
-    3.0 1.0
+    Args:
+        w: ⟨ω_i⟩.
+        vv: ⟨V_i V_j⟩.
+        ww: ⟨ω_i ω_j⟩.
+        vw: ⟨V_i ω_j⟩.
+        v2v: ⟨V² V_i⟩.
+        w2v: ⟨ω² V_i⟩.
+        vw_w: ⟨(V·ω) ω_i⟩.
+        v2w: ⟨V² ω_i⟩.
+        vw_v: ⟨(V·ω) V_i⟩.
+        w2w: ⟨ω² ω_i⟩.
+        v4: ⟨V⁴⟩.
+        w4: ⟨ω⁴⟩.
+        v2w2: ⟨V² ω²⟩.
+        vw2: ⟨(V·ω)²⟩.
+
+    Examples:
+        >>> gas = irmm.Moments.gaussian(np.diag([2.0, 0.5, 0.5, 10, 10, 10]))
+        >>> print(gas.v2, gas.stress[0, 0])
+        3.0 1.0
     """
 
-    w: Values  # ⟨ω_i⟩
-    vv: Values  # ⟨V_i V_j⟩
-    ww: Values  # ⟨ω_i ω_j⟩
-    vw: Values  # ⟨V_i ω_j⟩
-    v2v: Values  # ⟨V² V_i⟩
-    w2v: Values  # ⟨ω² V_i⟩
-    vw_w: Values  # ⟨(V·ω) ω_i⟩
-    v2w: Values  # ⟨V² ω_i⟩
-    vw_v: Values  # ⟨(V·ω) V_i⟩
-    w2w: Values  # ⟨ω² ω_i⟩
-    v4: Values  # ⟨V⁴⟩
-    w4: Values  # ⟨ω⁴⟩
-    v2w2: Values  # ⟨V² ω²⟩
-    vw2: Values  # ⟨(V·ω)²⟩
+    w: Values
+    vv: Values
+    ww: Values
+    vw: Values
+    v2v: Values
+    w2v: Values
+    vw_w: Values
+    v2w: Values
+    vw_v: Values
+    w2w: Values
+    v4: Values
+    w4: Values
+    v2w2: Values
+    vw2: Values
 
     @classmethod
     def from_samples(cls, velocity: Values, omega: Values, diameter: Values = 1.0) -> "Moments":
         """The averages over grains, from arrays of shape (..., grains, 3).
 
-        The mean velocity is taken out first. `omega` is in radians for each unit of time, and
+        The mean velocity is taken out first. `omega` is in radians per unit of time, and
         `diameter` in the velocity's unit of length. The moments are those of V and σω, so give the
         diameter unless it is 1. Temperatures are then for a unit mass: in SI, m²/s².
         """
@@ -144,13 +161,26 @@ class Moments(eqx.Module):
 
 
 def collisional_moments(gas: Gas, moments: Moments) -> Moments:
-    """J[Ψ]/ν_M for every moment Ψ, each in the field that holds ⟨Ψ⟩.
+    """Compute the rate J[Ψ]/ν_M at which collisions change each moment ⟨Ψ⟩.
 
     The paper's table lists the negatives of these.
 
-    >>> sheared = irmm.Moments.gaussian(np.diag([2.0, 0.5, 0.5, 10, 10, 10]))
-    >>> print(f"{irmm.collisional_moments(irmm.Gas(1, -1), sheared).stress[0, 0]:.3f}")
-    -0.400
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        moments: The present moments.
+
+    Returns:
+        `Moments` with each rate in the field that holds ⟨Ψ⟩, and the broadcast shape of the
+        arguments.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`, or `moments` are not `Moments`.
+
+    Examples:
+        >>> sheared = irmm.Moments.gaussian(np.diag([2.0, 0.5, 0.5, 10, 10, 10]))
+        >>> print(f"{irmm.collisional_moments(irmm.Gas(1, -1), sheared).stress[0, 0]:.3f}")
+        -0.400
     """
     require_gas(gas)
     require_type("moments", moments, Moments)

@@ -13,7 +13,12 @@ from .state import State
 
 
 class ProductionRates(NamedTuple):
-    """The rates at which collisions drain the mean spin, T_t, T_r and T."""
+    """The rates at which collisions drain the mean spin, T_t, T_r and T.
+
+    Attributes:
+        zeta_omega: -(dΩ/dt)/Ω, for the mean spin Ω.
+        zeta_trans, zeta_rot, zeta: the same for T_t, T_r and their mean T.
+    """
 
     zeta_omega: jax.Array
     zeta_trans: jax.Array
@@ -22,13 +27,25 @@ class ProductionRates(NamedTuple):
 
 
 def production_rates(gas: Gas, state: State, model: str = "maxwell") -> ProductionRates:
-    """ζ_Ω, ζ_t, ζ_r and ζ, at the θ and X of `state`.
+    """Compute the rates ζ_Ω, ζ_t, ζ_r and ζ at which collisions reduce the mean spin, T_t, T_r and T.
 
-    For `"maxwell"` they are exact and in units of ν_M. For `"hard_spheres"` they are in the
-    two-temperature approximation and in units of ν_HS.
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        state: The state, of which only θ and X matter.
+        model: `"maxwell"` for the exact rates in units of ν_M, or `"hard_spheres"` for the
+            two-temperature approximation in units of ν_HS.
 
-    >>> print(f"{irmm.production_rates(irmm.Gas(0.5, -1), irmm.State()).zeta_trans:.3f}")
-    0.125
+    Returns:
+        A named tuple `(zeta_omega, zeta_trans, zeta_rot, zeta)` of arrays with the shape of the
+        ensemble.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> print(f"{irmm.production_rates(irmm.Gas(0.5, -1), irmm.State()).zeta_trans:.3f}")
+        0.125
     """
     require_type("state", state, State)
     gas = _as_model(gas, model)
@@ -47,12 +64,23 @@ def production_rates(gas: Gas, state: State, model: str = "maxwell") -> Producti
 
 
 def temperature_ratio(gas: Gas, model: str = "maxwell") -> jax.Array:
-    """θ = h + √(1 + h²) in the cooling state: the paper's c = 1, or c = 2 for `"hard_spheres"`.
+    """Compute θ = T_r/T_t = h + √(1 + h²) in the cooling state, where h is the paper's function of the gas.
 
-    At κ = 0 it is the limit κ → 0, which may be infinite. At β = -1 it is NaN.
+    Args:
+        gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
+        model: `"maxwell"` for the paper's c = 1, or `"hard_spheres"` for c = 2.
 
-    >>> print(f"{irmm.temperature_ratio(irmm.Gas(0.8, 0.5)):.6f}")
-    0.857789
+    Returns:
+        θ, with the shape of the ensemble. At κ = 0 it is the limit κ → 0, which may be infinite,
+        and at β = -1 it is NaN.
+
+    Raises:
+        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        TypeError: If `gas` is not a `Gas`.
+
+    Examples:
+        >>> print(f"{irmm.temperature_ratio(irmm.Gas(0.8, 0.5)):.6f}")
+        0.857789
     """
     gas = _as_model(gas, model)
     valid = within(gas.domain()) & (gas.beta > -1)

@@ -31,22 +31,29 @@ _FIELDS = (*STATE, "anisotropy")
 class State:
     """The twelve moments of the closed hierarchy. Every field may be an array.
 
-    Moments that are not named are those of the two-temperature Maxwellian with this mean spin.
+    Moments that are not given are those of the two-temperature Maxwellian with this mean spin.
 
     As a pytree, a state has a leaf for each of the twelve. Those that were left out hold 10⁻²⁶,
     stay left out under clipping, projection and scaling, and have the derivative zero. Give `a02`
-    explicitly to optimise it, or before you add a constant to every leaf.
+    explicitly to optimise it, or before adding a constant to every leaf.
 
     Args:
-        temp_trans: the translational temperature T_t.
-        theta: the ratio T_r/T_t. At 0 no grain spins, and the cumulants of the spin are NaN.
-        spin: X = IΩ²/(3T_r), the share of the rotational energy that is in the mean spin.
-        a20, a02, a11, a00: the cumulants. Left out, `a02` is the Maxwellian's -2X²/5.
-        anisotropy: the five other moments, which `Run.final` fills in; after shear, fifty.
+        temp_trans: The translational temperature T_t = m⟨V²⟩/3, in any unit of energy.
+        theta: The ratio T_r/T_t. At 0 no grain spins, and the cumulants of the spin are NaN.
+        spin: X = ⟨ω⟩²/⟨ω²⟩, the fraction of the rotational energy that is in the mean spin.
+        a20: The cumulant (3/5)⟨V⁴⟩/⟨V²⟩² - 1.
+        a02: The cumulant (3/5)⟨ω⁴⟩/⟨ω²⟩² - 1; by default the Maxwellian's -2X²/5.
+        a11: The cumulant ⟨V²ω²⟩/(⟨V²⟩⟨ω²⟩) - 1.
+        a00: The cumulant (6/5)(⟨(V·ω)²⟩ - ⟨V²ω²⟩/3)/(⟨V²⟩⟨ω²⟩).
+        anisotropy: The five other moments, which `Run.final` fills in; after shear, fifty.
 
-    >>> irmm.State(theta=2, spin=1.5)
-    Traceback (most recent call last):
-    ValueError: spin = 1.5 is outside [0, 1]
+    Raises:
+        ValueError: If no distribution has these concrete moments.
+
+    Examples:
+        >>> irmm.State(theta=2, spin=1.5)
+        Traceback (most recent call last):
+        ValueError: spin = 1.5 is outside [0, 1]
     """
 
     temp_trans: Values
@@ -100,8 +107,8 @@ class State:
         return _Compact.reached(*(getattr(self, name) for name in _FIELDS))
 
     def tree_flatten(self) -> tuple[list[Any], None]:
-        own = vars(self)
-        return [own["_blanks"].get(x) if own[x] is None else own[x] for x in _FIELDS], None
+        stored = vars(self)
+        return [stored["_blanks"].get(x) if stored[x] is None else stored[x] for x in _FIELDS], None
 
     def tree_flatten_with_keys(self) -> tuple[Any, None]:
         keys = map(jax.tree_util.GetAttrKey, _FIELDS)
@@ -109,7 +116,7 @@ class State:
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "State":
-        own = vars(state := cls.reached(*children))
+        stored = vars(state := cls.reached(*children))
         stress = state.anisotropy.get("stress") if isinstance(state.anisotropy, dict) else None
         for name, x in (("a02", state.a02), ("anisotropy", stress)):
             if (
@@ -118,7 +125,7 @@ class State:
                 and x.dtype.kind == "f"
                 and np.all(x == x.dtype.type(_LEFT_OUT))
             ):
-                own["_blanks"][name], own[name] = own[name], None
+                stored["_blanks"][name], stored[name] = stored[name], None
         return state
 
     def __eq__(self, other: object) -> Any:

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from ...backends.recording.columns import Column, horizon
-from ...backends.recording.duals import detached
+from ...backends.tracing.columns import Column, horizon
+from ...backends.tracing.duals import detached
 from ...core.arithmetic import Flag, Real, epsilon, or_nan, smallest, where
 from ...core.polynomial import Monomial
 from ...core.status import Status
@@ -12,31 +12,31 @@ from ...model.maxwell.coefficients import reduced_table
 from ...model.maxwell.hierarchy import Hierarchy, axial
 from ..members import Members, Snapshot, begin
 
-Row = dict[Monomial, Real]  # the coefficient of each product of moments
+NumericRow = dict[Monomial, Real]  # the coefficient of each product of moments
 
 
-class Problem(NamedTuple):
+class LinearProblem(NamedTuple):
     """d(moment)/dt = Σ coefficient × product of moments, in units of the initial ⟨V²⟩.
 
     The two rates of heating, if there are any, are moments that never change.
     """
 
     hierarchy: Hierarchy
-    rows: dict[str, Row]
+    rows: dict[str, NumericRow]
     initial: dict[str, Real]  # NaN unless the member is valid
     start: Snapshot
-    pace: Real
+    time_scale: Real
     valid: Flag
     status: Real
 
     @classmethod
-    def of(cls, member: Members, times: Column) -> "Problem":
+    def of(cls, member: Members, times: Column) -> "LinearProblem":
         """The equations and the initial values of one member."""
         start, valid = begin(member)
         hierarchy, table = axial(heated=member.drive is not None), reduced_table(member.gas)
-        pace = 1.0 if member.pace is None else member.pace
+        time_scale = 1.0 if member.time_scale is None else member.time_scale
         rows = {
-            name: {monomial: pace * x for monomial, x in row.items()}
+            name: {monomial: time_scale * x for monomial, x in row.items()}
             for name, row in hierarchy.evaluated(table).items()
         }
         end = horizon(detached(times))
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
         for name, rate in member.drive.final_rates.items() if member.drive else ():
             rows[name], initial[name] = {}, rate / (3 * start.temp_trans)
         status = where(feasible, float(Status.SUCCESS), float(Status.STEP_LIMIT))
-        return cls(hierarchy, rows, initial, start, pace, valid, status)
+        return cls(hierarchy, rows, initial, start, time_scale, valid, status)
 
     @staticmethod
     def latest() -> float:
@@ -79,11 +79,11 @@ def inverse(energy: Real) -> Real:
 
 def multiplied(sums: Iterable[Mapping[tuple, Real]]) -> dict[tuple, Real]:
     """The product of sums of terms, where a term's key lists its factors in order."""
-    found: dict[tuple, Real] = {(): 1.0}
+    products: dict[tuple, Real] = {(): 1.0}
     for terms in sums:
-        before, found = found, {}
+        before, products = products, {}
         for left, x in before.items():
             for right, y in terms.items():
                 key = tuple(sorted(left + right))
-                found[key] = found.get(key, 0.0) + x * y
-    return found
+                products[key] = products.get(key, 0.0) + x * y
+    return products

@@ -11,14 +11,14 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ...backends.recording.columns import Column, at, peak
-from ...backends.recording.duals import detached, levels_of
-from ...backends.recording.loops import along_times, at_each_time, fold, when
+from ...backends.tracing.columns import Column, at, peak
+from ...backends.tracing.duals import detached, levels_of
+from ...backends.tracing.loops import along_times, at_each_time, fold, when
 from ...core.arithmetic import Flag, Real, epsilon, floor, log, maximum, where
 from ...core.polynomial import Monomial, product, total
-from .linear import Row, multiplied
+from .linear import NumericRow, multiplied
 
-Sparse = dict[Monomial, Row]  # a matrix: for each row, the entries that may not be zero
+Sparse = dict[Monomial, NumericRow]  # a matrix: for each row, the entries that may not be zero
 
 _LONGEST_STEP = 1 / 16  # no rate of the lifted system is faster than 16/3, that of Ω⁴
 # Over steps shorter than this the powers leave out the identity, so slow rates keep their digits.
@@ -52,7 +52,7 @@ class _Power(NamedTuple):
 
 
 def propagate(
-    rows: Mapping[str, Row], initial: dict[str, Real], times: Column, end: Real
+    rows: Mapping[str, NumericRow], initial: dict[str, Real], times: Column, end: Real
 ) -> dict[str, Column]:
     """Each moment along time. Times beyond `end` are not reached."""
     generator = _lifted(rows)
@@ -106,7 +106,7 @@ def _binary_digits(n: Real) -> Real:
     return floor(log(maximum(n, 0.5)) / math.log(2) + 1.001)
 
 
-def _lifted(rows: Mapping[str, Row]) -> Sparse:
+def _lifted(rows: Mapping[str, NumericRow]) -> Sparse:
     """K, by the product rule."""
     generator: Sparse = {}
     unknowns: list[Monomial] = [(name,) for name in rows]
@@ -121,10 +121,10 @@ def _lifted(rows: Mapping[str, Row]) -> Sparse:
     return generator
 
 
-def _short_step(generator: Sparse, i: Monomial, step: Real, terms: int) -> Row:
+def _short_step(generator: Sparse, i: Monomial, step: Real, terms: int) -> NumericRow:
     """One row of exp(Kh) - 1, by Horner's rule."""
 
-    def add_term(k: Real, row: Row) -> Row:
+    def add_term(k: Real, row: NumericRow) -> NumericRow:
         factor = step / (terms - k)
         return {j: factor * x for j, x in _times(row | {i: row[i] + 1}, generator).items()}
 
@@ -139,7 +139,7 @@ def _series(
 ) -> dict[str, Column]:
     """exp(Kδ)z for each δ. The vectors Kⁿz are shared by all of them."""
 
-    def add_term(n: Real, carry: tuple[Row, Any]) -> tuple[Row, Any]:
+    def add_term(n: Real, carry: tuple[NumericRow, Any]) -> tuple[NumericRow, Any]:
         vector, columns = carry
         vector = {i: _dot(row, vector) for i, row in generator.items()}
 
@@ -154,17 +154,17 @@ def _series(
     return fold(terms, add_term, start)[1][1]
 
 
-def _with_products(unknowns: Mapping[Monomial, Any], moments: Mapping[str, Real]) -> Row:
+def _with_products(unknowns: Mapping[Monomial, Any], moments: Mapping[str, Real]) -> NumericRow:
     return {unknown: product(moments[name] for name in unknown) for unknown in unknowns}
 
 
-def _dot(row: Row, vector: Row) -> Real:
+def _dot(row: NumericRow, vector: NumericRow) -> Real:
     return total(x * vector[j] for j, x in row.items())
 
 
-def _times(row: Row, matrix: Sparse) -> Row:
-    found: Row = {}
+def _times(row: NumericRow, matrix: Sparse) -> NumericRow:
+    product_row: NumericRow = {}
     for k, x in row.items():
         for j, y in matrix[k].items():
-            found[j] = found.get(j, 0.0) + x * y
-    return found
+            product_row[j] = product_row.get(j, 0.0) + x * y
+    return product_row

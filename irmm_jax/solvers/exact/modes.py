@@ -11,14 +11,14 @@ from itertools import pairwise
 from operator import and_, sub
 from typing import NamedTuple
 
-from ...backends.recording.duals import change_of, detached, levels_of, partwise
+from ...backends.tracing.duals import change_of, detached, levels_of, partwise
 from ...core.arithmetic import Flag, Real, epsilon
 from ...core.polynomial import product, total
 from ...model.maxwell.cumulants import Matrix
 from ...model.maxwell.hierarchy import FOURTH, HEATERS, THIRD
-from ..small_matrices import adjugate, shifted, solve, times_vector
-from .eigenvalues import distinct_eigenvalues, gaps
-from .linear import Problem, multiplied
+from ..linalg.eigenvalues import distinct_eigenvalues, gaps
+from ..linalg.small_matrices import adjugate, shifted, solve, times_vector
+from .linear import LinearProblem, multiplied
 
 Mode = tuple[int, ...]  # the eigenvalues whose sum is its rate
 Sum = dict[Mode, Real]  # the amplitude of each mode
@@ -43,7 +43,7 @@ class Modes(NamedTuple):
     distinct: Flag  # whether the rates lie far enough apart, and the energies are coupled enough
 
     @classmethod
-    def of(cls, problem: Problem) -> "Modes":
+    def of(cls, problem: LinearProblem) -> "Modes":
         """Solve one block after another."""
 
         def matrix_of(block: Sequence[str]) -> Matrix:
@@ -56,22 +56,22 @@ class Modes(NamedTuple):
         rates: list[Real] = []
         # Under weak coupling the eigenvectors have tiny entries, which rounding would swamp.
         weakest = _WEAKEST_EXCHANGE * 5 ** len(levels_of(problem.rows))
-        apart = [problem.rows["v2"]["w2",] > weakest * problem.pace]
+        apart = [problem.rows["v2"]["w2",] > weakest * problem.time_scale]
         for block, degree in _BLOCKS:
             matrix = shifted(matrix_of(block), degree * frame)
-            own, singular = zip(*distinct_eigenvalues(matrix), strict=True)
+            eigenvalues, singular = zip(*distinct_eigenvalues(matrix), strict=True)
             if block == _ENERGIES and not heaters:
-                own = (0.0, *own[1:])  # as it is, but for rounding
+                eigenvalues = (0.0, *eigenvalues[1:])  # as it is, but for rounding
             forcing = [_forcing(problem.rows[name], block, sums) for name in block]
-            driven = _driven(matrix, own, forcing, rates)
-            free = _free(own, singular, [problem.initial[name] for name in block], driven)
+            driven = _driven(matrix, eigenvalues, forcing, rates)
+            free = _free(eigenvalues, singular, [problem.initial[name] for name in block], driven)
             terms = driven | {(len(rates) + k,): term for k, term in enumerate(free)}
             for i, name in enumerate(block):
                 sums[name] = {mode: term.vector[i] for mode, term in terms.items()}
                 sizes[name] = {mode: term.size[i] for mode, term in terms.items()}
             drivers = [_rate(mode, rates) for mode in driven]
-            apart += _apart(own, drivers, abs(own[-1] + degree * frame))
-            rates += own
+            apart += _apart(eigenvalues, drivers, abs(eigenvalues[-1] + degree * frame))
+            rates += eigenvalues
         return cls(frame, rates, sums, sizes, reduce(and_, apart))
 
     def sums(self, time: Real, factors: Sequence[Real]) -> tuple[dict[str, Real], dict[str, Real]]:
@@ -85,11 +85,11 @@ class Modes(NamedTuple):
             return total(x * product(factors[k] for k in mode) for mode, x in terms.items())
 
         def moment(terms: Sum) -> Real:
-            found = added(terms, factors)
+            totals = added(terms, factors)
             for n in range(1, 1 + len(levels_of(self.rates))):
                 terms = {m: x * change_of(_rate(m, self.rates)) / n for m, x in terms.items()}
-                found += time**n * added(terms, factors)
-            return found
+                totals += time**n * added(terms, factors)
+            return totals
 
         moments = {name: moment(terms) for name, terms in self.amplitudes.items()}
         return moments, {name: added(x, detached(factors)) for name, x in self.sizes.items()}
@@ -99,13 +99,15 @@ def _rate(mode: Mode, rates: Sequence[Real]) -> Real:
     return total(rates[k] for k in mode)
 
 
-def _forcing(row: Mapping[tuple[str, ...], Real], own: Sequence[str], sums: dict[str, Sum]) -> Sum:
-    found: Sum = {}
+def _forcing(
+    row: Mapping[tuple[str, ...], Real], block_names: Sequence[str], sums: dict[str, Sum]
+) -> Sum:
+    terms_by_rate: Sum = {}
     for monomial, coefficient in row.items():
-        if monomial[0] not in own:
+        if monomial[0] not in block_names:
             for mode, x in multiplied(sums[name] for name in monomial).items():
-                found[mode] = found.get(mode, 0.0) + coefficient * x
-    return found
+                terms_by_rate[mode] = terms_by_rate.get(mode, 0.0) + coefficient * x
+    return terms_by_rate
 
 
 class _Term(NamedTuple):
@@ -116,14 +118,14 @@ class _Term(NamedTuple):
 
 
 def _driven(
-    matrix: Matrix, own: Sequence[Real], forcing: list[Sum], rates: list[Real]
+    matrix: Matrix, eigenvalues: Sequence[Real], forcing: list[Sum], rates: list[Real]
 ) -> dict[Mode, _Term]:
     """(λ - M)⁻¹f for each mode of the forcing."""
     terms = {}
     for mode in dict.fromkeys(mode for row in forcing for mode in row):
         summands = [rates[k] for k in reversed(mode)]
         # Taken one at a time, the rates leave a small difference with its digits.
-        volume = product(reduce(sub, summands, root) for root in own)
+        volume = product(reduce(sub, summands, root) for root in eigenvalues)
         vector = solve(
             shifted(matrix, total(summands)), [-f.get(mode, 0.0) for f in forcing], volume
         )
@@ -132,14 +134,17 @@ def _driven(
 
 
 def _free(
-    own: Sequence[Real], singular: Sequence[Matrix], initial: list[Real], driven: dict[Mode, _Term]
+    eigenvalues: Sequence[Real],
+    singular: Sequence[Matrix],
+    initial: list[Real],
+    driven: dict[Mode, _Term],
 ) -> list[_Term]:
     """What the driven modes leave of the initial values, projected on each eigenvector."""
     rest = [x - total(term.vector[i] for term in driven.values()) for i, x in enumerate(initial)]
     size = [magnitude(x) + total(t.size[i] for t in driven.values()) for i, x in enumerate(initial)]
     terms = []
     for k, matrix in enumerate(singular):
-        projector, factor = adjugate(matrix), 1 / gaps(own, k)
+        projector, factor = adjugate(matrix), 1 / gaps(eigenvalues, k)
         bounds = times_vector([list(map(magnitude, row)) for row in projector], size)
         vector = [factor * x for x in times_vector(projector, rest)]
         terms.append(_Term(vector, [magnitude(factor) * x for x in bounds]))

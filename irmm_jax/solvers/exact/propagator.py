@@ -10,16 +10,16 @@ from operator import and_
 from typing import NamedTuple
 
 from ...backends.kernel import Kernel, Results, Shared
-from ...backends.recording.columns import at, last, peak
-from ...backends.recording.duals import change_of, detached, levels_of, parts, partwise
-from ...backends.recording.exponentials import with_exponentials
-from ...backends.recording.loops import at_each_time
+from ...backends.tracing.columns import at, last, peak
+from ...backends.tracing.duals import change_of, detached, levels_of, parts, partwise
+from ...backends.tracing.exponentials import with_exponentials
+from ...backends.tracing.loops import at_each_time
 from ...core.arithmetic import Flag, Real, epsilon, exp, largest, minimum, or_nan, where
 from ...model.maxwell.energy import EnergyBalance
 from ...model.maxwell.hierarchy import FOURTH, HEATERS
 from ...model.names import CUMULANTS
 from ..members import Members, Snapshot, outputs_of, report, without_overflow
-from .linear import Problem, Row, inverse
+from .linear import LinearProblem, NumericRow, inverse
 from .matrix_exponential import propagate
 from .modes import Modes
 
@@ -31,9 +31,9 @@ class Exponential(Kernel):
     stress: bool = False  # whether to give that too along time
 
     def __call__(self, shared: Shared, member: Members) -> Results:
-        times, problem = shared.times, Problem.of(member, shared.times)
+        times, problem = shared.times, LinearProblem.of(member, shared.times)
         end = peak(at_each_time(lambda k: _reached(at(detached(times), k))))
-        frame = _Frame.of(detached(member), detached(problem.pace) * end)
+        frame = _Frame.of(detached(member), detached(problem.time_scale) * end)
         initial = dict(problem.initial)
         for name, cooling in zip(HEATERS, frame, strict=True):
             if name in initial:
@@ -41,8 +41,8 @@ class Exponential(Kernel):
         columns = propagate(frame.rows(problem), initial, times, end)
 
         def snapshot(time: Real, moments: Mapping[str, Real]) -> Snapshot:
-            moments = {name: Problem.if_reached(time, x) for name, x in moments.items()}
-            trans, rot = (problem.pace * rate * time for rate in frame)
+            moments = {name: LinearProblem.if_reached(time, x) for name, x in moments.items()}
+            trans, rot = (problem.time_scale * rate * time for rate in frame)
             root, unit = exp((trans - rot) / 2), problem.start.temp_trans
             now = Snapshot(
                 temp_trans=exp(-trans) * (unit * moments["v2"]),
@@ -74,7 +74,7 @@ class Propagator(Kernel):
     fallback = Exponential()
 
     def __call__(self, shared: Shared, member: Members) -> Results:
-        times, problem = shared.times, Problem.of(member, shared.times)
+        times, problem = shared.times, LinearProblem.of(member, shared.times)
         modes = Modes.of(problem)
 
         def observe(time: Real, factors: list[Real]) -> tuple[Snapshot, Flag]:
@@ -82,13 +82,13 @@ class Propagator(Kernel):
             # The terms cancel most at the start, where the moments are known anyway.
             start = False if levels_of(time) else time == 0
             moments = {name: where(start, problem.initial[name], x) for name, x in moments.items()}
-            v2, w2 = (Problem.if_reached(time, moments[name]) for name in ("v2", "w2"))
+            v2, w2 = (LinearProblem.if_reached(time, moments[name]) for name in ("v2", "w2"))
             moments |= {"v2": v2, "w2": w2}
             trans, rot = (unit * (problem.start.temp_trans * x) for x in (v2, w2))
             scaled = problem.scaled(moments, problem.start.scaled)
             now = Snapshot(trans, rot, w2 * inverse(v2), scaled)
             errors = problem.scaled(sizes | {"v2": detached(v2), "w2": detached(w2)}, FOURTH)
-            is_late = detached(time) >= Problem.latest()
+            is_late = detached(time) >= LinearProblem.latest()
             return now, _is_sure(outputs_of(member, now), errors, start) | is_late
 
         def row(time: Real, factors: list[Real]) -> tuple[dict[str, Real], Real]:
@@ -96,15 +96,17 @@ class Propagator(Kernel):
             return outputs_of(member, now), where(sure, 0.0, 1.0)
 
         rates, end = [modes.frame, *detached(modes.rates)], last(times)
-        series, doubts = with_exponentials(rates, times, row)
+        series, fallback_flags = with_exponentials(rates, times, row)
         final = observe(end, [exp(rate * end) for rate in rates])[0]
         results = report(member, series, last(series), final, problem.valid, problem.status)
-        return results | {"doubtful": problem.valid & ((peak(doubts) > 0) | ~modes.distinct)}
+        return results | {
+            "needs_fallback": problem.valid & ((peak(fallback_flags) > 0) | ~modes.distinct)
+        }
 
 
 def _reached(time: Real) -> Real:
     """The time if it can be reached, and else zero."""
-    return where(time < Problem.latest(), time, 0.0)
+    return where(time < LinearProblem.latest(), time, 0.0)
 
 
 def _is_sure(outputs: Mapping[str, Real], sizes: Mapping[str, Real], exact: Flag) -> Flag:
@@ -135,18 +137,18 @@ class _Frame(NamedTuple):
         """A frame in which no moment underflows before the horizon; at rest where that will do."""
         balance = EnergyBalance.of(member.gas)
         # The e-folds by which the two modes may drift apart, and both cool, with room for squares.
-        room = math.log(largest()) / 4
+        max_exponent = math.log(largest()) / 4
         heat = [member.drive.final_rates[name] for name in HEATERS] if member.drive else [0, 0]
         trans, rot = where(heat[0] > 0, 0.0, balance.trans), where(heat[1] > 0, 0.0, balance.rot)
         coupled = balance.exchange > 0
         common = where(heat[0] + heat[1] > 0, 0.0, balance.cooling_rate())
         common = where(coupled, common, minimum(trans, rot))
-        common = where(common * horizon > room / 4, common, 0.0)
+        common = where(common * horizon > max_exponent / 4, common, 0.0)
         # At β = -1 or κ = 0 the modes exchange no energy, and θ itself may leave the floats.
-        apart = ~coupled & (abs(trans - rot) * horizon > room)
+        apart = ~coupled & (abs(trans - rot) * horizon > max_exponent)
         return cls(where(apart, trans, common), where(apart, rot, common))
 
-    def rows(self, problem: Problem) -> dict[str, Row]:
+    def rows(self, problem: LinearProblem) -> dict[str, NumericRow]:
         """The equations in this frame."""
         hierarchy, rows = problem.hierarchy, dict(problem.rows)
         for name, (in_v, in_w) in hierarchy.degrees.items():
@@ -156,7 +158,7 @@ class _Frame(NamedTuple):
                 else _neglected(x, self.trans != self.rot)
                 for monomial, x in rows[name].items()
             }
-            rows[name][name,] += problem.pace * (in_v / 2 * self.trans + in_w / 2 * self.rot)
+            rows[name][name,] += problem.time_scale * (in_v / 2 * self.trans + in_w / 2 * self.rot)
         return rows
 
 

@@ -24,7 +24,7 @@ from ..members import Members, report
 from .arrays import on_arrays
 from .equations import Parameters, ScaledEquations
 from .integrator import Integrator
-from .tape import Entry, Tape
+from .tape import RecordedStep, Tape
 
 # The entries of a tape. Unused ones cost XLA far more than they do machine code.
 _SHORTEST = {"xla": 128, "machine code": 2048}
@@ -95,7 +95,7 @@ def _record(
         n: rng.uniform(0.5, 1.5, leaves[n].shape) * rng.choice([-1, 1], leaves[n].shape)
         for n in moving
     }
-    own = {n: tangents.pop(n) for n in moving if n < len(jax.tree.leaves(member))}
+    member_tangents = {n: tangents.pop(n) for n in moving if n < len(jax.tree.leaves(member))}
     # Each output time, each jump and each point of a table takes a step at least.
     controls = member.drive.controls if member.drive else {}
     tables = (
@@ -105,7 +105,7 @@ def _record(
     stops += sum(len(x.jumps) for x in controls.values())
     length = min(_SHORTEST["xla" if backend == "xla" else "machine code"] + 2 * stops, _LONGEST)
     given = Shared(np.zeros(length + 1), (shared, tangents))
-    return Ensemble(Tape(equations), (member, own, skipped), given, backend).values()
+    return Ensemble(Tape(equations), (member, member_tangents, skipped), given, backend).values()
 
 
 def _backwards(
@@ -124,7 +124,7 @@ def _backwards(
             [next(given) if real else other(x) for x, real in zip(leaves, is_real, strict=True)],
         )
 
-    def step_back(entry: Entry, cotangents: tuple) -> tuple:
+    def step_back(entry: RecordedStep, cotangents: tuple) -> tuple:
         def step(y: jax.Array, start: jax.Array, packed: jax.Array) -> tuple:
             return _step(equations, filled(packed, lambda x: x), entry, y, start, weights)
 
@@ -166,7 +166,7 @@ def _backwards(
 def _step(
     equations: ScaledEquations,
     run: _Run,
-    entry: Entry,
+    entry: RecordedStep,
     y: jax.Array,
     start: jax.Array,
     weights: Results,

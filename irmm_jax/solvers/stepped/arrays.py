@@ -10,7 +10,7 @@ import numpy as np
 from ...core.arithmetic import Real, float_type
 from ..members import Members
 from .equations import Conditions, ScaledEquations
-from .maxwell import Coefficients, MaxwellEquations
+from .maxwell import MaxwellEquations, MemberCoefficients
 
 
 def on_arrays(equations: ScaledEquations) -> ScaledEquations:
@@ -26,10 +26,10 @@ class _StackedEquations(MaxwellEquations):
     def _terms(self) -> list[tuple[str, tuple[str, ...]]]:
         return [(name, monomial) for name, row in self.hierarchy.rows.items() for monomial in row]
 
-    def coefficients(self, member: Members) -> Coefficients:
+    def coefficients(self, member: Members) -> MemberCoefficients:
         rows, rot_unit = super().coefficients(member)
         stacked = jnp.array([rows[name][monomial] for name, monomial in self._terms], float_type())
-        return Coefficients(stacked, rot_unit)
+        return MemberCoefficients(stacked, rot_unit)
 
     def slopes(self, rows: Any, value: dict[str, Real], now: Conditions) -> dict[str, Real]:
         names, terms = list(self.hierarchy.rows), self._terms

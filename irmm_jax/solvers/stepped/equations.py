@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...backends.recording.loops import when
+from ...backends.tracing.loops import when
 from ...core.arithmetic import (
     Flag,
     Real,
@@ -48,12 +48,12 @@ class Parameters(NamedTuple):
     drive: Drive | None
     closed: Closed
     tolerance: Tolerance | None
-    pace: Real
+    time_scale: Real
     start: Snapshot
 
 
 class Conditions(NamedTuple):
-    """What acts on the gas at one instant, for each unit of the time that is integrated over."""
+    """What acts on the gas at one instant, per unit of the time that is integrated over."""
 
     theta: Real
     frequency: Real  # of collisions; on the physical clock, that of a Maxwellian
@@ -127,9 +127,12 @@ class ScaledEquations(ABC):
         theta = start.theta + where(start.theta == 0, _stir(), 0.0)
         y = [level, log(theta), *self.shape_of(start.scaled)]
         y = [or_nan(valid & wanted, x) for x in y + [0.0] * self.physical]
-        pace, coefficients = 1.0 if member.pace is None else member.pace, self.coefficients(member)
+        time_scale, coefficients = (
+            1.0 if member.time_scale is None else member.time_scale,
+            self.coefficients(member),
+        )
         p = Parameters(
-            member.gas, coefficients, member.drive, closed, member.tolerance, pace, start
+            member.gas, coefficients, member.drive, closed, member.tolerance, time_scale, start
         )
         return y, p, valid & wanted
 
@@ -144,7 +147,7 @@ class ScaledEquations(ABC):
         return now.at_rest(still, self.degrees)
 
     def effect_of(self, name: str, y: Vector) -> Real:
-        """Return about how far the unknowns move for each unit of a rate's integral."""
+        """Return about how far the unknowns move per unit of a rate's integral."""
         if name not in HEAT:
             return 1.0
         log_temp = y[0] + y[1] if name == "heat_rot" else y[0]
@@ -155,26 +158,28 @@ class ScaledEquations(ABC):
     ) -> Vector:
         """The derivatives of the unknowns under these rates of the drive, in this unit of time."""
         now = self._conditions(
-            y[0], y[1], unit * p.pace, {name: unit * x for name, x in rates.items()}
+            y[0], y[1], unit * p.time_scale, {name: unit * x for name, x in rates.items()}
         )
         trans, rot, *shape, collisions = self.evolution(y[2:], now, p)
         return [trans, rot - trans, *shape] + [collisions] * self.physical
 
     def _conditions(
-        self, log_temp: Real, log_theta: Real, pace: Real, rates: dict[str, Real]
+        self, log_temp: Real, log_theta: Real, time_scale: Real, rates: dict[str, Real]
     ) -> Conditions:
-        room = 0.45 * math.log(largest())  # past which θ multiplies only zeros
-        speed, theta = exp(log_temp / 2), exp(clip(log_theta, -room, room))
+        max_exponent = 0.45 * math.log(largest())  # past which θ multiplies only zeros
+        speed, theta = exp(log_temp / 2), exp(clip(log_theta, -max_exponent, max_exponent))
         if "heat_rot" in rates:
             per_trans = 1 / maximum(speed**2, largest() ** -0.45)
             # The quotient spares an exponential, but does not hold where its parts were limited.
-            limited = abs(log_temp) + abs(log_theta) > room
+            limited = abs(log_temp) + abs(log_theta) > max_exponent
             per_rot = when(
-                limited, lambda _: exp(minimum(-log_temp - log_theta, room)), per_trans * theta**-1
+                limited,
+                lambda _: exp(minimum(-log_temp - log_theta, max_exponent)),
+                per_trans * theta**-1,
             )
             rates["heat_trans"] *= per_trans
             rates["heat_rot"] *= per_rot
-        return Conditions(theta, pace * speed if self.physical else pace, rates)
+        return Conditions(theta, time_scale * speed if self.physical else time_scale, rates)
 
 
 def _stir() -> float:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...backends.recording.duals import detached
-from ...backends.recording.foreign import foreign
-from ...backends.recording.loops import fold, repeat, when
+from ...backends.tracing.duals import detached
+from ...backends.tracing.foreign import foreign
+from ...backends.tracing.loops import fold, repeat, when
 from ...core.arithmetic import (
     Flag,
     Real,

@@ -7,8 +7,8 @@ from operator import or_
 
 import numpy as np
 
-from ...backends.recording.duals import detached
-from ...backends.recording.loops import when
+from ...backends.tracing.duals import detached
+from ...backends.tracing.loops import when
 from ...core.arithmetic import Flag, Real, Vector, epsilon, where
 from ...core.checks import within
 from ...model.driving.forces import damping
@@ -77,7 +77,7 @@ class HardEquations(ScaledEquations):
         def stays(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
             slopes = self.right_side(carry[0], p, rates)
             # In a stationary state a slope is only the solver's error, of either sign.
-            least = epsilon() ** 0.4 * (slopes[-1] if self.physical else p.pace)
+            least = epsilon() ** 0.4 * (slopes[-1] if self.physical else p.time_scale)
             triples = zip(large, cumulants, slopes[2:], strict=False)
             return carry[0], reduce(or_, (x & (slope / a > -least) for x, a, slope in triples))
 

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends.recording.duals import Levels, detached, joined, levels_of, parts
-from ...backends.recording.loops import repeat, when
+from ...backends.tracing.duals import Levels, detached, joined, levels_of, parts
+from ...backends.tracing.loops import repeat, when
 from ...core.arithmetic import (
     Flag,
     Real,

@@ -18,11 +18,11 @@ from .equations import Conditions, Parameters, ScaledEquations
 Sums = dict[str, dict[int | None, Real]]
 
 
-class Coefficients(NamedTuple):
+class MemberCoefficients(NamedTuple):
     """The numbers in one member's equations."""
 
     rows: Any  # for each moment, the coefficient of each product of moments
-    rot_unit: Real  # ⟨w²⟩/3 for each unit of T_r
+    rot_unit: Real  # ⟨w²⟩/3 per unit of T_r
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,13 @@ class MaxwellEquations(ScaledEquations):
     def degrees(self) -> Mapping[str, tuple[int, int]]:
         return self.hierarchy.degrees
 
-    def coefficients(self, member: Members) -> Coefficients:
+    def coefficients(self, member: Members) -> MemberCoefficients:
         if isinstance(member.state, State):
-            return Coefficients(self.hierarchy.evaluated(reduced_table(member.gas)), 1.0)
+            return MemberCoefficients(self.hierarchy.evaluated(reduced_table(member.gas)), 1.0)
         # At κ = 0 any rotational heat makes ω infinite.
-        return Coefficients(self.hierarchy.evaluated(paper_table(member.gas)), 4 / member.gas.kappa)
+        return MemberCoefficients(
+            self.hierarchy.evaluated(paper_table(member.gas)), 4 / member.gas.kappa
+        )
 
     def shape_of(self, scaled: Mapping[str, Real]) -> Vector:
         return [scaled[name] for name in self.names]
@@ -95,13 +97,13 @@ class MaxwellEquations(ScaledEquations):
 
     def _sums(self, rows: Any, value: dict[str, Real]) -> Sums:
         """Add up the terms that share a power of θ, so that it multiplies them only once."""
-        found: Sums = {name: {} for name in rows}
+        sums: Sums = {name: {} for name in rows}
         for name, row in rows.items():
             for monomial, coefficient in row.items():
                 power = self.power_of_theta(name, monomial)
                 term = coefficient * product(value[x] for x in monomial if x in value)
-                found[name][power] = found[name].get(power, 0.0) + term
-        return found
+                sums[name][power] = sums[name].get(power, 0.0) + term
+        return sums
 
     def power_of_theta(self, name: str, monomial: Monomial) -> int | None:
         """The power of θ in a term of collisions; None for a term of heating or of a force."""

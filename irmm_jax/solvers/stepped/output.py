@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...backends.recording.columns import Column, at
-from ...backends.recording.duals import detached, is_zero, levels_of, parts
-from ...backends.recording.loops import along_times, repeat
+from ...backends.tracing.columns import Column, at
+from ...backends.tracing.duals import detached, is_zero, levels_of, parts
+from ...backends.tracing.loops import along_times, repeat
 from ...core.arithmetic import (
     Flag,
     Real,

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...backends.recording.duals import detached, dual, levels_of, new_level, split
-from ...backends.recording.loops import repeat
+from ...backends.tracing.duals import detached, dual, levels_of, new_level, split
+from ...backends.tracing.loops import repeat
 from ...core.arithmetic import (
     Flag,
+    LookupTable,
     Real,
-    Table,
     epsilon,
     is_finite,
     maximum,
@@ -101,7 +101,7 @@ def end_with_derivatives(control: Control, arrays: list[Any], piece: Piece) -> R
     for _ in range(1 if is_on_arrays else len(levels_of((control, arrays)))):
         gaps: dict[int, Real] = {}  # between each argument and the edge of its cell
 
-        def hold(k: int, argument: Real, table: Table, gaps: dict = gaps) -> Real:
+        def hold(k: int, argument: Real, table: LookupTable, gaps: dict = gaps) -> Real:
             cells = function.switches[k].cells
             gaps[k] = argument - cells.edge(piece.cells[k], piece.next_cell, table)
             return piece.cells[k]
@@ -120,14 +120,14 @@ class _Search(NamedTuple):
     control: Control
     arrays: list[Any]
     switches: list[Switch]
-    tables: dict[int, Table]  # of each switch, as they are met
+    tables: dict[int, LookupTable]  # of each switch, as they are met
 
     def _arguments(self, time: Real, choose: Any) -> tuple[tuple[Real, ...], list[_Argument]]:
         """Evaluate each switch's argument, and hold it in the cell `choose(k, argument)`."""
         cells: list[Real] = []
         level, arguments = new_level(), []
 
-        def hold(k: int, argument: Real, table: Table) -> Real:
+        def hold(k: int, argument: Real, table: LookupTable) -> Real:
             if k == len(cells):
                 self.tables[k] = table
                 arguments.append(_Argument(*split(argument, level)))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...backends.kernel import Results, Shared
-from ...backends.recording.columns import last
-from ...backends.recording.loops import as_column
+from ...backends.tracing.columns import last
+from ...backends.tracing.loops import as_column
 from ...core.arithmetic import Flag, Real, Vector, is_finite, where
 from ...core.status import Status
 from ..members import Members, report, without_overflow

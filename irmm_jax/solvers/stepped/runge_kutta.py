@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 
-from ...backends.recording.foreign import foreign_calling
-from ...backends.recording.loops import stages
+from ...backends.tracing.foreign import foreign_calling
+from ...backends.tracing.loops import stages
 from ...core.arithmetic import Real, Vector, float_type
 from ...core.checks import as_count
 from .interpolant import extended
@@ -165,7 +165,7 @@ def _with_tolerances(solver: Any, rtol: jax.Array, atol: jax.Array) -> Any:
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver
     for name, value in {"rtol": rtol, "atol": atol, "norm": optimistix.rms_norm}.items():
-        own = getattr(solver.root_finder, name)
-        if not (callable(own) or eqx.is_array_like(own)):
+        tolerance = getattr(solver.root_finder, name)
+        if not (callable(tolerance) or eqx.is_array_like(tolerance)):
             solver = eqx.tree_at(attrgetter(f"root_finder.{name}"), solver, value)
     return solver

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from ...backends.kernel import Results, Shared
-from ...backends.recording.duals import detached, dual, new_level, split
-from ...backends.recording.loops import along_times, repeat
+from ...backends.tracing.duals import detached, dual, new_level, split
+from ...backends.tracing.loops import along_times, repeat
 from ...core.arithmetic import Flag, Real, Vector, is_finite, size, take, where
 from ...core.polynomial import total
 from ...core.status import Status
@@ -19,7 +19,7 @@ from .kernels import SteppedKernel
 from .pieces import Piece
 
 
-class Entry(NamedTuple):
+class RecordedStep(NamedTuple):
     """All that is needed to take one step again. Flags are stored as 0 or 1."""
 
     y: Vector  # at its start
@@ -70,7 +70,7 @@ class Tape(SteppedKernel):
             steps, reached = (where(x, 1.0, 0.0) for x in (attempt.is_accepted, here.has_arrived))
             return _Progress(here, detached(attempt), now.steps + steps, now.reached + reached)
 
-        def add_entry(k: Real, now: _Progress) -> tuple[_Progress, Entry]:
+        def add_entry(k: Real, now: _Progress) -> tuple[_Progress, RecordedStep]:
             is_last = k == size(shared.times) - 1
             wanted = where(is_last, where(skipped == 0, math.inf, 0.0), skipped + k + 1)
 
@@ -92,12 +92,12 @@ class Tape(SteppedKernel):
         }
 
 
-def _entry(now: _Progress, level: int) -> Entry:
+def _entry(now: _Progress, level: int) -> RecordedStep:
     def stored(flag: Any) -> Real:
         return where(flag, 1.0, 0.0)
 
     (here, attempt), segment = now[:2], detached(now.position.segment)
-    return Entry(
+    return RecordedStep(
         attempt.y,
         segment.start,
         segment.pieces,

@@ -9,22 +9,24 @@ import pytest
 import irmm_jax as irmm
 from irmm_jax.analysis.stationary.cooling import cooling
 from irmm_jax.backends.host import devices
+from irmm_jax.backends.jax_interface.primitive import Task, solve_all
 from irmm_jax.backends.kernel import Work
-from irmm_jax.backends.seam.primitive import Task, solve_all
 from irmm_jax.scans import job
 
 
-def lowered(platform, room=2**32):
+def lowered(platform, memory_budget=2**32):
     """The text of a program for 8,192 gases."""
     kernel, _, shared, *_ = cooling(irmm.Gas(0.5, 0.5))
-    solve = jax.jit(lambda a: solve_all(Task(Work(kernel), room=room), irmm.Gas(a, 0), shared))
+    solve = jax.jit(
+        lambda a: solve_all(Task(Work(kernel), memory_budget=memory_budget), irmm.Gas(a, 0), shared)
+    )
     return solve.trace(np.zeros(8192)).lower(lowering_platforms=(platform,)).as_text()
 
 
 def test_the_blocks_are_those_of_the_platform_compiled_for_and_fit_its_memory():
     assert "<1024xf64>" in lowered("cpu")
     assert "<1024xf64>" not in lowered("cuda")
-    assert "<1024xf64>" in lowered("cuda", room=1024 * 4 * (7 * 8 + 1))
+    assert "<1024xf64>" in lowered("cuda", memory_budget=1024 * 4 * (7 * 8 + 1))
 
 
 def test_results_that_cannot_fit_are_refused_with_the_remedy(monkeypatch):

@@ -113,7 +113,7 @@ def test_sin_and_cos_to_a_few_roundings_of_one(dtype):
 @pytest.mark.parametrize("beta", [0.5, -1.0])
 @pytest.mark.parametrize("method", ["propagator", "diffrax"])
 def test_work_space_does_not_grow_with_the_times(method, beta, monkeypatch):
-    """The smooth gas needs the fall-back, which takes the times in blocks."""
+    """The smooth gas needs the fallback, which takes the times in blocks."""
     plans, run = [], plan.Plan.run
     monkeypatch.setattr(plan.Plan, "run", lambda *x: plans.append(x[0]) or run(*x))
     gas, times = irmm.Gas(0.8, beta), np.linspace(0, 10, 20_001)

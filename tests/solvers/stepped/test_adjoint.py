@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
-from irmm_jax.backends.seam import derivatives
+from irmm_jax.backends.jax_interface import derivatives
 from irmm_jax.solvers.stepped import adjoint
 
 pytestmark = pytest.mark.slow

@@ -156,7 +156,7 @@ def test_a_traced_mean_spin_is_invalid():
 
 
 def test_derivatives_with_friction_from_grains_that_do_not_spin():
-    """The first spins have a huge a02, whose derivative in α cancels exactly."""
+    """The first spins have a huge a02, whose derivative with respect to α cancels exactly."""
 
     def spins(alpha):
         gas, state = irmm.Gas(alpha, 0.45, friction=0.12), irmm.State(theta=0)

@@ -13,13 +13,13 @@ from ....model.driving.protocols import CLOCKS, Heating
 from ....model.names import DEFAULTS, DIMENSIONS, MODELS, OUTPUTS, STATE
 from ...catalogue import MOST_STARTS
 from ...parameters import state_of, with_flat_rates
-from .box import FITTABLE, Box, default_bounds
+from .bounds import FITTABLE, Bounds, default_bounds
 from .data import FILLING, TEMPERATURES, Measurements, columns_of, recorded_in, with_temperatures
 from .grains import Filling
 from .problem import Model
 from .report import Fit
 from .solving import solve
-from .weighing import Effort
+from .weighting import Effort
 
 _LAB = ("temp_trans", "theta", "time_unit")
 
@@ -47,49 +47,64 @@ def fit(
     grains: float | None = None,
     **fixed: float,
 ) -> Fit:
-    """Least-squares estimates with their uncertainties, computed in float64.
+    """Estimate the parameters of a gas, with their uncertainties, from measured curves.
+
+    The fit minimises χ² = Σ((model - value)/error)² from many starts, in float64. If the errors
+    persist from row to row, as in a small gas, it uses generalised least squares.
 
     Args:
-        data: columns by name: `time`, any of the eight outputs, and optionally standard errors
-            such as `theta_error`. NaN is a gap. A dict, a DataFrame or a Dataset will do. A result
-            of the package brings its own κ, initial state, clock and rates.
-        free: what to fit, among α, β, κ, `friction`, the fields of `State`, `heat_trans`,
-            `heat_rot` and `time_unit`, which is the model's unit of time in the data's. By default
-            α and β.
-        bounds: narrower or wider ranges for the search.
-        starts: how many searches run side by side; at most 4096.
-        steps: the most Gauss-Newton steps.
-        augmented, backend, clock: as for `Gas` and `relax`.
-        start: the time at which the initial state holds; 0 by default. Earlier rows are left out.
-        heating: constant rates, for each unit of the data's time.
-        lab: for real grains filmed or simulated against time, in any units. The defaults are then
+        data: Columns by name: `time`, any of the eight outputs, and optionally standard errors such
+            as `theta_error`. NaN marks a gap. It may be a dict, a DataFrame or a Dataset. A result
+            of this package brings its own κ, initial state, clock and rates.
+        free: The parameters to fit, among `alpha`, `beta`, `kappa`, `friction`, the fields of
+            `State`, `heat_trans`, `heat_rot` and `time_unit`, which is the model's unit of time in
+            the data's units. By default α and β.
+        bounds: Narrower or wider ranges for the search, by name.
+        starts: The number of searches that run side by side; at most 4096.
+        steps: The most Gauss-Newton steps.
+        seed: The seed of the starting points.
+        augmented: Whether to add the drag that gives the gas the cooling rate of hard spheres.
+        backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
+        clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
+        start: The time at which the initial state holds; 0 by default. Earlier rows are left out.
+        heating: Constant heating rates, per unit of the data's time.
+        lab: Whether the data are of real grains against time, in any units. The defaults are then
             the physical clock, the start at the first row, the augmented model, the temperatures as
             `outputs`, and `temp_trans`, `theta` and `time_unit` free beside α and β.
-        outputs: the curves to fit; by default all that there are.
-        model: as for `relax`. Friction, or data in two dimensions, imply the hard model. With `lab`
-            a hard model fits all that it has no value for, whatever `free` leaves out.
-        density, diameter, mass: the grains in a unit of volume or area, their size, and their mass
-            (else 1). They give the collision rate, so `time_unit` is held. A hard model takes them
-            from a result of `measure`.
-        box: the longest side of the box, for a warning if the gas would not stay uniform.
-        grains: how many share the energies in the columns `energy_trans` and `energy_rot`, which
-            may stand for the temperatures. It matters only with `density`.
-        fixed: the values of the other parameters, such as `friction`, where they are not the
+        outputs: The curves to fit; all by default.
+        model: As for `relax`. Friction, or data in two dimensions, imply a hard model. With `lab`,
+            a hard model fits every parameter that has no value, whatever `free` leaves out.
+        density: The number of grains per unit volume or area. With `diameter` and `mass` it gives
+            the collision rate, so `time_unit` is held. A hard model takes all three from a result
+            of `measure`.
+        diameter: The diameter of a grain.
+        mass: Its mass; 1 by default.
+        box: The longest side of the box, for a warning if the gas would not stay uniform.
+        grains: The number of grains that share the energies in the columns `energy_trans` and
+            `energy_rot`, which may stand for the temperatures. It matters only with `density`.
+        fixed: The values of the other parameters, such as `friction`, where they are not the
             defaults.
 
-    >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), np.arange(1, 11))
-    >>> found = irmm.fit({"time": run.times, "temp_trans": run.temp_trans, "a20": run.a20})
-    >>> print(f"{found.estimates['alpha']:.4f} {found.estimates['beta']:.4f}")
-    0.8000 0.5000
+    Returns:
+        A `Fit`. Print it for a report, and read its `warnings` before its estimates.
+
+    Raises:
+        ValueError: If the data are malformed or too few, or the options contradict each other.
+
+    Examples:
+        >>> run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), np.arange(1, 11))
+        >>> result = irmm.fit({"time": run.times, "temp_trans": run.temp_trans, "a20": run.a20})
+        >>> print(f"{result.estimates['alpha']:.4f} {result.estimates['beta']:.4f}")
+        0.8000 0.5000
     """
     require_choice("lab", lab, (False, True))
     fixed = _constants(fixed, heating)
     asked = () if free is None else as_names(free, FITTABLE, "a parameter that can be fitted")
     for name in fixed.keys() & asked:
         raise ValueError(f"{name} is both free and fixed")
-    own = recorded_in(columns := columns_of(data))
-    model = _model(model, "friction" in (*asked, *fixed), own)
-    recorded = {x: own.pop(x) for x in FILLING if x in own}
+    recorded_options = recorded_in(columns := columns_of(data))
+    model = _model(model, "friction" in (*asked, *fixed), recorded_options)
+    recorded = {x: recorded_options.pop(x) for x in FILLING if x in recorded_options}
     sizes = {"density": density, "diameter": diameter, "mass": mass, "box": box}
     uses_file = model != "maxwell" or any(x is not None for x in sizes.values())
     filling = Filling.of(sizes, recorded if uses_file else {}, model)
@@ -97,7 +112,7 @@ def fit(
     columns = _as_temperatures(
         columns,
         model,
-        own.pop("grains", None) if grains is None else grains,
+        recorded_options.pop("grains", None) if grains is None else grains,
         "time_unit" in fixed and filling.density is not None,
     )
     names = _free(asked, fixed, lab, completing=lab and model != "maxwell")
@@ -116,13 +131,15 @@ def fit(
     require_memory(f"{effort.starts:,} starts", effort.starts * size, "starts or times")
 
     chosen = {"augmented": augmented, "clock": clock, "start": start}
-    own |= {"augmented": False} if model != "maxwell" else {}
-    own |= {"clock": "physical"} if filling.density else {}
-    options = _options(chosen, own, measured.time.min() if lab else None)
-    fixed = {x: y for x, y in own.items() if x in (*FITTABLE, *FORCES) and x not in names} | fixed
+    recorded_options |= {"augmented": False} if model != "maxwell" else {}
+    recorded_options |= {"clock": "physical"} if filling.density else {}
+    options = _options(chosen, recorded_options, measured.time.min() if lab else None)
+    fixed = {
+        x: y for x, y in recorded_options.items() if x in (*FITTABLE, *FORCES) and x not in names
+    } | fixed
     _require_complete(names, fixed)
     usual = default_bounds(measured, options["start"], options["clock"] == "physical")
-    cube = Box.of(names, usual | dict(bounds or {}))
+    cube = Bounds.of(names, usual | dict(bounds or {}))
     with in_float64():
         return solve(
             Model(cube, fixed, backend=backend, model=model, **options),
@@ -145,11 +162,11 @@ def _constants(fixed: Mapping[str, Any], heating: Heating | None) -> dict[str, f
     return {name: float(value) for name, value in given.items()}
 
 
-def _model(model: str | None, has_friction: bool, own: Mapping[str, Any]) -> str:
+def _model(model: str | None, has_friction: bool, recorded_options: Mapping[str, Any]) -> str:
     """The model that was named, or else the one that the data or a friction imply."""
-    is_flat = own.get("dimensions") == 2
+    is_flat = recorded_options.get("dimensions") == 2
     if model is None:
-        is_hard = has_friction or "friction" in own or own.get("closure")
+        is_hard = has_friction or "friction" in recorded_options or recorded_options.get("closure")
         return "hard_disks" if is_flat else "hard_spheres" if is_hard else "maxwell"
     require_choice("model", model, MODELS)
     if is_flat and model != "hard_disks":
@@ -216,16 +233,18 @@ def _measurements(
 
 
 def _options(
-    chosen: Mapping[str, Any], own: Mapping[str, Any], first: float | None
+    chosen: Mapping[str, Any], recorded_options: Mapping[str, Any], first: float | None
 ) -> dict[str, Any]:
     """The user's choices, or else the file's, or else the defaults; `first` is a lab's start."""
     lab = first is not None
-    found = {"augmented": lab, "clock": CLOCKS[lab], "start": 0.0}
-    found |= {name: own[name] for name in found if name in own} | ({"start": first} if lab else {})
-    found |= {name: x for name, x in chosen.items() if x is not None}
-    require_choice("augmented", found["augmented"], (False, True))
-    require_choice("clock", found["clock"], CLOCKS)
-    return found | {
-        "augmented": bool(found["augmented"]),
-        "start": float(as_start(found["start"]) or 0),
+    resolved = {"augmented": lab, "clock": CLOCKS[lab], "start": 0.0}
+    resolved |= {name: recorded_options[name] for name in resolved if name in recorded_options} | (
+        {"start": first} if lab else {}
+    )
+    resolved |= {name: x for name, x in chosen.items() if x is not None}
+    require_choice("augmented", resolved["augmented"], (False, True))
+    require_choice("clock", resolved["clock"], CLOCKS)
+    return resolved | {
+        "augmented": bool(resolved["augmented"]),
+        "start": float(as_start(resolved["start"]) or 0),
     }

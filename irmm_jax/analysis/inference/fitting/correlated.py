@@ -78,7 +78,7 @@ def _envelope(values: np.ndarray) -> np.ndarray:
 
 
 def _collisions_between(data: Measurements, rows: np.ndarray, physical: bool) -> np.ndarray:
-    """Return the share of all collisions that happened between each row and the one before."""
+    """Return the fraction of all collisions that happened between each row and the one before."""
     steps = np.diff(data.time[rows], prepend=data.time[rows[0]])
     if physical and (heat := data.curves.get("temp_trans")) is not None:
         temperature = np.interp(data.time[rows], data.time[heat], _envelope(data.value[heat]))
@@ -120,6 +120,6 @@ def _whitened(
     both = np.concatenate([residual[..., None], jacobian], -1).swapaxes(0, 1)
     with np.errstate(over="ignore", invalid="ignore"):  # the search passes over such guesses
         for whitening in maps:
-            own = both[whitening.rows]
-            both[whitening.rows] = whitening(own.reshape(len(own), -1)).reshape(own.shape)
+            block = both[whitening.rows]
+            both[whitening.rows] = whitening(block.reshape(len(block), -1)).reshape(block.shape)
     return both[..., 0].T, both[..., 1:].swapaxes(0, 1)

@@ -41,7 +41,7 @@ def recorded_in(columns: dict[str, Any]) -> dict[str, Any]:
     """The parameters and options that a result of the package holds beside its curves."""
     names = {name: name for name in (*GAS, *RATES, "augmented", "start", "member")}
     names |= {f"{name}_0": name for name in STATE} | {x: x for x in STATE if f"{x}_t" in columns}
-    found: dict[str, Any] = (
+    values_by_name: dict[str, Any] = (
         {"clock": "physical"} if {"tau", "physical_clock"} & set(columns) else {}
     )
     if {"status", "physical_clock", "closure", "dimensions"} & set(
@@ -57,21 +57,21 @@ def recorded_in(columns: dict[str, Any]) -> dict[str, Any]:
                 "fit the rows of one at a time"
             )
         if len(values) and name != "member":
-            found[name] = float(values[0])
-    return found
+            values_by_name[name] = float(values[0])
+    return values_by_name
 
 
 def with_temperatures(columns: dict[str, Any], dimensions: int, grains: float) -> dict[str, Any]:
     """The columns with temperatures for any energies, which are those of so many grains."""
-    found = dict(columns)
+    completed = dict(columns)
     for name, freedoms in zip(TEMPERATURES, (dimensions, SPINS[dimensions]), strict=True):
         energy = name.replace("temp", "energy")
         for suffix in ("", *_ERROR_SUFFIXES) if name not in columns else ():
             if energy + suffix in columns:
-                found[name + suffix] = (
+                completed[name + suffix] = (
                     2 / (freedoms * grains) * _with_gaps(columns[energy + suffix])
                 )
-    return found
+    return completed
 
 
 def _with_gaps(column: Any) -> np.ndarray:
@@ -161,7 +161,7 @@ class Measurements:
 
     def earliest(self) -> dict[str, float]:
         """The first value of each curve, and θ if the two temperatures give it."""
-        found = {name: float(self.value[places[0]]) for name, places in self.curves.items()}
-        if found.get("temp_trans", 0) > 0 and "temp_rot" in found:
-            found.setdefault("theta", found["temp_rot"] / found["temp_trans"])
-        return found
+        first_values = {name: float(self.value[places[0]]) for name, places in self.curves.items()}
+        if first_values.get("temp_trans", 0) > 0 and "temp_rot" in first_values:
+            first_values.setdefault("theta", first_values["temp_rot"] / first_values["temp_trans"])
+        return first_values

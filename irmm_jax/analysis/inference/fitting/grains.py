@@ -37,14 +37,14 @@ class Filling(NamedTuple):
         if given and not known.keys() >= {"density", "diameter"}:
             raise ValueError(f"{next(iter(given))} is of use only with both density and diameter")
         numbers: Any = (float(known[x]) if x in known else None for x in cls._fields[:-1])
-        found = cls(*numbers, DIMENSIONS[model])  # type: ignore[call-arg]
+        filling = cls(*numbers, DIMENSIONS[model])  # type: ignore[call-arg]
         reason = "density counts the grains in a unit of volume, or of area for disks"
-        require([Range("the volume fraction", found.volume_fraction or 0.0, 0, 0.5, reason)])
-        return found
+        require([Range("the volume fraction", filling.volume_fraction or 0.0, 0, 0.5, reason)])
+        return filling
 
     @property
     def volume_fraction(self) -> float | None:
-        """The share of the box that the grains fill."""
+        """The fraction of the box that the grains fill."""
         if self.density is None or self.diameter is None:
             return None
         return volume_fraction_of(self.density, self.diameter, self.dimensions)
@@ -60,11 +60,11 @@ class Filling(NamedTuple):
         """Warnings that the gas is too dense, or that a box so large does not stay uniform."""
         if (filled := self.volume_fraction) is None or self.diameter is None:
             return []
-        found = [
+        warnings = [
             f"The grains fill {filled:.0%} of the box, and the theory is for up to {DILUTE:.0%}."
         ] * (filled > DILUTE)
         if self.box is None or parameters.get("heat_trans") or parameters.get("heat_rot"):
-            return found
+            return warnings
         limits = stability(gas_of(parameters, options), options["model"], filled)
         lengths = {
             "vortices": float(limits.vortex_length),
@@ -73,11 +73,11 @@ class Filling(NamedTuple):
         side = self.box / self.diameter
         if growing := {what: length for what, length in lengths.items() if side > length}:
             beyond = " and ".join(f"{what} grow beyond {x:.3g}" for what, x in growing.items())
-            found.append(
+            warnings.append(
                 f"The box is {side:.3g} diameters long, but {beyond}, so the gas may not stay "
                 "uniform."
             )
-        return found
+        return warnings
 
 
 def hidden_by_sliding(gas: Gas, theta: float, model: str) -> dict[str, str]:

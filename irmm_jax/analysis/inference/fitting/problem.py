@@ -8,7 +8,7 @@ import numpy as np
 
 from ....backends.ensemble import Ensemble
 from ....backends.kernel import Results, Shared
-from ....backends.recording.columns import last
+from ....backends.tracing.columns import last
 from ....core.arithmetic import Flag, Real, Vector
 from ....core.checks import Range, as_times, elapsed, frozen, require
 from ....model.driving.forces import FORCES
@@ -22,7 +22,7 @@ from ....solvers.stepped.integrator import Integrator
 from ....solvers.stepped.output import sample_run
 from ....solvers.stepped.relaxation import Relaxation
 from ...parameters import gas_of, rates_in
-from .box import Box
+from .bounds import Bounds
 from .data import ENERGIES, Measurements
 
 _ANY_STATE = State()
@@ -53,7 +53,7 @@ def _of_energies(hierarchy: Hierarchy) -> Hierarchy:
 class Model:
     """The model's values at the measured points, for many guesses at once."""
 
-    box: Box
+    box: Bounds
     fixed: Named
     augmented: bool
     clock: str
@@ -89,10 +89,12 @@ class Model:
         )
         stepped = self.stepped or not is_exact
         # The run has its own unit of time; for the propagator, the least that a guess may have.
-        own = times[-1] or 1.0 if stepped else self._given(self.box.low)["time_unit"]
-        pace = own / given["time_unit"]
-        slopes = dict.fromkeys(RATES, own) | {"time_unit": -pace / given["time_unit"]}
-        given |= {name: own * given[name] for name in RATES if name in given} | {"time_unit": pace}
+        run_unit = times[-1] or 1.0 if stepped else self._given(self.box.low)["time_unit"]
+        time_scale = run_unit / given["time_unit"]
+        slopes = dict.fromkeys(RATES, run_unit) | {"time_unit": -time_scale / given["time_unit"]}
+        given |= {name: run_unit * given[name] for name in RATES if name in given} | {
+            "time_unit": time_scale
+        }
         given = {name: frozen(x) for name, x in given.items()}
 
         rates = rates_in(given, {})
@@ -100,7 +102,7 @@ class Model:
         ensemble = relaxation(
             gas_of(given, vars(self)),
             _ANY_STATE,
-            times / own,
+            times / run_unit,
             rates=rates,
             clock=self.clock,
             model=self.model,
@@ -115,7 +117,7 @@ class Model:
         elif self.is_rough:
             closure = replace(kernel.equations.closure, is_gaussian=True)
             kernel = _Energies(replace(kernel.equations, closure=closure), kernel.interpolates)
-        members = ensemble.members._replace(state=state, pace=given["time_unit"])
+        members = ensemble.members._replace(state=state, time_scale=given["time_unit"])
         inputs = {name: (given[name], slopes.get(name, 1.0)) for name in self.box.names}
         posed = Ensemble(kernel, members, ensemble.shared, self.backend, unwanted=("final",))
         return posed, inputs

@@ -37,8 +37,8 @@ class Fit:
         doubts: the warnings about the model and its settings; `warnings` has these and all others.
 
     >>> run = irmm.relax(irmm.Gas(0.8, -1), irmm.State(), np.arange(1, 11))
-    >>> found = irmm.fit({"time": run.times, "a20": run.a20}, ["alpha", "kappa"], beta=-1)
-    >>> list(found.undetermined)
+    >>> result = irmm.fit({"time": run.times, "a20": run.a20}, ["alpha", "kappa"], beta=-1)
+    >>> list(result.undetermined)
     ['kappa']
     """
 
@@ -87,10 +87,14 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """Every reason not to take the estimates at face value."""
-        found = [] if self.converged else [_UNCONVERGED]
-        found += [f"The data do not determine {x}: {why}." for x, why in self.undetermined.items()]
-        found += [f"{x} ended on a bound, so its interval is approximate." for x in self.at_bound]
-        return found + list(self.doubts)
+        messages = [] if self.converged else [_UNCONVERGED]
+        messages += [
+            f"The data do not determine {x}: {why}." for x, why in self.undetermined.items()
+        ]
+        messages += [
+            f"{x} ended on a bound, so its interval is approximate." for x in self.at_bound
+        ]
+        return messages + list(self.doubts)
 
     def to_dict(self) -> dict[str, Any]:
         """The report as data that JSON can hold, with None for NaN."""

@@ -90,7 +90,7 @@ def profile(
     """
     count, variance = len(best), np.maximum(np.diag(covariance), 1e-300)
     held, side = np.tile(np.eye(count, dtype=bool), (2, 1)), np.repeat([-1.0, 1.0], count)
-    room = np.where(side > 0, 1 - np.tile(best, 2), np.tile(best, 2))
+    to_bound = np.where(side > 0, 1 - np.tile(best, 2), np.tile(best, 2))
     heading = side[:, None] * np.tile(covariance / variance[:, None], (2, 1))  # of the valley
     heading[held] = side
 
@@ -102,25 +102,25 @@ def profile(
     trial, ends = np.minimum(np.tile(factor * variance**0.5, 2), 0.05), np.full(2 * count, np.nan)
     visited = []  # points inside, which may lie beyond the ends of other parameters
     for _ in range(_PROFILE_ROUNDS):
-        trial = np.minimum(trial, room)
-        found = polish(
+        trial = np.minimum(trial, to_bound)
+        adjusted = polish(
             others, np.clip(inside + (trial - near)[:, None] * heading, 0, 1), 12, every=True
         )
-        rise = np.sqrt(np.clip(found.loss - loss, 0, 1e6)) / factor
-        visited.append(found.point[rise < 1])
-        ends = np.where(np.isnan(ends) & (rise < 1) & (trial == room), room, ends)
+        rise = np.sqrt(np.clip(adjusted.loss - loss, 0, 1e6)) / factor
+        visited.append(adjusted.point[rise < 1])
+        ends = np.where(np.isnan(ends) & (rise < 1) & (trial == to_bound), to_bound, ends)
         close = np.isnan(ends) & (abs(rise - 1) < 0.02)
         if not np.isnan(ends := np.where(close, trial / np.maximum(rise, 0.5), ends)).any():
             break
         on = (rise < 1) & (trial > near)
-        heading[on] = (found.point - inside)[on] / (trial - near)[on, None]
-        inside[on], near[on], low[on] = found.point[on], trial[on], rise[on]
+        heading[on] = (adjusted.point - inside)[on] / (trial - near)[on, None]
+        inside[on], near[on], low[on] = adjusted.point[on], trial[on], rise[on]
         far, high = np.where(rise < 1, far, trial), np.where(rise < 1, high, rise)
         onward = near + np.minimum(near * (1 / np.maximum(low, 0.3) - 1), 0.12)
         share = np.clip((1 - low) / (high - low), 0.1, 0.9)
         trial = np.where(np.isfinite(far), near + share * (far - near), onward)
     ends = np.where(np.isnan(ends), trial, ends)
-    ends = np.where(ends >= room, side > 0, np.tile(best, 2) + side * ends)
+    ends = np.where(ends >= to_bound, side > 0, np.tile(best, 2) + side * ends)
     reach = np.vstack([ends.reshape(2, count), *visited])
     return np.array([reach.min(0), reach.max(0)])
 

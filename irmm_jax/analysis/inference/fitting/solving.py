@@ -9,13 +9,13 @@ from ....model.names import DEFAULTS
 from ...parameters import gas_of
 from .correlated import decorrelated, excess_variance
 from .data import Measurements
-from .doubts import doubts_about, is_visible, likeness, other_minimum
+from .diagnostics import doubts_about, is_visible, likeness, other_minimum
 from .grains import Filling, hidden_by_sliding
 from .problem import Model
 from .report import Fit
 from .search import Minima, Residuals, polish
 from .uncertainty import uncertainties
-from .weighing import Effort, distinct, least_squares, weighted
+from .weighting import Effort, distinct, least_squares, weighted
 
 _BEYOND = (
     "The fitted gas has large cumulants, where the closure is unreliable; compare with simulate."
@@ -37,12 +37,12 @@ def solve(model: Model, measured: Measurements, effort: Effort, lab: bool, filli
     with stage("finding the intervals"):
         correlated = _with_correlations(model, used, minima, misses, effort.steps)
         whitened, minima = correlated or (independent, minima)
-        found = uncertainties(model.box, minima, whitened, dof, errors_given and not correlated)
+        fields = uncertainties(model.box, minima, whitened, dof, errors_given and not correlated)
     if measured.earliest().get("theta") == 0:  # which is where it belongs
-        found["at_bound"] = tuple(name for name in found["at_bound"] if name != "theta")
+        fields["at_bound"] = tuple(name for name in fields["at_bound"] if name != "theta")
 
     doubts: tuple[str, ...] = ()
-    if found["converged"]:
+    if fields["converged"]:
         doubts = doubts_about(model, used, misses, p_value, bool(correlated))
         doubts += tuple(other_minimum(model.box, minima))
     times = np.unique(np.linspace(model.start, measured.time.max(), 201))
@@ -52,9 +52,9 @@ def solve(model: Model, measured: Measurements, effort: Effort, lab: bool, filli
     doubts += tuple(filling.doubts(parameters, vars(model)))
     if "beta" in model.box.names:
         gas = gas_of(parameters, vars(model))
-        found["undetermined"] |= hidden_by_sliding(gas, curves["theta"][-1], model.model)
+        fields["undetermined"] |= hidden_by_sliding(gas, curves["theta"][-1], model.model)
     return Fit(
-        **found,
+        **fields,
         chi2=chi2,
         dof=dof,
         p_value=p_value,

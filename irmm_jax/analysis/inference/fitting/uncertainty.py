@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .box import SCALES, Box
+from .bounds import SCALES, Bounds
 from .search import Minima, Residuals, profile
 
 _CONFIDENCE = 0.95
 
 
 def uncertainties(
-    box: Box, minima: Minima, residuals: Residuals, dof: int, errors_given: bool
+    box: Bounds, minima: Minima, residuals: Residuals, dof: int, errors_given: bool
 ) -> dict[str, Any]:
     """A `Fit`'s estimates, intervals, standard errors and undetermined parameters."""
     best = minima.loss.argmin()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...recording.program import Program
+from ...tracing.program import Program
 from .. import machine
 from . import driver
 from .vectors import vector_code

@@ -24,8 +24,8 @@ FIELDS = (
     "all_times",
     # The addresses of the work space. `targets` has, for each output, where each lane's goes.
     *("slots", "columns", "staged", "targets", "spare", "stack"),
-    # A "while" ends once `turns` reaches `most_turns`, which another thread may lower.
-    *("turns", "most_turns"),
+    # A "while" ends once `iterations` reaches `max_iterations`, which another thread may lower.
+    *("iterations", "max_iterations"),
 )
 # Takes a job, the items (null for all in their order), and a range of them. Gives where it got to.
 SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
@@ -70,10 +70,10 @@ def _entry(w: Writer, architecture: str) -> None:
     # Room whose size LLVM cannot know makes it reach this frame without the stack pointer.
     unknown = w.let(f"alloca i8, i64 {w.let('and i64 %start, 1')}")
     w.do(f"store volatile ptr {unknown}, ptr {read_pointer(w, 'spare')}")
-    own = w.call("ptr", "stacksave.p0")
+    stack_pointer = w.call("ptr", "stacksave.p0")
     w.call("void", "stackrestore.p0", ("ptr", read_pointer(w, "stack")))
     reached = w.let(f"call i64 @drive({_ARGUMENTS})")
-    w.call("void", "stackrestore.p0", ("ptr", own))
+    w.call("void", "stackrestore.p0", ("ptr", stack_pointer))
     for call in restore:
         w.call("void", *call)
     head = f'i64 @entry({_ARGUMENTS}) nounwind "frame-pointer"="all" "no-stack-arg-probe"'
@@ -83,7 +83,7 @@ def _entry(w: Writer, architecture: str) -> None:
 def _flush_subnormals(w: Writer, architecture: str) -> list[tuple]:
     """Set the processor's mode. Gives the calls that set it back."""
     if architecture == "x86_64":
-        saved, changed = w.room(1), w.room(1)
+        saved, changed = w.allocate(1), w.allocate(1)
         w.call("void", "x86.sse.stmxcsr", ("ptr", saved))
         flushing = w.let(f"or i32 {w.load('i32', saved, 0)}, {0x8040}")
         w.do(f"store i32 {flushing}, ptr {changed}")
@@ -97,12 +97,12 @@ def _flush_subnormals(w: Writer, architecture: str) -> list[tuple]:
 
 
 def _drive(w: Writer) -> None:
-    """Solve one vector of items after another, until all are done or the turns are used up."""
-    w.do(f"store i64 0, ptr {address_of(w, 'turns')}")
+    """Solve one vector of items after another, until all are done or the iterations are used up."""
+    w.do(f"store i64 0, ptr {address_of(w, 'iterations')}")
 
     def has_turns() -> Value:
-        limit = w.let(f"load volatile i64, ptr {address_of(w, 'most_turns')}")
-        return w.let(f"icmp slt i64 {read(w, 'turns')}, {limit}")
+        limit = w.let(f"load volatile i64, ptr {address_of(w, 'max_iterations')}")
+        return w.let(f"icmp slt i64 {read(w, 'iterations')}, {limit}")
 
     def unfinished(values: list[Value]) -> Value:
         return w.let(f"and i1 {w.let(f'icmp slt i64 {values[0]}, %stop')}, {has_turns()}")
@@ -136,8 +136,8 @@ def _solve_vector(w: Writer, first: Value) -> None:
         array, by_member, by_pass = w.load("ptr", row, 0), *(w.load("i64", row, n) for n in (1, 2))
         scalars = []
         for p, m in zip(passes, members, strict=True):
-            own = w.address(w.scalar, array, w.let(f"mul i64 {m}, {by_member}"))
-            scalars.append(w.load(w.scalar, own, w.let(f"mul i64 {p}, {by_pass}")))
+            address = w.address(w.scalar, array, w.let(f"mul i64 {m}, {by_member}"))
+            scalars.append(w.load(w.scalar, address, w.let(f"mul i64 {p}, {by_pass}")))
         w.store(w.packed(scalars), slots, slot)
 
     def target(n: Value, lane: int, offset: Value, otherwise: Value) -> Value:
@@ -148,9 +148,10 @@ def _solve_vector(w: Writer, first: Value) -> None:
         )
 
     def aim(n: Value, _: object) -> None:
-        own = w.address(f"[{w.lanes} x ptr]", targets, n)
+        address = w.address(f"[{w.lanes} x ptr]", targets, n)
         for lane, offset in enumerate(offsets):
-            w.do(f"store ptr {target(n, lane, offset, 'null')}, ptr {w.address('ptr', own, lane)}")
+            pointer = target(n, lane, offset, "null")
+            w.do(f"store ptr {pointer}, ptr {w.address('ptr', address, lane)}")
 
     def keep(n: Value, _: object) -> None:
         vector = w.address(w.real, slots, n)
@@ -169,7 +170,7 @@ def _solve_vector(w: Writer, first: Value) -> None:
 
 def _file(w: Writer) -> None:
     """The function that moves the staged times of one output to each lane's row of the result."""
-    own = w.address(f"[{w.lanes} x ptr]", read_pointer(w, "targets"), "%output")
+    target_address = w.address(f"[{w.lanes} x ptr]", read_pointer(w, "targets"), "%output")
     length, spare, targets, any_wanted = (
         w.let("sub i64 %stop, %start"),
         read_pointer(w, "spare"),
@@ -177,7 +178,7 @@ def _file(w: Writer) -> None:
         "false",
     )
     for lane in range(w.lanes):
-        row = w.load("ptr", own, lane)
+        row = w.load("ptr", target_address, lane)
         wanted, place = w.let(f"icmp ne ptr {row}, null"), w.address(w.scalar, row, "%start")
         targets.append(w.let(f"select i1 {wanted}, ptr {place}, ptr {spare}"))
         any_wanted = w.let(f"or i1 {any_wanted}, {wanted}")

@@ -64,7 +64,7 @@ def _execute(w: Writer, server: ctypes.c_void_p) -> Value:
     task = w.load("i64", _read(w, scalar, Ffi.Scalar.value), 0)
 
     # The error stands until the server clears it, so that Ctrl-C at any moment is noticed.
-    error, interrupted = w.room(ctypes.sizeof(Ffi.Error) // 8), ctypes.addressof(_INTERRUPTED)
+    error, interrupted = w.allocate(ctypes.sizeof(Ffi.Error) // 8), ctypes.addressof(_INTERRUPTED)
     for field, x in (
         (Ffi.Error.struct_size, f"i64 {Ffi.Error.code.offset + Ffi.Error.code.size}"),
         (Ffi.Error.extension, "ptr null"),

@@ -16,12 +16,12 @@ from .driver import FIELDS, STAGED_TIMES
 _BLOCK_OF_TIMES = 1000  # for a program that needs work space for each
 _SPARE_STACK = 2**18  # bytes for the driver, and for any handler of a signal
 _ENDLESS = 2**62
-_PATIENCE = 2**30  # bytes of a program's text times turns; about a twentieth of a second
-_PROGRAM, _FIRST_TIME, _LENGTH, _MOST_TURNS = map(
-    FIELDS.index, ("program", "first_time", "length", "most_turns")
+_PATIENCE = 2**30  # bytes of a program's text times iterations; about a twentieth of a second
+_PROGRAM, _FIRST_TIME, _LENGTH, _MAX_ITERATIONS = map(
+    FIELDS.index, ("program", "first_time", "length", "max_iterations")
 )
 # The addresses that a job is made from: the call's arrays, and then these, from the end.
-_DOUBTS, _SPACE, _NOWHERE = -3, -2, -1
+_FALLBACK_FLAGS, _SPACE, _NOWHERE = -3, -2, -1
 
 _free_spaces: list[tuple[np.ndarray, int]] = []  # fresh pages would cost a small call most
 
@@ -29,25 +29,25 @@ _free_spaces: list[tuple[np.ndarray, int]] = []  # fresh pages would cost a smal
 class Template:
     """The words of a layout's jobs. Each is a number plus, perhaps, one of the call's addresses."""
 
-    def __init__(self, layout: Layout, processor: machine.Processor, has_doubts: bool) -> None:
+    def __init__(self, layout: Layout, processor: machine.Processor, has_fallback: bool) -> None:
         self.layout, self.compiled = layout, compiled(layout.program, processor)
         source, in_blocks = self.compiled.source, layout.program.reads_columns_back
         self.block = max(min(layout.times, _BLOCK_OF_TIMES if in_blocks else _ENDLESS), 1)
         self.patience = _PATIENCE // len(source.text)
 
         lists = {"inputs": self._inputs(), "shared": self._shared()}
-        lists["outputs"] = self._outputs(has_doubts)
+        lists["outputs"] = self._outputs(has_fallback)
         numbers = dict(
             zip(lists, accumulate(map(len, lists.values()), initial=len(FIELDS)), strict=False)
         )
         numbers |= {"size": layout.size, "all_times": layout.times, "length": layout.times}
         numbers |= {"input_count": len(lists["inputs"]) // 3, "singles": source.singles}
-        numbers |= {"output_count": len(source.outputs), "most_turns": _ENDLESS}
+        numbers |= {"output_count": len(source.outputs), "max_iterations": _ENDLESS}
         places, self.space_bytes = self._space(numbers["input_count"])
         words = [
             (_SPACE, places[x]) if x in places else (_NOWHERE, numbers.get(x, 0)) for x in FIELDS
         ]
-        words += [word for own in lists.values() for word in own]
+        words += [word for section in lists.values() for word in section]
         self.bases, self.offsets = np.array(words, np.int64).T.copy()
 
     def _inputs(self) -> list[tuple[int, int]]:
@@ -61,12 +61,12 @@ class Template:
         sizes = enumerate(self.layout.shared_sizes, len(self.layout.varying))
         return [word for n, size in sizes for word in ((n, 0), (_NOWHERE, size))]
 
-    def _outputs(self, has_doubts: bool) -> list[tuple[int, int]]:
+    def _outputs(self, has_fallback: bool) -> list[tuple[int, int]]:
         layout, outputs = self.layout, self.compiled.source.outputs
         passes = range(len(layout.choices))
         wanted = {x: (n, 0) for n, x in enumerate(layout.origins, layout.tree.num_leaves)}
-        for p in passes if has_doubts else ():  # the doubt is a program's last output
-            wanted[p, len(outputs) - 1] = _DOUBTS, p * layout.size * layout.dtype.itemsize
+        for p in passes if has_fallback else ():  # the fallback flag is a program's last output
+            wanted[p, len(outputs) - 1] = _FALLBACK_FLAGS, p * layout.size * layout.dtype.itemsize
         return [wanted.get((p, n), (_NOWHERE, 0)) for p in passes for n in outputs]
 
     def _space(self, inputs: int) -> tuple[dict[str, int], int]:
@@ -85,12 +85,12 @@ class Template:
         return dict(zip(sizes, starts, strict=True)), end
 
 
-class Job:
+class KernelJob:
     """One thread's share in a call, with a work space of its own until it is closed."""
 
-    def __init__(self, template: Template, addresses: list[int], doubts: int) -> None:
+    def __init__(self, template: Template, addresses: list[int], fallback_flags: int) -> None:
         self.template, self.space = template, _take_space(template.space_bytes)
-        known = np.array([*addresses, doubts, self.space[1], 0], np.int64)
+        known = np.array([*addresses, fallback_flags, self.space[1], 0], np.int64)
         self.words = known[template.bases] + template.offsets
         self.address, self.stopped = address_of(self.words), False
 
@@ -115,14 +115,14 @@ class Job:
         if self.stopped:
             raise InterruptedError("the computation was stopped")
 
-    def _allow(self, turns: int) -> None:
-        self.words[_MOST_TURNS] = turns
+    def _allow(self, iterations: int) -> None:
+        self.words[_MAX_ITERATIONS] = iterations
         if self.stopped:
             self.stop()
 
     def stop(self) -> None:
         """Make the machine code return at once. Any thread may call this."""
-        self.stopped, self.words[_MOST_TURNS] = True, 0
+        self.stopped, self.words[_MAX_ITERATIONS] = True, 0
 
     def close(self) -> None:
         """Leave the work space to a later job."""

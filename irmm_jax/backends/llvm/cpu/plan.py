@@ -16,9 +16,9 @@ from ...host.ordering import neighbours_together
 from ...host.threads import Tasks, share
 from .. import machine
 from ..layout import Layout
-from .jobs import Job, Template
+from .jobs import KernelJob, Template
 
-_TRIAL_VECTORS, _TRIAL_SECONDS = 20, 0.02  # the most that go to learning the pace
+_TRIAL_VECTORS, _TRIAL_SECONDS = 20, 0.02  # the most that go to measuring the speed
 _TASK_SECONDS, _WORTH_THREADS = 3e-3, 1e-3
 
 running: set["_Call"] = set()
@@ -34,13 +34,13 @@ class Plan:
     @cached_property
     def first(self) -> Template:
         """The jobs of the kernel itself."""
-        return Template(self.layout, self.processor, has_doubts=self.layout.fallback is not None)
+        return Template(self.layout, self.processor, has_fallback=self.layout.fallback is not None)
 
     @cached_property
     def second(self) -> Template:
-        """The jobs of the kernel's fall-back, which is compiled only once a member needs it."""
+        """The jobs of the kernel's fallback, which is compiled only once a member needs it."""
         assert self.layout.fallback is not None
-        return Template(self.layout.fallback, self.processor, has_doubts=False)
+        return Template(self.layout.fallback, self.processor, has_fallback=False)
 
     @property
     def work_bytes(self) -> int:
@@ -51,10 +51,10 @@ class Plan:
         """Fill in the results. The addresses are those of the inputs, then of the results."""
         if self.layout.fallback is None:
             return _Call(self.first, addresses).solve(self.items)
-        doubts = np.empty(self.items, self.layout.dtype)
-        _Call(self.first, addresses, address_of(doubts)).solve(self.items)
-        if (doubtful := doubts.nonzero()[0]).size:
-            _Call(self.second, addresses).solve(doubtful.size, doubtful)
+        fallback_flags = np.empty(self.items, self.layout.dtype)
+        _Call(self.first, addresses, address_of(fallback_flags)).solve(self.items)
+        if (flagged := fallback_flags.nonzero()[0]).size:
+            _Call(self.second, addresses).solve(flagged.size, flagged)
         return None
 
 
@@ -64,9 +64,9 @@ plan_for = lru_cache(256)(Plan)
 class _Call:
     """One program's run over some items."""
 
-    def __init__(self, template: Template, addresses: list[int], doubts: int = 0) -> None:
-        self.template, self.addresses, self.doubts = template, addresses, doubts
-        self.jobs: list[Job] = []
+    def __init__(self, template: Template, addresses: list[int], fallback_flags: int = 0) -> None:
+        self.template, self.addresses, self.fallback_flags = template, addresses, fallback_flags
+        self.jobs: list[KernelJob] = []
         self.stopped = False
 
     def solve(self, count: int, chosen: np.ndarray | None = None) -> None:
@@ -91,12 +91,12 @@ class _Call:
         for job in list(self.jobs):
             job.stop()
 
-    def _new_job(self) -> Job:
-        self.jobs.append(job := Job(self.template, self.addresses, self.doubts))
+    def _new_job(self) -> KernelJob:
+        self.jobs.append(job := KernelJob(self.template, self.addresses, self.fallback_flags))
         job.stopped |= self.stopped
         return job
 
-    def _trial(self, job: Job, listed: int | None, count: int) -> tuple[int, float]:
+    def _trial(self, job: KernelJob, listed: int | None, count: int) -> tuple[int, float]:
         """Solve the first items on this thread. Gives their number, and the seconds for each."""
         lanes, done, each = self.template.compiled.lanes, 0, 0.0
         while done < min(count, _TRIAL_VECTORS * lanes) and done * each < _TRIAL_SECONDS:
@@ -126,8 +126,8 @@ class _Call:
         pairs = zip(self.addresses, layout.varying, strict=False)
         inputs = [
             np.frombuffer(memoryview(memory.from_address(x)), layout.dtype)
-            for x, own in pairs
-            if own
+            for x, section in pairs
+            if section
         ]
         members = neighbours_together(inputs, layout.size)
         items = (members[:, None] + layout.size * np.arange(len(layout.choices))).ravel()

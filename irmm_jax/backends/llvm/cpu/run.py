@@ -9,7 +9,7 @@ import numpy as np
 from ...host.arrays import address_of, aligned_arrays
 from ...host.devices import require_room
 from ...kernel import Results, Shared, Work
-from ...recording.program import STATUS
+from ...tracing.program import STATUS
 from .. import machine
 from ..layout import Layout
 from .plan import plan_for

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ...recording.program import Program
-from ...recording.symbols import kind_of
+from ...tracing.program import Program
+from ...tracing.symbols import kind_of
 from ..look_ups import Array
 from ..translation import Body, Frame, translate
 from ..writer import Typed, Value, Writer
@@ -83,7 +83,7 @@ class _Vectors(Frame):
         return w.counted((0, self.length, STAGED_TIMES), stage, first)
 
     def unless_stopped(self, bit: Value) -> Value:
-        w, turns = self.w, self.w.let(f"add i64 {read(self.w, 'turns')}, 1")
-        w.do(f"store i64 {turns}, ptr {address_of(w, 'turns')}")
-        limit = w.let(f"load volatile i64, ptr {address_of(w, 'most_turns')}")
-        return w.let(f"and i1 {bit}, {w.let(f'icmp slt i64 {turns}, {limit}')}")
+        w, iterations = self.w, self.w.let(f"add i64 {read(self.w, 'iterations')}, 1")
+        w.do(f"store i64 {iterations}, ptr {address_of(w, 'iterations')}")
+        limit = w.let(f"load volatile i64, ptr {address_of(w, 'max_iterations')}")
+        return w.let(f"and i1 {bit}, {w.let(f'icmp slt i64 {iterations}, {limit}')}")

@@ -33,13 +33,15 @@ def solve(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:
         if shape and layout.work.orders:
             # XLA would give each transposition a launch. A gather fuses into the product with the
             # tangents, and all those products then merge.
-            own = zero + start + lax.broadcasted_iota(np.int32, (layout.size, count), 1)
-            members = lax.broadcasted_iota(np.int32, own.shape, 0)
-            return matrix.at[own, members].get(
+            indices = zero + start + lax.broadcasted_iota(np.int32, (layout.size, count), 1)
+            members = lax.broadcasted_iota(np.int32, indices.shape, 0)
+            return matrix.at[indices, members].get(
                 mode="promise_in_bounds", wrap_negative_indices=False
             )
-        own = lax.dynamic_slice_in_dim(matrix, zero + start, count, allow_negative_indices=False)
-        return own.T.reshape(layout.size, *shape)
+        indices = lax.dynamic_slice_in_dim(
+            matrix, zero + start, count, allow_negative_indices=False
+        )
+        return indices.T.reshape(layout.size, *shape)
 
     return list(map(cut, rows, layout.own_shapes))
 

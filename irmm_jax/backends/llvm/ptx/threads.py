@@ -1,4 +1,4 @@
-"""A program and its fall-back as the work of one thread, which solves one pass over one member.
+"""A program and its fallback as the work of one thread, which solves one pass over one member.
 
 The kernel's parameters are the address of each input, of a directory, and of the one result. That
 is a matrix with a column for each member, so neighbouring threads write neighbouring addresses.
@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...recording.program import Program
+from ...tracing.program import Program
 from .. import machine
 from ..layout import Layout
 from ..look_ups import Array
@@ -59,9 +59,9 @@ def _module(program: Program, fallback: Program | None) -> str:
     def solve() -> None:
         (first := _Thread(w, program, size)).solve()
         if fallback:
-            doubt = w.load(w.real, first.doubt, 0)
-            (is_doubtful,) = w.lanes_of(w.binary("fcmp one", doubt, w.number(0.0)), "i1")
-            w.branch(is_doubtful, _Thread(w, fallback, size).solve)
+            needs_fallback = w.load(w.real, first.needs_fallback, 0)
+            (is_flagged,) = w.lanes_of(w.binary("fcmp one", needs_fallback, w.number(0.0)), "i1")
+            w.branch(is_flagged, _Thread(w, fallback, size).solve)
 
     w.branch(w.let(f"icmp slt i64 %index, {w.let(f'mul i64 {size}, {passes}')}"), solve)
     inputs = (f"input{n}" for n in range(len(program.members) + len(program.shared)))
@@ -81,10 +81,12 @@ class _Thread(Frame):
 
     def __init__(self, w: Writer, program: Program, size: Value) -> None:
         self.w, self.program, self.size = w, program, size
-        self.member, self.doubt = w.let(f"urem i64 %index, {size}"), w.room(1)
+        self.member, self.needs_fallback = w.let(f"urem i64 %index, {size}"), w.allocate(1)
         width = len(program.choices) + len(program.outputs)
         before = w.let(f"mul i64 {w.let(f'udiv i64 %index, {size}')}, {width}")
-        self.own = w.let(f"add i64 {before}, {2 + len(program.members) + len(program.shared)}")
+        self.pass_words = w.let(
+            f"add i64 {before}, {2 + len(program.members) + len(program.shared)}"
+        )
 
     def solve(self) -> None:
         """Write the program, in a loop over blocks of times if it needs work space for each."""
@@ -106,7 +108,7 @@ class _Thread(Frame):
     def input(self, slot: int) -> Value:
         w, members = self.w, len(self.program.members)
         if slot >= members:
-            choice = _word(w, w.let(f"add i64 {self.own}, {slot - members}"))
+            choice = _word(w, w.let(f"add i64 {self.pass_words}, {slot - members}"))
             return w.spread(w.let(f"sitofp i64 {choice} to {w.scalar}"))
         place = w.let(f"mul i64 {self.member}, {_word(w, 2 + slot)}")
         x = w.spread(w.load(w.scalar, f"%input{slot}", place))
@@ -119,13 +121,13 @@ class _Thread(Frame):
         return Array(f"%input{slot}", _word(self.w, 2 + slot))
 
     def work_column(self, n: int) -> Value:
-        return self.w.room(_BLOCK_OF_TIMES)
+        return self.w.allocate(_BLOCK_OF_TIMES)
 
     def put(self, output: int, x: Value, k: Value | None = None) -> None:
         w = self.w
         if output == len(self.program.outputs) - 1:
-            return w.store(x, self.doubt, 0)
-        first = _word(w, w.let(f"add i64 {self.own}, {len(self.program.choices) + output}"))
+            return w.store(x, self.needs_fallback, 0)
+        first = _word(w, w.let(f"add i64 {self.pass_words}, {len(self.program.choices) + output}"))
 
         def store() -> None:
             row = first

@@ -49,7 +49,7 @@ def first_step(path: Path, encoding: str | None) -> str | None:
         raise ValueError(f"{path} is binary; dump text, or convert it with LAMMPS's binary2txt")
     if "item:" not in (text := head.replace(b"\0", b"").decode("latin-1").lower()):
         return None
-    return found[1] if (found := _FIRST_STEP.search(text)) else ""
+    return step_match[1] if (step_match := _FIRST_STEP.search(text)) else ""
 
 
 def read_dump(path: Path, reading: Reading, is_piece: bool) -> Iterator[Frames]:
@@ -229,9 +229,11 @@ def _parsed(batch: list[_Unparsed]) -> Frames:
     options = dict(sep=" ", skipinitialspace=True, header=None, dtype=float, na_filter=False)
     try:
         table = pd.read_csv(text, usecols=list(places.values()), **options)
-        found = {x: table[k].to_numpy().reshape(len(batch), grains) for x, k in places.items()}
-        if widths == {width} and all(np.isfinite(x).all() for x in found.values()):
-            return _in_the_box([x.stamp for x in batch], found)
+        columns_by_name = {
+            x: table[k].to_numpy().reshape(len(batch), grains) for x, k in places.items()
+        }
+        if widths == {width} and all(np.isfinite(x).all() for x in columns_by_name.values()):
+            return _in_the_box([x.stamp for x in batch], columns_by_name)
     except ValueError:
         pass
     faults = ((x.stamp, _fault(x.text.splitlines(), places, width)) for x in batch)

@@ -1,4 +1,4 @@
-"""`measure`: the outputs of each frame of a simulation's dump, or of a film's tracks."""
+"""`measure`: the outputs of each frame of a simulation's dump, or of a video's tracks."""
 
 import logging
 import math
@@ -43,28 +43,37 @@ def measure(
     scale: float | None = None,
     **reading: Any,
 ) -> xarray.Dataset:
-    """The eight outputs and the pressures of each frame, with standard errors, in the file's units.
+    """Measure the outputs of each frame of a simulation's dump, or of a video's tracks.
 
-    Grains that move in a plane are taken as disks. Without spins only the outputs of the velocities
-    are given. A linear flow is taken out where there are positions, and `shear_rate` is its
-    du_x/dy.
+    Grains that move in a plane are taken as disks. Without spins, only the outputs of the
+    velocities are given. A linear flow is subtracted where there are positions, and `shear_rate` is
+    its du_x/dy. Tracks are corrected for noise, mislinks and collisions between frames.
 
     Args:
-        files: text from `dump custom` in LAMMPS or LIGGGHTS, plain or gzipped, or tables with a
-            row for each grain, under `vx vy vz omegax omegay omegaz`. Or tracks, as trackpy and
+        files: Text from `dump custom` in LAMMPS or LIGGGHTS, plain or gzipped; or tables with a row
+            for each grain, under `vx vy vz omegax omegay omegaz`; or tracks, as trackpy and
             TrackMate save them, under `particle frame x y` and perhaps `angle`.
-        kappa: 4I/(mσ²).
-        diameter, mass: for files without a column `radius` or `diameter`, or `mass` (else 1).
-        timestep: the time of one step or frame, for files that give only those (else 1).
-        columns: the headings of any columns that have other names, as `{"vx": "c_v[1]"}`.
-        scale: for tracks, the length of a unit of their positions, such as a pixel (else 1).
+        kappa: Reduced moment of inertia 4I/(mσ²).
+        diameter: For files without a column `radius` or `diameter`.
+        mass: For files without a column `mass`; 1 by default.
+        timestep: The duration of one step or frame, for files that give no times; 1 by default.
+        columns: The headings of any columns that have other names, as `{"vx": "c_v[1]"}`.
+        scale: For tracks, the length of a unit of their positions, such as a pixel; 1 by default.
         reading: `encoding`, and for tables `decimal` and `sheet`.
 
-    >>> grains = np.random.default_rng(0).normal(size=(4096, 6))
-    >>> np.savetxt("grains.txt", grains, header="vx vy vz omegax omegay omegaz")
-    >>> found = irmm.measure("grains.txt", diameter=2)
-    >>> print(f"{found.theta[0]:.2f} ± {found.theta_stderr[0]:.2f}")
-    0.40 ± 0.01
+    Returns:
+        An `xarray.Dataset` with the eight outputs and the pressures along `time`, in the file's
+        units, and their standard errors, such as `theta_stderr`. `fit` and `plot` take it.
+
+    Raises:
+        ValueError: If a file cannot be read, lacks a column, or holds more than one kind of grain.
+
+    Examples:
+        >>> grains = np.random.default_rng(0).normal(size=(4096, 6))
+        >>> np.savetxt("grains.txt", grains, header="vx vy vz omegax omegay omegaz")
+        >>> result = irmm.measure("grains.txt", diameter=2)
+        >>> print(f"{result.theta[0]:.2f} ± {result.theta_stderr[0]:.2f}")
+        0.40 ± 0.01
     """
     paths = [Path(x) for x in ([files] if isinstance(files, str | os.PathLike) else files)]
     given = {"diameter": diameter, "mass": mass, "timestep": timestep, "scale": scale}
@@ -74,18 +83,18 @@ def measure(
     grains = Given(float(Gas(1, 1, kappa).kappa), diameter, mass, timestep)
     require_known(columns or {}, (*COLUMNS, *CLOCKS, *TRACKS, "id"), "a column that measure reads")
 
-    found: list[Measured] = []
+    snapshots: list[Measured] = []
     with stage("reading") as progress:
         for frames in _frames(paths, Reading(columns=columns or {}, **reading), scale, timestep):
-            found += measured(frames, grains)
-            progress.name = f"{len(found):,} frames read"
-    if not found:
+            snapshots += measured(frames, grains)
+            progress.name = f"{len(snapshots):,} frames read"
+    if not snapshots:
         raise ValueError(f"there is no whole frame with grains in {', '.join(map(str, paths))}")
-    _require_alike(found)
-    in_steps = timestep is None and any(x.stamp.time is None for x in found)
-    if in_steps and len(found) > 1:
+    _require_alike(snapshots)
+    in_steps = timestep is None and any(x.stamp.time is None for x in snapshots)
+    if in_steps and len(snapshots) > 1:
         _log.info("The times are the numbers of the steps; --timestep gives them a unit.")
-    return _dataset(_in_order(found, timestep or 1), grains.kappa, in_steps)
+    return _dataset(_in_order(snapshots, timestep or 1), grains.kappa, in_steps)
 
 
 def _frames(
@@ -105,10 +114,10 @@ def _frames(
         yield from joined(streams) if len(group) > 1 else streams[0]
 
 
-def _require_alike(found: list[Measured]) -> None:
+def _require_alike(snapshots: list[Measured]) -> None:
     """Refuse frames of different kinds, and a flow that could not be taken out."""
-    first = found[0]
-    for frame in found[1:]:
+    first = snapshots[0]
+    for frame in snapshots[1:]:
         if (frame.dimensions, frame.has_spins) != (first.dimensions, first.has_spins):
             raise ValueError(
                 f"{frame.stamp.where}: the frame differs from the first in its dimensions or in "
@@ -122,14 +131,14 @@ def _require_alike(found: list[Measured]) -> None:
             )
 
 
-def _in_order(found: list[Measured], timestep: float) -> dict[float, Measured]:
+def _in_order(snapshots: list[Measured], timestep: float) -> dict[float, Measured]:
     """The frames by their times. A run that was restarted writes the frame of its start again."""
 
     def time_of(frame: Measured) -> float:
         return (frame.stamp.step or 0) * timestep if frame.stamp.time is None else frame.stamp.time
 
-    found = sorted(found, key=time_of)
-    for one, other in pairwise(found):
+    snapshots = sorted(snapshots, key=time_of)
+    for one, other in pairwise(snapshots):
         energies = one.snapshot.means["v2"], other.snapshot.means["v2"]
         if time_of(one) == time_of(other) and not np.isclose(*energies, 1e-4, 0):
             raise ValueError(
@@ -137,7 +146,7 @@ def _in_order(found: list[Measured], timestep: float) -> dict[float, Measured]:
                 f"{time_of(one):g}; measure one run at a time. Tables need a column step or time, "
                 "and the pieces of a dump the column id, or dump_modify nfile 1"
             )
-    return {time_of(frame): frame for frame in found}
+    return {time_of(frame): frame for frame in snapshots}
 
 
 def _dataset(frames: dict[float, Measured], kappa: float, in_steps: bool) -> xarray.Dataset:
@@ -156,8 +165,8 @@ def _dataset(frames: dict[float, Measured], kappa: float, in_steps: bool) -> xar
 
     def meaning(name: str) -> dict[str, Any]:
         """Times, temperatures and sizes are in the file's own units, which are not known."""
-        found = attributes(name, "physical")
-        return {"long_name": found["long_name"]} if name.startswith(("time", "temp")) else found
+        labels = attributes(name, "physical")
+        return {"long_name": labels["long_name"]} if name.startswith(("time", "temp")) else labels
 
     data: dict[str, Any] = {name: ("time", x, meaning(name)) for name, x in values.items()}
     if any(x.shear_rate is not None for x in frames.values()):
@@ -178,15 +187,17 @@ def _dataset(frames: dict[float, Measured], kappa: float, in_steps: bool) -> xar
 def _setting(frames: list[Measured], in_steps: bool) -> dict[str, float]:
     """What a fit needs to know of the gas. A density would mislead it if times have no unit."""
     first = frames[0]
-    found: dict[str, float] = {"physical_clock": 1} | (
+    setting: dict[str, float] = {"physical_clock": 1} | (
         {"dimensions": 2} if first.dimensions == 2 else {}
     )
     sides = [x.stamp.box.sides[: first.dimensions] for x in frames if x.stamp.box]
-    found |= {"mass": first.mass} if first.diameter or first.mass != 1 else {}
-    found |= {"diameter": first.diameter} if first.diameter else {}
+    setting |= {"mass": first.mass} if first.diameter or first.mass != 1 else {}
+    setting |= {"diameter": first.diameter} if first.diameter else {}
     if first.diameter is None or len(sides) < len(frames) or min(sides[0]) <= 0:
-        return found
-    densities = np.array([x.grains / math.prod(own) for x, own in zip(frames, sides, strict=True)])
+        return setting
+    densities = np.array(
+        [x.grains / math.prod(side_lengths) for x, side_lengths in zip(frames, sides, strict=True)]
+    )
     if not in_steps and np.ptp(densities) < 0.01 * densities[0]:
-        found["density"] = float(densities.mean())
-    return found | {"box": max(sides[0])}
+        setting["density"] = float(densities.mean())
+    return setting | {"box": max(sides[0])}

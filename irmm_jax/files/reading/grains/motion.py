@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....analysis.particles.snapshots import Snapshot
+from ....analysis.particles.snapshots import SampleMoments
 from .frames import POSITION, SPIN, VELOCITY, Frames, Stamp
 
 _SPREAD = 0.2  # the most by which a diameter may differ from the mean
@@ -24,7 +24,7 @@ class Measured(NamedTuple):
     """All that is kept of a frame."""
 
     stamp: Stamp
-    snapshot: Snapshot
+    snapshot: SampleMoments
     dimensions: int
     has_spins: bool
     axes: frozenset[str]  # the positions that it has
@@ -67,8 +67,12 @@ def _together(frames: Frames, given: Given) -> list[Measured]:
     w = [arm * columns[name] if name in spins else zero for name in SPIN]
     means = None if diameter is None else float(np.mean(diameter)), float(np.mean(mass))
     return [
-        Measured(own, snapshot, dimensions, bool(spins), frozenset(axes), rate, count, *means)
-        for own, snapshot, rate in zip(frames.stamps, Snapshot.each_of(v, w), rates, strict=True)
+        Measured(
+            frame_stamp, snapshot, dimensions, bool(spins), frozenset(axes), rate, count, *means
+        )
+        for frame_stamp, snapshot, rate in zip(
+            frames.stamps, SampleMoments.each_of(v, w), rates, strict=True
+        )
     ]
 
 

@@ -21,8 +21,8 @@ def read_grains(path: Path, reading: Reading, scale: float | None, timed: bool) 
     """The frames of a table. `timed` says that a time between frames was given."""
     table = read_table(path, (*COLUMNS, *CLOCKS, *TRACKS), reading, TRACKS, harmless=None)
     is_tracks = not table.numbers.keys() & set(VELOCITY) and "particle" in table.numbers
-    if not np.array_equal(
-        *(x.get("frame", 0) for x in (table.numbers, table.numbers | table.extras))
+    if "frame" in table.extras and not np.array_equal(
+        table.extras["frame"], table.numbers["frame"]
     ):
         raise ValueError(f"{path}: frame heads two columns, which differ")
     if is_tracks:  # a tracker's mass is a brightness, and its radius that of a blob
@@ -67,7 +67,7 @@ def _of_tracks(table: Table, scale: float, timed: bool) -> Iterator[Frames]:
         if len(split) > len(np.unique(visits[:, 0])) / 2:
             raise ValueError(f"{cause}, as most are; measure one film at a time")
         _log.warning(f"{cause}. Such split tracks are left out, {len(split):,} in all.")
-    frames = [own for rows in _rows_by(numbers[clock]) if (own := rows[seen[rows]]).size]
+    frames = [visible for rows in _rows_by(numbers[clock]) if (visible := rows[seen[rows]]).size]
     if len(frames) < 2:
         raise ValueError(f"{table.path}: tracks need two frames or more")
     times = [float(numbers[clock][rows[0]]) for rows in frames]

@@ -21,7 +21,7 @@ _DECIMAL = re.compile(
 )
 
 
-class Column:
+class TextColumn:
     """The cells under one heading."""
 
     def __init__(self) -> None:
@@ -74,18 +74,18 @@ class Column:
         """Numbers if nothing would be lost that way, as leading zeros would; otherwise text."""
         for pattern, kind in ((_WHOLE, int), (_DECIMAL, float)):
             if all(pattern.fullmatch(text) for _, text, _ in self.batches(comma)):
-                found = np.empty(self.size, kind)
+                converted = np.empty(self.size, kind)
                 for first, text, cells in self.batches(comma):
                     plain = _plain(text, cells)
-                    found[first : first + len(cells)] = (
+                    converted[first : first + len(cells)] = (
                         list(map(parse_number, cells)) if plain is None else plain
                     )
-                return found
-        found = np.empty(self.size, object)
+                return converted
+        converted = np.empty(self.size, object)
         for first, _, cells in self.batches():
             shared: dict[str, str] = {}
-            found[first : first + len(cells)] = [shared.setdefault(x, x) for x in cells]
-        return found
+            converted[first : first + len(cells)] = [shared.setdefault(x, x) for x in cells]
+        return converted
 
 
 def _plain(text: str, cells: list[str]) -> np.ndarray | None:
@@ -96,7 +96,7 @@ def _plain(text: str, cells: list[str]) -> np.ndarray | None:
         return None
 
 
-def decimal_mark(columns: Mapping[int, Column], delimiter: str, at: Callable[..., str]) -> str:
+def decimal_mark(columns: Mapping[int, TextColumn], delimiter: str, at: Callable[..., str]) -> str:
     """The mark that the numbers use, unless it might as well be setting off thousands."""
     first: dict[str, str] = {}
     certain = set()

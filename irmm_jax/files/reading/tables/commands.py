@@ -28,8 +28,10 @@ class Script:
 
     def read(self, line: str) -> None:
         """Take in one line of the log. A command with variables is echoed again without them."""
-        if found := re.match(r"\s*(?:loop time of .* with|created)\s+(\d+) atoms", line, re.I):
-            self.atoms = float(found[1])
+        if count_match := re.match(
+            r"\s*(?:loop time of .* with|created)\s+(\d+) atoms", line, re.I
+        ):
+            self.atoms = float(count_match[1])
         line = re.sub(r"(?i)^\s*(unit|time) (style|step)\s*:", r"\1\2", line.partition("#")[0])
         match [] if "$" in line else line.lower().replace(",", " ").split():
             case ["units" | "unitstyle", units]:

@@ -120,8 +120,10 @@ class Vocabulary:
             if PLUS_MINUS.fullmatch(headings[k].strip()) or re.fullmatch(f"{_ERROR_WORD}|±", word):
                 name = roles[k - 1].name if k - 1 in roles and not roles[k - 1].is_error else None
             else:
-                found = _ERROR_OF.fullmatch(word)
-                name = values.get(canonical(found[1] or found[2])) if found else None
+                error_match = _ERROR_OF.fullmatch(word)
+                name = (
+                    values.get(canonical(error_match[1] or error_match[2])) if error_match else None
+                )
             if name and k not in roles and f"{name}_error" not in self.chosen:
                 if taken(name, True):
                     raise refuse(k, f"the error of {name} has two columns")
@@ -149,16 +151,16 @@ class Vocabulary:
         for name, text in self.chosen.items():
             wanted = text.removeprefix("-").strip()
             exact = [k for k, heading in enumerate(headings) if heading == wanted]
-            found = exact or [
+            places = exact or [
                 k for k, x in enumerate(headings) if canonical(x) == canonical(wanted)
             ]
-            if not found and wanted.isdecimal() and 0 < int(wanted) <= len(headings):
-                found = [int(wanted) - 1]
-            if len(found) != 1:
-                count = "several columns are" if found else "no column is"
+            if not places and wanted.isdecimal() and 0 < int(wanted) <= len(headings):
+                places = [int(wanted) - 1]
+            if len(places) != 1:
+                count = "several columns are" if places else "no column is"
                 raise ValueError(f"{where}: {count} headed {wanted!r}, as --column {name}= asks")
             base = name.removesuffix("_error")
-            roles[found[0]] = Role(base, base != name, text.startswith("-"))
+            roles[places[0]] = Role(base, base != name, text.startswith("-"))
         return roles
 
 

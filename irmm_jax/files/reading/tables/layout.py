@@ -78,19 +78,28 @@ def find_header(path: Path, text: str, vocabulary: Vocabulary) -> Header:
         for delimiter in _DELIMITERS:
             # numpy.savetxt writes the header as a comment.
             cells = split(line.lstrip(" ").lstrip("#%!/"), delimiter)
-            found = [
+            known_columns = [
                 k
                 for k, x in enumerate(cells[:MOST_COLUMNS])
                 if not NUMBER.match(x) and vocabulary.knows(x)
             ]
-            rows = [split(x, delimiter) for _, x in below[:2]] if found else []
-            rows = rows[1:] if rows and are_units(rows[0], found) else rows[:1]
-            fed = any(k < len(row) and NUMBER.match(row[k]) for row in rows for k in found)
-            fed &= not any(NUMBER.match(x) for x in cells) or delimiter != " " or len(found) > 1
-            score = fed, len(found), any(len(x) == len(cells) for x in rows), not is_comment(line)
+            rows = [split(x, delimiter) for _, x in below[:2]] if known_columns else []
+            rows = rows[1:] if rows and are_units(rows[0], known_columns) else rows[:1]
+            fed = any(k < len(row) and NUMBER.match(row[k]) for row in rows for k in known_columns)
+            fed &= (
+                not any(NUMBER.match(x) for x in cells)
+                or delimiter != " "
+                or len(known_columns) > 1
+            )
+            score = (
+                fed,
+                len(known_columns),
+                any(len(x) == len(cells) for x in rows),
+                not is_comment(line),
+            )
             if best and best.line == number and best_score[0] and best_score[2] > score[2]:
                 continue  # spaces would only cut a heading such as "Static friction" in two
-            if found and (score > best_score or (score == best_score and not score[3])):
+            if known_columns and (score > best_score or (score == best_score and not score[3])):
                 best, best_score = Header(number, delimiter, cells, last), score
     best = best if best and best_score[0] else _by_places(filled, vocabulary) or best
     if best is None:

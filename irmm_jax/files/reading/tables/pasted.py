@@ -18,4 +18,4 @@ def plain(text: str) -> str:
         return text
     if not any(mark in text for mark in ",;\t"):
         text = text.replace("，", ",")
-    return _WIDE_NUMBER.sub(lambda found: unicodedata.normalize("NFKC", found[0]), text)
+    return _WIDE_NUMBER.sub(lambda number: unicodedata.normalize("NFKC", number[0]), text)

@@ -13,7 +13,7 @@ from ....core.axes import require_aligned
 from ....core.checks import as_real, require_unmasked
 from ..spelling import canonical, unit_of
 from ..text import decoded, read_bytes
-from .columns import Column, decimal_mark
+from .columns import TextColumn, decimal_mark
 from .headings import Role, Vocabulary
 from .layout import Header, find_header
 from .logs import is_log, read_log
@@ -58,11 +58,11 @@ class Table:
     @property
     def kept(self) -> dict[str, np.ndarray]:
         """The extras and the errors. An error keeps a heading that says whose it is."""
-        found = dict(self.extras)
+        columns = dict(self.extras)
         for name, errors in self.errors.items():
             heading = self.headings.get(f"{name}_error", "")
-            found[heading if name in canonical(heading) else f"{name}_error"] = errors
-        return found
+            columns[heading if name in canonical(heading) else f"{name}_error"] = errors
+        return columns
 
     def without(self, *names: str) -> "Table":
         """The table with these columns among those that are not used."""
@@ -146,7 +146,7 @@ def read_table(
 
 def _cells(
     path: Path, sheet: Sheet, vocabulary: Vocabulary
-) -> tuple[Header, Rows, np.ndarray, list[Column]]:
+) -> tuple[Header, Rows, np.ndarray, list[TextColumn]]:
     header = find_header(path, text := sheet.text, vocabulary)
     roles = vocabulary.roles(f"{path}, line {header.line}", header.cells)
     if not any(roles):
@@ -154,7 +154,7 @@ def _cells(
             f"{path}, line {header.line}: no column is one of {', '.join(vocabulary.known)}"
         )
     _require_computed(path, sheet, header.line, roles)
-    rows, columns, lines = Rows(path, text, header, roles), [Column() for _ in roles], []
+    rows, columns, lines = Rows(path, text, header, roles), [TextColumn() for _ in roles], []
     for numbers, batch in rows:
         lines.append(np.array(numbers, np.int32))
         for column, cells in zip(columns, batch, strict=True):

@@ -82,11 +82,11 @@ def _sheets(raw: bytes, archive: zipfile.ZipFile, wanted: Any) -> tuple[list[str
     )
     # XlsxWriter, which pandas prefers, gives each formula the value 0 and asks for a recalculation.
     blanks = (None, 0) if _NOT_COMPUTED.search(archive.read("xl/workbook.xml")) else (None,)
-    found = [
+    tables = [
         Sheet(x, _text(sheets[x]), _uncomputed(sheets[x], formulas[x], blanks) if formulas else [])
         for x in chosen
     ]
-    return list(sheets), found
+    return list(sheets), tables
 
 
 def _uncomputed(values: Any, formulas: Any, blanks: tuple) -> list[tuple[int, int, str]]:

@@ -1,0 +1,1 @@
+"""The interface to JAX: an ensemble as one primitive, its derivatives, and its back end."""

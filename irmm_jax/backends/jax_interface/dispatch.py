@@ -1,0 +1,108 @@
+"""Which back end runs a computation."""
+
+import math
+from typing import Any
+
+import jax
+
+from ...core.checks import common_shape, is_traced, require_choice
+from ...core.messages import warn_once
+from ..host.devices import is_local, local_devices
+from ..kernel import ArrayKernel, Results, Shared, Signature, Work
+from ..llvm import machine
+from ..llvm.cpu import handler
+from ..llvm.cpu import run as llvm
+from ..llvm.layout import Layout
+from ..llvm.ptx import card
+from ..llvm.ptx.threads import ptx
+from ..tracing.program import program_for
+from ..xla import run as xla
+from .primitive import Task, solve_on_devices, solve_traced
+from .trial import fault_of
+
+BACKENDS = ("auto", "llvm", "ptx", "pallas", "xla")
+_SMALL_JOB = 4096  # members that a CPU has solved before an accelerator's program is compiled
+
+
+def run(work: Work, backend: str, members: Any, shared: Shared) -> list[Results]:
+    """The results, with the broadcast shape of `members` as their first axes.
+
+    Concrete ones may be NumPy's arrays. The first names the back end that ran.
+    """
+    shape = common_shape(members=members)
+    name = choose(work, backend, members, shared, math.prod(shape))
+    task = Task(work, name, insisted=backend == name)
+    if is_traced(members, shared):
+        results = solve_traced(task, members, shared)
+    elif name == "llvm" and is_local(members):
+        results = llvm.run(work, shape, members, shared)
+    elif (
+        name == "xla"
+        and local_devices()[0].platform == "cpu"
+        and 0 not in shape
+        and is_local(members)
+    ):
+        results = xla.run(work, shape, members, shared)
+    else:
+        results = solve_on_devices(task, shape, members, shared)
+    return [results[0] | {"_backend": Signature(name)}, *results[1:]]
+
+
+def choose(work: Work, backend: str, members: Any, shared: Shared, size: int) -> str:
+    """The back end for so many members like these: the one that was asked for, or the quickest."""
+    require_choice("backend", backend, BACKENDS)
+    if backend == "auto":
+        return _quickest(work, members, shared, size)
+    if obstacle := _obstacle(backend, work, members, shared, insisted=True):
+        raise ValueError(f"backend = {backend!r} cannot serve, as {obstacle}; use 'auto' or 'xla'")
+    return backend
+
+
+def _quickest(work: Work, members: Any, shared: Shared, size: int) -> str:
+    """Choose a compiled kernel wherever one can serve, and otherwise XLA."""
+    if isinstance(work.kernel, ArrayKernel):
+        return "xla"
+    device = local_devices()[0]
+    is_small = size <= _SMALL_JOB and not is_traced(members, shared) and is_local(members)
+    name = "llvm" if device.platform == "cpu" or is_small else kernel_backend(device)
+    if obstacle := _obstacle(name, work, members, shared, insisted=False):
+        warn_once(f"XLA computes this, which is slower, as {obstacle}.")
+        return "xla"
+    return name
+
+
+def kernel_backend(device: jax.Device) -> str:
+    """Return the back end that runs a whole calculation as one kernel there, or else "xla"."""
+    return "pallas" if device.platform == "tpu" else "ptx" if card.is_nvidia(device) else "xla"
+
+
+def _obstacle(backend: str, work: Work, members: Any, shared: Shared, insisted: bool) -> str | None:
+    """Return why a back end cannot do the work, or None. One that was asked for needs no trial."""
+    if backend == "xla":
+        return None
+    if isinstance(work.kernel, ArrayKernel):
+        return "this calculation works on JAX's arrays"
+    if work.kernel.may_call_jax and (reason := program_for(work, members, shared, True).needs_jax):
+        return reason
+    if reason := machine.obstacle():
+        return reason
+    if backend == "llvm":
+        return handler.obstacle() if is_traced(members, shared) or not is_local(members) else None
+    device = local_devices()[0]
+    if kernel_backend(device) != backend:
+        # A traced call may be lowered for another platform, and is checked then.
+        if is_traced(members, shared) or (backend, device.platform) == ("pallas", "cpu"):
+            return None
+        kind = "a TPU or a CPU" if backend == "pallas" else "one of NVIDIA's GPUs"
+        return f"the default device, {device}, is not {kind}"
+    if not insisted and (fault := fault_of(device, backend)):
+        return (
+            f"a kernel failed its trial on this {device.device_kind} ({fault}); "
+            "`irmm check` tries again, and gives a full report"
+        )
+    layout = Layout.of(work, 1, members, shared)
+    if backend == "ptx":
+        return card.obstacle(device, ptx(layout))
+    from ..pallas import launch  # importing Pallas takes as long as a small run
+
+    return launch.obstacle(device, layout)

@@ -1,0 +1,83 @@
+"""One device's share of an ensemble, spelled out for its platform by one of the back ends."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..host.ordering import neighbours_together
+from ..kernel import Shared
+from ..llvm.cpu import handler
+from ..llvm.layout import Layout
+from ..llvm.ptx import launch
+from ..xla.blocks import in_blocks, solve_flat
+from ..xla.passes import member_bytes
+from .task import Task
+
+# On a CPU, Pallas's interpreter runs the TPU's kernel.
+_PLATFORMS = {"llvm": ["cpu"], "ptx": ["cuda"], "pallas": ["tpu", "cpu"]}
+
+
+def backend_for(task: Task, platform: str, exporting: bool) -> str:
+    """The task's back end, or XLA where the program is bound for another platform or process."""
+    platforms = _PLATFORMS.get(task.backend, [])[: None if task.insisted else 1]
+    if task.backend == "xla" or (platform in platforms and not exporting):
+        return task.backend
+    if task.insisted:
+        place = "an exported program" if exporting else f"a program for the platform {platform!r}"
+        raise ValueError(f"backend = {task.backend!r} cannot serve in {place}; use 'auto' or 'xla'")
+    return "xla"
+
+
+def solve_share(
+    task: Task, platform: str, pattern: Any, members: Any, shared: Shared
+) -> list[jax.Array]:
+    """The kept leaves of the results, for members that broadcast to the type `pattern`."""
+    like = task.kept(jax.tree.leaves(task.results_like(members, shared)))
+    size, members = pattern.size, jax.tree.map(partial(_in_a_row, pattern.shape), members)
+    if task.backend == "xla":
+        solved = _by_xla(task, "gpu" if platform == "cuda" else platform, size, members, shared)
+    else:
+        # A GPU's kernel writes to a matrix of its own, which must not take more than the budget.
+        block = (
+            min(size, max(task.memory_budget // member_bytes(like), 1))
+            if task.backend == "ptx"
+            else size
+        )
+        solve = partial(_by_kernel, task, platform, block, like, shared)
+        solved = in_blocks(solve, like, size, block, members)
+    return [x.reshape(pattern.shape + x.shape[1:]) for x in solved]
+
+
+def _in_a_row(shape: tuple[int, ...], x: jax.Array) -> jax.Array:
+    """One value for each member, or the one value that all have."""
+    return x.ravel() if x.size == 1 else jnp.broadcast_to(x, shape).ravel()
+
+
+def _by_xla(task: Task, platform: str, size: int, members: Any, shared: Shared) -> list[jax.Array]:
+    varying = [x for x in jax.tree.leaves(members) if x.size > 1]
+    flat = jax.tree.map(lambda x: jnp.broadcast_to(x, (size,)), members)
+    solve = partial(solve_flat, task.work, platform, task.memory_budget, shared=shared)
+    if not (platform == "cpu" and task.work.kernel.is_adaptive and varying):
+        return task.kept(jax.tree.leaves(solve(flat)))
+    order = neighbours_together(varying, size)
+    solved = task.kept(jax.tree.leaves(solve(jax.tree.map(lambda x: x[order], flat))))
+    return [x[jnp.argsort(order)] for x in solved]
+
+
+def _by_kernel(
+    task: Task, platform: str, size: int, like: Sequence[Any], shared: Shared, members: Any
+) -> list[jax.Array]:
+    layout = replace(Layout.of(task.work, size, members, shared), dropped=task.dropped)
+    inputs = [x.astype(layout.dtype) for x in jax.tree.leaves((members, shared))]
+    solved: Sequence[jax.Array]
+    if task.backend == "pallas":
+        from ..pallas.launch import solve  # importing Pallas takes as long as a small run
+
+        solved = solve(layout, inputs, interpret=platform == "cpu")
+    else:
+        solved = (launch if task.backend == "ptx" else handler).solve(layout, inputs)
+    return [x.astype(wanted.dtype) for x, wanted in zip(solved, like, strict=True)]

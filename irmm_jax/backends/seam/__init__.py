@@ -1,1 +1,0 @@
-"""The seam with JAX: an ensemble as one primitive, its derivatives, and who runs it."""

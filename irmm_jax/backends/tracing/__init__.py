@@ -1,0 +1,1 @@
+"""Tracing a kernel's arithmetic and derivatives into a program. Start at `program.py`."""

@@ -1,0 +1,186 @@
+"""Loops and branches for formulas. A carry is a pytree of numbers, dual or not.
+
+Each member goes through a loop on its own: a back end holds it still once it has finished.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...core.arithmetic import Flag, Real, where
+from .columns import Column
+from .duals import Levels, is_zero, joined, levels_of, parts
+from .symbols import Region, Symbol, constant, kind_of, results_of, tracing_region
+
+Part = tuple[int, int]  # a leaf of a carry, and which of its value and derivatives
+
+
+class Loop(NamedTuple):
+    """The details of a "while", a "when" or a "for"."""
+
+    body: Region
+    carried: list[Symbol]  # the operands of each are its first and its next value
+    counter: Symbol | None = None  # of a "for"
+    head: int = 0  # how many of the body's nodes make the condition of a "while" or a "when"
+
+
+class Stages(NamedTuple):
+    """The details of "stages"."""
+
+    body: Region
+    nodes: np.ndarray
+    weights: np.ndarray
+    arguments: list[Symbol]  # the node, then the sums
+
+
+def repeat(condition: Callable[[Any], Flag], body: Callable[[Any], Any], carry: Any) -> Any:
+    """`while condition(carry): carry = body(carry)`."""
+    if any(isinstance(x, jax.Array) for x in jax.tree.leaves(carry)):
+        return jax.lax.while_loop(condition, body, carry)
+    return _loop("while", condition, lambda _, carry: (body(carry), None), carry)[0]
+
+
+def when(condition: Flag, body: Callable[[Any], Any], carry: Any) -> Any:
+    """`if condition: carry = body(carry)`."""
+    if isinstance(condition, jax.Array):
+        return jax.tree.map(partial(where, condition), body(carry), carry)
+    return _loop("when", lambda _: condition, lambda _, carry: (body(carry), None), carry)[0]
+
+
+def fold(count: Real, body: Callable[[Real, Any], Any], carry: Any) -> Any:
+    """`for k in range(count): carry = body(k, carry)`. All members must have one count."""
+    return _loop("for", constant(count), lambda k, carry: (body(k, carry), None), carry)[0]
+
+
+def along_times(body: Callable[[Real, Any], tuple[Any, Any]], carry: Any) -> tuple[Any, Any]:
+    """`carry, row = body(k, carry)` for each time in turn; the last carry, and the columns."""
+    return _loop("for", None, body, carry)
+
+
+def at_each_time(body: Callable[[Real], Any]) -> Any:
+    """The columns of `body(k)`, where no time depends on another."""
+    return along_times(lambda k, _: ((), body(k)), ())[1]
+
+
+def as_column(x: Any) -> Column:
+    """A column as it is, and any other number at every time."""
+    if kind_of(x) == "column":
+        return x
+    with tracing_region() as region:
+        details = Loop(region, [], Symbol("index"))
+    return Symbol("collected", (Symbol("for", (None,), details=details), constant(x)), "column")
+
+
+def _loop(op: str, control: Any, body: Callable[..., Any], carry: Any) -> tuple[Any, Any]:
+    """Record a loop. Gives its last carry, and the columns of the rows that `body` returned.
+
+    Most derivatives in a carry are zero and stay so, and carrying them would waste work. Which
+    ones the body makes non-zero shows only once it is recorded, so it is recorded again with
+    those added, until it adds none.
+    """
+    leaves = jax.tree.leaves(carry)
+    levels: Levels = levels_of(leaves)
+    varying = _nonzero_parts(leaves, levels)
+    while True:
+        first = _first_values(leaves, levels, varying)
+        iteration = _trace_iteration(op, control, body, carry, first, levels)
+        if new_levels := set(levels_of(iteration.after)) - set(levels):
+            levels, varying = sorted({*levels, *new_levels}), set()  # which renumbers the parts
+        elif _nonzero_parts(iteration.after, levels) <= varying:
+            break
+        varying |= _nonzero_parts(leaves, levels) | _nonzero_parts(iteration.after, levels)
+
+    for (n, j), symbol in iteration.carried.items():
+        symbol.operands = constant(first[n, j]), constant(parts(iteration.after[n], levels)[j])
+    loop = Symbol(op, (iteration.condition,), details=iteration.details)
+    finals = {part: Symbol("final", (loop, x), x.kind) for part, x in iteration.carried.items()}
+
+    def collected(x: Real) -> Column:
+        return Symbol("collected", (loop, constant(x)), "column")
+
+    return _like(carry, finals, levels), jax.tree.map(partial(_collect, collected), iteration.row)
+
+
+class _Iteration(NamedTuple):
+    """One traced iteration of a loop."""
+
+    details: Loop
+    carried: dict[Part, Symbol]
+    condition: Any  # or, of a "for", the number of iterations
+    after: list[Real]  # the leaves of the next carry
+    row: Any
+
+
+def _trace_iteration(
+    op: str,
+    control: Any,
+    body: Callable[..., Any],
+    carry: Any,
+    first: dict[Part, Real],
+    levels: Levels,
+) -> _Iteration:
+    """Run the condition and the body once, on a symbol for each part that is carried."""
+    with tracing_region() as region:
+        index = Symbol("index") if op == "for" else None
+        carried = {part: Symbol("carried", (), kind_of(x)) for part, x in first.items()}
+        inside = _like(carry, carried, levels)
+        condition = control if op == "for" else constant(control(inside))
+        head = len(region.nodes)
+        returned, row = body(index, inside)
+    details = Loop(region, list(carried.values()), index, head)
+    return _Iteration(details, carried, condition, jax.tree.leaves(returned), row)
+
+
+def _first_values(leaves: list[Real], levels: Levels, varying: set[Part]) -> dict[Part, Real]:
+    """The value with which each carried part enters the loop. A column's parts are all columns."""
+    pieces = [parts(x, levels) for x in leaves]
+    return {
+        (n, j): as_column(pieces[n][j]) if kind_of(pieces[n][0]) == "column" else pieces[n][j]
+        for n, j in sorted(varying)
+    }
+
+
+def _collect(collected: Callable[[Real], Column], x: Real) -> Column:
+    levels = levels_of(x)
+    value, *slopes = parts(x, levels)
+    return joined([collected(value), *(x if is_zero(x) else collected(x) for x in slopes)], levels)
+
+
+def _nonzero_parts(leaves: list[Real], levels: Levels) -> set[Part]:
+    """Every leaf's value, and those of its derivatives that are not known to be zero."""
+    return {
+        (n, j)
+        for n, leaf in enumerate(leaves)
+        for j, x in enumerate(parts(leaf, levels))
+        if not (j and is_zero(x))
+    }
+
+
+def _like(carry: Any, symbols: dict[Part, Symbol], levels: Levels) -> Any:
+    """A carry of the same structure, with these symbols as its parts and zero for the others."""
+    leaves, tree = jax.tree.flatten(carry)
+    pieces = [
+        [symbols.get((n, j), 0.0) for j in range(2 ** len(levels))] for n in range(len(leaves))
+    ]
+    return jax.tree.unflatten(tree, [joined(part, levels) for part in pieces])
+
+
+def stages(
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    stage: Callable[[Real, list[Real]], list[Real]],
+    width: int,
+) -> list[list[Real]]:
+    """Vectors kᵢ = stage(nodes[i], Σⱼ weights[i, j] kⱼ), and those sums for the remaining rows.
+
+    `stage` is compiled only once. It takes and gives `width` plain numbers.
+    """
+    with tracing_region() as region:
+        arguments = [Symbol("argument") for _ in range(1 + width)]
+        returned = tuple(map(constant, stage(arguments[0], arguments[1:])))
+    call = Symbol("stages", returned, details=Stages(region, nodes, weights, arguments))
+    rows = range(len(weights) - len(nodes))
+    return [results_of(call, range(row * width, (row + 1) * width)) for row in rows]

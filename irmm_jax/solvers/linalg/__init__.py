@@ -1,0 +1,1 @@
+"""Linear systems and eigenvalues of small matrices, in plain arithmetic for one member."""
