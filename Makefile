@@ -1,6 +1,7 @@
 # Every target first builds .venv, if it is missing or pyproject.toml has changed.
 PYTHON ?= python3
-BIN := .venv/bin
+SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BIN := .venv/$(SCRIPTS)
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 QUICK := 'not (slow or gpu or thorough)'
 # The newest Python for which all dependencies have wheels.
@@ -9,7 +10,7 @@ COMPILERS := .venv-accelerators/bin/python
 # Or every process would compile all its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-thorough test-arm test-lowest test-newest test-gpu \
+.PHONY: demo test test-slow test-thorough test-optimised test-arm test-lowest test-newest test-gpu \
 	test-gpu-newest lint docs notebooks benchmark accelerators accelerator-budgets studies
 
 demo: .venv/installed
@@ -27,6 +28,10 @@ test-slow: .venv/developing
 
 test-thorough: .venv/developing
 	$(PYTEST) -m thorough
+
+test-optimised: .venv/developing
+	IRMM_TEST_OPTIMISED=1 $(PYTEST) -m $(QUICK) tests/backends/test_agreement.py \
+		tests/backends/jax_interface/test_transformed.py
 
 # The tests of the machine code, on an emulated ARM. Those that start another Python cannot run.
 test-arm: .venv/developing
@@ -79,18 +84,18 @@ studies: .venv/installed
 	for study in mpemba kovacs protocol tail flows hard_spheres coverage small_gases sampling precision lammps; do \
 		$(BIN)/python -m experiments.$$study || exit; done
 
-$(BIN)/pip:
+.venv/pyvenv.cfg:
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed")'
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/pip
+.venv/installed: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
 # uv is six times as quick, but does not read pip's settings, which a mirror may need.
-.venv/developing: pyproject.toml | $(BIN)/pip
+.venv/developing: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install --quiet uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[dev]' \
+	$(BIN)/uv pip install --quiet --python .venv --editable '.[dev]' \
 		|| $(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/installed
 

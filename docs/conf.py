@@ -26,15 +26,19 @@ html_show_copyright = False
 
 
 def add_contents(app, name, source):
-    """The README's table of pages gives their order."""
-    if name == root_doc:
-        pages = re.findall(r"^\| \[.*?\]\((docs/\w+)\.\w+\)", source[0], re.MULTILINE)
-        notebooks = sorted(
-            f"notebooks/{x.stem}" for x in Path(app.srcdir).glob("notebooks/*.ipynb")
-        )
-        source[0] += "\n".join(
-            ["\n```{toctree}\n:hidden:\n", *pages, "docs/api", *notebooks, "```\n"]
-        )
+    """Build the site's sections from the README's table of pages, and add the notebooks."""
+    if name != root_doc:
+        return
+    _, *parts = re.split(r"^\| \*\*(.*?)\*\* \| \|$", source[0], flags=re.MULTILINE)
+    for caption, rows in zip(parts[::2], parts[1::2], strict=True):
+        pages = re.findall(r"^\| \[.*?\]\((docs/\w+)\.\w+\)", rows, re.MULTILINE)
+        if caption == "Guides":
+            notebooks = sorted(Path(app.srcdir).glob("notebooks/*.ipynb"))
+            pages += [
+                f"Notebook: {x.stem.replace('_', ' ')} <notebooks/{x.stem}>" for x in notebooks
+            ]
+        options = ["\n```{toctree}", ":hidden:", f":caption: {caption}", ""]
+        source[0] += "\n".join([*options, *pages, "```\n"])
 
 
 def write_formula(translator, node):

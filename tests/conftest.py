@@ -11,10 +11,11 @@ if "IRMM_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="irmm-tests-")
     os.environ["IRMM_TEST_CACHE"] = _cache.name
 os.environ["IRMM_CACHE_DIR"] = os.environ["IRMM_TEST_CACHE"]
+_IS_OPTIMISED = bool(os.environ.get("IRMM_TEST_OPTIMISED"))
 _SETTINGS = {
     "jax_compilation_cache_dir": os.environ["IRMM_TEST_CACHE"],
     "jax_persistent_cache_min_compile_time_secs": 0.1,
-    "jax_disable_most_optimizations": True,  # most programs here run only once
+    "jax_disable_most_optimizations": not _IS_OPTIMISED,  # most programs here run only once
 }
 for _name, _value in _SETTINGS.items():
     os.environ[_name.upper()] = str(_value)
@@ -24,7 +25,7 @@ jax.config.update("jax_enable_x64", True)
 _FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):  # whose older code generator takes half the time
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _FLAGS)
+os.environ.setdefault("XLA_FLAGS", "" if _IS_OPTIMISED else _FLAGS)
 gc.set_threshold(100_000)  # tracing makes millions of objects that live on
 
 

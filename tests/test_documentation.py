@@ -29,11 +29,12 @@ DOCSTRINGS = [
 ]
 # A fenced block: its language, any file that it is to be saved as, and its text.
 BLOCK = re.compile(r"^```(\w+)(?: title=\"(.*?)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FLAGS = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
 
 
 def run_examples(test):
     report = []
-    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    runner = doctest.DocTestRunner(optionflags=FLAGS)
     assert not runner.run(test, out=report.append, clear_globs=False).failed, "".join(report)
 
 
@@ -60,7 +61,10 @@ def test_page(page, command):
                 line, _, shown = step.partition("\n")
                 status, output, messages = command(shlex.split(line))
                 assert status == 0, messages
-                assert " ".join(shown.split()) in " ".join(output.split())
+                assert shown.strip() or not output.strip(), f"show the output of irmm {line}"
+                assert doctest.OutputChecker().check_output(
+                    f"...{shown.strip()}...", output, FLAGS
+                ), output
 
 
 def test_the_reference_lists_exactly_the_public_names_with_examples_that_run():

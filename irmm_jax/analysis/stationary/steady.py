@@ -81,7 +81,8 @@ def steady_state(
         TypeError: If `gas` is not a `Gas`.
 
     Examples:
-        >>> print(f"{irmm.steady_state(irmm.Gas(0.5, -1), irmm.Heating(trans=0.25)).temp_trans:.3f}")
+        >>> steady = irmm.steady_state(irmm.Gas(0.5, -1), irmm.Heating(trans=0.25))
+        >>> print(f"{steady.temp_trans:.3f}")
         2.000
     """
     require_type("heating", heating, Heating)

@@ -60,7 +60,7 @@ class Coefficients(Mapping[str, jax.Array]):
 
 @jax.jit
 def coefficients(gas: Gas) -> Coefficients:
-    """Evaluate the 60 coefficients of the paper's table of collisional moments, without its misprints.
+    """Evaluate the 60 coefficients of the paper's table, with its misprints corrected.
 
     Args:
         gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.

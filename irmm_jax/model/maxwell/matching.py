@@ -57,7 +57,7 @@ def hard_sphere_alpha(alpha_m: Values) -> jax.Array:
 def collision_frequency(
     density: Values, diameter: Values, temp_trans: Values, mass: Values = 1.0, *, match: str
 ) -> jax.Array:
-    """Compute the Maxwell collision frequency ν_M of a real gas, from ν_HS = (16/5) n σ² √(π T_t/m).
+    """Compute the collision frequency ν_M of a real gas, from ν_HS = (16/5) n σ² √(π T_t/m).
 
     Args:
         density: The number of grains per unit volume, n.

@@ -27,7 +27,7 @@ class ProductionRates(NamedTuple):
 
 
 def production_rates(gas: Gas, state: State, model: str = "maxwell") -> ProductionRates:
-    """Compute the rates ζ_Ω, ζ_t, ζ_r and ζ at which collisions reduce the mean spin, T_t, T_r and T.
+    """Compute the rates at which collisions reduce the mean spin, T_t, T_r and T.
 
     Args:
         gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
@@ -64,7 +64,7 @@ def production_rates(gas: Gas, state: State, model: str = "maxwell") -> Producti
 
 
 def temperature_ratio(gas: Gas, model: str = "maxwell") -> jax.Array:
-    """Compute θ = T_r/T_t = h + √(1 + h²) in the cooling state, where h is the paper's function of the gas.
+    """Compute θ = T_r/T_t in the cooling state, from the paper's formula h + √(1 + h²).
 
     Args:
         gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
