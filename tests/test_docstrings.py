@@ -15,7 +15,8 @@ RESULTS = re.findall(r"autoclass:: ([\w.]+)\.(\w+)\(\)", API)
 
 
 def section(documented, title):
-    match = re.search(rf"^{title}:\n((?:    .*\n?)+)", inspect.getdoc(documented), re.MULTILINE)
+    text = inspect.getdoc(documented) or ""
+    match = re.search(rf"^{title}:\n((?:    .*\n?)+)", text, re.MULTILINE)
     return match[1] if match else ""
 
 

@@ -45,8 +45,8 @@ _MESSAGES = {
     Status.DIVERGENT: "the moments diverge, so there is no stationary value",
     Status.ARBITRARY: "the NaN outputs depend on the initial state; use relax for them",
     Status.NO_EVENT: "no such event before the horizon; a later horizon may find one",
-    Status.UNCERTAIN: "less accurate than promised; use float64, read a tail's error, or"
-    " simulate hard grains",
+    Status.UNCERTAIN: "less accurate than promised; use float64, read a tail's error, keep the "
+    "volume fraction below 0.05, or simulate hard grains",
     Status.OUT_OF_RANGE: "the answer lies beyond the range that the method covers",
     Status.NOT_CONVERGED: "the search did not converge; try float64",
     Status.PENDING: "not computed yet; run the same scan again to finish it",

@@ -60,7 +60,8 @@ def test_noise_and_collisions_are_taken_out_and_reported(rate, noise, measure, c
     [
         ({"rate": 0.7}, "too slow for its collisions"),
         ({"spin": 2.0}, "too slow for its spins"),
-        ({"noise": 0.15}, "Noise in the positions"),
+        ({"noise": 0.15}, "of a step's mean square"),
+        ({"noise": 0.12}, "3.0% of a diameter"),
     ],
 )
 def test_a_worse_video_gets_a_warning_that_names_the_cause(options, cause, measure, caplog):

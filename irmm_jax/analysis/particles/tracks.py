@@ -11,6 +11,7 @@ _OUTLIER = 3.3  # times the step that 80% of the grains stay below: six standard
 _FEWEST_GRAINS = 8
 _MOST_COLLISIONS = 0.235  # in a frame, with the bounces off walls
 _MOST_NOISE = 0.25  # of the mean square step
+_MOST_JITTER = 0.025  # of a diameter
 _MOST_ALIASED = 0.03  # the fraction of the turns within a fifth of the largest that can be seen
 
 _log = logging.getLogger("irmm_jax")
@@ -52,7 +53,7 @@ def angle_convention(
     return radians, 2 * np.pi if span * radians <= 2.2 * np.pi else None
 
 
-def corrected(steps: list[Steps], period: float | None) -> list[Steps]:
+def corrected(steps: list[Steps], period: float | None, diameter: float | None) -> list[Steps]:
     """Return the steps without mislinks, scaled so that their variances are the true ones.
 
     Logs what was found, with a warning for each fault that cannot be corrected.
@@ -60,6 +61,7 @@ def corrected(steps: list[Steps], period: float | None) -> list[Steps]:
     Args:
         steps: those between each two frames, in the order of time.
         period: of the angles, in radians; None if they accumulate.
+        diameter: of a grain, if it is known.
     """
     steps = _without_mislinks(steps)
     grains, dimensions = [x.grains for x in steps], max(2, int(steps[0].moves.any(0).sum()))
@@ -77,6 +79,11 @@ def corrected(steps: list[Steps], period: float | None) -> list[Steps]:
         return steps
     turning = correction_for(grains, turns) if turns else None
     _report(moving, turning, dimensions)
+    if diameter and moving.noise > _MOST_JITTER * diameter:
+        _log.warning(
+            f"Noise in the positions is {moving.noise / diameter:.1%} of a diameter, which is "
+            "more than the correction has been tested for. Check the tracking, and --scale."
+        )
     steps = [x._replace(moves=f * x.moves) for f, x in zip(moving.factors, steps, strict=True)]
     if turning:
         steps = [x._replace(turns=turning.factors[k] * turns[k]) for k, x in enumerate(steps)]

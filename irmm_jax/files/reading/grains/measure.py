@@ -85,7 +85,7 @@ def measure(
 
     snapshots: list[Measured] = []
     with stage("reading") as progress:
-        for frames in _frames(paths, Reading(columns=columns or {}, **reading), scale, timestep):
+        for frames in _frames(paths, Reading(columns=columns or {}, **reading), scale, grains):
             snapshots += measured(frames, grains)
             progress.name = f"{len(snapshots):,} frames read"
     if not snapshots:
@@ -98,13 +98,13 @@ def measure(
 
 
 def _frames(
-    paths: list[Path], reading: Reading, scale: float | None, timestep: float | None
+    paths: list[Path], reading: Reading, scale: float | None, given: Given
 ) -> Iterator[Frames]:
     """The frames of all the files. Dumps that begin at one step may be pieces of one dump."""
     dumps = defaultdict(list)
     for path in paths:
         if (step := first_step(path, reading.encoding)) is None:
-            yield from read_grains(path, reading, scale, timed=timestep is not None)
+            yield from read_grains(path, reading, scale, given)
         elif scale is not None:
             raise ValueError(f"--scale is for the positions of tracks, and {path} is a dump")
         else:

@@ -10,6 +10,7 @@ import numpy as np
 from ....analysis.particles.tracks import Steps, angle_convention, corrected
 from ..tables.table import Reading, Table, read_table
 from .frames import COLUMNS, POSITION, VELOCITY, Frames, Stamp
+from .motion import Given
 
 CLOCKS = ("time", "timestep", "step", "frame")
 TRACKS = ("particle", *POSITION, "angle")
@@ -17,8 +18,10 @@ TRACKS = ("particle", *POSITION, "angle")
 _log = logging.getLogger("irmm_jax")
 
 
-def read_grains(path: Path, reading: Reading, scale: float | None, timed: bool) -> Iterator[Frames]:
-    """The frames of a table. `timed` says that a time between frames was given."""
+def read_grains(
+    path: Path, reading: Reading, scale: float | None, given: Given
+) -> Iterator[Frames]:
+    """Read the frames of a table of velocities or of tracks."""
     table = read_table(path, (*COLUMNS, *CLOCKS, *TRACKS), reading, TRACKS, harmless=None)
     is_tracks = not table.numbers.keys() & set(VELOCITY) and "particle" in table.numbers
     if "frame" in table.extras and not np.array_equal(
@@ -30,7 +33,7 @@ def read_grains(path: Path, reading: Reading, scale: float | None, timed: bool) 
     elif scale is not None:
         raise ValueError(f"--scale is for the positions of tracks, and {path} has no tracks")
     _log.info(table.account())
-    return _of_tracks(table, scale or 1.0, timed) if is_tracks else _of_velocities(table)
+    return _of_tracks(table, scale or 1.0, given) if is_tracks else _of_velocities(table)
 
 
 def _of_velocities(table: Table) -> Iterator[Frames]:
@@ -50,10 +53,10 @@ def _rows_by(values: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(values[order])) + 1)
 
 
-def _of_tracks(table: Table, scale: float, timed: bool) -> Iterator[Frames]:
+def _of_tracks(table: Table, scale: float, given: Given) -> Iterator[Frames]:
     """A frame halfway between each two, of the grains that are seen in both."""
     numbers = table.numbers
-    clock = next((name for name in CLOCKS[:: -1 if timed else 1] if name in numbers), None)
+    clock = next((name for name in CLOCKS[:: -1 if given.timestep else 1] if name in numbers), None)
     if clock is None or not numbers.keys() >= {"x", "y"}:
         raise ValueError(f"{table.path}: tracks need the columns particle, frame, x and y")
     axes = [name for name in POSITION if name in numbers]
@@ -88,7 +91,9 @@ def _of_tracks(table: Table, scale: float, timed: bool) -> Iterator[Frames]:
             steps.append(Steps(grains, moves, turns))
             count, time = (None, (then + now) / 2) if clock == "time" else ((then + now) / 2, None)
             stamps.append((Stamp(table.where(new[0]), count, time, None, time is None), now - then))
-    for (stamp, duration), step in zip(stamps, steps and corrected(steps, period), strict=True):
+    for (stamp, duration), step in zip(
+        stamps, steps and corrected(steps, period, given.diameter), strict=True
+    ):
         columns = dict(zip((f"v{x}" for x in axes), step.moves.T, strict=True))
         columns |= {} if step.turns is None else {"omegaz": step.turns[:, 0]}
         yield Frames([stamp], {name: x[None] / duration for name, x in columns.items()})
