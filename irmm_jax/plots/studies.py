@@ -21,10 +21,10 @@ def draw_fit(fit: Fit) -> Figure:
     size = 4.2 * max(columns, 1.7), 3.9 * rows + 0.8 + 0.2 * sum(x.count("\n") + 1 for x in notes)
     figure = Figure(size, layout="constrained")
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[5, 2] * rows)
-    for k, (name, own) in enumerate(curves.items()):
+    for k, (name, points) in enumerate(curves.items()):
         above = figure.add_subplot(grid[2 * (k // columns), k % columns])
         below = figure.add_subplot(grid[2 * (k // columns) + 1, k % columns], sharex=above)
-        time, value, error = (x[own] for x in (fit.data.time, fit.data.value, fit.data.error))
+        time, value, error = (x[points] for x in (fit.data.time, fit.data.value, fit.data.error))
         above.errorbar(time, value, error, fmt="o", markersize=3, color=COLOURS[1], label="data")
         above.plot(fit.curves["time"], fit.curves[name], color="black", label="model")
         above.set_ylabel(symbol_of(name))
@@ -33,7 +33,7 @@ def draw_fit(fit: Fit) -> Figure:
             above.set_yscale("log")
         below.axhspan(-2, 2, color="0.9")
         below.axhline(0, color="black", linewidth=0.6)
-        below.plot(time, fit.residuals[own], "o", markersize=3, color=COLOURS[1])
+        below.plot(time, fit.residuals[points], "o", markersize=3, color=COLOURS[1])
         below.set(xlabel="time", ylabel="residual / error")
     figure.axes[0].legend()
 

@@ -12,7 +12,7 @@ class _Guarded(WrapperStore):
     _heading: bytes | None = None
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        found = await self._store.get(key, prototype, byte_range)
+        content = await self._store.get(key, prototype, byte_range)
         heading = await self._store.get("zarr.json", prototype)
         now = b"" if heading is None else heading.to_bytes()
         if self._heading is None:
@@ -21,7 +21,7 @@ class _Guarded(WrapperStore):
             raise OSError(
                 f"{self._store} was replaced or removed after it was opened; load it again"
             )
-        return found
+        return content
 
 
 def open_guarded(place: str) -> Any:

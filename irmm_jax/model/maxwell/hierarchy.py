@@ -99,12 +99,16 @@ def paired_with_spin(
         pairs = [odd[name] for name in factors[len(factors) // 2 :]]
         return pairs + [name for name in monomial if name not in odd]
 
-    found = {}
+    paired_rates = {}
     for name, rate in rates.items():
         if name in odd:
             rate = rates["w.z"] * symbol(name) + symbol("w.z") * rate
-        found[odd.get(name, name)] = Polynomial((paired(m), x) for m, x in rate.terms.items())
-    return found, {odd.get(name, name): (v, w + (name in odd)) for name, (v, w) in degrees.items()}
+        paired_rates[odd.get(name, name)] = Polynomial(
+            (paired(m), x) for m, x in rate.terms.items()
+        )
+    return paired_rates, {
+        odd.get(name, name): (v, w + (name in odd)) for name, (v, w) in degrees.items()
+    }
 
 
 class _Symbols:

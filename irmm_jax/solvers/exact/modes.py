@@ -151,10 +151,10 @@ def _free(
     return terms
 
 
-def _apart(own: Sequence[Real], drivers: list[Real], fastest: Real) -> list[Flag]:
+def _apart(roots: Sequence[Real], drivers: list[Real], fastest: Real) -> list[Flag]:
     """Modes lose digits as their rates meet, and more with each derivative."""
-    order, (own, drivers, fastest) = len(levels_of(own)), detached((own, drivers, fastest))
+    order, (roots, drivers, fastest) = len(levels_of(roots)), detached((roots, drivers, fastest))
     precision = 2e7 * epsilon() if epsilon() < 1e-10 else 1e-6
     near, resonant = (fastest * precision ** (1 / (n + order)) for n in (2, 1.5))
-    eigenvalues = [upper - lower > near for upper, lower in pairwise(own)]
-    return eigenvalues + [abs(x - rate) > resonant for x in own for rate in drivers]
+    are_distinct = [upper - lower > near for upper, lower in pairwise(roots)]
+    return are_distinct + [abs(x - rate) > resonant for x in roots for rate in drivers]
