@@ -105,3 +105,8 @@ def test_the_result_keeps_the_mass_and_the_diameter(tmp_path):
     tracks()[0].to_csv(tmp_path / "tracks.csv")
     result = irmm.measure(tmp_path / "tracks.csv", diameter=4, mass=3)
     assert (result.diameter, result.mass) == (4, 3)
+
+
+def test_an_empty_column_of_angles_is_named(measure):
+    with pytest.raises(ValueError, match="angles is empty"):
+        measure(tracks()[0].assign(angle=np.nan))

@@ -76,6 +76,8 @@ def _of_tracks(table: Table, scale: float, given: Given) -> Iterator[Frames]:
     times = [float(numbers[clock][rows[0]]) for rows in frames]
     places, angles = scale * np.stack([numbers[x] for x in axes], 1), numbers.get("angle")
     period, usual, steps, stamps = None, np.median(np.diff(times)), [], []
+    if angles is not None and np.isnan(angles).all():
+        raise ValueError(f"{table.path}: the column of angles is empty; fill it or remove it")
     if angles is not None:
         radians, period = angle_convention(angles, angles[frames[0]], table.units["angle"])
         angles = radians * angles[:, None]
