@@ -54,7 +54,13 @@ def _combination(*leaves: jax.Array, form: _Form, is_final: bool = False) -> Arr
         in_time = len(shape) > form.ensemble_axes
         weights = [jnp.expand_dims(x, time_axis) if in_time else x for x in member_tangents]
         weights += [x if in_time else x[-1] for x in timed]
-        return [jnp.broadcast_to(weight, shape + form.batch) for weight in weights]
+        weights = [jnp.broadcast_to(weight, shape + form.batch) for weight in weights]
+        if is_final or not in_time:
+            return weights
+        # This changes nothing. But in the transpose it keeps the sum over the results in one loop,
+        # where XLA's library for reductions would first store each masked term.
+        is_entry = jnp.expand_dims(jnp.arange(shape[-1]) >= 0, new_axes)
+        return [jnp.where(jax.lax.optimization_barrier(is_entry), x, 0.0) for x in weights]
 
     tangents = []
     for value, *columns in zip(values, *slopes, strict=True):
