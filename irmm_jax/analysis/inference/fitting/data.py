@@ -129,23 +129,26 @@ class Measurements:
             raise ValueError(f"the data hold no value of any of {', '.join(outputs)}")
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def _subset(self, kept: np.ndarray) -> "Measurements":
+        return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
+
     def only(self, outputs: Sequence[str]) -> "Measurements":
         """The points of these curves."""
         kept = np.isin(self.output, outputs)
-        return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
+        return self._subset(kept)
 
     def since(self, start: float) -> "Measurements":
         """Return the points from this time on."""
         if not (kept := self.time >= start).any():
             raise ValueError(f"start = {start:g} is after the last row, at {self.time.max():g}")
-        return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
+        return self._subset(kept)
 
     def thinned(self, most: int) -> "Measurements":
         """Return at most `most` evenly spaced points of each curve, with its first and last."""
         kept = np.zeros(len(self.time), bool)
         for places in self.curves.values():
             kept[places[np.linspace(0, len(places) - 1, most).round().astype(int)]] = True
-        return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
+        return self._subset(kept)
 
     @cached_property
     def grid(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

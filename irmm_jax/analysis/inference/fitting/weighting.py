@@ -69,7 +69,7 @@ def least_squares(
     with stage("converging"):
         minima = polish(residuals, starts, effort.steps)
         for _ in range(_ROUNDS if unknown and np.isfinite(minima.loss).any() else 0):
-            residual, jacobian = (x[0] for x in residuals(minima.point[[minima.loss.argmin()]]))
+            residual, jacobian = (x[0] for x in residuals(minima.best[None]))
             # Each residual counts for less by the freedom that the fit used.
             freedom = 1 - np.einsum("pk,kp->p", jacobian, np.linalg.pinv(jacobian, 1e-8))
             for name, rows in unknown.items():
@@ -87,7 +87,7 @@ def _across_frictions(box: Bounds, residuals: Residuals, minima: Minima, steps: 
     if "friction" not in box.names:
         return minima
     is_friction = np.array(box.names) == "friction"
-    best = box.values(minima.point[minima.loss.argmin()])
+    best = box.values(minima.best)
     starts = box.point(np.where(is_friction, _FRICTIONS[:, None], best))
     valley = polish(holding(residuals, is_friction), starts, min(steps, 8), every=True)
     beside = np.pad(valley.loss, 1, constant_values=np.inf)
