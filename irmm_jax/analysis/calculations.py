@@ -1,13 +1,15 @@
 """Each calculation as a function of named parameters, which is how scans and studies see it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any
 
 from ..backends.ensemble import Ensemble
 from ..core.checks import as_count, as_names, require_known
+from ..core.status import Status
+from ..model.derived import DERIVED
 from ..model.names import DEFAULTS, Named
 from .catalogue import CATALOGUE
 from .parameters import with_flat_rates
@@ -25,6 +27,7 @@ class Calculation:
     unpack: Callable[[Any], Named]  # the outputs and `status`, by name
     solve: Callable[[Any], Any]  # the module's `run`, if solving the ensemble is not enough
     chunk: int
+    divergence_with_friction: str
 
     def complete(self, given: Named) -> tuple[dict[str, Any], dict[str, Any]]:
         """The parameters and the options, with the defaults filled in."""
@@ -44,19 +47,39 @@ class Calculation:
         known = [name for name in self.outputs(given) if name != "error"]
         return as_names(known if outputs is None else outputs, known, f"an output of {self.name}")
 
+    def explain(self, status: Status, parameters: Collection[str]) -> str:
+        """Return what a status means in this calculation, given the names of its parameters."""
+        is_special = status == Status.DIVERGENT and "friction" in parameters
+        return (is_special and self.divergence_with_friction) or status.message
+
     def compute(self, parameters: Named, options: Named, backend: str = "auto") -> Named:
         """The outputs and the status."""
         return self.unpack(self.solve(self.pose(parameters, options).on(backend)))
 
 
-@cache
-def calculation_named(name: str) -> Calculation:
-    """The calculation of that name."""
+def calculation_named(name: str, outputs: Collection[str] | None = None) -> Calculation:
+    """Return the calculation of this name. `relax` also computes any derived ones of `outputs`."""
     require_known([name], CATALOGUE, "a calculation")
+    requested = outputs or ()
+    return _calculation(name, tuple(x for x in DERIVED if name == "relax" and x in requested))
+
+
+@cache
+def _calculation(name: str, derived: tuple[str, ...]) -> Calculation:
     entry = CATALOGUE[name]
     module = import_module(f".{entry.module}", __package__)
-    outputs: Any = entry.outputs if callable(entry.outputs) else lambda _: entry.outputs
-    unpack, solve = getattr(module, "unpack", dict), getattr(module, "run", Ensemble.values)
+
+    def outputs(given: Named) -> tuple[str, ...]:
+        return (*(entry.outputs(given) if callable(entry.outputs) else entry.outputs), *derived)
+
     return Calculation(
-        name, entry.parameters, entry.settings, outputs, module.pose, unpack, solve, entry.chunk
+        name,
+        entry.parameters,
+        entry.settings,
+        outputs,
+        pose=partial(module.pose, derived=derived) if derived else module.pose,
+        unpack=getattr(module, "unpack", dict),
+        solve=getattr(module, "run", Ensemble.values),
+        chunk=entry.chunk,
+        divergence_with_friction=entry.divergence_with_friction,
     )

@@ -72,6 +72,7 @@ class Entry(NamedTuple):
     chunk: int = 2**17  # the most members that a scan computes between writes
     smooth: bool = True
     defaults: tuple[tuple[str, Any], ...] = ()  # of options, where they are not the usual ones
+    divergence_with_friction: str = ""  # what `DIVERGENT` then means, if not that moments diverge
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -102,6 +103,9 @@ def _coefficients(given: Named) -> tuple[str, ...]:
 
 MOST_SAMPLES, MOST_STARTS = 2**20, 4096  # of `sobol` and of `fit`
 RELAXATION_RATES = ("rate_1", "rate_2", "rate_3", "rate_4")
+_NO_COOLING_STATE = (
+    "theta grows without end, as the motion dies sooner than the spin; no cooling state"
+)
 _ISOTROPIC = (*HEAT, *(name for name, force in FORCES.items() if force.is_isotropic))
 _DRIVEN = ("augmented", "heating", "forces", "clock", "start", "model")
 _WATCHED = (*_DRIVEN, "watch", "horizon")
@@ -130,6 +134,7 @@ CATALOGUE = {
         ("augmented", "equations", "rates", "model"),
         lambda given: ("theta", "zeta", "mu_min", *CUMULANTS, *RELAXATION_RATES * given["rates"]),
         chunk=2**20,
+        divergence_with_friction=_NO_COOLING_STATE,
     ),
     "beta0": Entry(
         "stationary.beta0",
@@ -165,6 +170,7 @@ CATALOGUE = {
         ("augmented", "model"),
         _coefficients,
         chunk=2**20,
+        divergence_with_friction=_NO_COOLING_STATE,
     ),
     "stability": Entry(
         "stationary.stability",
@@ -174,6 +180,7 @@ CATALOGUE = {
         ("augmented", "model"),
         ("vortex_length", "cluster_length"),
         chunk=2**20,
+        divergence_with_friction=_NO_COOLING_STATE,
     ),
     "tail": Entry(
         "stationary.tails",
@@ -226,4 +233,8 @@ CATALOGUE = {
         defaults=(("watch", "temperature"),),
     ),
 }
-SMOOTH = tuple(name for name, entry in CATALOGUE.items() if entry.smooth)
+
+
+def differentiable_calculations() -> tuple[str, ...]:
+    """Return the names of the calculations that have sensitivities."""
+    return tuple(name for name, entry in CATALOGUE.items() if entry.smooth)

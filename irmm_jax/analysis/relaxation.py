@@ -2,18 +2,20 @@
 
 from ..backends.ensemble import Ensemble
 from ..core.checks import as_times
-from ..model.names import Named
+from ..model.names import DIMENSIONS, Named
+from ..solvers.members import DerivedOutputs
 from ..solvers.relax import relaxation
 from .parameters import gas_of, rates_in, state_of
 
 
-def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for these parameters and options."""
+def pose(p: Named, o: Named, derived: tuple[str, ...] = ()) -> Ensemble:
+    """Build the ensemble for a scan's parameters and options, with these derived outputs."""
     passed = {name: o[name] for name in ("method", "equations", "clock", "start", "model", "rtol")}
     ensemble = relaxation(
         gas_of(p, o), state_of(p), as_times(o["times"]), rates=rates_in(p, o), **passed
     )
-    return ensemble._replace(unwanted=("final",))
+    extra = DerivedOutputs(derived, DIMENSIONS[o["model"]]) if derived else None
+    return ensemble._replace(members=ensemble.members._replace(derived=extra), unwanted=("final",))
 
 
 def unpack(solved: Named) -> Named:

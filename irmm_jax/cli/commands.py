@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from .. import __version__
-from ..analysis.catalogue import CATALOGUE, MOST_SAMPLES, MOST_STARTS, SMOOTH
+from ..analysis.catalogue import CATALOGUE, MOST_SAMPLES, MOST_STARTS, differentiable_calculations
 from ..model.names import GRAINS, MODELS, PARAMETERS, RATES, STATE
 from . import options as o
 
@@ -53,8 +53,9 @@ for _name, _entry in CATALOGUE.items():
     _scan(_name, _entry.summary, _entry.examples, *_options, *_OWN.get(_name, []))
 
 # A study takes the arguments of any calculation that is smooth.
-_PARAMETERS = [x for x in PARAMETERS if any(x in CATALOGUE[name].parameters for name in SMOOTH)]
-_SETTINGS = o.settings(*dict.fromkeys(x for name in SMOOTH for x in CATALOGUE[name].options))
+_STUDIED = [CATALOGUE[name] for name in differentiable_calculations()]
+_PARAMETERS = [x for x in PARAMETERS if any(x in entry.parameters for entry in _STUDIED)]
+_SETTINGS = o.settings(*dict.fromkeys(x for entry in _STUDIED for x in entry.options))
 
 _scan(
     "sensitivity",

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ..analysis.catalogue import OPTIONS, SMOOTH
+from ..analysis.catalogue import OPTIONS, differentiable_calculations
 from ..files.stores.paths import is_url
 from ..model.driving.forces import FORCES
 from ..model.names import SECOND_STATE
@@ -137,7 +137,7 @@ def _read_config(context: click.Context, _: Any, path: Path | None) -> None:
 outputs = click.option("--outputs", metavar="NAMES", help="Outputs to keep.  [default: all]")
 overwrite = flag("--overwrite", "Replace existing files.")
 plot = click.option("--plot", type=_FILE, metavar="FILE", help="Draw to a .png, .pdf or .svg file.")
-of = choice("--of", *SMOOTH, help="The calculation.")
+of = choice("--of", *differentiable_calculations(), help="The calculation.")
 backend = choice(
     "--backend", "auto", "llvm", "ptx", "pallas", "xla", help="What compiles and runs it."
 )

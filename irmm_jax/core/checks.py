@@ -151,6 +151,11 @@ def as_names(names: str | Iterable[str], known: Iterable[str], what: str) -> tup
     return names
 
 
+def as_reusable(names: str | Iterable[str] | None) -> tuple[str, ...] | None:
+    """Return one name or several as a tuple, which unlike an iterator can be read twice."""
+    return None if names is None else (names,) if isinstance(names, str) else tuple(names)
+
+
 def require_type(name: str, value: Any, *kinds: type) -> None:
     """Raise `TypeError` unless `value` is of one of these public classes."""
     if not isinstance(value, kinds):

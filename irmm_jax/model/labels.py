@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core.status import Status
+from .derived import DERIVED
 from .names import PRESSURES
 
 # A long name, and a symbol in LaTeX.
@@ -24,6 +25,7 @@ _QUANTITIES = {
     "a02": ("rotational kurtosis cumulant", "a_{02}^{(0)}"),
     "a11": ("energy correlation cumulant", "a_{11}^{(0)}"),
     "a00": ("orientational correlation cumulant", "a_{00}^{(1)}"),
+    **{name: (x.meaning, x.symbol) for name, x in DERIVED.items()},
     "heat_trans": ("rate of translational heating", "H_t"),
     "heat_rot": ("rate of rotational heating", "H_r"),
     "shear": ("shear rate", "a"),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..analysis.catalogue import SMOOTH
+from ..analysis.catalogue import differentiable_calculations
 from ..files.reading.tables.headings import Vocabulary
 from ..files.reading.tables.table import Reading, Table, read_table, table_of
 from ..model.names import DEFAULTS
@@ -137,7 +137,7 @@ def points_for(kind: str, arguments: Any, points: Any, reading: Reading) -> Tabl
     given, notes = {*table.numbers, *elsewhere}, [table.account()]
     if defaults := [f"{x} = {DEFAULTS[x]:g}" for x in known if x in DEFAULTS and x not in given]:
         notes.append(f"By default: {', '.join(defaults)}.")
-    if table.errors and kind not in SMOOTH:
+    if table.errors and kind not in differentiable_calculations():
         notes.append(f"The errors are kept, but {kind} does not carry them to its outputs.")
     elif any(np.isnan(x).any() for x in table.errors.values()):
         notes.append("Values without an error count as exact.")

@@ -32,8 +32,6 @@ from .resources import in_bytes, require_disk, require_memory
 from .resuming import resumed
 from .spec import Spec
 
-_SPINS_ON = "theta grows without end, as the motion dies sooner than the spin; no cooling state"
-
 _log = logging.getLogger("irmm_jax")
 
 
@@ -196,16 +194,10 @@ def _tally(statuses: np.ndarray) -> np.ndarray:
 
 def _report(counts: Any, spec: Spec) -> None:
     """Log how many members have each status, and what it means."""
-    has_friction = "friction" in (
-        *spec.axes,
-        *spec.fixed,
-        *(spec.points.numbers if spec.points else ()),
-    )
-    is_cooling = spec.calculation.name in ("hcs", "transport", "stability")
+    parameters = (*spec.axes, *spec.fixed, *(spec.points.numbers if spec.points else ()))
     for status, count in zip(Status, counts, strict=True):
         if count:
-            spins_on = has_friction and is_cooling and status == Status.DIVERGENT
-            advice = f" ({_SPINS_ON if spins_on else status.message})" if status else ""
+            advice = f" ({spec.calculation.explain(status, parameters)})" if status else ""
             _log.info(f"{_count(count, 'member')}: {status.name.lower()}{advice}")
 
 

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from ..analysis.calculations import Calculation, calculation_named
-from ..analysis.catalogue import SMOOTH
+from ..analysis.catalogue import differentiable_calculations
 from ..analysis.inference.sensitivity import sensitivity_of, with_errors
 from ..analysis.parameters import with_flat_rates
-from ..core.checks import as_names, as_real, as_times, require_choice
+from ..core.checks import as_names, as_real, as_reusable, as_times, require_choice
 from ..files.reading.numerals import parse_values
 from ..files.reading.tables.table import Table
 from ..model.names import Named
@@ -23,10 +23,10 @@ _SLAB = 2**17  # rows of a table that are checked at a time
 _CHUNK_BYTES, _WHOLE_BYTES = 64 * 2**20, 2**30
 
 
-def calculation_for(kind: str, given: Named, outputs: Any = None) -> Calculation:
+def calculation_for(kind: str, given: Named, outputs: tuple[str, ...] | None = None) -> Calculation:
     """The calculation that a scan of this kind runs."""
     if kind != "sensitivity":
-        return calculation_named(kind)
+        return calculation_named(kind, outputs)
     choices = {
         name: given[name] for name in ("of", "wrt", "elasticity") if given.get(name) is not None
     }
@@ -56,6 +56,7 @@ class Spec:
     ) -> "Spec":
         """Check a scan's arguments, and every member's parameters."""
         require_choice("precision", precision, PRECISIONS)
+        outputs = as_reusable(outputs)
         calculation = calculation_for(kind, given, outputs)
         given = {name: x for name, x in given.items() if x is not None}
         columns = points.numbers if points else {}
@@ -65,7 +66,7 @@ class Spec:
         if "times" in options:
             options["times"] = as_times(_numbers("times", options["times"]))
         values = {name: _numbers(name, x) for name, x in parameters.items() if name not in columns}
-        if points and points.errors and kind in SMOOTH:
+        if points and points.errors and kind in differentiable_calculations():
             calculation = with_errors(calculation, tuple(points.errors))
         known = calculation.outputs(parameters | options)
         if outputs is not None and kind != "sensitivity":

@@ -1,8 +1,10 @@
 """What every engine does to a member before and after it integrates it."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..backends.kernel import Results
@@ -11,6 +13,7 @@ from ..core.arithmetic import Flag, Real, clip, is_finite, largest, or_nan, sqrt
 from ..core.checks import Range, within
 from ..core.polynomial import total
 from ..core.status import Status, first_that_applies
+from ..model.derived import output_named
 from ..model.driving.controls import Drive
 from ..model.driving.forces import breaks_symmetry
 from ..model.grains.gas import Gas
@@ -22,6 +25,15 @@ from ..model.states.moments import component_domain
 from ..model.states.state import State
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class DerivedOutputs:
+    """The derived outputs that a kernel computes in addition to the eight."""
+
+    names: tuple[str, ...]
+    dimensions: int
+
+
 class Members(NamedTuple):
     """The inputs that may differ from member to member."""
 
@@ -29,9 +41,9 @@ class Members(NamedTuple):
     state: Any  # a `State`, or the components of `Moments`
     drive: Drive | None = None
     tolerance: Any = None
-    time_scale: Any = (
-        None  # the model's time in a unit of the run's, for fits; the propagator needs ≤ 1
-    )
+    # The model's time per unit of the run's time, for fits. The propagator requires at most 1.
+    time_scale: Real | None = None
+    derived: DerivedOutputs | None = None
 
 
 class Snapshot(NamedTuple):
@@ -102,6 +114,8 @@ def outputs_of(member: Members, now: Snapshot) -> dict[str, Real]:
     outputs = dict(temp_trans=now.temp_trans, temp_rot=unit * now.temp_rot, theta=unit * now.theta)
     outputs |= {"spin": spin} | cumulants_of(now.scaled)
     outputs |= {name: or_nan(~now.still, outputs[name]) for name in CUMULANTS[1:]}
+    if (derived := member.derived) is not None:
+        outputs |= {name: output_named(name, outputs, derived.dimensions) for name in derived.names}
     if now.tau is not None:
         outputs["tau"] = now.tau
     if not axial:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backends.kernel import Signature
+from ..model.derived import DERIVED, output_named
 from ..model.grains.gas import Gas
-from ..model.grains.observables import mean_temperature
 from ..model.labels import attributes
 from ..model.names import DIMENSIONS, GRAINS, OUTPUTS, PRESSURES
 from ..model.states.moments import Moments
@@ -58,10 +58,12 @@ class Curves(eqx.Module):
 
     model: str = eqx.field(static=True, default="maxwell", kw_only=True, repr=False)
 
-    @property
-    def temperature(self) -> jax.Array:
-        """T = (T_t + T_r)/2, or (2T_t + T_r)/3 for disks."""
-        return mean_temperature(self.temp_trans, self.temp_rot, DIMENSIONS[self.model])
+    def _derived(self, name: str) -> jax.Array:
+        return output_named(name, {x: getattr(self, x) for x in OUTPUTS}, DIMENSIONS[self.model])
+
+
+for _name, _output in DERIVED.items():
+    setattr(Curves, _name, property(methodcaller("_derived", _name), doc=_output.formula.__doc__))
 
 
 class Run(Curves, Computed):

@@ -6,6 +6,7 @@ from typing import Any
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Shared
 from ...core.checks import Range, Values, as_real, require, require_choice, require_type
+from ...model.derived import depends_on_temperature
 from ...model.driving.protocols import Rate
 from ...model.grains.gas import Gas
 from ...model.names import Named
@@ -13,7 +14,6 @@ from ...model.states.state import State
 from ...solvers.relax import relaxation
 from ..parameters import gas_of, rates_in
 from .search import WATCHABLE, Search, Watch
-from .targets import TEMPERATURES
 
 
 def search(
@@ -69,7 +69,7 @@ def posed(
 
 def _require_stationary(output: str, rates: Mapping[str, Rate], clock: str) -> None:
     heated = "heat_trans" in rates
-    if not heated and output in TEMPERATURES:
+    if not heated and depends_on_temperature(output):
         raise ValueError(f"{output} has no stationary value without heating; give a target")
     if any(map(callable, rates.values())):
         raise ValueError("a rate that is a function of time has no steady state; give a target")

@@ -29,16 +29,16 @@ from ...core.arithmetic import (
 )
 from ...core.checks import Range, within
 from ...core.status import Status, first_that_applies
-from ...model.grains.observables import mean_temperature
+from ...model.derived import DERIVED, depends_on_temperature, output_named
 from ...model.names import OUTPUTS
 from ...solvers.members import Members, outputs_of
 from ...solvers.roots import find_root, with_derivatives
 from ...solvers.stepped.equations import Parameters
 from ...solvers.stepped.integrator import Attempt, Integrator, Position
 from ...solvers.stepped.kernels import SteppedKernel
-from .targets import TEMPERATURES, stationary_outputs
+from .targets import stationary_outputs
 
-WATCHABLE = (*OUTPUTS, "temperature")
+WATCHABLE = (*OUTPUTS, *DERIVED)
 _ARCS = 3  # the fewest into which a step is cut
 
 
@@ -252,7 +252,7 @@ class Search(SteppedKernel):
 
     def _point(self, problem: EventProblem, y: Vector) -> Point:
         # Temperatures and θ have no natural scale.
-        unit = 0.0 if self.output in (*TEMPERATURES, "theta") else 1.0
+        unit = 0.0 if depends_on_temperature(self.output) or self.output == "theta" else 1.0
         size = reduce(maximum, map(abs, self._outputs(problem, y)))
         return Point(self.curve(problem, y), 25 * problem.members[0].tolerance.rtol * (size + unit))
 
@@ -263,11 +263,7 @@ class Search(SteppedKernel):
         return [self._watched(x) for x in map(outputs_of, problem.members, snapshots)]
 
     def _watched(self, outputs: Results) -> Real:
-        if self.output != "temperature":
-            return outputs[self.output]
-        return mean_temperature(
-            outputs["temp_trans"], outputs["temp_rot"], self.equations.dimensions
-        )
+        return output_named(self.output, outputs, self.equations.dimensions)
 
     def curve(self, problem: EventProblem, y: Vector) -> Real:
         """The output less its target, or the difference of the two runs."""

@@ -8,6 +8,7 @@ from ...backends.tracing.loops import when
 from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
 from ...core.polynomial import total
 from ...core.status import Status
+from ...model.derived import depends_on_temperature
 from ...model.driving.forces import damping
 from ...model.grains.gas import Gas
 from ...model.names import HEAT
@@ -17,8 +18,6 @@ from ...solvers.stepped.hard import HardEquations
 from ..stationary.cooling import cooling_state
 from ..stationary.hard import hard_cooling_state
 from ..stationary.steady import Heated, steady_outputs
-
-TEMPERATURES = ("temp_trans", "temp_rot", "temperature")
 
 
 def stationary_outputs(
@@ -42,7 +41,7 @@ def stationary_outputs(
     else:
         state = steady_outputs(Heated(run.gas, rates), equations.physical, closure)
         value, status = watched(state), state["status"]
-        if output not in TEMPERATURES:
+        if not depends_on_temperature(output):
             # On the physical clock, drag alone would make the collisions die out.
             acting = rates if equations.physical else HEAT
             cools = total(rates[name] for name in acting) == 0

@@ -12,7 +12,7 @@ from ...core.checks import as_names, frozen, require_choice
 from ...model.driving.protocols import varies
 from ...model.names import GAS, RATES, Named
 from ..calculations import Calculation, calculation_named
-from ..catalogue import SMOOTH
+from ..catalogue import differentiable_calculations
 from ..parameters import rates_in
 
 
@@ -37,15 +37,24 @@ class _Jacobians(NamedTuple):
 def sensitivity_of(
     of: str = "relax",
     wrt: str | Iterable[str] | None = None,
-    outputs: str | Iterable[str] | None = None,
+    outputs: tuple[str, ...] | None = None,
     elasticity: bool = False,
 ) -> Calculation:
     """The calculation that gives outputs y, and ∂y/∂p or (p/y) ∂y/∂p for parameters p."""
-    require_choice("of", of, SMOOTH)
+    require_choice("of", of, differentiable_calculations())
     require_choice("elasticity", elasticity, (False, True))
-    base = calculation_named(of)
+    return _differentiated(calculation_named(of, outputs), wrt, outputs, elasticity)
+
+
+def _differentiated(
+    base: Calculation,
+    wrt: str | Iterable[str] | None,
+    outputs: tuple[str, ...] | None = None,
+    elasticity: bool = False,
+) -> Calculation:
+    """Return `base` with the derivatives of these outputs with respect to these parameters."""
     wrt = [name for name in GAS if name in base.parameters] if wrt is None else wrt
-    varied = as_names(wrt, base.parameters, f"a parameter of {of}")
+    varied = as_names(wrt, base.parameters, f"a parameter of {base.name}")
     d = "dln" if elasticity else "d"
 
     def wanted_for(given: Named) -> tuple[str, ...]:
@@ -89,7 +98,7 @@ def sensitivity_of(
                     )
         return derivatives
 
-    options = {**base.options, "of": of, "wrt": list(varied), "elasticity": bool(elasticity)}
+    options = {**base.options, "of": base.name, "wrt": list(varied), "elasticity": bool(elasticity)}
     fields: dict[str, Any] = {"outputs": names, "pose": pose, "solve": solve, "unpack": dict}
     return replace(base, name="sensitivity", options=options, **fields)
 
@@ -99,7 +108,7 @@ def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
 
     The errors of the parameters are further parameters, named like `alpha_error`.
     """
-    slopes = sensitivity_of(base.name, uncertain)
+    slopes = _differentiated(base, uncertain)
 
     def names(given: Named) -> tuple[str, ...]:
         return (*base.outputs(given), *(f"{y}_stderr" for y in base.studied(None, given)))

@@ -8,12 +8,12 @@ import numpy as np
 from ...backends.host.devices import in_float64
 from ...backends.host.limits import require_memory
 from ...backends.host.progress import stage
-from ...core.checks import as_count, as_names, as_times, require_choice
+from ...core.checks import as_count, as_names, as_reusable, as_times, require_choice
 from ...core.status import Status
 from ...model.labels import attributes
 from ...model.names import CUMULANTS
 from ..calculations import calculation_named
-from ..catalogue import MOST_SAMPLES, SMOOTH
+from ..catalogue import MOST_SAMPLES, differentiable_calculations
 
 if TYPE_CHECKING:
     import xarray
@@ -61,8 +61,8 @@ def sobol(
     """
     import xarray
 
-    require_choice("of", of, SMOOTH)
-    calculation = calculation_named(of)
+    require_choice("of", of, differentiable_calculations())
+    calculation = calculation_named(of, outputs := as_reusable(outputs))
     names = as_names(ranges, calculation.parameters, f"a parameter of {of}")
     bounds = np.array([_interval(name, ranges[name]) for name in names])
     for name in names:

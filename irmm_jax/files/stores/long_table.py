@@ -8,6 +8,7 @@ import pandas as pd
 import xarray
 
 from ...analysis.catalogue import CATALOGUE
+from ...model.derived import DERIVED
 from ...model.labels import attributes
 from ...model.names import GRAINS, RATES, SECOND_STATE, STATE
 from ..reading.numerals import parse_number
@@ -28,7 +29,7 @@ def read_csv(path: Path) -> xarray.Dataset:
     if "status" not in frame or frame["status"].dtype.kind not in "fiu":
         raise ValueError("it has no column of statuses")
     first = _first_output(names)
-    coords, outputs = names[:first], [name for name in names[first:] if _is_quantity(name)]
+    coords, outputs = names[:first], [x for x in names[first:] if _is_quantity(x) or x in DERIVED]
     varying = [name for name in coords if frame[name].nunique() > 1 or name in ("member", "time")]
     riders = [  # the columns of a table of points
         name
@@ -78,7 +79,11 @@ def _number(cell: str, where: str) -> float:
 
 
 def _is_quantity(name: str) -> bool:
-    named = name in _OUTPUTS or attributes(name)["long_name"] != name
+    """Return whether a column holds one of the package's quantities, wherever it stands.
+
+    A derived output does not count, since a table of points may have a column of the same name.
+    """
+    named = name in _OUTPUTS or (attributes(name)["long_name"] != name and name not in DERIVED)
     return named or name.startswith(("rate_", "first_o", "total"))
 
 

@@ -34,11 +34,6 @@ def observed(mean: Mapping[str, Real], dimensions: int = 3) -> dict[str, Real]:
     } | {name: d_t * mean[name] / v for name in PRESSURES}
 
 
-def mean_temperature(temp_trans: Real, temp_rot: Real, dimensions: int) -> Real:
-    """T, the mean over all degrees of freedom."""
-    return (temp_trans + temp_rot) / 2 if dimensions == 3 else (2 * temp_trans + temp_rot) / 3
-
-
 def freedoms(dimensions: int) -> list[bool]:
     """Which of the components of V and then of w a grain has. A disk turns about z."""
     return [True, True, *[dimensions == 3] * 3, True]

@@ -19,7 +19,7 @@ _UNUSED = slice(1, 5)  # stages of low order, which Dopri8's solution leaves out
 # The estimate is the distance to an interpolant with one stage less, which is so much worse.
 _ESTIMATED_AT, _ESTIMATE_FACTOR = 0.6, 0.2
 
-Tree = tuple  # a rooted tree, as the sorted tuple of its branches
+RootedTree = tuple  # a rooted tree, as the sorted tuple of its branches
 
 
 class Extension(NamedTuple):
@@ -49,7 +49,7 @@ def _weights(stages: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:
     """Return weights of this order at fractions of the step, with the least error of the next."""
 
     @cache
-    def elementary(tree: Tree) -> np.ndarray:
+    def elementary(tree: RootedTree) -> np.ndarray:
         """Butcher's elementary weight of each stage, times the tree's density."""
         branches = (stages @ elementary(branch) for branch in tree)
         return _size(tree) * math.prod(branches, start=np.ones(len(stages)))
@@ -68,7 +68,7 @@ def _weights(stages: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _trees(size: int) -> list[Tree]:
+def _trees(size: int) -> list[RootedTree]:
     """List the rooted trees with so many vertices."""
     if size == 1:
         return [()]
@@ -77,5 +77,5 @@ def _trees(size: int) -> list[Tree]:
 
 
 @cache
-def _size(tree: Tree) -> int:
+def _size(tree: RootedTree) -> int:
     return 1 + sum(map(_size, tree))

@@ -54,48 +54,59 @@ def _rows_by(values: np.ndarray) -> list[np.ndarray]:
 
 
 def _of_tracks(table: Table, scale: float, given: Given) -> Iterator[Frames]:
-    """A frame halfway between each two, of the grains that are seen in both."""
+    """Yield a frame midway between each pair of frames, with the grains that both show."""
     numbers = table.numbers
     clock = next((name for name in CLOCKS[:: -1 if given.timestep else 1] if name in numbers), None)
     if clock is None or not numbers.keys() >= {"x", "y"}:
         raise ValueError(f"{table.path}: tracks need the columns particle, frame, x and y")
     axes = [name for name in POSITION if name in numbers]
-    seen = np.all([np.isfinite(numbers[name]) for name in ("particle", *axes)], axis=0)
-    visits, counts = np.unique(
-        np.c_[numbers["particle"], numbers[clock]][seen], axis=0, return_counts=True
-    )
-    if len(split := np.unique(visits[counts > 1, 0])):
-        seen &= ~np.isin(numbers["particle"], split)
-        cause = f"{table.path}: grain {split[0]:g} is twice in a frame"
-        if len(split) > len(np.unique(visits[:, 0])) / 2:
-            raise ValueError(f"{cause}, as most are; measure one film at a time")
-        _log.warning(f"{cause}. Such split tracks are left out, {len(split):,} in all.")
-    frames = [visible for rows in _rows_by(numbers[clock]) if (visible := rows[seen[rows]]).size]
+    is_usable = _usable_rows(table, clock, axes)
+    frames = [kept for rows in _rows_by(numbers[clock]) if (kept := rows[is_usable[rows]]).size]
     if len(frames) < 2:
         raise ValueError(f"{table.path}: tracks need two frames or more")
     times = [float(numbers[clock][rows[0]]) for rows in frames]
-    places, angles = scale * np.stack([numbers[x] for x in axes], 1), numbers.get("angle")
-    period, usual, steps, stamps = None, np.median(np.diff(times)), [], []
-    if angles is not None and np.isnan(angles).all():
-        raise ValueError(f"{table.path}: the column of angles is empty; fill it or remove it")
+    positions = scale * np.stack([numbers[x] for x in axes], 1)
+    angles, period = _angles(table, frames[0])
     if angles is not None:
-        radians, period = angle_convention(angles, angles[frames[0]], table.units["angle"])
-        angles = radians * angles[:, None]
         frames = [rows[np.isfinite(angles[rows, 0])] for rows in frames]
+
+    usual_interval, steps, stamps = np.median(np.diff(times)), [], []
     for (before, after), (then, now) in zip(pairwise(frames), pairwise(times), strict=True):
         ids = numbers["particle"][before], numbers["particle"][after]
         grains, first, second = np.intersect1d(*ids, assume_unique=True, return_indices=True)
-        if now - then < 1.5 * usual and len(grains) > 1:
+        if now - then < 1.5 * usual_interval and len(grains) > 1:
             old, new = before[first], after[second]
-            if not (moves := places[new] - places[old]).any():
+            if not (moves := positions[new] - positions[old]).any():
                 raise ValueError(f"{table.where(new[0])}: {clock} {now:g} repeats {clock} {then:g}")
             turns = None if angles is None else angles[new] - angles[old]
             steps.append(Steps(grains, moves, turns))
             count, time = (None, (then + now) / 2) if clock == "time" else ((then + now) / 2, None)
             stamps.append((Stamp(table.where(new[0]), count, time, None, time is None), now - then))
-    for (stamp, duration), step in zip(
-        stamps, steps and corrected(steps, period, given.diameter), strict=True
-    ):
+    steps = steps and corrected(steps, period, given.diameter)
+    for (stamp, duration), step in zip(stamps, steps, strict=True):
         columns = dict(zip((f"v{x}" for x in axes), step.moves.T, strict=True))
         columns |= {} if step.turns is None else {"omegaz": step.turns[:, 0]}
         yield Frames([stamp], {name: x[None] / duration for name, x in columns.items()})
+
+
+def _usable_rows(table: Table, clock: str, axes: list[str]) -> np.ndarray:
+    """Return a mask of the rows that have a position, and whose track never splits in two."""
+    grains, times = table.numbers["particle"], table.numbers[clock]
+    is_complete = np.all([np.isfinite(table.numbers[x]) for x in ("particle", *axes)], axis=0)
+    visits, counts = np.unique(np.c_[grains, times][is_complete], axis=0, return_counts=True)
+    if len(split := np.unique(visits[counts > 1, 0])):
+        cause = f"{table.path}: grain {split[0]:g} is twice in a frame"
+        if len(split) > len(np.unique(visits[:, 0])) / 2:
+            raise ValueError(f"{cause}, as most are; measure one video at a time")
+        _log.warning(f"{cause}. Such split tracks are left out, {len(split):,} in all.")
+    return is_complete & ~np.isin(grains, split)
+
+
+def _angles(table: Table, first_frame: np.ndarray) -> tuple[np.ndarray | None, float | None]:
+    """Return the angles in radians, of shape (rows, 1), and their period. Either may be None."""
+    if (angles := table.numbers.get("angle")) is None:
+        return None, None
+    if np.isnan(angles).all():
+        raise ValueError(f"{table.path}: the column of angles is empty; fill it or remove it")
+    radians, period = angle_convention(angles, angles[first_frame], table.units["angle"])
+    return radians * angles[:, None], period

@@ -70,9 +70,13 @@ class Script:
         run, self.interruption = deepcopy(self), ""
         return run
 
+    def _compute_of(self, heading: str) -> list[str]:
+        """Return the group and the style of the compute behind a column; empty if there is none."""
+        return self.computes.get(heading.lower().removeprefix("c_"), ["", ""])
+
     def energies(self, header: list[str]) -> dict[str, str]:
         """Return the headings of the columns that are declared as energies."""
-        styles = {x: self.computes.get(x.lower().removeprefix("c_"), ["", ""])[1] for x in header}
+        styles = {x: self._compute_of(x)[1] for x in header}
         return {_ENERGIES[style]: x for x, style in styles.items() if style in _ENERGIES}
 
     def require_modelled(self, path: Path, header: list[str]) -> None:
@@ -80,9 +84,7 @@ class Script:
         names = [x.lower() for x in header]
         group, style = self.computes.get(self.temperature, ["all", "temp"])
         fixes = {x.partition("/")[0] for x in self.fixes.values()}
-        groups = {
-            self.computes[x.lower().removeprefix("c_")][0] for x in self.energies(header).values()
-        }
+        groups = {self._compute_of(x)[0] for x in self.energies(header).values()}
         has_ke, is_timed = "kineng" in names, "time" in names
         causes = {
             f"thermo_modify temp makes KinEng that of {style} on the group {group}": has_ke

@@ -58,17 +58,43 @@ def is_open(line: str, delimiters: str) -> bool:
     return line.count('"') % 2 == 1 and bool(re.search(rf'(^|[{delimiters}])\s*+"', line))
 
 
+class _Score(NamedTuple):
+    """How much a line resembles the header. Scores compare field by field, in this order."""
+
+    has_numbers_below: bool = False
+    known_columns: int = 0
+    matches_width: bool = False  # of the first row below
+    is_not_comment: bool = False
+
+
+def _score(
+    line: str, cells: list[str], delimiter: str, below: list[str], vocabulary: Vocabulary
+) -> _Score:
+    """Rate a line, split into these cells, as the header of the lines `below` it."""
+    headings = enumerate(cells[:MOST_COLUMNS])
+    known = [k for k, x in headings if not NUMBER.match(x) and vocabulary.knows(x)]
+    if not known:
+        return _Score()
+    rows = [split(x, delimiter) for x in below[:2]]
+    rows = rows[1:] if rows and are_units(rows[0], known) else rows[:1]
+    has_numbers = any(k < len(row) and NUMBER.match(row[k]) for row in rows for k in known)
+    # A title such as "alpha 0.8" names one column, but is no header.
+    is_title = delimiter == " " and len(known) == 1 and any(map(NUMBER.match, cells))
+    matches_width = any(len(row) == len(cells) for row in rows)
+    return _Score(has_numbers and not is_title, len(known), matches_width, not is_comment(line))
+
+
 def find_header(path: Path, text: str, vocabulary: Vocabulary) -> Header:
-    """The line that names the most known columns and, best of all, has numbers beneath them."""
+    """Find the line that names the most known columns, preferring one with numbers below them."""
     numbered = enumerate(lines_of(text), 1)
     filled = list(islice((x for x in numbered if not is_blank(x[1])), _HEADER_WITHIN))
     if not filled:
         raise ValueError(f"{path} is empty")
     if max(len(line) for _, line in filled) > csv.field_size_limit():
         raise ValueError(f"{path} has a line far too long for a table")
-    best, best_score = None, (False, 0, False, False)
+    best, best_score = None, _Score()
     for n, (number, line) in enumerate(filled):
-        if best is not None and best_score[0] and number > best.last + 20:
+        if best is not None and best_score.has_numbers_below and number > best.last + 20:
             break
         last, below = number, [x for x in filled[n + 1 : n + 60] if not is_comment(x[1])]
         for _ in range(7):
@@ -78,30 +104,15 @@ def find_header(path: Path, text: str, vocabulary: Vocabulary) -> Header:
         for delimiter in _DELIMITERS:
             # numpy.savetxt writes the header as a comment.
             cells = split(line.lstrip(" ").lstrip("#%!/"), delimiter)
-            known_columns = [
-                k
-                for k, x in enumerate(cells[:MOST_COLUMNS])
-                if not NUMBER.match(x) and vocabulary.knows(x)
-            ]
-            rows = [split(x, delimiter) for _, x in below[:2]] if known_columns else []
-            rows = rows[1:] if rows and are_units(rows[0], known_columns) else rows[:1]
-            fed = any(k < len(row) and NUMBER.match(row[k]) for row in rows for k in known_columns)
-            fed &= (
-                not any(NUMBER.match(x) for x in cells)
-                or delimiter != " "
-                or len(known_columns) > 1
-            )
-            score = (
-                fed,
-                len(known_columns),
-                any(len(x) == len(cells) for x in rows),
-                not is_comment(line),
-            )
-            if best and best.line == number and best_score[0] and best_score[2] > score[2]:
+            score = _score(line, cells, delimiter, [x for _, x in below[:2]], vocabulary)
+            is_settled = best and best.line == number and best_score.has_numbers_below
+            if is_settled and best_score.matches_width and not score.matches_width:
                 continue  # spaces would only cut a heading such as "Static friction" in two
-            if known_columns and (score > best_score or (score == best_score and not score[3])):
+            # Of several equally good comments, the last is nearest to the rows.
+            is_better = score > best_score or (score == best_score and not score.is_not_comment)
+            if score.known_columns and is_better:
                 best, best_score = Header(number, delimiter, cells, last), score
-    best = best if best and best_score[0] else _by_places(filled, vocabulary) or best
+    best = best if best and best_score.has_numbers_below else _by_places(filled, vocabulary) or best
     if best is None:
         wanted, first = ", ".join(vocabulary.known[:6]), vocabulary.known[0]
         raise ValueError(
