@@ -21,9 +21,9 @@ def table(size: int) -> Rows:
         "relax": partial(irmm.relax, *ensemble(size), TIMES),
         "fill": partial(_fill, (8 * size, len(TIMES))),
     }
-    ours, filling = race(calls, 15).values()
-    yield "all cores filling fresh pages of the output's size", filling.each(size), ""
-    yield "`relax`", ours.each(size), ratio(ours.seconds, filling.seconds, "that")
+    ours, packing = race(calls, 15).values()
+    yield "all cores filling fresh pages of the output's size", packing.each(size), ""
+    yield "`relax`", ours.each(size), ratio(ours.seconds, packing.seconds, "that")
 
 
 def _fill(shape: tuple[int, int]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Each calculation as a function of named parameters, which is how scans and studies see it."""
+"""The uniform interface through which scans and sensitivity analyses run any calculation."""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from .parameters import with_flat_rates
 
 @dataclass(frozen=True)
 class Calculation:
-    """An entry of the catalogue, with its code."""
+    """An entry of the catalogue, with the functions of its module."""
 
     name: str
     parameters: tuple[str, ...]
@@ -30,7 +30,7 @@ class Calculation:
     divergence_with_friction: str
 
     def complete(self, given: Named) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The parameters and the options, with the defaults filled in."""
+        """Split arguments into parameters and options, and fill in the defaults."""
         given = with_flat_rates({name: x for name, x in given.items() if x is not None})
         require_known(given, (*self.parameters, *self.options), f"an argument of {self.name}")
         for name in ("alpha", "beta", "times"):
@@ -43,7 +43,7 @@ class Calculation:
         return parameters, {name: given.get(name, x) for name, x in self.options.items()}
 
     def studied(self, outputs: str | Iterable[str] | None, given: Named) -> tuple[str, ...]:
-        """The outputs whose sensitivity is asked for; by default all but an error estimate."""
+        """Validate the outputs of a sensitivity analysis. The default is all but error estimates."""
         known = [name for name in self.outputs(given) if name != "error"]
         return as_names(known if outputs is None else outputs, known, f"an output of {self.name}")
 
@@ -53,7 +53,7 @@ class Calculation:
         return (is_special and self.divergence_with_friction) or status.message
 
     def compute(self, parameters: Named, options: Named, backend: str = "auto") -> Named:
-        """The outputs and the status."""
+        """Run the calculation, and return its outputs and `status` by name."""
         return self.unpack(self.solve(self.pose(parameters, options).on(backend)))
 
 

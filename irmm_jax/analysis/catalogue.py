@@ -1,4 +1,4 @@
-"""Every calculation that is a scan and a command. The help reads this, so JAX is not imported.
+"""The registry of calculations. The command's help imports it, so it must not import JAX.
 
 To add one, write a module with `pose(parameters, options)`, which gives an `Ensemble`, and enter it
 here. The module may also have `unpack` and `run`; see `calculations.Calculation`.
@@ -28,7 +28,9 @@ class Option(NamedTuple):
 
     default: Any
     help: str = ""  # the command has no option without it
-    kind: Any = None  # a type, or the choices; the default's type if left out
+    kind: type | tuple[str, ...] | None = (
+        None  # a type, or the choices; the default's type if left out
+    )
     always_recorded: bool = True  # else a store's description leaves out the default
 
 
@@ -61,7 +63,7 @@ OPTIONS = {
 
 
 class Entry(NamedTuple):
-    """What a calculation takes and gives."""
+    """The inputs and outputs of a calculation, and the module that implements it."""
 
     module: str
     summary: str
@@ -70,8 +72,8 @@ class Entry(NamedTuple):
     options: tuple[str, ...]  # `times` among them if the outputs have that axis
     outputs: tuple[str, ...] | Callable[[Named], tuple[str, ...]]  # given all the arguments
     chunk: int = 2**17  # the most members that a scan computes between writes
-    smooth: bool = True
-    defaults: tuple[tuple[str, Any], ...] = ()  # of options, where they are not the usual ones
+    is_differentiable: bool = True
+    defaults: tuple[tuple[str, object], ...] = ()  # of options, where they are not the usual ones
     divergence_with_friction: str = ""  # what `DIVERGENT` then means, if not that moments diverge
 
     @property
@@ -202,7 +204,7 @@ CATALOGUE = {
         ("times", *_DRIVEN, "particles", "seed"),
         _with_errors,
         chunk=1,
-        smooth=False,
+        is_differentiable=False,
     ),
     "settling": Entry(
         "events.settling",
@@ -237,4 +239,4 @@ CATALOGUE = {
 
 def differentiable_calculations() -> tuple[str, ...]:
     """Return the names of the calculations that have sensitivities."""
-    return tuple(name for name, entry in CATALOGUE.items() if entry.smooth)
+    return tuple(name for name, entry in CATALOGUE.items() if entry.is_differentiable)

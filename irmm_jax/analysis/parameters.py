@@ -1,4 +1,4 @@
-"""Gases, states and rates as flat lists of named numbers, as scans and fits hold them."""
+"""Conversion from the flat named parameters of scans and fits to gases, states and rates."""
 
 from typing import Any
 
@@ -12,18 +12,18 @@ from ..model.states.state import State
 
 
 def gas_of(parameters: Named, options: Named) -> Gas:
-    """The gas that the parameters describe."""
+    """Return the gas that the parameters describe."""
     grains = {name: parameters[name] for name in GRAINS if name in parameters}
     return Gas(**grains, augmented=options["augmented"])
 
 
 def state_of(parameters: Named, prefix: str = "") -> State:
-    """The initial state that the parameters describe."""
+    """Return the initial state that the parameters describe."""
     return State(**{x: parameters[prefix + x] for x in STATE if prefix + x in parameters})
 
 
 def rates_in(parameters: Named, options: Named) -> dict[str, Rate]:
-    """A constant rate is a parameter. The options `heating` and `forces` hold those that vary."""
+    """Collect the rates: constant ones from the parameters, and varying ones from the options."""
     heating = options.get("heating")
     if parameters.keys() & set(HEAT):
         trans, rot = (0.0, 0.0) if heating is None else (heating.trans, heating.rot)
@@ -34,7 +34,7 @@ def rates_in(parameters: Named, options: Named) -> dict[str, Rate]:
 
 
 def with_flat_rates(given: Named) -> dict[str, Any]:
-    """A user's arguments in that form, from a `Heating`, a `Drag` or rates by name."""
+    """Replace `heating` and `drag` by named constant rates, and gather those that vary."""
     given = dict(given)
     for whole in given.keys() & {"heating", "drag"}:
         parts = rates_of(**{whole: given.pop(whole)})

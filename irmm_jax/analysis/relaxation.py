@@ -1,4 +1,4 @@
-"""`relax` as a calculation."""
+"""`relax` as an entry of the catalogue."""
 
 from ..backends.ensemble import Ensemble
 from ..core.checks import as_times
@@ -19,5 +19,5 @@ def pose(p: Named, o: Named, derived: tuple[str, ...] = ()) -> Ensemble:
 
 
 def unpack(solved: Named) -> Named:
-    """The curves and the status."""
+    """Return the time series and the status by name."""
     return {**solved["series"], "status": solved.get("status")}

@@ -10,7 +10,8 @@ import numpy as np
 from ..core.arithmetic import float_type
 from ..core.checks import Values, common_shape, is_traced
 from ..core.polynomial import total
-from .host.forks import require_own_threads
+from ..core.pytrees import PyTree
+from .host.forks import require_not_forked
 from .jax_interface.derivatives import differentiable, is_float, on_devices
 from .jax_interface.dispatch import choose, run
 from .kernel import Direction, Results, Shared, Work, require_unchanged
@@ -19,18 +20,18 @@ from .kernel import Direction, Results, Shared, Work, require_unchanged
 class Ensemble(NamedTuple):
     """A kernel and its inputs. The leaves of `members` broadcast together."""
 
-    kernel: Any  # a `Kernel`, whose own attributes its maker may read
-    members: Any
+    kernel: Any  # a `Kernel`; callers read attributes of the subclass that they built
+    members: PyTree
     shared: Shared = Shared()
     backend: str = "auto"
     unwanted: tuple[str, ...] = ()  # results that need not be computed
 
     def on(self, backend: str) -> "Ensemble":
-        """This ensemble, to be solved by the back end of that name."""
+        """Return this ensemble with the named back end selected."""
         return self._replace(backend=backend)
 
     def solve(self) -> Results:
-        """The results; open to `jit`, `vmap` and every kind of differentiation."""
+        """Compute the results. This supports `jit`, `vmap` and differentiation in either mode."""
         inputs = self._inputs()
         # The rule for derivatives would take a quarter of a small call's time. Inside `jit`, even
         # a constant is traced.
@@ -42,37 +43,37 @@ class Ensemble(NamedTuple):
         return solve(self._work(), self.backend, *inputs)[0]
 
     def values(self) -> Results:
-        """Solve for concrete inputs, skipping JAX's rules for derivatives. May give NumPy's."""
+        """Solve for concrete inputs, bypassing JAX's derivative rules. May return NumPy arrays."""
         return run(self._work(), self.backend, *self._inputs())[0]
 
     def jacobian(self, inputs: Sequence[Values]) -> tuple[Results, list[Results]]:
-        """Solve for concrete inputs, with each member's derivatives in these leaves."""
+        """Solve for concrete inputs, with each member's derivatives with respect to these leaves."""
         leaves = [id(leaf) for leaf in jax.tree.leaves(self.members)]
-        places = [[n for n, leaf in enumerate(leaves) if leaf == id(x)] for x in inputs]
-        directions = tuple(Direction(n) for positions in places for n in positions)
+        leaf_numbers = [[n for n, leaf in enumerate(leaves) if leaf == id(x)] for x in inputs]
+        directions = tuple(Direction(n) for positions in leaf_numbers for n in positions)
         results, *tangents = run(self._work(directions), self.backend, *self._inputs())
         columns = iter(tangents)  # an input may be more than one leaf
         sums = (
             jax.tree.map(lambda *x: total(x), *islice(columns, len(positions)))
-            for positions in places
+            for positions in leaf_numbers
         )
         return results, list(sums)
 
     def chosen_backend(self, size: int) -> str:
-        """The name of the back end that would run so many members like these."""
+        """Return the name of the back end that would run `size` members like these."""
         return choose(self._work(), self.backend, *self._inputs(), size)
 
     def _work(self, *orders: tuple[Direction, ...]) -> Work:
         require_unchanged(self.kernel)
         return Work(self.kernel, orders, self.unwanted)
 
-    def _inputs(self) -> tuple[Any, Shared]:
-        """Strongly typed arrays in the working precision, so equal shapes share one program."""
-        require_own_threads()
+    def _inputs(self) -> tuple[PyTree, Shared]:
+        """Cast the inputs to the working precision, so that equal shapes share one program."""
+        require_not_forked()
         common_shape(inputs=self.members)
         dtype = float_type()
 
-        def cast(x: Any) -> Any:
+        def cast(x: Values) -> Values:
             x = x if isinstance(x, jax.Array) else np.asarray(x)
             return x.astype(dtype, copy=False) if is_float(x) else x
 

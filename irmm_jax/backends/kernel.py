@@ -1,31 +1,34 @@
-"""What a back end is given: a computation for one member, and the derivatives to take of it."""
+"""Kernels, which are computations for one member, and the derivatives to take of them."""
 
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 
-Results = dict[str, Any]  # a pytree of numbers and columns; `status` is a code
+from ..core.checks import Values
+from ..core.pytrees import PyTree
+
+Results = dict[str, PyTree]  # a pytree of numbers and columns; `status` is a code
 
 
 class Shared(NamedTuple):
-    """What all members have in common."""
+    """The inputs that all members have in common."""
 
-    # A result that is a column depends in each place on one time; any other result depends on the
-    # last time alone.
-    times: Any = None
-    values: Any = None  # tables, and the arrays that JAX functions use
+    # Each entry of a column of results depends on its own time only. Any other result depends on
+    # the last time only.
+    times: Values = None
+    values: PyTree = None  # tables, and the arrays that JAX functions use
 
 
 class Kernel:
-    """A hashable computation for one member, in plain arithmetic.
+    """A hashable computation for one member, written in generic arithmetic.
 
-    A kernel that reads back columns of its own needs work space for each time, so a back end may
-    give it the times a block at a time. No time of such a kernel may depend on another.
+    A kernel that reads back columns that it has computed needs a buffer entry per time, so a back
+    end may pass it the times in blocks. In such a kernel, no time may depend on another.
     """
 
     # Another kernel with the same results, for the members that this one marks as "needs_fallback".
@@ -36,30 +39,30 @@ class Kernel:
 
     @property
     def block(self) -> int:
-        """How many members XLA takes at a time on a CPU, so that they stay in its cache."""
+        """The number of members in one XLA block on a CPU, chosen to fit its cache."""
         return 248 if self.is_adaptive else 1024
 
-    def is_reversible(self, members: Any) -> bool:
-        """Whether `pullback` is there for these members."""
+    def is_reversible(self, members: PyTree) -> bool:
+        """Return whether `pullback` is implemented for these members."""
         return False
 
     def pullback(
         self,
         backend: str,
-        inputs: tuple[Any, Shared],
+        inputs: tuple[PyTree, Shared],
         moving: tuple[int, ...],
         results: Results,
         weights: Results,
     ) -> list[jax.Array]:
-        """One member's gradient of Σ weights · results, for the `moving` leaves of its inputs."""
+        """Return one member's gradient of Σ weights · results for the `moving` input leaves."""
         raise NotImplementedError
 
-    def __call__(self, shared: Shared, member: Any) -> Results:
-        """The results, from pytrees of numbers. `shared.times` is a column."""
+    def __call__(self, shared: Shared, member: PyTree) -> Results:
+        """Compute one member's results from pytrees of numbers. `shared.times` is a column."""
         raise NotImplementedError
 
 
-_attributes: dict[Kernel, dict[str, Any]] = {}  # as they were at each kernel's first call
+_attributes: dict[Kernel, dict[str, object]] = {}  # as they were at each kernel's first call
 
 
 def require_unchanged(kernel: Kernel) -> None:
@@ -84,7 +87,7 @@ def require_unchanged(kernel: Kernel) -> None:
 
 
 class ArrayKernel(Kernel):
-    """A computation for one member on JAX's arrays, large enough to fill the lanes by itself."""
+    """A kernel written in JAX operations, for a member large enough to vectorise on its own."""
 
     accelerator_block = 64
 
@@ -94,7 +97,7 @@ class ArrayKernel(Kernel):
 
 
 class Direction(NamedTuple):
-    """An input to vary: a leaf of the members or of what they share, whole or in one element."""
+    """An input to differentiate by: a per-member or shared leaf, or one element of it."""
 
     leaf: int
     shared: bool = False
@@ -114,12 +117,12 @@ class Work:
     unwanted: tuple[str, ...] = ()  # results that need not be computed
 
     def differentiated(self, directions: tuple[Direction, ...]) -> "Work":
-        """This work with one more order of derivatives, along these directions."""
+        """Return this work with one more order of derivatives, along these directions."""
         return replace(self, orders=(*self.orders, directions))
 
     @property
     def fallback(self) -> "Work | None":
-        """This work with the kernel's fallback in its place, if it has one."""
+        """The same work for the kernel's fallback, or None if it has none."""
         return None if self.kernel.fallback is None else replace(self, kernel=self.kernel.fallback)
 
     @property
@@ -140,6 +143,6 @@ class Work:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Signature:
-    """The back end that gave a result. All are equal, so results of both have one structure."""
+    """The name of the back end behind a result. All compare equal, to keep pytrees compatible."""
 
     name: str = field(compare=False)

@@ -1,4 +1,4 @@
-"""What each command does, once its options are known."""
+"""The implementation of each command, given its parsed options."""
 
 import json
 import logging
@@ -7,7 +7,7 @@ import sys
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
@@ -26,6 +26,9 @@ from ..scans.runner import Scan
 from ..scans.spec import Spec, calculation_for
 from . import pictures, session, values
 
+if TYPE_CHECKING:
+    import xarray
+
 _log = logging.getLogger("irmm_jax")
 _STANDARD_OUTPUT = Path("-")
 
@@ -43,7 +46,7 @@ def scan(
     compare: bool = False,
     **options: Any,
 ) -> None:
-    """Any command that is a scan."""
+    """Run a command that is a scan."""
     progress = session.start(options)
     if compare and plot is None:
         raise ValueError("--compare draws a picture, so it needs --plot FILE")
@@ -51,16 +54,16 @@ def scan(
     spec, file = _spec(kind, values.arguments(options), reading, progress), _file(output)
     job = Scan.of(spec, file, overwrite, device, chunk, scheduler is not None, backend or "auto")
     pictures.check(plot, overwrite)
-    beneath = _beneath(spec) if compare else None
+    reference = _reference_scan(spec) if compare else None
     if dry_run:
         click.echo(job.summary())
         try:
-            job.require_room()
+            job.require_resources()
         except ValueError as refusal:
             click.echo(f"It would be refused: {refusal}")
         return
 
-    job.require_room()
+    job.require_resources()
     with connected(scheduler) if scheduler else nullcontext() as client:
         worth_a_bar = file is not None or len(job.chunking) > 1 or sys.stderr.isatty()
         results = job.run(client, progress, worth_a_bar)
@@ -68,7 +71,7 @@ def scan(
     if plot is not None:
         from ..files.stores.loading import as_dataset  # xarray would slow a small run by a third
 
-        exact = as_dataset(_quietly(beneath)) if beneath else None
+        exact = as_dataset(_quietly(reference)) if reference else None
         pictures.draw(as_dataset(results), plot, progress, exact=exact)
 
 
@@ -80,10 +83,12 @@ def _spec(kind: str, given: dict[str, Any], reading: Reading, progress: bool) ->
 
 
 def _file(output: Any) -> Any:
+    """Return the output, or None if it is standard output."""
     return None if output == _STANDARD_OUTPUT else output
 
 
 def _deliver(results: Any, output: Path | str | None) -> None:
+    """Print the results as a table or as CSV, or log the file that holds them."""
     if output is None:
         click.echo(formats.as_table(results))
     elif output == _STANDARD_OUTPUT:
@@ -92,8 +97,8 @@ def _deliver(results: Any, output: Path | str | None) -> None:
         _log.info(f"Wrote {output}.")
 
 
-def _beneath(spec: Spec) -> Scan:
-    """The scan of `relax` for the members of a simulation, at finer times."""
+def _reference_scan(spec: Spec) -> Scan:
+    """Build the scan of `relax` for the members of a simulation, at finer times."""
     relax = calculation_for("relax", {})
     options = {name: spec.options.get(name, x) for name, x in relax.options.items()}
     options["times"] = np.unique(np.linspace(spec.options["start"], spec.options["times"][-1], 200))
@@ -106,12 +111,12 @@ def _beneath(spec: Spec) -> Scan:
             raise
         _log.info("The closure has no mean spin and no shear, so the augmented model is drawn.")
         exact = replace(exact, options=options | {"model": "maxwell", "augmented": True})
-    (job := Scan.of(exact)).require_room()
+    (job := Scan.of(exact)).require_resources()
     return job
 
 
-def _quietly(job: Scan) -> Any:
-    """Run a scan whose members were counted already."""
+def _quietly(job: Scan) -> Labelled | str:
+    """Run a scan without logging its status counts."""
     level = _log.level
     _log.setLevel(logging.WARNING)
     try:
@@ -127,7 +132,9 @@ def _check_outputs(output: Path | None, plot: Path | None, overwrite: bool, *suf
     pictures.check(plot, overwrite)
 
 
-def _finish(dataset: Any, output: Path | None, plot: Path | None, progress: bool) -> None:
+def _finish(
+    dataset: "xarray.Dataset", output: Path | None, plot: Path | None, progress: bool
+) -> None:
     if file := _file(output):
         formats.save(Labelled.of(dataset), file)
     _deliver(Labelled.of(dataset), output)
@@ -135,7 +142,7 @@ def _finish(dataset: Any, output: Path | None, plot: Path | None, progress: bool
 
 
 def sobol(output: Path | None, plot: Path | None, overwrite: bool, **options: Any) -> None:
-    """`irmm sobol`."""
+    """Run `irmm sobol`."""
     from ..analysis.inference.sobol import sobol
 
     progress, ranges = session.start(options), {}
@@ -160,7 +167,7 @@ def measure(
     radius: float | None,
     **options: Any,
 ) -> None:
-    """`irmm measure`."""
+    """Run `irmm measure`."""
     from ..files.reading.grains.measure import measure
 
     progress, reading = session.start(options), values.reading(options)
@@ -177,7 +184,7 @@ def measure(
 def fit(
     data: Path | str, output: Path | None, plot: Path | None, overwrite: bool, **options: Any
 ) -> None:
-    """`irmm fit`."""
+    """Run `irmm fit`."""
     from ..analysis.inference.fitting.api import fit
     from ..files.reading.measurements import read_measurements
 
@@ -197,21 +204,21 @@ def fit(
             columns: Any = load(data)
         else:
             columns = read_measurements(Path(data), reading, timestep, options["density"] is None)
-        report_of_fit = fit(
+        result_of_fit = fit(
             columns, bounds=bounds, augmented=options.pop("augmented"), **values.arguments(options)
         )
-    click.echo(repr(report_of_fit))
+    click.echo(repr(result_of_fit))
     if output is not None:
-        report = {"format_version": FORMAT_VERSION} | report_of_fit.to_dict()
+        report = {"format_version": FORMAT_VERSION} | result_of_fit.to_dict()
         with atomically(output) as draft:
             draft.write_text(json.dumps(report, indent=1))
-    pictures.draw(report_of_fit, plot, progress)
-    if not report_of_fit.converged or any(map(math.isnan, report_of_fit.estimates.values())):
+    pictures.draw(result_of_fit, plot, progress)
+    if not result_of_fit.converged or any(map(math.isnan, result_of_fit.estimates.values())):
         raise click.exceptions.Exit(1)
 
 
 def plot(result: Path | str, output: Path | None, overwrite: bool, **options: Any) -> None:
-    """`irmm plot`."""
+    """Run `irmm plot`."""
     from ..files.stores.loading import load
 
     progress = session.start(options)
@@ -230,7 +237,7 @@ def plot(result: Path | str, output: Path | None, overwrite: bool, **options: An
 
 
 def check(device: str | None, members: int, backend: str | None, **options: Any) -> None:
-    """`irmm check`."""
+    """Run `irmm check`."""
     from ..scans.job import devices_for
     from .check.report import check
 
@@ -241,7 +248,7 @@ def check(device: str | None, members: int, backend: str | None, **options: Any)
 
 
 def figures(folder: Path, overwrite: bool, **options: Any) -> None:
-    """`irmm figures`."""
+    """Run `irmm figures`."""
     from ..plots.paper import write_figures
 
     with shown(session.start(options)):

@@ -31,7 +31,7 @@ def _act(name: str, *args: Any, **options: Any) -> None:
     getattr(actions, name)(*args, **options)
 
 
-def _command(name: str, summary: str, *examples: str, notes: str = o.VALUES_HELP) -> Any:
+def _command(name: str, summary: str, *examples: str, notes: str = o.VALUES_HELP) -> o.Decorator:
     listed = "\n".join(f"  irmm {name} {example}".rstrip() for example in examples)
     return irmm.command(name, help=summary, epilog=f"{notes}\n\n\b\nExamples:\n{listed}")
 
@@ -43,14 +43,14 @@ def _scan(name: str, summary: str, examples: Sequence[str], *extra_options: o.De
         _act("scan", name, **options)
 
 
-_OWN = {
+_EXTRA_OPTIONS = {
     "simulate": [
         o.flag("--compare", "In the picture, draw the curves of relax beneath the points.")
     ]
 }
 for _name, _entry in CATALOGUE.items():
     _options = o.parameters(*_entry.parameters), o.settings(*_entry.options, **_entry.settings)
-    _scan(_name, _entry.summary, _entry.examples, *_options, *_OWN.get(_name, []))
+    _scan(_name, _entry.summary, _entry.examples, *_options, *_EXTRA_OPTIONS.get(_name, []))
 
 # A study takes the arguments of any calculation that is smooth.
 _STUDIED = [CATALOGUE[name] for name in differentiable_calculations()]
@@ -59,7 +59,7 @@ _SETTINGS = o.settings(*dict.fromkeys(x for entry in _STUDIED for x in entry.opt
 
 _scan(
     "sensitivity",
-    "Derivatives of outputs in parameters.",
+    "Derivatives of outputs with respect to parameters.",
     [
         "--alpha 0.8 --beta 0.5 --times 0:20:41 --outputs theta,a20 --plot slopes.png",
         "--of hcs --alpha 0.5:1:6 --beta 0.5 --wrt alpha,kappa --elasticity",

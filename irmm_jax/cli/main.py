@@ -16,12 +16,12 @@ from .commands import irmm
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _GRACE = 1.0  # seconds in which to tidy up after Ctrl-C
-_said = Event()
+_has_reported = Event()
 _RESUME = "Nothing is half written, and the same command resumes a .zarr store."
 
 
 def program() -> None:
-    """`main` as a whole process, in which collecting garbage would take a fifth of a small run."""
+    """Run `main` as a process, with less garbage collection, which takes a fifth of a small run."""
     gc.set_threshold(100_000)
     _end_soon_after_an_interrupt()
     status = main()
@@ -30,7 +30,7 @@ def program() -> None:
 
 
 def _end_soon_after_an_interrupt() -> None:
-    """Python raises `KeyboardInterrupt` only once compiled code returns, and then waits again."""
+    """Exit promptly on Ctrl-C, even while the main thread is inside compiled code."""
     listener, speaker = socket.socketpair()
     speaker.setblocking(False)
     signal.set_wakeup_fd(speaker.detach(), warn_on_full_buffer=False)
@@ -38,7 +38,7 @@ def _end_soon_after_an_interrupt() -> None:
     def watch() -> None:
         while listener.recv(1)[0] != signal.SIGINT:
             pass
-        if not _said.wait(_GRACE):
+        if not _has_reported.wait(_GRACE):
             click.echo(err=True)
             _complain(f"interrupted. {_RESUME}", _INTERRUPTED)
         for draft in list(drafts):
@@ -49,7 +49,7 @@ def _end_soon_after_an_interrupt() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and give its exit status."""
+    """Run the command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # as in a file, whatever the locale
     try:
@@ -72,5 +72,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _complain(message: str, status: int) -> int:
     click.echo(f"irmm: {' '.join(message.split())}", err=True)
-    _said.set()
+    _has_reported.set()
     return status

@@ -23,10 +23,10 @@ _MEANINGS = {
     "beta": "Tangential restitution, -1 (smooth) to 1.",
     "kappa": "Reduced moment of inertia, 0 to 2/3.  [default: 2/5]",
     "friction": "Coulomb's coefficient, for hard grains.  [default: no sliding]",
-    "volume_fraction": "Share of the volume or area that is filled; gives lengths in diameters.",
+    "volume_fraction": "Fraction of the volume or area that is filled; gives lengths in diameters.",
     "temp_trans": "Initial translational temperature.  [default: 1]",
     "theta": "Initial T_r/T_t.  [default: 1]",
-    "spin": "Initial share X of T_r in the mean spin, 0 to 1.  [default: 0]",
+    "spin": "Initial fraction X of T_r in the mean spin, 0 to 1.  [default: 0]",
     "a20": "Initial cumulant.  [default: 0]",
     "a02": "Initial cumulant.  [default: the Maxwellian's, -2X^2/5]",
     "a11": "Initial cumulant.  [default: 0]",
@@ -42,11 +42,11 @@ _FILE = click.Path(path_type=Path, readable=False)
 
 
 class _Result(click.ParamType):
-    """A path, or the address of a store, whose two slashes a `Path` would make one."""
+    """A path or a URL. A `Path` would collapse the two slashes of a URL."""
 
     name = "file"
 
-    def convert(self, value: Any, *_: Any) -> Any:
+    def convert(self, value: str, *_: object) -> Path | str:
         return value if is_url(value) else Path(value)
 
 
@@ -69,7 +69,7 @@ RESULT = _Result()
 
 
 def together(*decorators: Decorator) -> Decorator:
-    """Several options as one, listed in this order."""
+    """Combine several option decorators, which the help lists in this order."""
 
     def decorate(function: Any) -> Any:
         for decorator in reversed(decorators):
@@ -80,13 +80,13 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def parameters(*names: str, metavar: str = "VALUES") -> Decorator:
-    """An option for each of these parameters."""
+    """Return a decorator that adds an option for each of these parameters."""
     flags = {f"--{name.replace('_', '-')}": _MEANINGS[name] for name in names}
     return together(*(click.option(x, metavar=metavar, help=text) for x, text in flags.items()))
 
 
 def settings(*names: str, **defaults: Any) -> Decorator:
-    """An option for each of these in the catalogue. The library fills in the defaults."""
+    """Return a decorator that adds these options of the catalogue. The library has the defaults."""
 
     def one(name: str) -> Decorator:
         default, help, kind, _ = OPTIONS[name]
@@ -105,17 +105,17 @@ def settings(*names: str, **defaults: Any) -> Decorator:
 
 
 def choice(flag: str, *choices: str, help: str) -> Decorator:
-    """An option whose default, the first choice, is filled in by the library."""
+    """Return an option with choices. The library fills in the default, which is the first."""
     kind = click.Choice(choices, case_sensitive=False)
     return click.option(flag, type=kind, help=f"{help}  [default: {choices[0]}]")
 
 
 def flag(name: str, help: str) -> Decorator:
-    """An option that is on or off."""
+    """Return a boolean option."""
     return click.option(name, is_flag=True, help=help)
 
 
-def _read_config(context: click.Context, _: Any, path: Path | None) -> None:
+def _read_config(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     """Make the file's settings the defaults, so that the command line overrides them."""
     if path is None:
         return
@@ -168,7 +168,7 @@ session = together(
 
 
 def output(formats: str, kind: Any = _FILE) -> Decorator:
-    """The option that names the output."""
+    """Return the option that names the output."""
     return click.option("-o", "--output", type=kind, metavar="FILE", help=formats)
 
 

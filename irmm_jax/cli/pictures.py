@@ -1,11 +1,16 @@
-"""The picture that a command was asked for. Matplotlib is imported only if there is one."""
+"""The plot that a command was asked for. Matplotlib is imported only if there is one."""
 
 import logging
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..backends.host.progress import shown, stage
 from ..files.stores.paths import require_suffix, require_writable
+
+if TYPE_CHECKING:
+    import xarray
+
+    from ..analysis.inference.fitting.report import Fit
 
 
 def check(path: Path | None, overwrite: bool) -> None:
@@ -17,7 +22,7 @@ def check(path: Path | None, overwrite: bool) -> None:
         require_writable(path, overwrite)
 
 
-def draw(result: Any, path: Path | None, progress: bool, **options: Any) -> None:
+def draw(result: "xarray.Dataset | Fit", path: Path | None, progress: bool, **options: Any) -> None:
     """Write a picture of the result, if one was asked for."""
     if path is not None:
         from ..plots.results import plot

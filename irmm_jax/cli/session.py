@@ -1,4 +1,4 @@
-"""What the command, unlike the library, may set for the whole process."""
+"""Process-wide settings, which the command makes and the library does not."""
 
 import logging
 import sys
@@ -10,18 +10,18 @@ from ..backends.host import cache
 
 
 class _Messages(logging.Handler):
-    """Each on a line of its own, above any line of progress."""
+    """A logging handler that writes each message above any progress line."""
 
     def emit(self, record: logging.LogRecord) -> None:
         tqdm.write(self.format(record), sys.stderr)
 
 
 def start(options: dict[str, Any]) -> bool:
-    """Set up messages and the compilation cache, and take their options. True unless quiet."""
+    """Configure logging and the cache, consuming their options. Return whether to show progress."""
     quiet = options.pop("quiet", False)
     log = logging.getLogger("irmm_jax")
     log.handlers, log.propagate = [_Messages()], False
     log.setLevel(logging.WARNING if quiet else logging.INFO)
 
-    cache.take_charge(not options.pop("no_cache", False))
+    cache.configure_process(not options.pop("no_cache", False))
     return not quiet

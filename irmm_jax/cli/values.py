@@ -1,4 +1,4 @@
-"""From the text of options to the library's arguments."""
+"""Conversion of the options' text to the library's arguments."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,7 +16,7 @@ from .options import NUMERIC
 
 @contextmanager
 def naming(option: str) -> Iterator[None]:
-    """Put the option's name in front of a complaint about its value."""
+    """Prefix the option's name to any `ValueError` raised within the context."""
     try:
         yield
     except ValueError as error:
@@ -24,7 +24,7 @@ def naming(option: str) -> Iterator[None]:
 
 
 def arguments(options: dict[str, Any]) -> dict[str, Any]:
-    """The options that were given, parsed."""
+    """Parse the options that were given."""
     given = {name: x for name, x in options.items() if x is not None and x is not False}
     for name, text in given.items():
         with naming(name):
@@ -39,12 +39,12 @@ def arguments(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def names(text: str | None) -> list[str] | None:
-    """A list of names."""
+    """Parse a comma-separated list of names."""
     return None if text is None else [canonical(x) for x in text.split(",") if x.strip()]
 
 
 def interval(text: str) -> tuple[float, float]:
-    """`low:high`."""
+    """Parse an interval `low:high`."""
     ends = text.split(":")
     if len(ends) != 2:
         raise ValueError(f"{text!r} is not of the form low:high")
@@ -52,7 +52,7 @@ def interval(text: str) -> tuple[float, float]:
 
 
 def assignments(texts: Iterable[str]) -> dict[str, str]:
-    """`name=value` pairs, given one at a time or with commas between them."""
+    """Parse `name=value` pairs, given separately or separated by commas."""
     pairs = {}
     for pair in (pair for text in texts for pair in text.split(",")):
         name, equals, value = pair.partition("=")
@@ -63,7 +63,7 @@ def assignments(texts: Iterable[str]) -> dict[str, str]:
 
 
 def reading(options: dict[str, Any]) -> Reading:
-    """Take the options that describe a table."""
+    """Remove the options that describe a table from `options`, and return them."""
     columns = {}
     for pair in options.pop("column"):
         name, equals, heading = pair.partition("=")

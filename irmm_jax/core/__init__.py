@@ -1,1 +1,1 @@
-"""What knows no physics: arithmetic, polynomials, argument checks, labelled axes and statuses."""
+"""Utilities independent of the physics: arithmetic, polynomials, validation and status codes."""

@@ -1,6 +1,7 @@
-"""The plain arithmetic in which formulas are written, whatever their numbers are.
+"""Generic arithmetic, in which the formulas for one ensemble member are written.
 
-A formula takes floats and arrays, and equally the symbols and dual numbers of `backends`.
+These functions accept floats and arrays as well as the symbols and dual numbers of `backends`, so
+one formula can be evaluated, traced and differentiated.
 """
 
 from collections.abc import Callable
@@ -10,35 +11,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Real = Any  # one member's number, or an array with one for each member
+# The next types are unions of Python scalars, arrays, tracers and `Number`. They are left untyped,
+# since a checker would demand a case distinction at every operator.
+Real = Any  # one member's number, or an array with an entry per member
 Flag = Any  # one member's condition, or an array of them
 Vector = list[Real]  # the unknowns of one member
-LookupTable = Any  # a list of reals that all members share
+LookupTable = Any  # a vector of reals that all members share
 
 
-def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
+def _operator(name: str, reflected: bool = False) -> Callable[..., Real]:
+    """Return a method that forwards a Python operator to `apply`."""
     if reflected:
         return lambda right, left: apply(name, left, right)
     return lambda *operands: apply(name, *operands)
 
 
 class Number:
-    """A kind of number that defines the operations for itself. They bear NumPy's names."""
+    """Base class of number types that implement the operations themselves, under NumPy's names."""
 
     __slots__ = ()
     __array_ufunc__ = None  # so that NumPy's scalars defer to it
-    level: int  # of several operands, the one with the highest level decides
+    level: int  # the operand with the highest level implements an operation
 
-    def apply(self, name: str, operands: tuple[Any, ...]) -> Any:
-        """The result of an operation, of which this is an operand."""
+    def apply(self, name: str, operands: tuple[Real, ...]) -> Real:
+        """Evaluate the operation `name`, of which this number is one of the operands."""
         raise NotImplementedError
 
-    def without_derivatives(self) -> Any:
-        """The value alone, for a kind of number that also carries derivatives."""
+    def without_derivatives(self) -> Real:
+        """Return the primal value, without any derivatives that this number carries."""
         return self
 
-    def map_derivatives(self, function: Callable[[Any], Any]) -> Any:
-        """The same value, with a function applied to each derivative that it carries."""
+    def map_derivatives(self, function: Callable[[Real], Real]) -> Real:
+        """Return this number with `function` applied to each of its derivatives."""
         return self
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
@@ -53,7 +57,7 @@ class Number:
     __neg__, __abs__, __invert__ = map(_operator, ("negative", "absolute", "logical_not"))
     __hash__ = object.__hash__
 
-    def __pow__(self, exponent: float) -> Any:
+    def __pow__(self, exponent: float) -> Real:
         if exponent == 0.5:
             return sqrt(self)
         if exponent != int(exponent):
@@ -63,7 +67,7 @@ class Number:
         return self ** (exponent - 1) * self if exponent else 1.0
 
     def __bool__(self) -> bool:
-        raise TypeError("a formula serves every member, so it must choose with `where`")
+        raise TypeError("a traced number has no truth value; use `where` to branch on it")
 
     @property
     def dtype(self) -> np.dtype:
@@ -71,8 +75,8 @@ class Number:
         return float_type()
 
 
-def apply(name: str, *operands: Any) -> Any:
-    """An operation on numbers of any kind."""
+def apply(name: str, *operands: Real) -> Real:
+    """Evaluate the operation `name` on operands of any supported type."""
     leader = None
     for x in operands:
         if isinstance(x, Number) and (leader is None or x.level > leader.level):
@@ -88,8 +92,8 @@ def apply(name: str, *operands: Any) -> Any:
         return getattr(np, name)(*operands)[()]
 
 
-# A formula has no integers, so places in a table are whole reals.
-_LOOK_UPS: dict[str, Callable[..., Any]] = {
+# Formulas have no integer type, so table indices are integer-valued reals.
+_LOOK_UPS: dict[str, Callable[..., Real]] = {
     "size": lambda xp, table: table.dtype.type(table.size),
     "take": lambda xp, table, k: xp.take(table, xp.asarray(k).astype("int32"), mode="clip"),
     "searchsorted": lambda xp, table, x: xp.searchsorted(table, x, "right").astype(table.dtype),
@@ -97,112 +101,112 @@ _LOOK_UPS: dict[str, Callable[..., Any]] = {
 
 
 def float_type() -> np.dtype:
-    """The floating-point type that JAX's x64 setting selects."""
+    """Return the floating-point type that JAX's x64 setting selects."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
 def epsilon() -> float:
-    """The spacing of the working floats at 1."""
+    """Return the machine epsilon of the working precision."""
     return float(np.finfo(float_type()).eps)
 
 
 def largest() -> float:
-    """The largest working float."""
+    """Return the largest finite number of the working precision."""
     return float(np.finfo(float_type()).max)
 
 
 def smallest() -> float:
-    """The least positive working float that has all its digits."""
+    """Return the smallest positive normal number of the working precision."""
     return float(np.finfo(float_type()).tiny)
 
 
 def sqrt(x: Real) -> Real:
-    """√x."""
+    """Return the square root of x."""
     return apply("sqrt", x)
 
 
 def exp(x: Real) -> Real:
-    """eˣ."""
+    """Return the exponential of x."""
     return apply("exp", x)
 
 
 def log(x: Real) -> Real:
-    """The natural logarithm."""
+    """Return the natural logarithm of x."""
     return apply("log", x)
 
 
 def sin(x: Real) -> Real:
-    """The sine."""
+    """Return the sine of x."""
     return apply("sin", x)
 
 
 def cos(x: Real) -> Real:
-    """The cosine."""
+    """Return the cosine of x."""
     return apply("cos", x)
 
 
 def size(table: LookupTable) -> Real:
-    """The number of entries in a table."""
+    """Return the number of entries in a table."""
     return apply("size", table)
 
 
-def take(table: LookupTable, place: Real) -> Real:
-    """The entry of a table at a place, counted from 0. A place outside gives the nearer end."""
-    return apply("take", table, place)
+def take(table: LookupTable, index: Real) -> Real:
+    """Return the entry of a table at a zero-based index, which is clipped to the valid range."""
+    return apply("take", table, index)
 
 
 def searchsorted(table: LookupTable, x: Real) -> Real:
-    """How many entries of an increasing table do not exceed x."""
+    """Return the number of entries of a sorted table that do not exceed x."""
     return apply("searchsorted", table, x)
 
 
 def floor(x: Real) -> Real:
-    """The largest whole number that does not exceed x."""
+    """Return the largest integer that does not exceed x."""
     return apply("floor", x)
 
 
 def stop_gradient(x: Real) -> Real:
-    """x as a constant, whose derivatives are zero."""
+    """Return x as a constant, whose derivatives are zero."""
     if isinstance(x, Number):
         return x.without_derivatives()
     return jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x
 
 
 def with_value(x: Real, value: Real) -> Real:
-    """`value`, with the derivatives of x."""
+    """Return a number with the primal value `value` and the derivatives of x."""
     return stop_gradient(value) + (x - stop_gradient(x))
 
 
 def where(condition: Flag, yes: Real, no: Real) -> Real:
-    """`yes` where the condition holds, and `no` elsewhere."""
+    """Select `yes` where the condition holds, and `no` elsewhere."""
     return apply("where", condition, yes, no)
 
 
 def minimum(x: Real, limit: Real) -> Real:
-    """The lesser of the two; NaN if x is."""
+    """Return the smaller of x and `limit`, or NaN if x is NaN."""
     return where(limit < x, limit, x)
 
 
 def maximum(x: Real, limit: Real) -> Real:
-    """The greater of the two; NaN if x is."""
+    """Return the larger of x and `limit`, or NaN if x is NaN."""
     return where(limit > x, limit, x)
 
 
 def clip(x: Real, low: Real, high: Real) -> Real:
-    """x, kept between two limits."""
+    """Limit x to the interval [low, high]."""
     return minimum(maximum(x, low), high)
 
 
 def sign(x: Real) -> Real:
-    """-1, 0 or 1."""
+    """Return the sign of x as -1, 0 or 1. The sign of NaN is 0."""
     return where(x > 0, 1.0, where(x < 0, -1.0, 0.0))
 
 
 def is_finite(x: Real) -> Flag:
-    """False for NaN and the infinities."""
+    """Return whether x is neither NaN nor infinite."""
     return apply("less", abs(x), np.inf)
 
 
 def or_nan(known: Flag, x: Real) -> Real:
-    """x where it is known, and NaN elsewhere."""
+    """Return x where `known` holds, and NaN elsewhere."""
     return where(known, x, np.nan)

@@ -1,10 +1,11 @@
-"""Domains of the inputs, stated once for concrete and for traced values."""
+"""Validation of arguments. Each domain is stated once, for concrete and for traced values."""
 
 import math
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from functools import reduce
 from operator import and_
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 
 from .axes import WithAxes, keeping_axes, require_aligned
 from .internals import Tracer
+from .pytrees import PyTree, Tree
 
 # A NumPy array, a JAX array or a tracer; as an argument, also a number or a list.
 Values = Any
@@ -27,15 +29,15 @@ class Range(NamedTuple):
     high: Values = math.inf
     reason: str = ""
     open_below: bool = False
-    slack: Values = 0.0  # room for rounding, where a bound is itself computed
+    slack: Values = 0.0  # tolerance for rounding error, where a bound is itself computed
 
     def holds(self) -> Values:
-        """Whether each value is in range."""
+        """Return whether each value lies in the range."""
         x, low, high = self.value, self.low - self.slack, self.high + self.slack
         return (x > low if self.open_below else x >= low) & (x <= high) & (abs(x) < math.inf)
 
     def complaint(self) -> str:
-        """A sentence on the first value that is out of range."""
+        """Return an error message about the first value that is out of range."""
         good, *numbers = np.broadcast_arrays(self.holds(), self.value, self.low, self.high)
         value, low, high = (x.flat[good.argmin()] + 0.0 for x in numbers)
         left = "(" if self.open_below or low == -math.inf else "["
@@ -44,25 +46,25 @@ class Range(NamedTuple):
         return f"{self.name} = {value} is outside {left}{low:.6g}, {high:.6g}{right}{reason}"
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is a tracer, whose value cannot be looked at."""
+def is_traced(*trees: PyTree) -> bool:
+    """Return whether any leaf is a JAX tracer."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
-    """NumPy, which spares a compilation; but JAX for values that are traced or sharded."""
+def namespace(*trees: PyTree) -> ModuleType:
+    """Return `jax.numpy` for traced or sharded values, and otherwise NumPy, to avoid compiling."""
     arrays = (x for x in jax.tree.leaves(trees) if isinstance(x, jax.Array))
     return jnp if is_traced(trees) or any(not x.is_fully_replicated for x in arrays) else np
 
 
-def concrete_part(tree: Any) -> Any:
-    """The tree with an empty array for each tracer, so that no work is traced to check it."""
+def concrete_part(tree: Tree) -> Tree:
+    """Replace each tracer by an empty array, so that validating the tree traces nothing."""
     empty = (0, *[1] * max(map(np.ndim, jax.tree.leaves(tree))))
     return jax.tree.map(lambda x: np.empty(empty, x.dtype) if is_traced(x) else x, tree)
 
 
-def as_real(name: str, value: Any) -> Values:
-    """`value` as an array of floats. Concrete ones come to the host, unless they are sharded."""
+def as_real(name: str, value: Values) -> Values:
+    """Convert `value` to a float array. Concrete values move to the host unless they are sharded."""
     require_unmasked(name, value)
     try:
         array = namespace(value).asarray(value)
@@ -79,21 +81,21 @@ def as_real(name: str, value: Any) -> Values:
     return keeping_axes(array, value) if isinstance(array, np.ndarray) else array
 
 
-def frozen(value: Any) -> np.ndarray:
-    """A copy that `as_real` passes on as it is, so that it can be found again among the leaves."""
+def frozen(value: Values) -> np.ndarray:
+    """Return a read-only copy. `as_real` does not copy it again, so it keeps its identity."""
     array = np.array(value, float)
     array.flags.writeable = False
     return array
 
 
-def require_unmasked(name: str, value: Any) -> None:
+def require_unmasked(name: str, value: Values) -> None:
     """Raise `ValueError` for masked entries, whose hidden values would otherwise be used."""
     if isinstance(value, np.ndarray) and hasattr(value, "mask") and np.any(value.mask):
         raise ValueError(f"{name} has masked entries; leave those members out, or fill them in")
 
 
-def common_shape(**named: Any) -> tuple[int, ...]:
-    """The shape to which all leaves of the arguments broadcast."""
+def common_shape(**named: PyTree) -> tuple[int, ...]:
+    """Return the shape to which all leaves of the arguments broadcast."""
     leaves = jax.tree.leaves(named)
     if WithAxes in map(type, leaves):
         require_aligned((name, x) for name, x in _with_names(named) if type(x) is WithAxes)
@@ -104,12 +106,12 @@ def common_shape(**named: Any) -> tuple[int, ...]:
         raise ValueError(f"these shapes do not broadcast together: {shapes}") from None
 
 
-def _with_names(tree: Any) -> list[tuple[str, Any]]:
+def _with_names(tree: PyTree) -> list[tuple[str, PyTree]]:
     return [(_leaf_name(path), x) for path, x in jax.tree.leaves_with_path(tree)]
 
 
-def _leaf_name(path: Sequence[Any]) -> str:
-    """The innermost field or key on a path into a pytree."""
+def _leaf_name(path: Sequence[object]) -> str:
+    """Return the innermost field or key on a path into a pytree."""
     names = [getattr(key, "name", None) or getattr(key, "key", None) for key in path]
     return next((name for name in reversed(names) if isinstance(name, str)), "")
 
@@ -122,18 +124,18 @@ def require(ranges: Iterable[Range]) -> None:
 
 
 def within(ranges: Iterable[Range]) -> Values:
-    """Whether each member satisfies every range."""
+    """Return whether each member satisfies every range."""
     return reduce(and_, (bound.holds() for bound in ranges), np.True_)
 
 
-def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+def require_choice(name: str, value: Values, choices: Sequence[object]) -> None:
     """Raise `ValueError` unless `value` is one of `choices`."""
     if np.ndim(value) or value not in choices:
         raise ValueError(f"{name} = {value!r} is not one of {', '.join(map(repr, choices))}")
 
 
 def require_known(names: Iterable[str], known: Iterable[str], what: str) -> None:
-    """Raise `ValueError` for an unknown name, with the nearest known one."""
+    """Raise `ValueError` for an unknown name, suggesting the closest known one."""
     known = list(known)
     for name in names:
         if name not in known:
@@ -143,7 +145,7 @@ def require_known(names: Iterable[str], known: Iterable[str], what: str) -> None
 
 
 def as_names(names: str | Iterable[str], known: Iterable[str], what: str) -> tuple[str, ...]:
-    """One name or several, each known, without repeats."""
+    """Return one name or several as a tuple without duplicates, checking that each is known."""
     names = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
     if not names:
         raise ValueError(f"name at least one thing that is {what}")
@@ -156,7 +158,7 @@ def as_reusable(names: str | Iterable[str] | None) -> tuple[str, ...] | None:
     return None if names is None else (names,) if isinstance(names, str) else tuple(names)
 
 
-def require_type(name: str, value: Any, *kinds: type) -> None:
+def require_type(name: str, value: object, *kinds: type) -> None:
     """Raise `TypeError` unless `value` is of one of these public classes."""
     if not isinstance(value, kinds):
         wanted = " or ".join(f"irmm.{kind.__name__}" for kind in kinds)
@@ -164,7 +166,7 @@ def require_type(name: str, value: Any, *kinds: type) -> None:
 
 
 def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    """`value` as a whole number from `least` to `most`. It may be written as 1e5."""
+    """Return `value` as an integer from `least` to `most`. Floats such as 1e5 are accepted."""
     whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
     if not whole or value < least:
         raise ValueError(f"{name} = {value!r} must be a whole number, at least {least}")
@@ -173,8 +175,8 @@ def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> i
     return int(value)
 
 
-def as_times(times: Any) -> Values:
-    """`times` as a list that increases from zero or later."""
+def as_times(times: Values) -> Values:
+    """Return `times` as a vector, checking that it is non-negative and strictly increasing."""
     times = as_real("times", times)
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"times must be a list of one or more numbers, not of shape {times.shape}")
@@ -185,8 +187,8 @@ def as_times(times: Any) -> Values:
     return times
 
 
-def as_start(start: Any) -> Values | None:
-    """The time at which the initial state holds; None if that is known to be zero."""
+def as_start(start: Values) -> Values | None:
+    """Validate the initial time. Return None if it is known to be zero."""
     if isinstance(start, float) and start == 0:
         return None
     start = as_real("start", start)
@@ -197,7 +199,7 @@ def as_start(start: Any) -> Values | None:
 
 
 def elapsed(times: Values, start: Values | None) -> Values:
-    """Times from `as_times`, counted from the start."""
+    """Return times from `as_times` relative to `start`, checking that none is earlier."""
     if start is None:
         return times
     require([Range("times", times, start, reason="the state holds at the time `start`")])
@@ -205,5 +207,5 @@ def elapsed(times: Values, start: Values | None) -> Values:
 
 
 def times_are_valid(times: jax.Array) -> jax.Array:
-    """The traced twin of `as_times`. Ties pass, as rounding to float32 can make them."""
+    """Check traced times as `as_times` does, but allow ties, which float32 rounding can cause."""
     return (times[0] >= 0) & jnp.all(times[1:] >= times[:-1]) & jnp.isfinite(times[-1])

@@ -1,8 +1,8 @@
 """Every use of JAX's internals and of XLA's C structures.
 
 JAX does not keep these interfaces stable, so this is the module to read when a release breaks the
-package. A test forbids their use elsewhere. A hook that only saves time is tried before it is
-relied on; if the trial fails, the package carries on without it and says so once.
+package. A test forbids their use elsewhere. A hook that only saves time is tested before
+use; if the test fails, the package continues without it and logs one warning.
 """
 
 import ctypes
@@ -15,16 +15,20 @@ from typing import Any
 import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .messages import warn_once
 
-__all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "SymbolicZero", "zero_from_primal"]
+__all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "SymbolicZero", "Var", "zero_from_primal"]
 
-Tracer, ShapedArray = jax.core.Tracer, jax.core.ShapedArray
+Tracer = jax.core.Tracer
+ShapedArray = jax.core.ShapedArray
 evaluate_jaxpr = jaxpr_as_fun
 instantiate_zeros, is_undefined_primal = ad.instantiate_zeros, ad.is_undefined_primal
+
+# A `JaxprEqn`. JAX annotates its operands as `AbstractValue`, which has no shape and no dtype.
+Equation = Any
 
 PTX_CALL = "__gpu$xla.gpu.ptx"  # the custom call that launches a kernel given as PTX
 
@@ -34,7 +38,7 @@ def is_x64() -> bool:
     return jax.enable_x64.value
 
 
-def default_device() -> Any:
+def default_device() -> "jax.Device | str | None":
     """Return the device or platform name that `jax.default_device` has set, or None."""
     return jax.default_device.value
 
@@ -54,7 +58,7 @@ def wrap_key(data: jax.Array, dtype: Any) -> jax.Array:
     return jax.random.wrap_key_data(data, impl=dtype._impl)
 
 
-def evaluate(equation: JaxprEqn, values: Sequence[Any]) -> list[Any]:
+def evaluate(equation: JaxprEqn, values: Sequence[jax.Array]) -> list[jax.Array]:
     """Return the results of one equation of a jaxpr for these operands."""
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -91,6 +95,7 @@ def define_primitive(
 
 
 def _inline(lower: Any, platform: str, context: Any, *operands: Any, **parameters: Any) -> Any:
+    """Lower a primitive by inlining the JAX function that `lower` returns for this platform."""
     exporting = context.module_context.lowering_parameters.for_export
     function = lower(platform, exporting, context.avals_in, **parameters)
     if not any(map(is_on_mesh, context.avals_in)):
@@ -103,8 +108,8 @@ def _inline(lower: Any, platform: str, context: Any, *operands: Any, **parameter
     return mlir.lower_fun(function)(context, *operands)
 
 
-def is_on_mesh(aval: Any) -> bool:
-    """Return whether arrays of this type lie on a mesh that `shard_map` has not taken apart."""
+def is_on_mesh(aval: ShapedArray) -> bool:
+    """Return whether arrays of this type are sharded over a mesh, outside any `shard_map`."""
     return bool(aval.sharding.mesh.explicit_axes or aval.sharding.mesh.auto_axes)
 
 
@@ -115,7 +120,7 @@ Pruning = Callable[[Sequence[bool], Mapping[str, Any]], dict[str, Any]]
 def drop_unused_results(primitive: Primitive, prune: Pruning) -> None:
     """Let dead-code elimination remove the results of a primitive that nothing reads.
 
-    `prune(used, parameters)` returns the parameters with which the primitive gives only those used.
+    `prune(used, parameters)` returns the parameters with which only the used results remain.
     """
     try:
         trial = Primitive("irmm_trial")
@@ -135,6 +140,7 @@ def drop_unused_results(primitive: Primitive, prune: Pruning) -> None:
 
 
 def _eliminate(prune: Pruning, used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """Implement JAX's dead-code elimination rule with `prune`."""
     equation = rest[-1]  # since JAX 0.12, the live inputs come before it
     outvars = list(compress(equation.outvars, used))
     smaller = equation.replace(outvars=outvars, params=prune(used, equation.params))

@@ -1,4 +1,4 @@
-"""Exact sparse polynomials, in which the equations are read before any array exists.
+"""Sparse polynomials with rational coefficients, for deriving the equations symbolically.
 
 SymPy would serve, but importing it costs more than a whole one-member run.
 """
@@ -22,12 +22,12 @@ class Polynomial:
             merged[monomial] = merged[monomial] + weight if monomial in merged else weight
         self.terms = {monomial: weight for monomial, weight in merged.items() if weight}
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: object) -> "Polynomial":
         if not isinstance(other, Polynomial | int | float):
             return NotImplemented
         return Polynomial([*self.terms.items(), *_promote(other).terms.items()])
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: object) -> "Polynomial":
         if not isinstance(other, Polynomial | int | float | Fraction):
             return NotImplemented
         right = _promote(other).terms.items()
@@ -36,23 +36,23 @@ class Polynomial:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> "Polynomial":
         return self * -1
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: "Polynomial | float") -> "Polynomial":
         return self + -other
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: float) -> "Polynomial":
         return -self + other
 
-    def __pow__(self, exponent: int) -> Any:
+    def __pow__(self, exponent: int) -> "Polynomial":
         return product([self] * exponent)
 
-    def __truediv__(self, other: int) -> Any:
+    def __truediv__(self, other: int) -> "Polynomial":
         return self * Fraction(1, other)
 
     def derivative(self, name: str) -> "Polynomial":
-        """In one of its symbols."""
+        """Return the partial derivative with respect to the symbol `name`."""
         return Polynomial(
             (m[: m.index(name)] + m[m.index(name) + 1 :], weight * m.count(name))
             for m, weight in self.terms.items()
@@ -60,7 +60,7 @@ class Polynomial:
         )
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        """The value of the polynomial, given those of its symbols."""
+        """Evaluate the polynomial at these values of its symbols."""
         return total(
             product([values[name] for name in monomial] + [float(weight)] * (weight != 1))
             for monomial, weight in self.terms.items()
@@ -68,23 +68,24 @@ class Polynomial:
 
 
 def symbol(name: str) -> Polynomial:
-    """The polynomial that is one symbol."""
+    """Return the polynomial that consists of one symbol."""
     return Polynomial([((name,), Fraction(1))])
 
 
 def total(terms: Iterable[Any]) -> Any:
-    """Like `sum`, but it adds no zero for the compiler to carry."""
+    """Return the sum of the terms. Unlike `sum`, it adds no initial zero to a traced program."""
     terms = list(terms)
     return reduce(add, terms) if terms else 0.0
 
 
 def product(factors: Iterable[Any]) -> Any:
-    """Like `math.prod`, but it multiplies by no one."""
+    """Return the product of the factors. Unlike `math.prod`, it multiplies by no initial one."""
     factors = list(factors)
     return reduce(mul, factors) if factors else 1.0
 
 
 def _promote(value: Polynomial | float | Fraction) -> Polynomial:
+    """Convert a number to a constant polynomial."""
     if isinstance(value, Polynomial):
         return value
     # A float in a formula stands for a small fraction, such as 2 / 15.

@@ -1,4 +1,4 @@
-"""How the computation of each member ended."""
+"""Status codes, which say how the computation of each ensemble member ended."""
 
 from enum import IntEnum
 
@@ -10,10 +10,25 @@ from .arithmetic import Flag, Real, epsilon, where
 
 
 class Status(IntEnum):
-    """One code for each member of an ensemble. The numbers are permanent.
+    """The outcome of the computation for one ensemble member. The numbers are permanent.
 
-    >>> irmm.Status(int(irmm.hcs(irmm.Gas(0.6, -0.7)).status)).name
-    'DIVERGENT'
+    Attributes:
+        SUCCESS: All outputs were computed.
+        INVALID: A traced input is outside its domain.
+        OVERFLOW: A quantity grew without bound. The finite outputs are valid.
+        STEP_LIMIT: The integration needed too many steps.
+        NOT_FINITE: No step gave a finite result.
+        DIVERGENT: There is no stationary value.
+        ARBITRARY: The outputs that are NaN depend on the initial state, or are undefined.
+        NO_EVENT: The event does not occur before the horizon.
+        UNCERTAIN: The outputs may be less accurate than documented.
+        OUT_OF_RANGE: The answer lies beyond the range of the method.
+        NOT_CONVERGED: An iteration did not converge.
+        PENDING: An interrupted scan has not computed this member yet.
+
+    Examples:
+        >>> irmm.Status(int(irmm.hcs(irmm.Gas(0.6, -0.7)).status)).name
+        'DIVERGENT'
     """
 
     SUCCESS = 0
@@ -54,7 +69,7 @@ _MESSAGES = {
 
 
 def first_that_applies(*cases: tuple[Flag, Status | Real]) -> Real:
-    """The code of the first condition that holds; otherwise that of success."""
+    """Return the status code of the first condition that holds, or that of `SUCCESS`."""
     status = int(Status.SUCCESS)
     for condition, code in reversed(cases):
         status = where(condition, int(code) if isinstance(code, Status) else code, status)
@@ -62,10 +77,10 @@ def first_that_applies(*cases: tuple[Flag, Status | Real]) -> Real:
 
 
 def beyond_float32(is_ill_conditioned: Flag) -> tuple[Flag, Status]:
-    """A case for `first_that_applies`: in float32, a member that rounding alone would spoil."""
+    """Return a case for `first_that_applies` that marks ill-conditioned members in float32."""
     return is_ill_conditioned & np.bool_(epsilon() > 1e-10), Status.UNCERTAIN
 
 
 def only_where(known: jax.Array, x: jax.Array) -> jax.Array:
-    """`x`, whose first axes are those of `known`, with NaN for the members that are not."""
+    """Set x to NaN for members where `known` is false. The leading axes of x are the members."""
     return jnp.where(jnp.expand_dims(known, range(known.ndim, x.ndim)), x, jnp.nan)

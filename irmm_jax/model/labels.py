@@ -1,4 +1,4 @@
-"""What each quantity is called in files and on axes."""
+"""Long names and symbols of the quantities, for stored results and for plots."""
 
 from typing import Any
 
@@ -61,7 +61,7 @@ _QUANTITIES = {
 
 
 def attributes(name: str, clock: str = "collisions") -> dict[str, Any]:
-    """The attributes of a variable in a dataset."""
+    """Return the CF attributes of a variable in a dataset."""
     attrs: dict[str, Any] = {"long_name": _describe(name, clock)[0]}
     if name == "status":
         attrs["flag_values"] = np.array(list(Status), np.int8)
@@ -72,12 +72,13 @@ def attributes(name: str, clock: str = "collisions") -> dict[str, Any]:
 
 
 def symbol_of(name: str, clock: str = "collisions") -> str:
-    """The quantity's symbol for Matplotlib, or its plain name if it has none."""
+    """Return the quantity's symbol for Matplotlib, or its plain name if it has none."""
     symbol = _describe(name, clock)[1]
     return f"${symbol}$" if symbol else name
 
 
 def _describe(name: str, clock: str = "collisions") -> tuple[str, str]:
+    """Return the long name and the LaTeX symbol of a variable. An unknown one has no symbol."""
     if name == "time" and clock == "collisions":
         return _QUANTITIES["tau"]
     if name in _QUANTITIES:

@@ -1,11 +1,11 @@
-"""The names of parameters and outputs. The command's help reads them, so JAX is not imported."""
+"""Names of parameters and outputs. The command's help imports them, so JAX is not imported."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from .driving.forces import FORCES
 
-Named = Mapping[str, Any]
+Named = Mapping[str, Any]  # parameters, options or outputs by name
 
 CUMULANTS = ("a20", "a02", "a11", "a00")
 OUTPUTS = ("temp_trans", "temp_rot", "theta", "spin", *CUMULANTS)
@@ -25,4 +25,4 @@ DEFAULTS = {"kappa": 0.4} | _STATE | {f"second_{name}": x for name, x in _STATE.
 
 MODELS = ("maxwell", "hard_spheres", "hard_disks")
 DIMENSIONS = {"maxwell": 3, "hard_spheres": 3, "hard_disks": 2}  # in which the grains move
-SPINS = {3: 3, 2: 1}  # the axes about which they then turn
+SPINS = {3: 3, 2: 1}  # the rotational degrees of freedom in each dimension

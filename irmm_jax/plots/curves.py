@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray
+from matplotlib.axes import Axes
 
 from ..core.status import Status
 from ..model.driving.protocols import CLOCKS
@@ -18,7 +19,7 @@ _MOST_NAMED = 24  # members that each get a curve, or a label on an axis
 
 
 def label_of(dataset: xarray.Dataset, name: str) -> str:
-    """`name = value`, for a coordinate that has one value."""
+    """Format `name = value` for a scalar coordinate."""
     if name == "member":
         return _names(dataset)[0]
     value = dataset[name].item()
@@ -33,7 +34,7 @@ def label_of(dataset: xarray.Dataset, name: str) -> str:
 
 
 def _names(dataset: xarray.Dataset) -> list[str]:
-    """A name for each member: from a text column of its table, or else its number."""
+    """Return a name for each member: from a text column of its table, or else its number."""
     member = dataset["member"]
     texts = [x for x in dataset.coords.values() if x.dtype.kind in "OUT" and x.dims == member.dims]
     if not texts:
@@ -41,13 +42,13 @@ def _names(dataset: xarray.Dataset) -> list[str]:
     return list(map(_literal, max(texts, key=lambda x: len(set(x.values.ravel()))).values.ravel()))
 
 
-def _literal(text: Any) -> str:
-    """Text in which Matplotlib sees no formula."""
+def _literal(text: object) -> str:
+    """Escape text, so that Matplotlib does not read it as a formula."""
     return str(text).replace("$", r"\$")
 
 
 def axis_label(dataset: xarray.Dataset, name: str) -> str:
-    """The symbol of a variable or a coordinate; for an event, what it is of and on which clock."""
+    """Return the axis label of a variable. That of an event names its output and its clock."""
     described = json.loads(dataset.attrs.get("specification", "{}"))
     clock = described.get("clock", CLOCKS["tau" in dataset or "physical_clock" in dataset.coords])
     event, watched = described.get("calculation", "event"), symbol_of(described.get("watch", ""))
@@ -63,7 +64,7 @@ def axis_label(dataset: xarray.Dataset, name: str) -> str:
 
 
 def missing(dataset: xarray.Dataset) -> str:
-    """Why values are missing, in words."""
+    """Describe why values are missing."""
     words = {Status.OUT_OF_RANGE: "beyond the range of the method"}
     codes = (
         Status(code) for code in np.unique(dataset["status"]) if code and code != Status.UNCERTAIN
@@ -72,7 +73,7 @@ def missing(dataset: xarray.Dataset) -> str:
 
 
 def chosen_curves(dataset: xarray.Dataset, families: list[str]) -> list[np.ndarray]:
-    """A few of each family, but all the members of a short table."""
+    """Select a few indices of each family of curves, or all the members of a short table."""
     most = [_MOST_NAMED if dim == "member" else 8 if len(families) == 1 else 3 for dim in families]
     spread = (
         np.linspace(0, dataset.sizes[dim] - 1, n) for dim, n in zip(families, most, strict=True)
@@ -81,14 +82,14 @@ def chosen_curves(dataset: xarray.Dataset, families: list[str]) -> list[np.ndarr
 
 
 def draw_curves(
-    axes: Any,
+    axes: Axes,
     dataset: xarray.Dataset,
     name: str,
     along: str | None,
     families: list[str],
     exact: xarray.Dataset | None,
 ) -> None:
-    """The curves of each family, with error bars or bands where there are errors."""
+    """Draw the curves of each family, with error bars or bands where there are errors."""
     picks = chosen_curves(dataset, families)
     x = dataset[along].values if along else np.zeros(1)
     drawn = []
@@ -101,13 +102,13 @@ def draw_curves(
         if exact is not None and name in exact:
             fixed = {d: one[d].item() for d in exact.dims if d != "time" and d in one.coords}
             curve = exact[name].sel(fixed) if fixed else exact[name].isel(place)
-            thin = style | {"label": None, "linewidth": 1}
+            thin: dict[str, Any] = style | {"label": None, "linewidth": 1}
             axes.plot(exact["time"], curve.values.reshape(-1), **thin)
         if error is not None and along == "time" and any(x in one.coords for x in _GIVEN_ERRORS):
             axes.plot(x, y, **style)
             axes.fill_between(x, y - error, y + error, color=style["color"], alpha=0.2, linewidth=0)
         elif error is not None or along in (None, "member"):
-            marks = {"linestyle": "none", "marker": "o", "markersize": 3}
+            marks: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 3}
             axes.errorbar(x, y, None if error is None else error.values, **style | marks)
         else:
             axes.plot(x, y, marker="." if len(x) < 12 else None, **style)
@@ -128,8 +129,8 @@ def draw_curves(
         axes.set_title(f"gaps: {causes}", fontsize=9, loc="left")
 
 
-def _scale_y(axes: Any, name: str, values: np.ndarray) -> None:
-    """Logarithmic where a few huge values would otherwise flatten the rest."""
+def _scale_y(axes: Axes, name: str, values: np.ndarray) -> None:
+    """Use a logarithmic axis where a few huge values would flatten the rest."""
     if not values.size:
         axes.text(0.5, 0.5, "no finite value", ha="center", transform=axes.transAxes)
     elif values.min() > 0 and values.max() > 100 * values.min() and name.startswith(("te", "th")):

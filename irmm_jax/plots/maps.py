@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray
 from matplotlib import colors
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..analysis.stationary.beta0 import beta0
@@ -15,14 +17,14 @@ from .curves import axis_label, missing
 from .style import is_logarithmic
 
 
-def draw_map(axes: Any, dataset: xarray.Dataset, name: str, x: str, y: str) -> None:
+def draw_map(axes: Axes, dataset: xarray.Dataset, name: str, x: str, y: str) -> None:
     """Colour the members, hatch those without a value, and overlay β₀ where it belongs."""
     dataset = dataset.sortby([x, y])
     values = dataset[name].transpose(y, x).values
     finite = np.isfinite(values)
     if name.removesuffix("_t") in CUMULANTS:  # rounding error must not set a logarithmic scale
         values = np.where(abs(values) < 1e-13, 0.0, values)
-    look = _scale(values[finite]) | {"rasterized": True}
+    look: dict[str, Any] = _scale(values[finite]) | {"rasterized": True}
     mesh = axes.pcolormesh(dataset[x], dataset[y], np.ma.masked_invalid(values), **look)
     low, high = mesh.get_clim()
     below, above = (values < low).any(), (values > high).any()
@@ -43,8 +45,8 @@ def draw_map(axes: Any, dataset: xarray.Dataset, name: str, x: str, y: str) -> N
     _overlay_beta0(axes, dataset, x, y)
 
 
-def map_legend(figure: Any, axes: Any, dataset: xarray.Dataset, names: list[str]) -> None:
-    """Say what the line and the hatching mean."""
+def map_legend(figure: Figure, axes: Axes, dataset: xarray.Dataset, names: list[str]) -> None:
+    """Add a legend for the β₀ line and the hatching."""
     handles, _ = axes.get_legend_handles_labels()
     if any(not np.isfinite(dataset[name].values).all() for name in names):
         label = f"no value: {causes}" if (causes := missing(dataset)) else "no finite value"
@@ -54,7 +56,7 @@ def map_legend(figure: Any, axes: Any, dataset: xarray.Dataset, names: list[str]
 
 
 def _scale(values: np.ndarray) -> dict[str, Any]:
-    """Colours that are not all spent on the few members next to a divergence."""
+    """Choose a colour scale that the few members next to a divergence do not dominate."""
     if not values.size:
         return {"vmin": 0, "vmax": 1}
     low, high = np.percentile(values, [3, 97])
@@ -67,7 +69,7 @@ def _scale(values: np.ndarray) -> dict[str, Any]:
     return {"vmin": low, "vmax": high}
 
 
-def _overlay_beta0(axes: Any, dataset: xarray.Dataset, x: str, y: str) -> None:
+def _overlay_beta0(axes: Axes, dataset: xarray.Dataset, x: str, y: str) -> None:
     other = {"alpha": "kappa", "kappa": "alpha"}.get(x)
     stored = json.loads(dataset.attrs.get("specification", "{}"))
     sheared = "shear_rate" in dataset or stored.get("of") == "shear"

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..analysis.stationary.beta0 import beta0
 from ..analysis.stationary.cooling import hcs
 from ..backends.host.devices import in_float64
+from ..core.checks import Values
 from ..files.stores.paths import atomically, require_writable
 from ..model.grains.gas import Gas
 from ..model.labels import symbol_of
@@ -25,19 +26,19 @@ _BETAS = np.linspace(-1, 1, 801)[1:]  # β = -1 itself is another model: smooth 
 Drawing = tuple[Figure, dict[str, pd.DataFrame]]  # and the data, by the suffix of their file
 
 
-def _against_beta(columns: dict[str, Any], beta: np.ndarray = _BETAS) -> pd.DataFrame:
+def _against_beta(columns: dict[str, Values], beta: np.ndarray = _BETAS) -> pd.DataFrame:
     alpha, beta = np.broadcast_arrays(_ALPHAS[:, None], beta)
     columns = {"alpha": alpha, "beta": beta} | columns
     return pd.DataFrame({name: np.ravel(x) for name, x in columns.items()})
 
 
-def _curves(axes: Any, data: pd.DataFrame, name: str, label: str) -> None:
+def _curves(axes: Axes, data: pd.DataFrame, name: str, label: str) -> None:
     for k, (alpha, curve) in enumerate(data.groupby("alpha")):
         axes.plot(curve["beta"], curve[name], label=rf"$\alpha = {alpha:g}$", **line_style(k))
     axes.set(xlabel=r"$\beta$", ylabel=label, xlim=(-1, 1))
 
 
-def _finish(figure: Figure, axes: list[Any]) -> Figure:
+def _finish(figure: Figure, axes: list[Axes]) -> Figure:
     for letter, panel in zip("abcd", axes, strict=False):
         panel.set_title(f"({letter})", loc="left", fontsize=10)
     shared_legend(figure, axes[0])
@@ -100,7 +101,8 @@ def _printed_against_exact() -> Drawing:
             case = {"equations": equations, "spin_0": spin, "time": times}
             frames.append(pd.DataFrame(case | values))
             for panel, name in zip(axes, CUMULANTS, strict=True):
-                look = line_style(2 * k, dash) | {"linewidth": 1.2 + 0.9 * k, "alpha": 1 - 0.35 * k}
+                look = line_style(2 * k, dash)
+                look.update(linewidth=1.2 + 0.9 * k, alpha=1 - 0.35 * k)
                 panel.plot(times, values[name], label=f"{equations}, $X(0) = {spin:g}$", **look)
                 panel.set(xlabel=r"$\tau$", ylabel=symbol_of(name), xlim=(0, 20))
     title = r"From a Maxwellian, with $\alpha = 0.8$, $\beta = 0.5$, $\kappa = 2/5$"

@@ -1,7 +1,6 @@
-"""`plot`: a sensible picture of any result."""
+"""`plot`, which chooses a suitable figure for any result."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import xarray
 from matplotlib.figure import Figure
@@ -23,7 +22,7 @@ _FEW = 4  # a dimension no longer than this is drawn as a family of curves
 @styled
 def plot(
     result: xarray.Dataset | Run | Fit,
-    select: Mapping[str, Any] | None = None,
+    select: Mapping[str, float | str] | None = None,
     outputs: str | Sequence[str] | None = None,
     exact: xarray.Dataset | Run | None = None,
 ) -> Figure:
@@ -85,18 +84,18 @@ def plot(
     return figure
 
 
-def _as_dataset(result: Any) -> xarray.Dataset:
+def _as_dataset(result: xarray.Dataset | Run) -> xarray.Dataset:
     if not isinstance(result, Run | xarray.Dataset):
         raise TypeError(f"cannot plot a {type(result).__name__}; pass a run, a fit or a dataset")
     return result.to_xarray() if isinstance(result, Run) else result
 
 
-def _selected(dataset: xarray.Dataset, select: Mapping[str, Any]) -> xarray.Dataset:
+def _selected(dataset: xarray.Dataset, select: Mapping[str, float | str]) -> xarray.Dataset:
     require_known(select, map(str, dataset.dims), "a dimension of this result")
     for dim, value in select.items():
         values = dataset[dim].values
         if values.dtype.kind not in "fiu":
-            require_known([value], values, f"a value of {dim}")
+            require_known([str(value)], values, f"a value of {dim}")
             dataset = dataset.sel({dim: [value]})
             continue
         margin = 1e-6 * abs(values).max()
@@ -127,7 +126,7 @@ def _variables(dataset: xarray.Dataset, outputs: str | Sequence[str] | None) -> 
 
 
 def _columns(names: list[str]) -> int | None:
-    """How many columns of panels to draw for derivatives: one for each parameter."""
+    """Return the number of columns of panels for derivatives: one per parameter."""
     count = len({name.rpartition("_d")[2] for name in names})
     derivatives = all(name.startswith(("d_", "dln_")) for name in names)
     return count * (2 if len(names) > 12 else 1) if derivatives and 1 < count <= 4 else None

@@ -1,4 +1,4 @@
-"""Pictures of fits and of Sobol indices."""
+"""Plots of fits and of Sobol indices."""
 
 import textwrap
 
@@ -13,7 +13,7 @@ from .style import COLOURS, line_style, panels, shared_legend
 
 
 def draw_fit(fit: Fit) -> Figure:
-    """The data against the model, the residuals beneath them, and any warnings in red."""
+    """Draw the data with the model, the residuals below them, and any warnings in red."""
     curves = fit.data.curves
     columns = min(len(curves), 4)
     rows = -(-len(curves) // columns)
@@ -58,7 +58,7 @@ def draw_fit(fit: Fit) -> Figure:
 
 
 def draw_sobol(indices: xarray.Dataset) -> Figure:
-    """Both indices of each output, with their intervals; against time if there is any."""
+    """Draw both indices of each output with their intervals, against time if there is any."""
     for dim in ("output", "parameter"):
         indices = indices if dim in indices.dims else indices.expand_dims(dim)
     outputs, parameters = indices["output"].values, indices["parameter"].values

@@ -1,4 +1,4 @@
-"""The look of every picture, and how pictures are saved."""
+"""The style of all figures, and how they are saved."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..files.stores.paths import atomically
@@ -39,7 +40,7 @@ R = TypeVar("R")
 
 
 def styled(draw: Callable[P, R]) -> Callable[P, R]:
-    """Draw in the house style, without changing Matplotlib's own settings."""
+    """Decorate a function to draw in the package's style, leaving global settings unchanged."""
 
     @wraps(draw)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -49,8 +50,8 @@ def styled(draw: Callable[P, R]) -> Callable[P, R]:
     return wrapper
 
 
-def panels(count: int, columns: int | None = None, width: float = 3.5) -> tuple[Figure, list[Any]]:
-    """A figure with so many axes, in rows."""
+def panels(count: int, columns: int | None = None, width: float = 3.5) -> tuple[Figure, list[Axes]]:
+    """Create a figure with `count` axes, arranged in rows."""
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count % 3 == 0 else 4)
     rows = math.ceil(count / columns)
     figure = Figure((max(width * columns, 5.5), 2.7 * rows + 0.7), layout="constrained")
@@ -58,21 +59,21 @@ def panels(count: int, columns: int | None = None, width: float = 3.5) -> tuple[
 
 
 def line_style(first: int, second: int | None = None) -> dict[str, Any]:
-    """The style of a curve by its number, or by its numbers in two families."""
+    """Return the style of a curve by its number, or by its numbers in two families."""
     dash = first + first // 12 if second is None else second  # 24 differ in colour or in dashes
     return {"color": COLOURS[first % len(COLOURS)], "linestyle": DASHES[dash % len(DASHES)]}
 
 
 def is_logarithmic(values: np.ndarray) -> bool:
-    """Whether an axis was spaced, more or less, by equal factors."""
+    """Return whether an axis was spaced, more or less, by equal factors."""
     positive = values[values > 0]
     if len(positive) < max(3, len(values) - 1) or positive.max() < 30 * positive.min():
         return False
     return bool(np.median(positive) < 0.2 * positive.max())
 
 
-def shared_legend(figure: Figure, axes: Any) -> None:
-    """One legend beneath all panels, for the curves of these axes."""
+def shared_legend(figure: Figure, axes: Axes) -> None:
+    """Add one legend below all panels, for the curves of these axes."""
     handles, labels = axes.get_legend_handles_labels()
     if labels:
         width = 0.9 + 0.055 * max(map(len, labels))  # in inches, roughly
@@ -82,6 +83,6 @@ def shared_legend(figure: Figure, axes: Any) -> None:
 
 @styled
 def save_figure(figure: Figure, path: str | Path) -> None:
-    """Write a picture, whole or not at all."""
+    """Write a figure to a file atomically."""
     with atomically(Path(path)) as draft:
         figure.savefig(draft, dpi=170)

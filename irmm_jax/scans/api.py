@@ -10,12 +10,13 @@ import numpy as np
 from ..analysis.catalogue import differentiable_calculations
 from ..files.reading.tables.headings import Vocabulary
 from ..files.reading.tables.table import Reading, Table, read_table, table_of
-from ..model.names import DEFAULTS
+from ..model.names import DEFAULTS, Named
 from .runner import Scan
 from .spec import Spec, calculation_for
 
 if TYPE_CHECKING:
     import xarray
+    from distributed import Client
 
 _log = logging.getLogger("irmm_jax")
 
@@ -29,7 +30,7 @@ def scan(
     overwrite: bool = False,
     precision: str = "float64",
     device: str | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     chunk: int | None = None,
     progress: bool = False,
     backend: str = "auto",
@@ -82,7 +83,7 @@ def scan(
     if chunk is None and not (output or client or progress):
         chunk = spec.chunk(watched=False)
     job = Scan.of(spec, output, overwrite, device, chunk, client is not None, backend)
-    job.require_room()
+    job.require_resources()
     return as_dataset(job.run(client, progress))
 
 
@@ -117,8 +118,8 @@ def sensitivity(
     return scan("sensitivity", of=of, wrt=wrt, outputs=outputs, elasticity=elasticity, **arguments)
 
 
-def points_for(kind: str, arguments: Any, points: Any, reading: Reading) -> Table | None:
-    """The table of members for a scan of this kind, from a file or from columns."""
+def points_for(kind: str, arguments: Named, points: Any, reading: Reading) -> Table | None:
+    """Return the table of members for a scan of this kind, from a file or from columns."""
     if points is None:
         if options := [name for name, x in reading._asdict().items() if x]:
             raise ValueError(
@@ -132,8 +133,10 @@ def points_for(kind: str, arguments: Any, points: Any, reading: Reading) -> Tabl
     is_wanted = "friction" in known and "friction" not in elsewhere
     if not isinstance(points, str | Path):
         table = table_of(points, known, reading.columns, elsewhere=elsewhere)
-        return _minding_friction(table, is_wanted)
-    table = _minding_friction(read_table(points, known, reading, elsewhere=elsewhere), is_wanted)
+        return _check_friction_columns(table, is_wanted)
+    table = _check_friction_columns(
+        read_table(points, known, reading, elsewhere=elsewhere), is_wanted
+    )
     given, notes = {*table.numbers, *elsewhere}, [table.account()]
     if defaults := [f"{x} = {DEFAULTS[x]:g}" for x in known if x in DEFAULTS and x not in given]:
         notes.append(f"By default: {', '.join(defaults)}.")
@@ -151,8 +154,8 @@ def points_for(kind: str, arguments: Any, points: Any, reading: Reading) -> Tabl
     return table
 
 
-def _minding_friction(table: Table, is_wanted: bool) -> Table:
-    """Return the table, after a warning or an error if a column of friction is not read."""
+def _check_friction_columns(table: Table, is_wanted: bool) -> Table:
+    """Return the table, after a warning or an error if an unread column looks like friction."""
     knows = Vocabulary(["friction"]).knows
     for heading in (x for x in table.extras if knows(x) or "friction" in x.lower()):
         if "friction" in table.numbers and not knows(heading):

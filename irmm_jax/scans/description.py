@@ -1,15 +1,16 @@
-"""A specification as plain data: what a store records, and how two differ."""
+"""The JSON description of a scan, which a store records and resuming compares."""
 
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..analysis.catalogue import OPTIONS
+from ..core.checks import Values
 from ..model.driving.protocols import Heating, Schedule
 from .spec import Spec
 
@@ -18,7 +19,7 @@ _LISTED_VALUES = 10_000  # a longer list is recorded by its digest; the coordina
 
 
 def description(spec: Spec) -> dict[str, Any]:
-    """The whole specification, as plain data."""
+    """Return the whole specification as JSON-serialisable data."""
     columns = spec.points.numbers | spec.points.kept if spec.points else {}
     flat = {"calculation": spec.calculation.name, **spec.fixed, **spec.axes, **spec.options}
     for name in spec.options.keys() & OPTIONS.keys():  # stores without the option must still match
@@ -49,12 +50,12 @@ def _samples(options: Mapping[str, Any]) -> str | None:
     return _digest(np.array(values).data) if values else None
 
 
-def _program(function: Any) -> str:
+def _program(function: Callable[[Values], Values]) -> str:
     return jax.jit(lambda t: function(t)).lower(0.0).as_text()
 
 
 def _plain(value: Any) -> Any:
-    """An argument of a scan, as JSON can hold it."""
+    """Convert an argument of a scan to a JSON-serialisable value."""
     if isinstance(value, dict):
         return {name: _plain(x) for name, x in value.items()}
     if isinstance(value, Heating):
@@ -84,9 +85,9 @@ def _digest(content: str | memoryview) -> str:
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    """How two descriptions differ, in one line; empty if they do not."""
+    """Describe in one line how two descriptions differ. The result is empty if they agree."""
 
-    def brief(value: Any) -> str:
+    def brief(value: object) -> str:
         if isinstance(value, list) and len(value) > 5:
             return f"{len(value)} values from {value[0]} to {value[-1]}"
         return "not set" if value is None else f"{value!s:.80}"

@@ -1,4 +1,4 @@
-"""Who computes the chunks: this process, or the workers of a Dask cluster."""
+"""Execution of a scan's chunks, in this process or on the workers of a Dask cluster."""
 
 import asyncio
 import importlib
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,12 +19,15 @@ from ..model.names import Named
 from .job import Job
 from .spec import Spec
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 ChunkResults = dict[str, np.ndarray]
 
 _log = logging.getLogger("irmm_jax")
 
 
-def prepare(job: Job, member: Named, chunk: int, client: Any) -> str:
+def prepare(job: Job, member: Named, chunk: int, client: "Client | None") -> str:
     """Check the workers of a scan, and return the name of the back end that they will use."""
     if client is None:
         return job.chosen_backend(member, chunk)
@@ -36,9 +39,9 @@ def prepare(job: Job, member: Named, chunk: int, client: Any) -> str:
         return _submit(client, job.chosen_backend, member, chunk).result()
 
 
-def _require_versions(client: Any) -> None:
+def _require_versions(client: "Client") -> None:
     def version() -> str | None:
-        """Being local, this travels as code, and so runs where the package is missing or old."""
+        """Return the worker's version. A local function is pickled by value, so it runs anywhere."""
         try:
             return importlib.import_module("irmm_jax").__version__
         except ImportError:
@@ -66,16 +69,23 @@ def _explaining_losses() -> Iterator[None]:
 
 
 def execute(
-    job: Job, spec: Spec, chunking: Chunking, todo: Sequence[int], store: Store | None, client: Any
+    job: Job,
+    spec: Spec,
+    chunking: Chunking,
+    todo: Sequence[int],
+    store: Store | None,
+    client: "Client | None",
 ) -> Iterator[tuple[int, ChunkResults | None]]:
-    """Each chunk as it is finished, with its results unless they went to the store."""
+    """Yield each chunk as it finishes, with its results unless they were written to the store."""
     tasks = ((chunk, spec.members(*chunking.span(chunk))) for chunk in todo)
     if client is None:
         return (_work(job, store, *task) for task in tasks)
     return _on_cluster(client, job, store, tasks)
 
 
-def _work(job: Job, store: Store | None, chunk: int, parameters: Named) -> tuple[int, Any]:
+def _work(
+    job: Job, store: Store | None, chunk: int, parameters: Named
+) -> tuple[int, ChunkResults | None]:
     results = job(parameters)
     if store is None:
         return chunk, results
@@ -84,8 +94,8 @@ def _work(job: Job, store: Store | None, chunk: int, parameters: Named) -> tuple
 
 
 def _on_cluster(
-    client: Any, job: Job, store: Store | None, tasks: Iterator[tuple]
-) -> Iterator[Any]:
+    client: "Client", job: Job, store: Store | None, tasks: Iterator[tuple]
+) -> Iterator[tuple[int, ChunkResults | None]]:
     """Keep every worker busy, but hold only a few chunks' parameters at a time.
 
     Dask gives the chunk of a worker that dies to another.
@@ -108,14 +118,16 @@ def _on_cluster(
                 client.cancel(list(queue.futures))
 
 
-def _submit(client: Any, function: Callable[..., Any], *args: Any) -> Any:
+def _submit(client: "Client", function: Callable[..., object], *args: object) -> "Future":
     caching = cache.folder() is not None
     return client.submit(_on_worker, __version__, caching, function, *args, pure=False)
 
 
-def _on_worker(version: str, caching: bool, function: Callable[..., Any], *args: Any) -> Any:
+def _on_worker(
+    version: str, caching: bool, function: Callable[..., object], *args: object
+) -> object:
     _require_version("a worker that joined later", __version__, version)
-    cache.take_charge(caching)
+    cache.configure_process(caching)
     return function(*args)
 
 
@@ -126,8 +138,8 @@ def _require_version(worker: str, actual: str | None, wanted: str) -> None:
 
 
 @contextmanager
-def connected(address: str) -> Iterator[Any]:
-    """A client of the scheduler at `address`."""
+def connected(address: str) -> Iterator["Client"]:
+    """Yield a Dask client that is connected to the scheduler at `address`."""
     try:
         from distributed import Client
     except ImportError:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from ..model.names import Named
 
 @dataclass(frozen=True)
 class Job:
-    """What a worker needs, beside its members' parameters, to compute a chunk."""
+    """The data that a worker needs to compute a chunk, apart from its members' parameters."""
 
     calculation: Calculation
     options: Named
@@ -26,21 +25,21 @@ class Job:
     backend: str
 
     def __call__(self, parameters: Named) -> dict[str, np.ndarray]:
-        """Each variable and the status, with the members on the first axis."""
+        """Compute each variable and the status, with the members on the first axis."""
         with self.setting():
             results = self.calculation.compute(parameters, self.options, self.backend)
             names = self.variables | {"status": "status"}
             return {variable: np.asarray(results[name]) for variable, name in names.items()}
 
     def chosen_backend(self, parameters: Named, size: int) -> str:
-        """The back end that would compute a chunk of so many members like these here."""
+        """Return the back end that would compute a chunk of `size` such members here."""
         with self.setting():
             problem = self.calculation.pose(parameters, self.options)
             return problem.on(self.backend).chosen_backend(size)
 
     @contextmanager
     def setting(self) -> Iterator[None]:
-        """A context in which JAX uses the job's precision and its device."""
+        """Make JAX use the job's precision and device within the context."""
         with (
             jax.enable_x64(self.precision == "float64"),
             jax.default_device(devices_for(self.device, self.precision)),
@@ -49,8 +48,8 @@ class Job:
             yield
 
 
-def devices_for(kind: str | None, precision: str) -> Any:
-    """What to give `jax.default_device`. By default, JAX's own choice if it has the precision."""
+def devices_for(kind: str | None, precision: str) -> "jax.Device | str | None":
+    """Return the argument for `jax.default_device`: by default JAX's, if it has the precision."""
     if kind is None:
         able = precision == "float32" or has_float64(local_devices()[0].platform)
         return default_device() if able else "cpu"

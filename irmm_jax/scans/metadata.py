@@ -17,7 +17,7 @@ from .spec import Spec
 
 
 def coordinates(spec: Spec) -> dict[str, Variable]:
-    """The coordinates of the results."""
+    """Return the coordinates of the results."""
     coords = {name: Variable((name,), x, attributes(name)) for name, x in spec.axes.items()}
     for name, value in spec.fixed.items():
         if name in GAS or value != DEFAULTS.get(name):
@@ -51,7 +51,7 @@ def coordinates(spec: Spec) -> dict[str, Variable]:
 
 
 def global_attributes(spec: Spec, described: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of the results, given the scan's description."""
+    """Return the attributes of the results, given the scan's description."""
     relaxing = spec.calculation.name == "relax"
     engine = {"method": spec.pose(slice(1)).kernel.method} if relaxing else {}
     return engine | {

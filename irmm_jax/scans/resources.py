@@ -1,4 +1,4 @@
-"""Whether a scan fits in memory and on the disk."""
+"""Checks that a scan fits in memory and on the disk."""
 
 import math
 
@@ -13,7 +13,7 @@ _FEWER = "keep fewer members, times or outputs"
 
 def require_memory(spec: Spec, chunking: Chunking, stored: bool) -> None:
     """Raise if the results cannot fit, or one chunk of them if they are `stored` as they come."""
-    size, chunk = spec.size * spec.member_bytes, math.prod(chunking.box) * spec.member_bytes
+    size, chunk = spec.size * spec.member_bytes, math.prod(chunking.chunk_shape) * spec.member_bytes
     memory, grains = free_memory(), spec.options.get("particles", 0)
     if (need := grains * _PARTICLE_BYTES) > memory:
         raise ValueError(
@@ -29,7 +29,7 @@ def require_memory(spec: Spec, chunking: Chunking, stored: bool) -> None:
 
 
 def require_disk(spec: Spec, members: int, free: float, as_text: bool = False) -> None:
-    """Raise if the results of so many members need more bytes than are free."""
+    """Raise `ValueError` if the results of this many members need more bytes than are free."""
     size = members * spec.member_bytes
     if as_text:
         columns = len(spec.outputs) + len(spec.dims) + 1
@@ -42,6 +42,6 @@ def require_disk(spec: Spec, members: int, free: float, as_text: bool = False) -
 
 
 def in_bytes(size: float) -> str:
-    """A size with the unit that suits it."""
+    """Format a size in bytes with a suitable unit."""
     power = min(int(math.log10(max(size, 1))) // 3, 6)
     return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB'][power]}"

@@ -1,4 +1,4 @@
-"""A scan from its checked specification to its results."""
+"""Execution of a validated scan, from its specification to its stored results."""
 
 import logging
 import math
@@ -6,18 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from ..backends.host.progress import shown, stage
 from ..backends.jax_interface.dispatch import BACKENDS
-from ..core.checks import as_count, require_choice
+from ..core.checks import Values, as_count, require_choice
 from ..core.internals import default_device
 from ..core.status import Status
 from ..files.stores.bucket import Bucket
-from ..files.stores.chunked import Heading, Place, Store, require_replaceable
+from ..files.stores.chunked import Location, Store, StoreHeader, require_replaceable
 from ..files.stores.folder import Folder
 from ..files.stores.formats import FORMAT_VERSION, SUFFIXES, save
 from ..files.stores.labelled import Labelled, Variable
@@ -32,12 +32,15 @@ from .resources import in_bytes, require_disk, require_memory
 from .resuming import resumed
 from .spec import Spec
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _log = logging.getLogger("irmm_jax")
 
 
 @dataclass(frozen=True)
 class Scan:
-    """A checked scan. `require_room` is left to the caller, so that a dry run can report it."""
+    """A validated scan. The caller runs `require_resources`, so that a dry run can report on it."""
 
     spec: Spec
     job: Job
@@ -72,27 +75,27 @@ class Scan:
                 "share the scan among the hosts with Dask"
             )
         require_choice("backend", backend, BACKENDS)
-        place, heading = _place_of(output), None
-        if place is not None and not place.is_vacant():
+        location, header = _location_of(output), None
+        if location is not None and not location.is_vacant():
             if overwrite:
-                require_replaceable(place)
+                require_replaceable(location)
             else:
-                spec, heading = resumed(place, spec)
-        elif place is None and output is not None:
+                spec, header = resumed(location, spec)
+        elif location is None and output is not None:
             require_writable(Path(output), overwrite)
 
-        resuming = heading is not None
-        box = Chunking.of(spec.shape, chunk or spec.chunk()).box
-        heading = heading or Heading(FORMAT_VERSION, description(spec), box)
-        chunking = Chunking(spec.shape, tuple(heading.box))
+        resuming = header is not None
+        chunk_shape = Chunking.of(spec.shape, chunk or spec.chunk()).chunk_shape
+        header = header or StoreHeader(FORMAT_VERSION, description(spec), chunk_shape)
+        chunking = Chunking(spec.shape, tuple(header.chunk_shape))
         layout = tuple(spec.variables), spec.time_shape, spec.precision
-        store = None if place is None else Store(place, chunking, *layout, heading.identity)
+        store = None if location is None else Store(location, chunking, *layout, header.identity)
         job = Job(spec.calculation, spec.options, spec.variables, spec.precision, device, backend)
         file = None if output is None or store else Path(output)
-        return cls(spec, job, chunking, file, store, resuming, heading.described)
+        return cls(spec, job, chunking, file, store, resuming, header.described)
 
     def summary(self) -> str:
-        """The size of the scan, in one line."""
+        """Describe the size of the scan in one line."""
         spec = self.spec
         grid = " x ".join(f"{n:,} {dim}" for dim, n in zip(spec.dims, spec.shape, strict=True))
         times = "".join(f", {n:,} times" for n in spec.time_shape)
@@ -103,25 +106,27 @@ class Scan:
             f"in {_count(len(self.chunking), 'chunk')}"
         )
 
-    def require_room(self) -> None:
+    def require_resources(self) -> None:
         """Raise if the results cannot fit in memory or on the disk."""
         require_memory(self.spec, self.chunking, stored=self.store is not None)
         if self.store is not None:  # which pads its chunks, and may have some already
             chunks = len(self._missing)
-            members = chunks * math.prod(self.chunking.box)
-            require_disk(self.spec, members, self.store.place.free_bytes())
+            members = chunks * math.prod(self.chunking.chunk_shape)
+            require_disk(self.spec, members, self.store.location.free_bytes())
         elif self.file is not None:
             free, as_text = Folder(self.file).free_bytes(), self.file.suffix.lower() == ".csv"
             require_disk(self.spec, self.spec.size, free, as_text)
 
-    def run(self, client: Any = None, progress: bool = False, bar: bool = True) -> Labelled | str:
-        """Compute what is missing and write the output. Gives the results, or their store."""
+    def run(
+        self, client: "Client | None" = None, progress: bool = False, bar: bool = True
+    ) -> Labelled | str:
+        """Compute the missing chunks and write the output. Return the results or the store's name."""
         spec, store = self.spec, self.store
         arrays: dict[str, np.ndarray] = {}
         done = spec.size - sum(map(self._members_in, self._missing))
         if self.resuming:
             there = f"{done:,} of {spec.size:,} members are there already"
-            _log.info(f"Resuming {store and store.place}: {there}.")
+            _log.info(f"Resuming {store and store.location}: {there}.")
 
         with shown(progress, spec.size if bar else 0, done) as count:
             backend = prepare(self.job, spec.members(0, 1), self._members_in(0), client)
@@ -136,11 +141,11 @@ class Scan:
                 count(self._members_in(chunk))
 
         if store is not None:
-            store.require_own()
-            store.place.sweep()
+            store.require_same_store()
+            store.location.sweep()
             chunks = range(len(self.chunking))
             _report(sum(_tally(store.statuses(chunk)) for chunk in chunks), self.spec)
-            return str(store.place)
+            return str(store.location)
         results = self._labelled(arrays, attrs)
         if self.file is not None:
             with shown(progress), stage("writing"):
@@ -180,8 +185,8 @@ class Scan:
         return Labelled(data, coordinates(spec), attrs)
 
 
-def _place_of(output: str | Path | None) -> Place | None:
-    """Where the store is, if the output is one."""
+def _location_of(output: str | Path | None) -> Location | None:
+    """Return the location of the store, or None if the output is not one."""
     if is_url(output):
         return Bucket(str(output))
     stored = output is not None and require_suffix(Path(output), SUFFIXES) == ".zarr"
@@ -192,7 +197,7 @@ def _tally(statuses: np.ndarray) -> np.ndarray:
     return np.bincount(statuses, minlength=len(Status))
 
 
-def _report(counts: Any, spec: Spec) -> None:
+def _report(counts: Values, spec: Spec) -> None:
     """Log how many members have each status, and what it means."""
     parameters = (*spec.axes, *spec.fixed, *(spec.points.numbers if spec.points else ()))
     for status, count in zip(Status, counts, strict=True):

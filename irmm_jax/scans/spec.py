@@ -1,4 +1,4 @@
-"""The specification of a scan: a grid that is described but never built."""
+"""The specification of a scan, whose grid is never materialised as a whole."""
 
 import math
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from ..analysis.calculations import Calculation, calculation_named
 from ..analysis.catalogue import differentiable_calculations
 from ..analysis.inference.sensitivity import sensitivity_of, with_errors
 from ..analysis.parameters import with_flat_rates
-from ..core.checks import as_names, as_real, as_reusable, as_times, require_choice
+from ..core.checks import Values, as_names, as_real, as_reusable, as_times, require_choice
 from ..files.reading.numerals import parse_values
 from ..files.reading.tables.table import Table
 from ..model.names import Named
@@ -24,7 +24,7 @@ _CHUNK_BYTES, _WHOLE_BYTES = 64 * 2**20, 2**30
 
 
 def calculation_for(kind: str, given: Named, outputs: tuple[str, ...] | None = None) -> Calculation:
-    """The calculation that a scan of this kind runs."""
+    """Return the calculation that a scan of this kind runs."""
     if kind != "sensitivity":
         return calculation_named(kind, outputs)
     choices = {
@@ -35,7 +35,7 @@ def calculation_for(kind: str, given: Named, outputs: tuple[str, ...] | None = N
 
 @dataclass(frozen=True)
 class Spec:
-    """Everything that decides a scan's results."""
+    """Everything that determines a scan's results."""
 
     calculation: Calculation
     axes: dict[str, np.ndarray]
@@ -93,7 +93,7 @@ class Spec:
                 raise ValueError(f"{name} lists a value twice")
 
     def pose(self, rows: slice) -> Any:
-        """The whole problem on an open mesh, where only parameters that bound each other meet."""
+        """Build the ensemble for these rows on an open mesh, which validates it in little memory."""
         spans = [
             range(n)[rows if dim == "member" else slice(None)]
             for dim, n in zip(self.dims, self.shape, strict=True)
@@ -148,7 +148,10 @@ class Spec:
         return numbers * np.dtype(self.precision).itemsize + 1  # and the status
 
     def chunk(self, watched: bool = True) -> int:
-        """The members in a chunk. A small scan that nobody watches is one, to spare joining."""
+        """Return the number of members in a chunk.
+
+        A small scan with no progress bar and no output is a single chunk, which avoids a copy.
+        """
         whole = (
             self.size <= self.calculation.chunk and self.size * self.member_bytes <= _WHOLE_BYTES
         )
@@ -162,8 +165,8 @@ class Spec:
         taken = {*self.axes, *(self.points.numbers if self.points else ())}
         return {f"{name}_t" if name in taken else name: name for name in self.outputs}
 
-    def members(self, start: int, stop: int) -> dict[str, Any]:
-        """The parameters of these members, counted in C order. A fixed one is not repeated."""
+    def members(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        """Return the parameters of a range of members, in C order. Fixed ones are not repeated."""
         member = np.arange(start, stop)
         index = iter(np.unravel_index(member, self.shape or (1,)))
         columns = self._rows(next(index)) if self.points else {}
@@ -172,7 +175,7 @@ class Spec:
         return fixed | columns | axes | {"member": member}
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
+def _numbers(name: str, value: Values) -> np.ndarray:
     try:
         value = parse_values(value) if isinstance(value, str) else value
     except ValueError as error:

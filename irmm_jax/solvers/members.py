@@ -1,13 +1,14 @@
-"""What every engine does to a member before and after it integrates it."""
+"""The inputs of an ensemble member, and the steps before and after its integration."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 from ..backends.kernel import Results
+from ..backends.tracing.columns import Column
 from ..backends.tracing.duals import change_of, detached
 from ..core.arithmetic import Flag, Real, clip, is_finite, largest, or_nan, sqrt, where
 from ..core.checks import Range, within
@@ -24,6 +25,9 @@ from ..model.names import CUMULANTS, STATE
 from ..model.states.moments import component_domain
 from ..model.states.state import State
 
+if TYPE_CHECKING:
+    from .stepped.step_control import Tolerance
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -38,9 +42,9 @@ class Members(NamedTuple):
     """The inputs that may differ from member to member."""
 
     gas: Gas
-    state: Any  # a `State`, or the components of `Moments`
+    state: State | dict[str, Real]  # a dict holds the components of `Moments`
     drive: Drive | None = None
-    tolerance: Any = None
+    tolerance: "Tolerance | None" = None
     # The model's time per unit of the run's time, for fits. The propagator requires at most 1.
     time_scale: Real | None = None
     derived: DerivedOutputs | None = None
@@ -57,25 +61,25 @@ class Snapshot(NamedTuple):
     still: Flag = np.False_  # whether no grain spins
 
     def at_rest(self, still: Flag, degrees: Mapping[str, tuple[int, int]]) -> "Snapshot":
-        """Where no grain spins, the moments of the spin have no scale."""
+        """Zero the scaled moments of the spin where no grain spins, since they are undefined."""
         temp_rot, theta = (where(still, change_of(x), x) for x in (self.temp_rot, self.theta))
         scaled = {k: where(still, 0.0, x) if degrees[k][1] else x for k, x in self.scaled.items()}
         return Snapshot(self.temp_trans, temp_rot, theta, scaled, self.tau, still)
 
 
 def overflow_limit() -> float:
-    """The size at which a scaled moment counts as overflowed, leaving room for its derivatives."""
+    """Return the size at which a scaled moment counts as overflowed. Derivatives may exceed it."""
     return largest() ** 0.97
 
 
 def is_sheared(member: Members) -> bool:
-    """Whether a member needs the hierarchy that has only a plane of symmetry."""
+    """Return whether a member needs the hierarchy that has only a plane of symmetry."""
     forced = member.drive is not None and breaks_symmetry(member.drive.forces)
     return isinstance(member.state, State) and (forced or member.state.is_sheared)
 
 
 def begin(member: Members) -> tuple[Snapshot, Flag]:
-    """The initial moments, and whether the member is valid."""
+    """Return the initial moments of a member, and whether its inputs are valid."""
     state, domain = member.state, list(member.gas.domain())
     if isinstance(state, State):
         temp_trans, theta, scaled = state.temp_trans, state.theta, state.scaled()
@@ -89,7 +93,7 @@ def begin(member: Members) -> tuple[Snapshot, Flag]:
         domain += member.drive.domain()
         if member.drive.is_heated:
             domain.append(Range("temp_trans", temp_trans, 0, open_below=True))
-    if is_sheared(member):
+    if isinstance(state, State) and is_sheared(member):
         from ..model.maxwell import planar  # deriving it takes a second
 
         domain += state.shear_domain()
@@ -99,14 +103,14 @@ def begin(member: Members) -> tuple[Snapshot, Flag]:
 
 
 def without_overflow(now: Snapshot) -> Snapshot:
-    """The fourth moments feed each other, so once one has overflowed none can be trusted."""
+    """Set all four fourth moments to infinity if one has overflowed, since they are coupled."""
     size = total(abs(now.scaled[name]) for name in FOURTH)
     flag = where(size < overflow_limit(), 1.0, float("inf"))
     return now._replace(scaled={**now.scaled, **{x: flag * now.scaled[x] for x in FOURTH}})
 
 
 def outputs_of(member: Members, now: Snapshot) -> dict[str, Real]:
-    """The eight outputs, any τ, and for general `Moments` their 46 components."""
+    """Compute the eight outputs, any derived ones, τ, and the 46 components of `Moments`."""
     axial = isinstance(member.state, State)
     spin = now.scaled["spin"] if axial else total(now.scaled[f"w.{x}"] ** 2 for x in "xyz")
     spin = clip(detached(spin), 0.0, 1.0) + change_of(spin)  # error may leave it just outside
@@ -127,9 +131,14 @@ def outputs_of(member: Members, now: Snapshot) -> dict[str, Real]:
 
 
 def report(
-    member: Members, series: Any, last: Mapping[str, Real], now: Snapshot, valid: Flag, status: Real
+    member: Members,
+    series: Mapping[str, Column],
+    last: Mapping[str, Real],
+    now: Snapshot,
+    valid: Flag,
+    status: Real,
 ) -> Results:
-    """A member's results, from its outputs along time and its outputs and moments at the end."""
+    """Assemble a member's results from its time series, and its final outputs and moments."""
     end = {**now.scaled, **last}
     finite = is_finite(total(end[name] for name in ("theta", "temp_rot", "spin", "a20")))
     status = first_that_applies(

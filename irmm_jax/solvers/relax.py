@@ -1,7 +1,7 @@
-"""`relax`: check the arguments, choose an engine and hand the ensemble over."""
+"""`relax`, which validates its arguments and selects an engine."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,9 @@ from .stepped.maxwell import MaxwellEquations
 from .stepped.relaxation import MANY_TIMES, Relaxation
 from .stepped.step_control import Tolerance
 
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
 METHODS = ("auto", "propagator", "diffrax")
 EQUATIONS = ("exact", "printed")
 
@@ -56,7 +59,7 @@ def relax(
     rtol: float | None = None,
     *,
     atol: float | None = None,
-    solver: Any = None,
+    solver: "AbstractSolver | None" = None,
     max_steps: int | None = None,
     backend: str = "auto",
     start: Values = 0.0,
@@ -159,7 +162,7 @@ def relaxation(
     model: str = "maxwell",
     **options: Any,
 ) -> Ensemble:
-    """The problem that `relax` solves, checked but not yet begun. `times` are from `as_times`."""
+    """Validate the arguments of `relax` and build its ensemble. `times` come from `as_times`."""
     require_gas(gas, model)
     require_type("state", state, State, Moments)
     require_choice("method", method, METHODS)
@@ -205,14 +208,19 @@ def relaxation(
 def equations_for(
     members: Members, model: str, clock: str, stepper: Any, printed: bool = False
 ) -> ScaledEquations:
-    """The scaled equations that these members obey."""
+    """Return the scaled equations of these members. Evaluating them needs no `stepper`."""
     if model == "maxwell":
         return MaxwellEquations(stepper, clock == "physical", _hierarchy(members), printed)
     return HardEquations(stepper, clock == "physical", Closure(DIMENSIONS[model]))
 
 
-def closure_for(model: str, state: Any, rates: Mapping[str, Rate], printed: bool) -> Closure | None:
-    """The closure of a hard model, unless the problem is beyond it; None for the Maxwell model."""
+def closure_for(
+    model: str, state: State | Moments, rates: Mapping[str, Rate], printed: bool
+) -> Closure | None:
+    """Return the closure of a hard model, or None for the Maxwell model.
+
+    Raises `ValueError` for a problem that the closure cannot represent.
+    """
     if model == "maxwell":
         return None
     if isinstance(state, Moments) or state.is_sheared or breaks_symmetry(rates):
@@ -228,8 +236,8 @@ def closure_for(model: str, state: Any, rates: Mapping[str, Rate], printed: bool
     return closure
 
 
-def checked_state(state: State | Moments, sheared: bool) -> Any:
-    """The state as a kernel takes it."""
+def checked_state(state: State | Moments, sheared: bool) -> State | dict[str, Values]:
+    """Validate an initial state, and convert it to the form that kernels take."""
     if isinstance(state, Moments):
         if sheared:
             raise ValueError(
@@ -248,6 +256,7 @@ def checked_state(state: State | Moments, sheared: bool) -> Any:
 
 
 def _hierarchy(members: Members) -> Hierarchy:
+    """Return the smallest hierarchy that describes these members."""
     drive = members.drive
     terms = (drive.is_heated, drive.forces) if drive else (False, ())
     if is_sheared(members):
@@ -259,4 +268,5 @@ def _hierarchy(members: Members) -> Hierarchy:
 
 @jax.jit
 def _assemble(series: dict[str, jax.Array]) -> tuple[Moments, Moments]:
+    """Build the `Moments` at all times and at the last time, from their components."""
     return moments_from(series), moments_from({name: x[..., -1] for name, x in series.items()})

@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 
 
 def isotropic_pressure(name: str, a20: jax.Array, model: str) -> jax.Array:
-    """One component for a closure, which is isotropic in space or in the plane of the disks."""
+    """Return a component of the pressure tensor of a closure, which is isotropic."""
     return jnp.where(jnp.isnan(a20), jnp.nan, float(name in PRESSURES[: DIMENSIONS[model]]))
 
 
 class Computed(eqx.Module):
-    """A result that knows where it comes from."""
+    """Base class of results that record which back end computed them."""
 
     _backend: Signature = eqx.field(kw_only=True, default=Signature("xla"), repr=False)
 
@@ -67,7 +67,7 @@ for _name, _output in DERIVED.items():
 
 
 class Run(Curves, Computed):
-    """What `relax` returns: the eight outputs along time, and how they came about.
+    """The result of `relax`: the eight outputs along time, and the settings that produced them.
 
     Attributes:
         temp_trans, temp_rot, theta, spin, a20, a02, a11, a00: of shape `(*ensemble, times)`.
@@ -95,6 +95,7 @@ class Run(Curves, Computed):
     _pressure: dict[str, Any] = eqx.field(default_factory=dict, repr=False)
 
     def _component(self, name: str) -> jax.Array:
+        """Return a component of the pressure tensor, computing it on demand if necessary."""
         if self.moments is not None:
             i, j = map("xyz".index, name[1:])
             return self.moments.vv[..., i, j] / self.temp_trans
@@ -117,7 +118,7 @@ class Run(Curves, Computed):
         return jnp.broadcast_to(self.times, self.theta.shape) if self._tau is None else self._tau
 
     def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
-        """A labelled dataset. `dims` names the axes of the ensemble.
+        """Convert the run to a labelled dataset. `dims` names the axes of the ensemble.
 
         By default an axis along which just one of α, β, κ and μ varies bears that name.
         """
@@ -152,6 +153,7 @@ class Run(Curves, Computed):
         return xarray.Dataset(data, coords, attrs)
 
     def _columns(self) -> dict[str, jax.Array]:
+        """Return the variables that `to_xarray` exports."""
         sheared = isinstance(self.final, State) and self.final.is_sheared
         names = (*OUTPUTS, *PRESSURES * sheared, *["tau"] * (self._tau is not None))
         return {name: getattr(self, name) for name in names}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from functools import cache, partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 
 from ..core.arithmetic import float_type, or_nan
 from ..core.checks import Range, Values, as_real, common_shape, require_choice, require_type, within
+from ..core.pytrees import PyTree
 from ..model.driving.controls import Control, Drive, least_rate
 from ..model.driving.forces import breaks_symmetry
 from ..model.driving.protocols import CLOCKS, Drag, Heating, Rate, Schedule, rates_of
@@ -26,7 +26,7 @@ from .stepped.equations import Parameters, ScaledEquations
 
 
 class Outputs(Curves):
-    """What `MomentEquations.outputs` returns. Each field has the leading axes of `y`.
+    """The result of `MomentEquations.outputs`. Each field has the leading axes of `y`.
 
     Attributes:
         temp_trans, temp_rot, theta, spin, a20, a02, a11, a00: the eight outputs.
@@ -104,7 +104,7 @@ class MomentEquations(eqx.Module):
         self,
         t: Values,
         y: Values,
-        args: Any = None,
+        args: object = None,
         heating: Heating | None = None,
         drag: Drag | None = None,
         shear: Rate = 0.0,
@@ -142,14 +142,14 @@ class MomentEquations(eqx.Module):
 
     @property
     def _forces(self) -> dict[str, Rate]:
-        """Rates that only say which set of moments is needed."""
+        """Placeholder rates that select the set of moments."""
         return {"shear": np.zeros(())} if self.sheared else {}
 
-    def _member(self, state: State, rates: Mapping[str, Any]) -> Members:
+    def _member(self, state: State, rates: Mapping[str, Values]) -> Members:
         controls = {name: Control(_CONSTANT) for name in {**self._forces, **rates}}
         return Members(self.gas, state, Drive(controls) if controls else None)
 
-    def _equations(self, rates: Mapping[str, Any]) -> ScaledEquations:
+    def _equations(self, rates: Mapping[str, Values]) -> ScaledEquations:
         member = self._member(State(), rates)
         return equations_for(member, self.model, self.clock, stepper=None)
 
@@ -186,6 +186,7 @@ def _initial(system: MomentEquations, state: State) -> jax.Array:
 def _right_side(
     stacked: bool, system: MomentEquations, y: jax.Array, rates: dict[str, jax.Array]
 ) -> jax.Array:
+    """Evaluate dy/dt, term by term or, if `stacked`, as matrix products."""
     equations = on_arrays(system._equations(rates)) if stacked else system._equations(rates)
 
     def of_member(y: jax.Array, gas: Gas, rates: dict[str, jax.Array]) -> jax.Array:
@@ -225,13 +226,13 @@ def _observed(system: MomentEquations, y: jax.Array) -> tuple[Outputs, State]:
     return Outputs(**fields, tau=values.get("tau"), model=system.model), state
 
 
-def _parameters(gas: Gas, coefficients: Any) -> Parameters:
-    """The start is unknown here, so no grain is taken to spin wherever θ stands for zero."""
+def _parameters(gas: Gas, coefficients: PyTree) -> Parameters:
+    """Return parameters without an initial state, so that the placeholder for θ = 0 is detected."""
     return Parameters(gas, coefficients, None, {}, None, 1.0, Snapshot(0.0, 0.0, np.zeros(()), {}))
 
 
-def _over_members(function: Callable[..., jax.Array], y: jax.Array, *others: Any) -> jax.Array:
-    """Apply a function of one member's vector and numbers to arguments that broadcast together."""
+def _over_members(function: Callable[..., jax.Array], y: jax.Array, *others: PyTree) -> jax.Array:
+    """Vectorise a function of one member's vector and scalars over broadcast arguments."""
     shape = common_shape(y=y[..., 0], others=others)
     others = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).astype(y.dtype), others)
     for _ in shape:

@@ -138,7 +138,7 @@ def test_a_scan_without_options_resumes_and_equals_the_cpus(monkeypatch):
 def test_a_call_whose_matrix_would_not_fit_is_split(monkeypatch):
     sizes, whole = [], launch.launch
     monkeypatch.setattr(launch, "launch", lambda *x: sizes.append(x[0].size) or whole(*x))
-    monkeypatch.setattr(primitive, "require_room", lambda *_: 2**14)
+    monkeypatch.setattr(primitive, "require_device_memory", lambda *_: 2**14)
     assert_alike(relaxed, np.delete(members(60), 1, axis=1), backend="ptx")
     assert sizes == [2**14 // (8 * (8 * 11 + 12) + 1)]
 

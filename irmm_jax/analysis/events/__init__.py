@@ -1,4 +1,4 @@
-"""When a relaxing gas settles, overshoots or crosses another.
+"""Events of a relaxing gas: settling, overshoot, and the crossing of two runs.
 
 Each event has a file, such as `settling.py`. `search.py` finds any of them.
 """

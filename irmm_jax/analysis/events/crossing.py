@@ -1,4 +1,4 @@
-"""When the runs from two states change order, as in the Mpemba effect."""
+"""The time at which the runs from two states change order, as in the Mpemba effect."""
 
 import numpy as np
 
@@ -66,12 +66,12 @@ def crossing_time(
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
+    """Build the ensemble for a scan's parameters and options."""
     return posed(_Crossing, p, o, [state_of(p), state_of(p, "second_")], target=0.0)
 
 
 class _Crossing(Search):
-    """The first change of order. The memory is the first order, and whether it has changed."""
+    """The search for the first change of order. It remembers the order and whether it changed."""
 
     def begin(self, first: Point) -> tuple[Real, Flag]:
         return first.side, np.False_

@@ -1,6 +1,7 @@
 """The result of a search for an event."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import jax
 
@@ -15,7 +16,7 @@ class _Fields(NamedTuple):
 
 @jax.tree_util.register_pytree_with_keys_class
 class Event(_Fields):
-    """When something happens in each member, and how large it is.
+    """The time and the size of an event in each member.
 
     Attributes:
         time: on the run's clock; NaN where there is no such event.
@@ -32,7 +33,7 @@ class Event(_Fields):
 
     @classmethod
     def of(cls, solved: Results) -> "Event":
-        """From the results of a search."""
+        """Build an event from the results of a search."""
         return cls.tree_unflatten(solved["_backend"], [solved[name] for name in cls._fields])
 
     @property
@@ -40,17 +41,17 @@ class Event(_Fields):
         """The back end that ran: `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`."""
         return self._backend.name
 
-    def tree_flatten_with_keys(self) -> tuple[Any, Signature]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, jax.Array]], Signature]:
         keys = map(jax.tree_util.GetAttrKey, self._fields)
         return list(zip(keys, self, strict=True)), self._backend
 
     @classmethod
-    def tree_unflatten(cls, backend: Signature, fields: Any) -> "Event":
+    def tree_unflatten(cls, backend: Signature, fields: Iterable[jax.Array]) -> "Event":
         event = cls(*fields)
         event._backend = backend
         return event
 
 
 def unpack(solved: Results) -> Results:
-    """An event's results for a scan, which has an axis `time` and so calls them `event_time`."""
+    """Rename `time` to `event_time`, since a scan reserves that name for its axis."""
     return {**solved, "event_time": solved["time"]}

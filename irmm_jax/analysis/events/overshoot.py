@@ -1,4 +1,4 @@
-"""The farthest swing of a relaxing gas past its stationary state."""
+"""The largest excursion of a relaxing gas past its stationary state."""
 
 from functools import partial
 
@@ -72,12 +72,12 @@ def overshoot(
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
+    """Build the ensemble for a scan's parameters and options."""
     return posed(_Overshoot, p, o, [state_of(p)])
 
 
 class _Overshoot(Search):
-    """The farthest swing to the other side of the target.
+    """The search for the largest excursion to the other side of the target.
 
     The memory is the side on which the curve began, and the farthest point so far.
     """
@@ -88,7 +88,7 @@ class _Overshoot(Search):
     def note(self, memory: tuple[Real, Point], old: Point, new: Point, watch: Watch) -> Verdict:
         side, peak = memory
         # On a plateau, rounding must not move the event away from its first point.
-        is_farther = _swing(side, new) > _swing(side, peak) + 1e-6 * new.noise
+        is_farther = _excursion(side, new) > _excursion(side, peak) + 1e-6 * new.noise
         return Verdict(
             (side, jax.tree.map(partial(where, is_farther), new, peak)), is_farther, None
         )
@@ -97,14 +97,14 @@ class _Overshoot(Search):
         self, memory: tuple[Real, Point], event: Candidate, last: Point, watch: Watch
     ) -> Flag:
         side, peak = memory
-        swing = _swing(side, peak)
+        excursion = _excursion(side, peak)
         # A curve that only creeps up to its last value has no peak, unless a switch stops it.
-        is_peak = event.is_corner | (swing - _swing(side, last) > peak.noise)
-        return (swing > peak.noise) & (event.time > 0) & is_peak
+        is_peak = event.is_corner | (excursion - _excursion(side, last) > peak.noise)
+        return (excursion > peak.noise) & (event.time > 0) & is_peak
 
     def residual(self, problem: EventProblem, y: Vector, slopes: Vector) -> Real:
         return with_slope(partial(self.curve, problem), y, slopes)[1]
 
 
-def _swing(side: Real, point: Point) -> Real:
+def _excursion(side: Real, point: Point) -> Real:
     return where(side == 0, abs(point.curve), -side * point.curve)

@@ -1,7 +1,6 @@
-"""The arguments of a search for an event, checked."""
+"""Validation of the arguments of an event search."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Shared
@@ -29,7 +28,7 @@ def search(
     target: Values | None,
     tolerance: Values = 1.0,
 ) -> Ensemble:
-    """The problem, not yet begun."""
+    """Validate the arguments of a search, and build its ensemble."""
     require_choice("output", output, WATCHABLE)
     for state in states:
         require_type("state", state, State)
@@ -57,9 +56,9 @@ def search(
 
 
 def posed(
-    kind: type[Search], p: Named, o: Named, states: Sequence[State], **event_options: Any
+    kind: type[Search], p: Named, o: Named, states: Sequence[State], **event_options: Values
 ) -> Ensemble:
-    """The search for a scan's parameters and options."""
+    """Build the ensemble of a search from a scan's parameters and options."""
     event_options |= {
         name: o[name]
         for name in o.keys() & {"clock", "horizon", "start", "model", "target", "tolerance"}

@@ -1,4 +1,4 @@
-"""Locating an event in one member.
+"""The kernel that locates an event in one member.
 
 The watched curve is followed along the interpolant of each step, and cut at its extrema into arcs
 on which it is monotonic. Each kind of event keeps what it needs to know of those arcs. Derivatives
@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import and_, or_
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from ...core.arithmetic import (
     with_value,
 )
 from ...core.checks import Range, within
+from ...core.pytrees import PyTree
 from ...core.status import Status, first_that_applies
 from ...model.derived import DERIVED, depends_on_temperature, output_named
 from ...model.names import OUTPUTS
@@ -43,7 +44,7 @@ _ARCS = 3  # the fewest into which a step is cut
 
 
 class Watch(NamedTuple):
-    """What a member's event is measured against."""
+    """The target, the tolerance and the time window of one member's search."""
 
     target: Real | None  # None for the stationary value
     tolerance: Real
@@ -72,16 +73,16 @@ class Point(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What an arc means for the search."""
+    """The update of a search after one arc."""
 
-    memory: Any
+    memory: PyTree
     has_candidate: Flag  # whether the event is on this arc, unless a later one replaces it
     level: Real | None  # that the curve passes there; None for the end of the arc
     is_over: Flag = np.False_
 
 
 class Candidate(NamedTuple):
-    """The event, as far as the arcs have shown."""
+    """The best estimate of the event from the arcs so far."""
 
     time: Real
     y: Vector
@@ -90,7 +91,7 @@ class Candidate(NamedTuple):
 
 
 class _Sweep(NamedTuple):
-    memory: Any
+    memory: PyTree
     candidate: Candidate
     point: Point  # the latest
     is_over: Flag = np.False_
@@ -98,19 +99,19 @@ class _Sweep(NamedTuple):
 
 @dataclass(frozen=True)
 class Search(SteppedKernel):
-    """A search for some event in an output."""
+    """Base class of the kernels that search an output for an event."""
 
     output: str
 
-    def begin(self, first: Point) -> Any:
+    def begin(self, first: Point) -> PyTree:
         """Return the search's memory at the start, which is also the first candidate."""
         raise NotImplementedError
 
-    def note(self, memory: Any, old: Point, new: Point, watch: Watch) -> Verdict:
-        """Judge an arc, on which the curve is monotonic."""
+    def note(self, memory: PyTree, old: Point, new: Point, watch: Watch) -> Verdict:
+        """Update the search with an arc, on which the curve is monotonic."""
         raise NotImplementedError
 
-    def is_found(self, memory: Any, event: Candidate, last: Point, watch: Watch) -> Flag:
+    def is_found(self, memory: PyTree, event: Candidate, last: Point, watch: Watch) -> Flag:
         """Return whether the last candidate is the event, given the curve's last point."""
         raise NotImplementedError
 
@@ -162,7 +163,7 @@ class Search(SteppedKernel):
         return Integrator(self.equations, problem.parameters[0], problem.watch.horizon, runs=runs)
 
     def _sweep(self, problem: EventProblem, y: Vector) -> tuple[_Sweep, Real]:
-        """Follow the curve until the search is over. Also returns the status of the run."""
+        """Follow the curve until the search ends. Return its last state and the run's status."""
         integrator = replace(self._integrator(problem), interpolates=True)
 
         def step(carry: tuple[Position, _Sweep]) -> tuple[Position, _Sweep]:
@@ -187,9 +188,10 @@ class Search(SteppedKernel):
         attempt: Attempt,
         sweep: _Sweep,
     ) -> _Sweep:
-        """Cut an accepted step into arcs, and judge each."""
+        """Divide an accepted step into monotonic arcs, and update the search with each."""
 
         def curve(u: Real) -> Real:
+            """Return the watched curve at the fraction u of the step."""
             return self.curve(problem, attempt.interpolate(u))
 
         def slope(u: Real) -> Real:
@@ -254,7 +256,8 @@ class Search(SteppedKernel):
         # Temperatures and θ have no natural scale.
         unit = 0.0 if depends_on_temperature(self.output) or self.output == "theta" else 1.0
         size = reduce(maximum, map(abs, self._outputs(problem, y)))
-        return Point(self.curve(problem, y), 25 * problem.members[0].tolerance.rtol * (size + unit))
+        rtol = self._integrator(problem).tolerance.rtol
+        return Point(self.curve(problem, y), 25 * rtol * (size + unit))
 
     def _outputs(self, problem: EventProblem, y: Vector) -> list[Real]:
         snapshots = map(
@@ -266,13 +269,13 @@ class Search(SteppedKernel):
         return output_named(self.output, outputs, self.equations.dimensions)
 
     def curve(self, problem: EventProblem, y: Vector) -> Real:
-        """The output less its target, or the difference of the two runs."""
+        """Return the output minus its target, or the difference between the two runs."""
         first, second, *_ = *self._outputs(problem, y), problem.watch.target
         return first - second
 
 
 def _root(function: Callable[[Real], Real], direction: Real, low: Real, high: Real) -> Real:
-    """Find where a function that moves in this direction passes zero, within a step."""
+    """Find the root of a function that is monotonic in this direction, within a step."""
     # From 1 to 2, the search's relative tolerance is an absolute one.
     low, high = 1 + low, 1 + high
     root = find_root(

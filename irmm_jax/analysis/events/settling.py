@@ -1,4 +1,4 @@
-"""When a relaxing gas comes and stays near its stationary state."""
+"""The time after which a relaxing gas stays near its stationary state."""
 
 from ...backends.ensemble import Ensemble
 from ...core.arithmetic import Flag, Real, Vector, where
@@ -69,12 +69,12 @@ def settling_time(
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
+    """Build the ensemble for a scan's parameters and options."""
     return posed(_Settling, p, o, [state_of(p)])
 
 
 class _Settling(Search):
-    """The last entry into a band about the target. It needs no memory."""
+    """The search for the last entry into a band about the target. It needs no memory."""
 
     def begin(self, first: Point) -> None:
         return None

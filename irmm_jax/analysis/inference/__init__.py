@@ -1,4 +1,4 @@
-"""How results depend on parameters, and what data say of them.
+"""Sensitivity analysis and parameter estimation.
 
 `sensitivity.py` is local, `sobol.py` is global, and `fitting/` goes from data to parameters.
 """

@@ -1,4 +1,4 @@
-"""Local sensitivities: the Jacobian of a calculation, as one more calculation."""
+"""Local sensitivities: the Jacobian of a calculation, wrapped as another calculation."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backends.ensemble import Ensemble
-from ...core.checks import as_names, frozen, require_choice
+from ...backends.kernel import Kernel
+from ...core.checks import Values, as_names, frozen, require_choice
 from ...model.driving.protocols import varies
 from ...model.names import GAS, RATES, Named
 from ..calculations import Calculation, calculation_named
@@ -17,14 +18,14 @@ from ..parameters import rates_in
 
 
 class _Jacobians(NamedTuple):
-    """Ensembles, each with the inputs to differentiate in, and the outputs that are wanted."""
+    """Ensembles with the inputs to differentiate by, and the requested outputs."""
 
     problems: Sequence[tuple[Ensemble, Named]]
     wanted: tuple[str, ...]
     errors: Named = MappingProxyType({})
 
     @property
-    def kernel(self) -> Any:
+    def kernel(self) -> Kernel:
         return self.problems[0][0].kernel
 
     def on(self, backend: str) -> "_Jacobians":
@@ -40,7 +41,7 @@ def sensitivity_of(
     outputs: tuple[str, ...] | None = None,
     elasticity: bool = False,
 ) -> Calculation:
-    """The calculation that gives outputs y, and ∂y/∂p or (p/y) ∂y/∂p for parameters p."""
+    """Return the calculation of outputs y and of ∂y/∂p or (p/y) ∂y/∂p, for parameters p."""
     require_choice("of", of, differentiable_calculations())
     require_choice("elasticity", elasticity, (False, True))
     return _differentiated(calculation_named(of, outputs), wrt, outputs, elasticity)
@@ -72,7 +73,7 @@ def _differentiated(
         given = dict.fromkeys(set(RATES) & set(varied), 0.0) | dict(parameters)
         given = {name: frozen(x) for name, x in given.items()}
         for name in {"friction", "volume_fraction"} & set(varied) - given.keys():
-            raise ValueError(f"a derivative in {name} needs a value of it")
+            raise ValueError(f"a derivative with respect to {name} needs a value of it")
         groups = [(given, [name for name in varied if name in given])]
         for name in set(varied) - given.keys():  # a02, which for the others goes on following X
             maxwellian = -2 / 5 * given[name.replace("a02", "spin")] ** 2
@@ -84,17 +85,17 @@ def _differentiated(
 
     def solve(posed: _Jacobians) -> Named:
         problems, wanted, _ = posed
-        derivatives: dict[str, Any] = {}
+        derivatives: dict[str, Values] = {}
         for ensemble, inputs in problems:
             solved, columns = ensemble.jacobian(list(inputs.values()))
             derivatives |= base.unpack(solved)
             unpacked = list(map(base.unpack, columns))
             for y in wanted:
                 slopes = [np.asarray(column[y]) for column in unpacked]
-                slopes = _tidy(slopes, np.asarray(derivatives[y]), derivatives["status"])
+                slopes = _masked(slopes, np.asarray(derivatives[y]), derivatives["status"])
                 for (p, x), slope in zip(inputs.items(), slopes, strict=True):
                     derivatives[f"{d}_{y}_{d}_{p}"] = (
-                        _elastic(slope, x, derivatives[y]) if elasticity else slope
+                        _elasticity(slope, x, derivatives[y]) if elasticity else slope
                     )
         return derivatives
 
@@ -104,7 +105,7 @@ def _differentiated(
 
 
 def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
-    """The calculation, with the errors that independent ones of these parameters give it.
+    """Extend a calculation to propagate independent errors of these parameters to its outputs.
 
     The errors of the parameters are further parameters, named like `alpha_error`.
     """
@@ -133,16 +134,16 @@ def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
     return replace(base, outputs=names, pose=pose, solve=solve, unpack=dict)
 
 
-def _tidy(slopes: list[np.ndarray], value: np.ndarray, status: Any) -> list[np.ndarray]:
-    """A value that is missing has no slopes."""
+def _masked(slopes: list[np.ndarray], value: np.ndarray, status: Values) -> list[np.ndarray]:
+    """Set the derivatives to NaN where the value is not finite."""
     failed = (
         np.any(np.asarray(status)) or value.ndim == np.ndim(status) or np.isnan(value[..., 0]).any()
     )
     return [np.where(np.isfinite(value), x, np.nan) for x in slopes] if failed else slopes
 
 
-def _elastic(slope: np.ndarray, parameter: np.ndarray, value: Any) -> np.ndarray:
-    """NaN where the output is zero, as it then has no relative change."""
+def _elasticity(slope: np.ndarray, parameter: np.ndarray, value: Values) -> np.ndarray:
+    """Convert a derivative to an elasticity, which is NaN where the output is zero."""
     value = np.asarray(value)
     parameter = parameter.reshape(parameter.shape + (1,) * (value.ndim - parameter.ndim))
     zero = abs(value) < 100 * np.finfo(value.dtype).eps * abs(slope)

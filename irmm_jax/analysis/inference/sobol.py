@@ -1,6 +1,6 @@
 """Global sensitivity: how much of an output's variance each parameter accounts for."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ...backends.host.devices import in_float64
 from ...backends.host.limits import require_memory
 from ...backends.host.progress import stage
-from ...core.checks import as_count, as_names, as_reusable, as_times, require_choice
+from ...core.checks import Values, as_count, as_names, as_reusable, as_times, require_choice
 from ...core.status import Status
 from ...model.labels import attributes
 from ...model.names import CUMULANTS
@@ -105,7 +105,7 @@ def sobol(
     shape = (len(wanted), -1, len(names))
     dims = ("output", "parameter", "time")
 
-    def labelled(x: np.ndarray, attrs: dict[str, Any]) -> Any:
+    def labelled(x: np.ndarray, attrs: dict[str, Any]) -> tuple:
         x = x.reshape(shape).swapaxes(1, 2)
         return (dims, x, attrs) if "time" in coords else (dims[:2], x[..., 0], attrs)
 
@@ -124,7 +124,7 @@ def sobol_indices(
     seed: int,
     floor: np.ndarray | float = 0.0,
 ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-    """The indices of shape (outputs, parameters), and which outputs are constant or missing.
+    """Estimate indices of shape (outputs, parameters), and flag constant or missing outputs.
 
     `model` maps points of shape (parameters, n) to values of shape (outputs, n). An output counts
     as constant if it varies by less than its `floor`.
@@ -136,9 +136,9 @@ def sobol_indices(
         raise ValueError(f"samples = {samples} must be a power of two")
     if not 0 < confidence < 1:
         raise ValueError(f"confidence = {confidence} is outside (0, 1)")
-    constant: Any = True
-    missing: Any = False
-    unit: Any = None
+    constant: Values = True
+    missing: Values = False
+    unit: np.ndarray | None = None
 
     def guarded(points: np.ndarray) -> np.ndarray:
         nonlocal constant, missing, unit
@@ -157,9 +157,8 @@ def sobol_indices(
     with stage("sampling", _REPLICATES) as progress:
         for rng in np.random.default_rng(seed).spawn(_REPLICATES):
             run = stats.sobol_indices(func=guarded, n=samples, dists=laws, rng=rng)
-            runs.append(
-                {"first_order": run.first_order, "total": run.total_order}
-            )  # not its samples
+            # Keep only the indices, since the result also holds all its samples.
+            runs.append({"first_order": run.first_order, "total": run.total_order})
             progress.done += 1
     # Quasi-random points are not independent, so a bootstrap would overstate the error.
     width = stats.t.ppf((1 + confidence) / 2, _REPLICATES - 1) / _REPLICATES**0.5
@@ -172,7 +171,7 @@ def sobol_indices(
     return indices, constant, missing
 
 
-def _interval(name: str, bounds: Any) -> tuple[float, float]:
+def _interval(name: str, bounds: Sequence[float]) -> tuple[float, float]:
     if np.shape(bounds) != (2,) or not bounds[0] < bounds[1]:
         raise ValueError(f"the range of {name} must be a lower and a higher value, not {bounds}")
     return float(bounds[0]), float(bounds[1])

@@ -1,32 +1,33 @@
 """Direct Monte Carlo of one replica. It uses the collision rule and none of the moment equations.
 
-In each step a small share of the grains meet, in disjoint random pairs. Maxwell particles all
-collide. Hard grains do so with a chance in proportion to their relative speed.
+Each step selects a small fraction of the grains, in disjoint random pairs. Pairs of Maxwell
+particles all collide, and hard grains with a probability proportional to their relative speed.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
-from ...model.driving.controls import Closed, Drive
+from ...model.driving.controls import Drive, SharedArrays
 from ...model.grains.collision import Vector3, collide_reduced, dot
 from ...model.grains.gas import Gas
 from ...model.grains.observables import freedoms
-from .flight import Flight, Spread
+from .flight import Covariance, Flight
 from .sampling import direction, normal, uniform
 
 # Relative speeds over √T_t: a Maxwellian's mean, and one that few pairs in 10,000 exceed.
 _MEAN_SPEED, _HIGH_SPEED = {3: 4 / math.sqrt(math.pi), 2: math.sqrt(math.pi)}, 6.5
-_MEETINGS = 3  # of hard spheres, for about one collision
+_CANDIDATES = 3  # of hard spheres, for about one collision
 
 
-class Cloud(NamedTuple):
-    """The grains of a replica, and what is kept track of."""
+class ReplicaState(NamedTuple):
+    """The grains of a replica, its clocks and its running averages."""
 
     # One row for each grain: V, w and the `stamps` as they were when it was last brought up to
     # date. A replica with one grain fewer than the largest ends in a row of zeros.
@@ -34,37 +35,37 @@ class Cloud(NamedTuple):
     time: jax.Array
     tau: jax.Array
     stamps: list[jax.Array]
-    spread: Spread  # ⟨VV⟩
+    covariance: Covariance  # ⟨VV⟩
     speeds: list[jax.Array]  # of hard spheres, over √T_t: the last step's mean, and a bound
 
 
 class Setting(NamedTuple):
-    """What a replica's dynamics depend on."""
+    """The parameters of a replica's dynamics."""
 
     gas: Gas
     drive: Drive | None
-    closed: Closed
+    closed: SharedArrays
     size: jax.Array  # the number of grains
     dimensions: int
 
     @property
     def flight(self) -> Flight:
-        """What happens between collisions."""
+        """The motion between collisions."""
         return Flight.of(self.gas, self.drive, self.dimensions)
 
 
-class _Dice(NamedTuple):
-    """The random choices of a step, or of many along a first axis."""
+class _Draws(NamedTuple):
+    """The random numbers of one step, or of many steps along a leading axis."""
 
-    places: jax.Array  # the grains that meet: the first half with the second
+    indices: jax.Array  # the grains that meet: the first half with the second
     direction: jax.Array
-    chance: jax.Array
+    probability: jax.Array
     noise: jax.Array | None
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """The dynamics of a replica in which about so many pairs collide in a step."""
+    """The dynamics of a replica in which about `collisions` pairs collide per step."""
 
     collisions: int
     physical: bool
@@ -72,61 +73,69 @@ class Simulator:
 
     @property
     def pairs(self) -> int:
-        """How many meet in a step."""
-        return self.collisions * (_MEETINGS if self.hard else 1)
+        """The number of candidate pairs per step."""
+        return self.collisions * (_CANDIDATES if self.hard else 1)
 
-    def start(self, setting: Setting, grains: jax.Array) -> Cloud:
-        """The cloud at time zero, from V and w in an array of shape (grains, 6)."""
-        stopped = self._settled(setting, grains, *jnp.zeros(2, grains.dtype)).grains
+    def start(self, setting: Setting, grains: jax.Array) -> ReplicaState:
+        """Return the replica at time zero, from V and w in an array of shape (grains, 6)."""
+        stopped = self._centred(setting, grains, *jnp.zeros(2, grains.dtype)).grains
         # Stopping the replica took a little energy, which is now given back.
         present = (jnp.arange(len(grains)) < setting.size)[:, None]
         before = jnp.sum(jnp.where(present, grains[:, :3], 0.0) ** 2)
         lost = jnp.where(before > 0, before / jnp.sum(stopped[:, :3] ** 2), 1.0)
         scale = jnp.where(jnp.arange(6) < 3, jnp.sqrt(lost), 1.0)
-        return self._settled(setting, stopped[:, :6] * scale[None], *jnp.zeros(2, grains.dtype))
+        return self._centred(setting, stopped[:, :6] * scale[None], *jnp.zeros(2, grains.dtype))
 
-    def _settled(self, setting: Setting, grains: jax.Array, time: Any, tau: Any) -> Cloud:
-        """A new cloud of these grains, less their mean velocity, which would outlast cooling."""
+    def _centred(
+        self, setting: Setting, grains: jax.Array, time: jax.Array, tau: jax.Array
+    ) -> ReplicaState:
+        """Build a replica from these grains minus their mean velocity, which would never decay."""
         flight, count = setting.flight, setting.size.astype(grains.dtype)
         present = (jnp.arange(len(grains)) < setting.size)[:, None]
         drift = jnp.where(present & (np.arange(6) < 3)[None], grains, 0.0).sum(0) / count
         grains = jnp.where(present, grains - drift[None], 0.0)
         v = list(grains.T[:3])
-        spread, speeds = [x / count for x in flight.spread_of(v)], []
+        covariance, speeds = [x / count for x in flight.covariance_of(v)], []
         if self.hard:
-            fastest = jnp.sqrt(dot(v, v).max() / flight.temperature(spread))
+            fastest = jnp.sqrt(dot(v, v).max() / flight.temperature(covariance))
             speeds = [
                 jnp.full_like(count, _MEAN_SPEED[setting.dimensions]),
                 jnp.maximum(fastest + 1.5, _HIGH_SPEED),
             ]
         stamps = [jnp.zeros_like(count)] * flight.stamps
-        return Cloud(
-            jnp.pad(grains, ((0, 0), (0, flight.stamps))), time, tau, stamps, spread, speeds
+        return ReplicaState(
+            jnp.pad(grains, ((0, 0), (0, flight.stamps))), time, tau, stamps, covariance, speeds
         )
 
-    def advance(self, setting: Setting, cloud: Cloud, key: jax.Array, end: jax.Array) -> tuple:
-        """The cloud at time `end` with every grain up to date, and the next key."""
+    def advance(
+        self, setting: Setting, replica: ReplicaState, key: jax.Array, end: jax.Array
+    ) -> tuple:
+        """Advance to time `end`, bringing every grain up to date. Also return the next key."""
 
-        def sweep(carry: tuple[Cloud, jax.Array]) -> tuple[Cloud, jax.Array]:
-            cloud, key = carry
+        def sweep(carry: tuple[ReplicaState, jax.Array]) -> tuple[ReplicaState, jax.Array]:
+            replica, key = carry
             key, subkey = jax.random.split(key)
-            return self._steps(setting, cloud, self._throw(setting, cloud.grains, subkey), end), key
+            return self._steps(
+                setting, replica, self._draw(setting, replica.grains, subkey), end
+            ), key
 
-        def leg(carry: tuple[Cloud, jax.Array]) -> tuple[Cloud, jax.Array]:
-            """Up to ten collisions of each grain, before the drift is taken out again."""
+        def leg(carry: tuple[ReplicaState, jax.Array]) -> tuple[ReplicaState, jax.Array]:
+            """Simulate up to ten collisions per grain, and then remove the mean velocity again."""
             limit = carry[0].tau + 10
-            cloud, key = lax.while_loop(
+            replica, key = lax.while_loop(
                 lambda c: (c[0].time < end) & (c[0].tau < limit), sweep, carry
             )
             key, subkey = jax.random.split(key)
-            noise = _noise(setting, subkey, (6, len(cloud.grains)), cloud.grains.dtype)
-            grains = setting.flight.caught_up(cloud.grains.T, cloud.stamps, noise)[:6].T
-            return self._settled(setting, grains, cloud.time, cloud.tau), key
+            noise = _noise(setting, subkey, (6, len(replica.grains)), replica.grains.dtype)
+            grains = setting.flight.brought_up_to_date(replica.grains.T, replica.stamps, noise)[
+                :6
+            ].T
+            return self._centred(setting, grains, replica.time, replica.tau), key
 
-        return lax.while_loop(lambda carry: carry[0].time < end, leg, (cloud, key))
+        return lax.while_loop(lambda carry: carry[0].time < end, leg, (replica, key))
 
-    def _throw(self, setting: Setting, grains: jax.Array, key: jax.Array) -> _Dice:
-        """The choices for the steps in which a quarter of the grains meet.
+    def _draw(self, setting: Setting, grains: jax.Array, key: jax.Array) -> _Draws:
+        """Draw the random numbers for the steps in which a quarter of the grains are selected.
 
         Lay the replica out, from a random grain on, in rows as long as the number wanted. One
         grain from each column can then never be the same grain twice.
@@ -138,50 +147,54 @@ class Simulator:
         shifts = uniform(keys[1], (2, steps, 1), grains.dtype)
         noise = _noise(setting, keys[2], (steps, 6, 2 * pairs), grains.dtype)
 
-        def below(limit: Any, x: jax.Array) -> jax.Array:
+        def below(limit: jax.Array | int, x: jax.Array) -> jax.Array:
             return (x * jnp.asarray(limit).astype(x.dtype)).astype(jnp.int32)
 
         column = np.arange(pairs, dtype=np.int32)[None]
         partner = pairs + (column + below(pairs, shifts[0])) % pairs
         rows = 2 * pairs * below(count // (2 * pairs), draws[:2])
         place = below(count, shifts[1]) + jnp.concatenate([rows[0] + column, rows[1] + partner], 1)
-        places = jnp.where(place < count, place, place - count)
-        return _Dice(places, direction(draws[2], draws[3]), draws[4], noise)
+        indices = jnp.where(place < count, place, place - count)
+        return _Draws(indices, direction(draws[2], draws[3]), draws[4], noise)
 
-    def _steps(self, setting: Setting, cloud: Cloud, dice: _Dice, end: jax.Array) -> Cloud:
-        """A step is so short that each array in the loop adds to its time: the clocks share one."""
+    def _steps(
+        self, setting: Setting, replica: ReplicaState, draws: _Draws, end: jax.Array
+    ) -> ReplicaState:
+        """Run the drawn steps. The clocks share one array, as each carried array slows the loop."""
 
-        tree = jax.tree.structure((cloud[1:], 0))
+        tree = jax.tree.structure((replica[1:], 0))
 
-        def packed(cloud: Cloud, k: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return cloud.grains, jnp.stack(jax.tree.leaves((cloud[1:], k)))
+        def packed(replica: ReplicaState, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return replica.grains, jnp.stack(jax.tree.leaves((replica[1:], k)))
 
-        def unpacked(grains: jax.Array, clocks: jax.Array) -> tuple[Cloud, jax.Array]:
+        def unpacked(grains: jax.Array, clocks: jax.Array) -> tuple[ReplicaState, jax.Array]:
             rest, k = jax.tree.unflatten(tree, list(clocks))
-            return Cloud(grains, *rest), k
+            return ReplicaState(grains, *rest), k
 
         def unfinished(carry: tuple) -> jax.Array:
-            cloud, k = unpacked(*carry)
-            return (cloud.time < end) & (k < len(dice.places))
+            replica, k = unpacked(*carry)
+            return (replica.time < end) & (k < len(draws.indices))
 
         def step(carry: tuple) -> tuple:
-            cloud, k = unpacked(*carry)
-            cloud, share = self._tick(setting, cloud, end)
-            thrown = jax.tree.map(lambda x: x[k.astype(jnp.uint32)], dice)
-            return packed(self._collide(setting, cloud, thrown, share), k + 1)
+            replica, k = unpacked(*carry)
+            replica, fraction = self._advance_clocks(setting, replica, end)
+            drawn = jax.tree.map(lambda x: x[k.astype(jnp.uint32)], draws)
+            return packed(self._collide(setting, replica, drawn, fraction), k + 1)
 
-        first = packed(cloud, jnp.zeros_like(cloud.time))
+        first = packed(replica, jnp.zeros_like(replica.time))
         return unpacked(*lax.while_loop(unfinished, step, first))[0]
 
-    def _tick(self, setting: Setting, cloud: Cloud, end: jax.Array) -> tuple[Cloud, jax.Array]:
-        """Advance the clocks by a step. Also gives the fraction of a whole step that was taken."""
+    def _advance_clocks(
+        self, setting: Setting, replica: ReplicaState, end: jax.Array
+    ) -> tuple[ReplicaState, jax.Array]:
+        """Advance the clocks by one step. Also return the fraction of a full step that was taken."""
         time, drive, temp_trans = (
-            cloud.time,
+            replica.time,
             setting.drive,
-            setting.flight.temperature(cloud.spread),
+            setting.flight.temperature(replica.covariance),
         )
 
-        def rates(now: jax.Array) -> dict[str, Any]:
+        def rates(now: jax.Array) -> dict[str, jax.Array]:
             if drive is None:
                 return {}
             block = jax.tree.map(lambda x: x[None], drive)
@@ -190,7 +203,7 @@ class Simulator:
         whole = 2 * self.pairs / setting.size.astype(time.dtype)  # collisions of a grain
         frequency = jnp.sqrt(temp_trans) if self.physical else 1.0
         if self.hard:  # a Maxwellian's grains collide as often as Maxwell particles
-            mean, bound = cloud.speeds
+            mean, bound = replica.speeds
             whole *= mean / bound
             frequency *= mean / _MEAN_SPEED[setting.dimensions] if self.physical else 1.0
         # ν_M must hardly change in a step, however cold the gas or strong the forces.
@@ -207,25 +220,32 @@ class Simulator:
         for jump in drive.jumps if drive else ():
             after = jnp.where(jump > time, jnp.minimum(after, jump), after)
 
-        doses = {name: rate * (after - time) for name, rate in rates((time + after) / 2).items()}
+        integrals = {
+            name: rate * (after - time) for name, rate in rates((time + after) / 2).items()
+        }
         collisions = frequency * (after - time)
-        kept = setting.flight.advanced(setting.gas, doses, collisions, cloud.stamps, cloud.spread)
-        return Cloud(
-            cloud.grains, after, cloud.tau + collisions, *kept, cloud.speeds
+        kept = setting.flight.advanced(
+            setting.gas, integrals, collisions, replica.stamps, replica.covariance
+        )
+        return ReplicaState(
+            replica.grains, after, replica.tau + collisions, *kept, replica.speeds
         ), collisions / whole
 
-    def _collide(self, setting: Setting, cloud: Cloud, dice: _Dice, share: jax.Array) -> Cloud:
+    def _collide(
+        self, setting: Setting, replica: ReplicaState, draws: _Draws, fraction: jax.Array
+    ) -> ReplicaState:
+        """Collide the selected pairs, each with the probability `fraction`."""
         pairs, flight = self.pairs, setting.flight
-        chosen = cloud.grains.at[dice.places].get(mode="promise_in_bounds")
-        chosen = flight.caught_up(chosen.T, cloud.stamps, dice.noise)
+        chosen = replica.grains.at[draws.indices].get(mode="promise_in_bounds")
+        chosen = flight.brought_up_to_date(chosen.T, replica.stamps, draws.noise)
         halves = chosen[:, :pairs], chosen[:, pairs:]
         before = [list(half[k : k + 3]) for half in halves for k in (0, 3)]
-        n: Vector3 = list(dice.direction)
+        n: Vector3 = list(draws.direction)
         if self.hard:
-            n, chance, cloud = _impacts(flight, cloud, before[0], before[2], n)
-            share *= chance
+            n, probability, replica = _impacts(flight, replica, before[0], before[2], n)
+            fraction *= probability
         after = collide_reduced(setting.gas, before, n)
-        happens = dice.chance < share + 1e-8  # a step that was cut short has fewer
+        happens = draws.probability < fraction + 1e-8  # a step that was cut short has fewer
         v1, w1, v2, w2 = ([
             [jnp.where(happens, x, y) for x, y in zip(new, old, strict=True)]
             for new, old in zip(after, before, strict=True)
@@ -233,20 +253,23 @@ class Simulator:
         collided = jnp.concatenate([jnp.stack(v1 + w1), jnp.stack(v2 + w2)], axis=1)
 
         if self.physical or self.hard:
-            sums = cloud.spread, *(flight.spread_of(list(x[:3])) for x in (collided, chosen))
+            sums = (
+                replica.covariance,
+                *(flight.covariance_of(list(x[:3])) for x in (collided, chosen)),
+            )
             count = setting.size.astype(collided.dtype)
-            spread = [x + (new - old) / count for x, new, old in zip(*sums, strict=True)]
-            cloud = cloud._replace(spread=spread)
-        grains = cloud.grains.at[dice.places].set(
+            covariance = [x + (new - old) / count for x, new, old in zip(*sums, strict=True)]
+            replica = replica._replace(covariance=covariance)
+        grains = replica.grains.at[draws.indices].set(
             jnp.concatenate([collided, chosen[6:]]).T, unique_indices=True, mode="promise_in_bounds"
         )
-        return cloud._replace(grains=grains)
+        return replica._replace(grains=grains)
 
 
 def _impacts(
-    flight: Flight, cloud: Cloud, v1: Vector3, v2: Vector3, anywhere: Vector3
-) -> tuple[Vector3, Any, Cloud]:
-    """The direction and the chance of each hard collision, and the cloud with the speeds seen."""
+    flight: Flight, replica: ReplicaState, v1: Vector3, v2: Vector3, anywhere: Vector3
+) -> tuple[Vector3, jax.Array, ReplicaState]:
+    """Return the direction and the probability of each hard collision, and update the speeds."""
     g = [x - y for x, y in zip(v1, v2, strict=True)]
     speed = jnp.sqrt(dot(g, g))
     # The density of the direction must go as σ̂·g.
@@ -256,14 +279,16 @@ def _impacts(
         along, across = jnp.sqrt(1 - anywhere[2] ** 2), anywhere[2]
         n = [along * g[0] - across * g[1], along * g[1] + across * g[0], jnp.zeros_like(speed)]
     scale = lax.rsqrt(dot(n, n) + jnp.finfo(speed.dtype).tiny)
-    speed /= jnp.sqrt(flight.temperature(cloud.spread))
-    bound = cloud.speeds[1]
+    speed /= jnp.sqrt(flight.temperature(replica.covariance))
+    bound = replica.speeds[1]
     seen = [jnp.maximum(speed.mean(), 1e-3), jnp.maximum(bound, speed.max())]
-    return [scale * x for x in n], speed / bound, cloud._replace(speeds=seen)
+    return [scale * x for x in n], speed / bound, replica._replace(speeds=seen)
 
 
-def _noise(setting: Setting, key: jax.Array, shape: tuple[int, ...], dtype: Any) -> Any:
-    """Normal numbers if there is heating, with the six components on the last axis but one."""
+def _noise(
+    setting: Setting, key: jax.Array, shape: tuple[int, ...], dtype: DTypeLike
+) -> jax.Array | None:
+    """Draw normal deviates if there is heating. The six components are on the second-last axis."""
     if not setting.flight.heated:
         return None
     return jnp.where(

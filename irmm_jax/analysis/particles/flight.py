@@ -1,19 +1,20 @@
-"""What happens to a grain between collisions: linear forces and white noise, both exact.
+"""The exact motion of a grain between collisions, under linear forces and white noise.
 
-They are applied only when a grain is next looked at. It carries the replica's `stamps` from the
-time before: each force's rate, integrated, and the covariance that the noise has built up.
+It is applied lazily, when the grain is next selected. Each grain carries the replica's `stamps`
+from its last update: the time integral of each force's rate, and the accumulated noise covariance.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...core.arithmetic import Real
+from ...core.checks import Values
 from ...core.polynomial import total
 from ...model.driving.controls import Drive
 from ...model.driving.forces import FORCES
@@ -21,8 +22,8 @@ from ...model.grains.collision import Vector3, dot
 from ...model.grains.gas import Gas
 from ...model.names import HEAT
 
-Spread = list[Any]  # a covariance: six entries, or one while it is isotropic
-Doses = Mapping[str, Any]  # each force's rate, integrated over some time
+Covariance = list[Real]  # a covariance: six entries, or one while it is isotropic
+RateIntegrals = Mapping[str, Real]  # each force's rate, integrated over some time
 
 _ENTRIES = list(combinations_with_replacement(range(3), 2))
 _MOST_TERMS = 24
@@ -31,7 +32,7 @@ _AUGMENTED = "drag_trans"  # the force that the augmented model adds
 
 @dataclass(frozen=True)
 class _Motion:
-    """What the forces do to one vector, V or w."""
+    """The effect of the forces on one vector, V or w."""
 
     matrices: dict[str, np.ndarray]
 
@@ -44,12 +45,12 @@ class _Motion:
     def size(self) -> int:
         return 6 if self._mixing else 1
 
-    def _scale(self, doses: Doses) -> Any:
+    def _scale(self, integrals: RateIntegrals) -> Real:
         rates = {name: float(m.trace()) / 3 for name, m in self.matrices.items() if m.trace()}
-        return jnp.exp(total(k * doses[name] for name, k in rates.items())) if rates else 1.0
+        return jnp.exp(total(k * integrals[name] for name, k in rates.items())) if rates else 1.0
 
-    def carry(self, doses: Doses, vector: Vector3) -> list[Any]:
-        """The exponential of the forces, on a vector. For shear its series has two terms."""
+    def carry(self, integrals: RateIntegrals, vector: Vector3) -> list[Real]:
+        """Apply the exponential of the forces to a vector. For shear its series has two terms."""
         series_sum, term = list(vector), vector
         pattern = total(abs(m) for m in self._mixing.values()) * np.ones((3, 3))
         for n in range(1, _MOST_TERMS):
@@ -57,7 +58,7 @@ class _Motion:
                 break
             term = [
                 total(
-                    float(k) / n * doses[name] * x
+                    float(k) / n * integrals[name] * x
                     for name, m in self._mixing.items()
                     for k, x in zip(m[i], term, strict=True)
                     if k
@@ -65,33 +66,33 @@ class _Motion:
                 for i in range(3)
             ]
             series_sum = [x + y for x, y in zip(series_sum, term, strict=True)]
-        return [self._scale(doses) * x for x in series_sum]
+        return [self._scale(integrals) * x for x in series_sum]
 
-    def carry_spread(self, doses: Doses, spread: Spread) -> Spread:
+    def carry_covariance(self, integrals: RateIntegrals, covariance: Covariance) -> Covariance:
         if self.size == 1:
-            return [self._scale(doses) ** 2 * spread[0]]
+            return [self._scale(integrals) ** 2 * covariance[0]]
         rows = [
-            [spread[_ENTRIES.index((min(i, j), max(i, j)))] for j in range(3)] for i in range(3)
+            [covariance[_ENTRIES.index((min(i, j), max(i, j)))] for j in range(3)] for i in range(3)
         ]
-        once = [self.carry(doses, row) for row in rows]
-        twice = [self.carry(doses, column) for column in zip(*once, strict=True)]
+        once = [self.carry(integrals, row) for row in rows]
+        twice = [self.carry(integrals, column) for column in zip(*once, strict=True)]
         return [twice[i][j] for i, j in _ENTRIES]
 
-    def heated(self, doses: Doses, heat: Any, spread: Spread) -> Spread:
-        """After a short step, with its heat added halfway."""
-        half = {name: dose / 2 for name, dose in doses.items()}
-        pairs = zip(self.carry_spread(half, spread), _ENTRIES, strict=False)
-        return self.carry_spread(half, [x + heat if i == j else x for x, (i, j) in pairs])
+    def heated(self, integrals: RateIntegrals, heat: Real, covariance: Covariance) -> Covariance:
+        """Advance a covariance by a short step, adding the step's heat at its midpoint."""
+        half = {name: integral / 2 for name, integral in integrals.items()}
+        pairs = zip(self.carry_covariance(half, covariance), _ENTRIES, strict=False)
+        return self.carry_covariance(half, [x + heat if i == j else x for x, (i, j) in pairs])
 
-    def kicks(self, spread: Spread, noise: Vector3) -> list[Any]:
-        """Normal numbers with this covariance, by Cholesky's factor."""
+    def kicks(self, covariance: Covariance, noise: Vector3) -> list[Real]:
+        """Transform standard normal deviates to this covariance, by its Cholesky factor."""
 
-        def root(x: Any) -> Any:
+        def root(x: Real) -> Real:
             return jnp.sqrt(jnp.maximum(x, 0))
 
         if self.size == 1:
-            return [root(spread[0]) * x for x in noise]
-        xx, xy, xz, yy, yz, zz = spread
+            return [root(covariance[0]) * x for x in noise]
+        xx, xy, xz, yy, yz, zz = covariance
         a = root(xx)
         b, d = (jnp.where(a > 0, x / a, 0.0) for x in (xy, xz))
         c = root(yy - b**2)
@@ -101,7 +102,7 @@ class _Motion:
 
 @dataclass(frozen=True)
 class Flight:
-    """The forces that act, and whether there is noise."""
+    """The motion between collisions: the active forces, and whether there is noise."""
 
     forces: tuple[str, ...]
     heated: bool
@@ -109,7 +110,7 @@ class Flight:
 
     @classmethod
     def of(cls, gas: Gas, drive: Drive | None, dimensions: int) -> "Flight":
-        """The flight of the grains of this gas."""
+        """Return the motion of the grains of this gas under this drive."""
         forces = (*(drive.forces if drive else ()), *[_AUGMENTED] * gas.augmented)
         return cls(tuple(dict.fromkeys(forces)), drive is not None and drive.is_heated, dimensions)
 
@@ -120,51 +121,59 @@ class Flight:
 
     @property
     def stamps(self) -> int:
-        """How many stamps a grain carries."""
+        """The number of stamps that a grain carries."""
         return len(self.forces) + self.heated * sum(motion.size for motion in self._motions)
 
-    def _unpacked(self, stamps: Sequence[Any]) -> tuple[dict[str, Any], list[Spread]]:
+    def _unpacked(self, stamps: Sequence[Real]) -> tuple[dict[str, Real], list[Covariance]]:
         noise, split = list(stamps[len(self.forces) :]), self._motions[0].size
         return dict(zip(self.forces, stamps, strict=False)), [noise[:split], noise[split:]]
 
-    def spread_of(self, v: Vector3) -> Spread:
-        """The sum of VV over grains."""
+    def covariance_of(self, v: Vector3) -> Covariance:
+        """Return the sum of VV over the grains."""
         if self._motions[0].size == 1:
             return [dot(v, v).sum() / self.dimensions]
         return [(v[i] * v[j]).sum() for i, j in _ENTRIES]
 
     def advanced(
-        self, gas: Gas, doses: Doses, collisions: Any, stamps: Sequence[Any], spread: Spread
-    ) -> tuple[list[Any], Spread]:
-        """The stamps and ⟨VV⟩ after a step, with these doses of force and heat."""
-        trans, rot = (doses.get(name, 0.0) for name in HEAT)
-        doses = {name: doses.get(name, 0.0) for name in self.forces}
+        self,
+        gas: Gas,
+        integrals: RateIntegrals,
+        collisions: Real,
+        stamps: Sequence[Real],
+        covariance: Covariance,
+    ) -> tuple[list[Real], Covariance]:
+        """Return the stamps and ⟨VV⟩ after a step with these integrals of the rates."""
+        trans, rot = (integrals.get(name, 0.0) for name in HEAT)
+        integrals = {name: integrals.get(name, 0.0) for name in self.forces}
         if gas.augmented:
-            doses[_AUGMENTED] += gas.augmenting_drag * collisions
+            integrals[_AUGMENTED] += gas.augmenting_drag * collisions
         before, noises = self._unpacked(stamps)
-        after = [before[name] + doses[name] for name in self.forces]
+        after = [before[name] + integrals[name] for name in self.forces]
         for motion, heat, noise in zip(self._motions, (trans, rot), noises, strict=True):
-            after += motion.heated(doses, heat, noise) if self.heated else []
-        return after, self._motions[0].heated(doses, trans, spread)
+            after += motion.heated(integrals, heat, noise) if self.heated else []
+        return after, self._motions[0].heated(integrals, trans, covariance)
 
-    def caught_up(self, columns: jax.Array, stamps: Sequence[Any], noise: Any) -> jax.Array:
-        """Apply what each grain, one in each column, has missed."""
+    def brought_up_to_date(
+        self, columns: jax.Array, stamps: Sequence[Real], noise: Values
+    ) -> jax.Array:
+        """Apply the forces and the noise that each grain has missed. Each column is one grain."""
         if not self.stamps:
             return columns
         (then, old), (now, new) = self._unpacked(list(columns[6:])), self._unpacked(stamps)
-        doses, carried_vectors = {name: now[name] - then[name] for name in self.forces}, []
+        integrals, carried_vectors = {name: now[name] - then[name] for name in self.forces}, []
         for k, motion in enumerate(self._motions):
-            vector = motion.carry(doses, list(columns[3 * k : 3 * k + 3]))
+            vector = motion.carry(integrals, list(columns[3 * k : 3 * k + 3]))
             if self.heated:
-                missed = map(jnp.subtract, new[k], motion.carry_spread(doses, old[k]))
+                missed = map(jnp.subtract, new[k], motion.carry_covariance(integrals, old[k]))
                 kicks = motion.kicks(list(missed), list(noise[3 * k : 3 * k + 3]))
                 vector = list(map(jnp.add, vector, kicks))
             carried_vectors += vector
         return jnp.stack(jnp.broadcast_arrays(*carried_vectors, *stamps))
 
-    def temperature(self, spread: Spread) -> Any:
-        """T_t, from ⟨VV⟩."""
+    def temperature(self, covariance: Covariance) -> Real:
+        """Return T_t, from ⟨VV⟩."""
         diagonal = [
-            spread[_ENTRIES.index((k, k))] for k in range(self.dimensions if spread[1:] else 1)
+            covariance[_ENTRIES.index((k, k))]
+            for k in range(self.dimensions if covariance[1:] else 1)
         ]
         return total(diagonal) / len(diagonal)

@@ -1,6 +1,6 @@
 """Independent replicas of a simulated gas, whose scatter gives the standard errors.
 
-Each fits a core's cache. Of N grains in all, a share 1/√N collide in a step, so the bias of the
+Each fits a core's cache. Of N grains in all, a fraction 1/√N collide in a step, so the bias of the
 step falls as fast as the statistical error does, and stays a fraction of it.
 """
 
@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +18,14 @@ from ...backends.ensemble import Ensemble
 from ...backends.kernel import ArrayKernel, Results, Shared
 from ...core.checks import Range, times_are_valid, within
 from ...core.polynomial import product
+from ...core.pytrees import PyTree
 from ...core.status import Status, first_that_applies, only_where
 from ...model.grains.collision import dot
 from ...model.grains.observables import freedoms, observed, of_each_grain
 from ...model.maxwell.hierarchy import FOURTH
 from ...model.names import CUMULANTS, SPINS, STATE
 from ...model.states.state import ANISOTROPIC, State
-from .dynamics import Cloud, Setting, Simulator
+from .dynamics import ReplicaState, Setting, Simulator
 from .sampling import normal
 
 _MOST_REPLICAS = 32
@@ -45,20 +45,20 @@ class Replica(ArrayKernel):
 
     @property
     def replicas(self) -> int:
-        """How many replicas each gas has."""
+        """The number of replicas of each gas."""
         return min(_MOST_REPLICAS, self.grains // 32)
 
     @property
     def counts(self) -> np.ndarray:
-        """How many grains each replica has."""
+        """The number of grains in each replica."""
         return (self.grains - np.arange(self.replicas) - 1) // self.replicas + 1
 
     @property
     def pairs(self) -> int:
-        """How many pairs of a replica collide in a step."""
+        """The number of pairs of a replica that collide per step."""
         return max(1, round(math.sqrt(self.grains) / self.replicas / 2))
 
-    def __call__(self, shared: Shared, member: Any) -> Results:
+    def __call__(self, shared: Shared, member: PyTree) -> Results:
         ((gas, state, drive, seed, stream), replica), (closed, given) = member, shared.values
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), stream), replica)
         (key, first_key), rows = jax.random.split(key), int(self.counts[0])
@@ -73,24 +73,24 @@ class Replica(ArrayKernel):
         simulator = Simulator(self.pairs, self.physical, self.hard)
         setting = Setting(gas, drive, closed, jnp.asarray(self.counts)[replica], self.dimensions)
 
-        def observe(carry: tuple[Cloud, jax.Array], time: jax.Array) -> tuple[Any, Any]:
-            cloud, key = simulator.advance(setting, *carry, time)
-            sums = _sums(only_where(cloud.time >= time, cloud.grains))
-            return (cloud, key), (sums, cloud.tau)
+        def observe(carry: tuple[ReplicaState, jax.Array], time: jax.Array) -> tuple[tuple, tuple]:
+            current, key = simulator.advance(setting, *carry, time)
+            sums = _sums(only_where(current.time >= time, current.grains))
+            return (current, key), (sums, current.tau)
 
         start = simulator.start(setting, grains), key
-        (cloud, _), (sums, tau) = lax.scan(observe, start, jnp.where(valid, shared.times, 0.0))
+        (current, _), (sums, tau) = lax.scan(observe, start, jnp.where(valid, shared.times, 0.0))
         return {
             "sums": sums,
             "tau": tau,
-            "last": (_planar_sums if self.sheared else _directed_sums)(cloud.grains),
-            "grains": cloud.grains[:, :6] if self.keep else None,
+            "last": (_planar_sums if self.sheared else _directed_sums)(current.grains),
+            "grains": current.grains[:, :6] if self.keep else None,
             "status": first_that_applies((~valid, Status.INVALID)),
         }
 
 
 def maxwellian_bounds(state: State) -> Iterator[Range]:
-    """The conditions for `state` to be a spinning Maxwellian."""
+    """Yield the conditions for `state` to be a spinning Maxwellian."""
     reason = "only a spinning Maxwellian can be sampled; pass Particles for any other state"
     if state.is_sheared:
         raise ValueError(reason)
@@ -102,13 +102,14 @@ def maxwellian_bounds(state: State) -> Iterator[Range]:
         yield Range(name, value, wanted[name], wanted[name], reason, slack=1e-6)
 
 
-def pool_replicas(ensemble: Ensemble) -> dict[str, Any]:
+def pool_replicas(ensemble: Ensemble) -> Results:
     """Run the replicas, which are the last axis of the ensemble, and pool them."""
     return _pool(ensemble.kernel, ensemble.solve())
 
 
 @partial(jax.jit, static_argnums=0)
-def _pool(kernel: Replica, solved: dict[str, Any]) -> dict[str, Any]:
+def _pool(kernel: Replica, solved: Results) -> Results:
+    """Combine the replicas into outputs, standard errors, a final state and a status."""
     valid, axis = solved["status"][..., 0] == Status.SUCCESS, solved["status"].ndim - 1
     series, stderr = _jackknife(solved["sums"], kernel.counts, kernel.dimensions)
     if kernel.physical:
@@ -135,7 +136,7 @@ def _pool(kernel: Replica, solved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _sample(state: State, count: int, key: jax.Array, dimensions: int) -> jax.Array:
-    """A two-temperature Maxwellian that spins about the z axis."""
+    """Sample grains from a two-temperature Maxwellian that spins about the z axis."""
     temp_rot = state.temp_trans * state.theta
     variance = jnp.where(jnp.arange(6) < 3, state.temp_trans, temp_rot * (1 - state.spin))
     variance = jnp.where(np.array(freedoms(dimensions)), variance, 0.0)
@@ -151,7 +152,7 @@ def _sums(grains: jax.Array) -> dict[str, jax.Array]:
 def _jackknife(
     sums: dict[str, jax.Array], counts: np.ndarray, dimensions: int
 ) -> tuple[dict, dict]:
-    """The outputs and their standard errors, from sums of shape (..., replicas, times)."""
+    """Return the outputs and their standard errors, from sums of shape (..., replicas, times)."""
     whole = observed(
         {name: x.sum(-2) / float(counts.sum()) for name, x in sums.items()}, dimensions
     )
@@ -164,14 +165,14 @@ def _jackknife(
 
 
 def _directed_sums(grains: jax.Array) -> jax.Array:
-    """The sums of V, w, 1, V², w² and V·w, each times V and w."""
+    """Sum over grains the products of V, w, 1, V², w² and V·w with V and w."""
     v, w = list(grains.T[:3]), list(grains.T[3:6])
     factors = jnp.stack([*v, *w, jnp.ones_like(v[0]), dot(v, v), dot(w, w), dot(v, w)])
     return jnp.matmul(factors, grains[:, :6], precision="highest")
 
 
 def _anisotropy(means: jax.Array) -> dict[str, jax.Array]:
-    """The five other scaled moments, about the axis of the mean spin."""
+    """Return the five other scaled moments, about the axis of the mean spin."""
     vv, ww, spin = means[..., :3, :3], means[..., 3:6, 3:], means[..., 6, 3:]
     v2, w2 = (jnp.trace(x, axis1=-2, axis2=-1) for x in (vv, ww))
     axis = spin / jnp.linalg.norm(spin, axis=-1, keepdims=True)
@@ -186,7 +187,7 @@ def _anisotropy(means: jax.Array) -> dict[str, jax.Array]:
 
 
 def _planar_sums(grains: jax.Array) -> jax.Array:
-    """The sums of every product of components that a sheared gas has."""
+    """Return the sums of every product of components that a sheared gas has."""
     from ...model.maxwell import harmonics
 
     components = dict(zip((*harmonics.VELOCITY, *harmonics.SPIN), grains.T, strict=False))
@@ -196,7 +197,7 @@ def _planar_sums(grains: jax.Array) -> jax.Array:
 
 
 def _planar_moments(means: jax.Array) -> dict[str, jax.Array]:
-    """The other scaled moments of such a gas."""
+    """Return the scaled anisotropic moments of a sheared gas."""
     from ...model.maxwell import harmonics, planar
 
     planar_moments = planar.moments_of(

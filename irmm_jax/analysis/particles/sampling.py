@@ -1,29 +1,30 @@
-"""Random numbers for the particles, as cheaply as they can be had."""
+"""Fast random numbers for the particle simulation."""
 
 import math
-from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from ...core.arithmetic import Real
 
 _SINE, _COSINE = (
     [(-1) ** k / math.factorial(2 * k + odd) for k in reversed(range(7))] for odd in (1, 0)
 )
 
 
-def normal(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """Standard normal numbers. Single precision is quicker, and far finer than any sample."""
+def normal(key: jax.Array, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
+    """Draw standard normal deviates in single precision, which is faster and ample for sampling."""
     return jax.random.normal(key, shape, jnp.float32).astype(dtype)
 
 
-def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """Uniform numbers between 0 and 1, drawn in single precision."""
+def uniform(key: jax.Array, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
+    """Draw uniform deviates in [0, 1), in single precision."""
     return jax.random.uniform(key, shape, jnp.float32).astype(dtype)
 
 
 def direction(first: jax.Array, second: jax.Array) -> jax.Array:
-    """Unit vectors, uniform over the sphere, with their components on the second axis."""
+    """Map two uniform deviates to a uniform unit vector, with its components on axis 1."""
     # On a quarter turn either way of the x axis, short series give the sine and cosine of half
     # the azimuth, faster than the library's. Normalising then makes the length exact.
     z, half = 2 * first - 1, jnp.pi * (second - 0.5)
@@ -33,5 +34,8 @@ def direction(first: jax.Array, second: jax.Array) -> jax.Array:
     return jnp.stack([radius * (cosine**2 - sine**2), radius * 2 * sine * cosine, z], axis=1)
 
 
-def _series(coefficients: list[Any], x: jax.Array) -> Any:
-    return reduce(lambda value, k: value * x + k, coefficients)
+def _series(coefficients: list[float], x: jax.Array) -> Real:
+    value: Real = coefficients[0]
+    for coefficient in coefficients[1:]:
+        value = value * x + coefficient
+    return value

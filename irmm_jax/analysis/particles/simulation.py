@@ -39,17 +39,19 @@ _FEWEST_PARTICLES = 256
 
 
 class Particles(eqx.Module):
-    """Grains of unit mass, as two arrays of shape (grains, 3).
+    """Explicit grains of unit mass, from which `simulate` can start.
 
-    Attributes:
-        velocity: V.
-        spin: w = √I ω, so that ⟨w²⟩ = 3 T_r. For unit diameter, w = √κ ω/2.
+    Disks have only the x and y components of V and the z component of w. The others must be zero.
 
-    Disks have only the x and y of V and the z of w, so their other components are zero.
+    Args:
+        velocity: The velocities V, of shape `(grains, 3)`.
+        spin: The spins w = √I ω, of the same shape, so that ⟨w²⟩ = 3 T_r. For unit diameter,
+            w = √κ ω/2.
 
-    >>> grains = irmm.Particles(*np.random.default_rng(0).uniform(-1, 1, (2, 4096, 3)))
-    >>> irmm.simulate(irmm.Gas(0.8, 0.5), grains, [0, 1]).particles.velocity.shape
-    (4096, 3)
+    Examples:
+        >>> grains = irmm.Particles(*np.random.default_rng(0).uniform(-1, 1, (2, 4096, 3)))
+        >>> irmm.simulate(irmm.Gas(0.8, 0.5), grains, [0, 1]).particles.velocity.shape
+        (4096, 3)
     """
 
     velocity: Values
@@ -66,7 +68,7 @@ class Errors(Curves):
 
 
 class Simulation(Run):
-    """What `simulate` returns: the fields of a `Run`, and two more.
+    """The result of `simulate`: the fields of a `Run`, and two more.
 
     Attributes:
         stderr: the standard error of each output and pressure, under the same names.
@@ -159,7 +161,7 @@ def simulate(
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
+    """Build the ensemble for a scan's parameters and options."""
     passed = {name: o[name] for name in ("times", "particles", "seed", "clock", "start", "model")}
     return simulation(
         gas_of(p, o), state_of(p), rates=rates_in(p, o), stream=p.get("member"), **passed
@@ -167,7 +169,7 @@ def pose(p: Named, o: Named) -> Ensemble:
 
 
 def run(ensemble: Ensemble) -> Named:
-    """A scan's curves, their errors and the status."""
+    """Run the replicas, and return a scan's curves, their standard errors and the status."""
     pooled = pool_replicas(ensemble)
     errors = {f"{name}_stderr": x for name, x in pooled["stderr"].items()}
     return {**pooled["series"], **errors, "status": pooled["status"]}
@@ -186,7 +188,7 @@ def simulation(
     keep_particles: bool = False,
     stream: Values | None = None,
 ) -> Ensemble:
-    """The replicas that `simulate` runs. `stream` numbers the members, for their random numbers."""
+    """Validate the arguments and build the ensemble of replicas. `stream` seeds each member."""
     require_gas(gas, model)
     require_type("state", state, State, Particles)
     require_choice("clock", clock, CLOCKS)
@@ -222,12 +224,12 @@ def simulation(
 
 
 def _shuffle(count: int) -> np.ndarray:
-    """The order in which a user's grains are dealt, in case their own order means something."""
+    """Return a fixed permutation, so that the order of a user's grains cannot bias the replicas."""
     return np.random.default_rng(0).permutation(count)
 
 
 def _checked(given: Particles, count: int | None, dimensions: int) -> Values:
-    """The peculiar velocities and the spins, side by side and shuffled."""
+    """Validate particles, and return their peculiar velocities and spins in one shuffled array."""
     velocity, spin = as_real("velocity", given.velocity), as_real("spin", given.spin)
     if velocity.shape != spin.shape or velocity.ndim != 2 or velocity.shape[1] != 3:
         raise ValueError(

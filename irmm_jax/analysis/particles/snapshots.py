@@ -1,4 +1,4 @@
-"""The outputs of snapshots of grains, with the errors of taking them as a sample."""
+"""The outputs of snapshots of grains, with their sampling errors."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,14 +11,14 @@ _STEP = 1e-3  # of a standard error
 
 
 class SampleMoments(NamedTuple):
-    """All that is kept of a snapshot."""
+    """The sample means of one snapshot, and their covariance."""
 
     means: dict[str, float]
     covariance: np.ndarray  # of those means
 
     @classmethod
     def each_of(cls, velocity: list[np.ndarray], spin: list[np.ndarray]) -> list["SampleMoments"]:
-        """From the components of √m V and √I ω, each of shape (frames, grains)."""
+        """Reduce each frame, given the components of √m V and √I ω, of shape (frames, grains)."""
         each = of_each_grain(velocity, spin)
         values, count = np.stack(list(each.values()), 1), spin[0].shape[1]
         means = values.mean(2)
@@ -33,7 +33,7 @@ class SampleMoments(NamedTuple):
 def outputs_of(
     snapshots: Sequence[SampleMoments], dimensions: int
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Each output along the snapshots, and its standard error to first order."""
+    """Return each output along the snapshots, and its standard error by linear propagation."""
     names = list(snapshots[0].means)
     means = np.array([list(x.means.values()) for x in snapshots]).T
     covariance = np.array([x.covariance for x in snapshots])

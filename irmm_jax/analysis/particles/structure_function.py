@@ -1,4 +1,4 @@
-"""The noise and the collision rate of a video, from how each grain's step differs from its next.
+"""Estimation of a video's tracking noise and collision rate from successive displacements.
 
 Let a velocity's autocorrelation be exp(-γt), with t in frames, and let a position have noise of
 variance σ². With s the variance of a velocity component, the steps u between frames have
@@ -20,11 +20,11 @@ _H = (np.expm1(-_DECAY) / _DECAY) ** 2
 
 
 class Correction(NamedTuple):
-    """What a video's steps show. The arrays have an entry for each pair of neighbouring frames."""
+    """The estimates for a video. The arrays have an entry per pair of consecutive frames."""
 
     factors: np.ndarray  # that give the steps the variance s
     noise: float  # σ
-    noise_share: np.ndarray  # of the mean square step
+    noise_fraction: np.ndarray  # of the mean square step
     decay: np.ndarray  # γ
 
 

@@ -1,4 +1,4 @@
-"""The velocities of filmed grains, corrected for the faults that their own tracks reveal."""
+"""Velocities from the tracks of a video, corrected for noise, mislinks and collisions."""
 
 import logging
 from typing import NamedTuple
@@ -18,7 +18,7 @@ _log = logging.getLogger("irmm_jax")
 
 
 class Steps(NamedTuple):
-    """How the grains that are seen in two neighbouring frames moved between them."""
+    """The displacements of the grains that are visible in two consecutive frames."""
 
     grains: np.ndarray  # their numbers, in ascending order
     moves: np.ndarray  # of shape (grains, axes)
@@ -92,18 +92,18 @@ def corrected(steps: list[Steps], period: float | None, diameter: float | None) 
 
 def _without_mislinks(steps: list[Steps]) -> list[Steps]:
     """Leave out the steps that are far longer than the others of their frame."""
-    kept, culprits = [], []
+    kept, mislinked = [], []
     for grains, moves, turns in steps:
         lengths = np.linalg.norm(moves - np.median(moves, axis=0), axis=1)
         limit = _OUTLIER * np.quantile(lengths, 0.8) if len(grains) >= _FEWEST_GRAINS else 0
         is_good = lengths <= (limit or np.inf)
-        culprits += grains[~is_good].tolist()
+        mislinked += grains[~is_good].tolist()
         turns = None if turns is None else turns[is_good]
         kept.append(Steps(grains[is_good], moves[is_good], turns))
-    if culprits:
-        names = [f"grain {x:g}" for x in dict.fromkeys(culprits)]
+    if mislinked:
+        names = [f"grain {x:g}" for x in dict.fromkeys(mislinked)]
         _log.warning(
-            f"{len(culprits):,} of {sum(len(x.grains) for x in steps):,} steps are so long that "
+            f"{len(mislinked):,} of {sum(len(x.grains) for x in steps):,} steps are so long that "
             f"they look mislinked, and are left out: {', '.join(names[:5])}"
             f"{' and others' * (len(names) > 5)}."
         )
@@ -112,10 +112,10 @@ def _without_mislinks(steps: list[Steps]) -> list[Steps]:
 
 def _warn_of_aliasing(turns: list[np.ndarray], period: float) -> None:
     tenths = np.array_split(np.concatenate(turns), min(len(turns), 10))
-    if (share := max(np.mean(abs(x) > 0.4 * period) for x in tenths)) > _MOST_ALIASED:
+    if (fraction := max(np.mean(abs(x) > 0.4 * period) for x in tenths)) > _MOST_ALIASED:
         _log.warning(
-            f"The video is too slow for its spins: up to {share:.0%} of the turns in a frame are "
-            f"near {period / 2:.3g} rad, beyond which they alias. T_r is too low; film faster."
+            f"The video is too slow for its spins: up to {fraction:.0%} of the turns in a frame are "
+            f"near {period / 2:.3g} rad, beyond which they alias. T_r is too low; raise the frame rate."
         )
 
 
@@ -131,12 +131,12 @@ def _report(moving: Correction, turning: Correction | None, dimensions: int) -> 
     if collisions > _MOST_COLLISIONS:
         _log.warning(
             f"The video is too slow for its collisions, with {1 / collisions:.2g} frames for each. "
-            "The corrected temperatures may be off by more than 4%; film faster."
+            "The corrected temperatures may be off by more than 4%; raise the frame rate."
         )
     for name, correction in (("positions", moving), ("angles", turning)):
-        if correction and correction.noise_share.max() > _MOST_NOISE:
+        if correction and correction.noise_fraction.max() > _MOST_NOISE:
             _log.warning(
-                f"Noise in the {name} makes up to {correction.noise_share.max():.0%} of a step's "
+                f"Noise in the {name} makes up to {correction.noise_fraction.max():.0%} of a step's "
                 "mean square, so the cumulants are too small and the temperatures less certain "
                 "than their errors say. Magnify the video, or use every second frame."
             )

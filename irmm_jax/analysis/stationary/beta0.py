@@ -48,17 +48,17 @@ def beta0(
 
 
 def divergence_threshold(alpha: Values, kappa: Values = 0.4, augmented: bool = False) -> Ensemble:
-    """The problem that `beta0` solves."""
+    """Build the ensemble that `beta0` solves."""
     return Ensemble(_Threshold(), Gas(alpha, 0.0, kappa, augmented))
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
+    """Build the ensemble for a scan's parameters and options."""
     return divergence_threshold(p["alpha"], p["kappa"], o["augmented"])
 
 
 def with_beta(gas: Gas, beta: Real) -> Gas:
-    """A copy of a gas with another β."""
+    """Return a copy of a gas with another β."""
     return eqx.tree_at(lambda gas: gas.beta, gas, beta)
 
 
@@ -78,7 +78,7 @@ class _Threshold(Kernel):
 
 
 def _stability(x: Real, gas: Gas) -> Real:
-    """Has the sign of μ_min at β = x - 2. No other rate is ever negative."""
+    """Return a function with the sign of μ_min at β = x - 2. No other rate is ever negative."""
     gas = with_beta(gas, x - 2)
     nearly_elastic = 1 - gas.alpha < 0.8 * epsilon() ** 0.25
     decay = relaxation_matrix(gas)[0]
@@ -86,7 +86,7 @@ def _stability(x: Real, gas: Gas) -> Real:
 
 
 def _nearly_elastic_stability(gas: Gas) -> Real:
-    """A function whose root is β₀ to within (1 - α)⁴, and which stays smooth at α = 1.
+    """Return a function that is smooth at α = 1, and whose root is β₀ to within (1 - α)⁴.
 
     The determinant turns within a width r² there, which rounding would swamp. But a02 decouples,
     and its rate vanishes where the spins are fed at the rate `to_rot` below.

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
 from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
 from ...core.checks import require_choice, within
+from ...core.pytrees import PyTree
 from ...core.status import Status, beyond_float32, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.hard.closure import Closure
@@ -31,7 +31,7 @@ SLOWEST_IN_FLOAT32 = 1e-4  # a rate of relaxation, below which its rounding is a
 
 
 class CoolingState(Computed):
-    """What `hcs` returns. Each field has the shape of the ensemble, then any axes of its own.
+    """The result of `hcs`. The leading axes of each field are those of the ensemble.
 
     Attributes:
         theta: T_r/T_t.
@@ -107,7 +107,7 @@ def hcs(
 def cooling(
     gas: Gas, equations: str = "exact", matrices: bool = False, model: str = "maxwell"
 ) -> Ensemble:
-    """The problem that `hcs` solves."""
+    """Validate the arguments of `hcs`, and build its ensemble."""
     require_gas(gas, model)
     require_choice("equations", equations, EQUATIONS)
     if model != "maxwell":
@@ -118,24 +118,24 @@ def cooling(
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
+    """Build the ensemble for a scan's parameters and options."""
     return cooling(gas_of(p, o), o["equations"], o["rates"], o["model"])
 
 
 def unpack(solved: Named) -> Named:
-    """A scan's outputs, with each relaxation rate as one of its own."""
+    """Return a scan's outputs, with each relaxation rate as a separate output."""
     return {**solved, **dict(zip(RELAXATION_RATES, solved.get("rates", ()), strict=False))}
 
 
 def relaxation_matrix(gas: Gas, drag: Sequence[Real] = (0, 0)) -> tuple[Matrix, list[Real]]:
-    """A⁻¹M and A⁻¹L in the cooling state."""
+    """Return A⁻¹M and A⁻¹L in the cooling state."""
     # Smooth particles exchange no energy, whereas β → -1 makes the spins feed the velocities.
     feeds = [where(gas.beta == -1, 0.0, x) for x in EnergyBalance.of(gas, drag).feeds()]
     return cumulant_system(scaled_table(gas, *feeds))
 
 
 def hide_a02(decay: Matrix, smooth: Flag) -> Matrix:
-    """The decay matrix, with a fast rate for a02 where smooth particles never change it."""
+    """Give a02 a fast dummy rate for smooth particles, whose collisions never change it."""
     rows = [list(row) for row in decay]
     rows[1][1] = where(smooth, 2.0, rows[1][1])
     return rows
@@ -144,7 +144,7 @@ def hide_a02(decay: Matrix, smooth: Flag) -> Matrix:
 def cooling_state(
     gas: Gas, printed: bool = False, matrices: bool = False, drag: Sequence[Real] = (0, 0)
 ) -> Results:
-    """The cooling state of one gas, under any drag for each collision."""
+    """Compute the cooling state of one gas, with these drag rates per collision."""
     smooth, balance = gas.beta == -1, EnergyBalance.of(gas, drag)
     true_decay, offset = relaxation_matrix(gas, drag)
     decay = hide_a02(true_decay, smooth)
@@ -197,9 +197,9 @@ class _HardCooling(Kernel):
 
 @jax.jit
 def _stacked(entries: Results) -> dict[str, jax.Array]:
-    """Lists as a last axis, and lists of rows as the last two."""
+    """Stack lists into a last axis, and lists of rows into the last two axes."""
 
-    def stack(items: Any) -> jax.Array:
+    def stack(items: PyTree) -> jax.Array:
         nested = isinstance(items[0], list | tuple)
         return jnp.stack(list(map(stack, items)), -2) if nested else jnp.stack(items, -1)
 

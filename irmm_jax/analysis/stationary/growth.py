@@ -6,7 +6,7 @@ we take polynomials, which span the moments exactly when s is even.
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial.legendre import leggauss
 
+from ...core.checks import Values
 from ...core.polynomial import total
 from ...model.grains.collision import collide_reduced, dot
 from ...model.grains.gas import Gas
@@ -31,18 +32,18 @@ class Resolution(NamedTuple):
 
     @classmethod
     def exact_for(cls, degree: int) -> "Resolution":
-        """The least that makes no error at an even degree."""
+        """Return the lowest resolution that is exact at an even degree."""
         return cls(degree // 2, degree // 4, degree + 1, 2 * degree + 2)
 
     @property
     def trials(self) -> np.ndarray:
-        """The places of the trial functions in a table of all products, with a row for each j."""
+        """The indices of the trial functions in a table of all products, with a row for each j."""
         j, i = np.indices((self.angular + 1, self.order + 1))
         return np.flatnonzero(i + 2 * j <= self.order)
 
 
 class Operator(eqx.Module):
-    """All of the operator that does not depend on s."""
+    """The parts of the collision operator that do not depend on the degree s."""
 
     resolution: Resolution = eqx.field(static=True)
     rule: jax.Array  # it is linear: V and w after each collision, for each of Vx, wx and wy before
@@ -51,7 +52,7 @@ class Operator(eqx.Module):
 
 
 def operator(gas: Gas, resolution: Resolution) -> Operator:
-    """The geometry of the collisions of one gas."""
+    """Discretise the collision operator of one gas."""
     dtype, balance = gas.alpha.dtype, EnergyBalance.of(gas)
     n, (x, y, z) = _directions(resolution)[0].astype(dtype), np.eye(3, dtype=dtype)[..., None]
     before = [x, 0.0, 0.0], [y, z, 0.0], [0.0] * 3, [0.0] * 3
@@ -65,14 +66,14 @@ def operator(gas: Gas, resolution: Resolution) -> Operator:
 
 
 def growth(degree: jax.Array | float, op: Operator) -> jax.Array:
-    """Λ(s) + sζ/2, which is positive where the scaled moments of degree s diverge."""
+    """Return Λ(s) + sζ/2, which is positive where the scaled moments of degree s diverge."""
     dtype, (u, cosine, fit) = op.rule.dtype, _nodes(op.resolution)
     weight = np.tile(_directions(op.resolution)[1], 2).astype(dtype)
     speed, spin = np.sqrt((1 + u) / 2), np.sqrt((1 - u) / 2)
     nodes = np.stack([speed, spin * cosine, spin * np.sqrt(1 - cosine**2)], 1).astype(dtype)
 
     def gain(node: jax.Array) -> jax.Array:
-        """The mean of each product of factors after the collisions from one node."""
+        """Return the mean of each product of factors after the collisions from one node."""
         after = list(total(node[k] * op.rule[k] for k in range(3)))
         square, spin_square = dot(after[:3], after[:3]), dot(after[3:], after[3:])
         tiny = jnp.finfo(dtype).tiny ** 0.25  # a partner that stays at rest has no direction
@@ -88,29 +89,29 @@ def growth(degree: jax.Array | float, op: Operator) -> jax.Array:
 
 
 def _spin_unit(balance: EnergyBalance) -> jax.Array:
-    """A factor on w that brings ρˢ near the eigenfunction; at s = 2, that is V² + θw²."""
+    """Return a factor on w that brings ρˢ near the eigenfunction; at s = 2, that is V² + θw²."""
     to_trans, to_rot = lax.stop_gradient(balance.feeds())
     floor = 1e-12
     return ((to_trans + floor) / (to_rot + floor)) ** 0.25
 
 
-def _factors(u: Any, v: Any, resolution: Resolution) -> tuple[list[Any], list[Any]]:
-    """Tᵢ(u), and (1 - u²)ʲ P₂ⱼ(cos). All are polynomials in u and v."""
+def _factors(u: Values, v: Values, resolution: Resolution) -> tuple[list[Values], list[Values]]:
+    """Return Tᵢ(u) and (1 - u²)ʲ P₂ⱼ(cos), which are all polynomials in u and v."""
     one = u**0
     chebyshev = [one, u]
     for i in range(2, resolution.order + 1):
         chebyshev.append(2 * chebyshev[i // 2] * chebyshev[i - i // 2] - chebyshev[i % 2])
     # Legendre's recurrence, with the odd polynomials divided by their factor 2√v.
-    room, even, odd = 1 - u**2, [one], one
+    complement, even, odd = 1 - u**2, [one], one
     for k in range(1, 2 * resolution.angular, 2):
-        even.append((8 * k + 4) / (k + 1) * v * odd - k / (k + 1) * room * even[-1])
-        odd = (2 * k + 3) / (k + 2) * even[-1] - (k + 1) / (k + 2) * room * odd
+        even.append((8 * k + 4) / (k + 1) * v * odd - k / (k + 1) * complement * even[-1])
+        odd = (2 * k + 3) / (k + 2) * even[-1] - (k + 1) / (k + 2) * complement * odd
     return chebyshev, even
 
 
 @cache
 def _local_terms(resolution: Resolution) -> tuple[np.ndarray, ...]:
-    """The matrices of 1, of 1 + u and of V·∂/∂V, the last by a complex step."""
+    """Return the matrices of 1, of 1 + u and of V·∂/∂V, the last by a complex step."""
     (u, cosine, fit), step = _nodes(resolution), 1e-30
     v = (1 - u**2) * cosine**2 / 4
     radial, angular = _factors(u + 1j * step * (1 - u**2), v - 2j * step * u * v, resolution)
@@ -120,7 +121,7 @@ def _local_terms(resolution: Resolution) -> tuple[np.ndarray, ...]:
 
 @cache
 def _nodes(resolution: Resolution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """u and the cosine between V and w at each node, and the matrix that fits values there.
+    """Return u and the cosine between V and w at each node, and the matrix that fits values there.
 
     The ends u = ±1 are nodes, and are fitted exactly: when the modes couple weakly, the moments
     are those of pure translation or pure rotation.
@@ -138,7 +139,7 @@ def _nodes(resolution: Resolution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @cache
 def _directions(resolution: Resolution) -> tuple[np.ndarray, np.ndarray]:
-    """Directions of impact over the half sphere about V, which by symmetry is enough."""
+    """Return quadrature nodes and weights on the hemisphere about V, which suffices by symmetry."""
     x, weight = leggauss(resolution.polar)
     x, count = np.repeat((x + 1) / 2, resolution.azimuthal), resolution.azimuthal
     angle = np.tile(2 * np.pi * (np.arange(count) + 0.5) / count, resolution.polar)
@@ -154,7 +155,7 @@ def _dot(left: jax.Array | np.ndarray, right: jax.Array) -> jax.Array:
 def _bordered(
     matrix: jax.Array, value: jax.Array, vector: jax.Array, right: jax.Array
 ) -> jax.Array:
-    """The changes in the eigenvector and, last, the eigenvalue that cancel the residual `right`."""
+    """Solve for the changes in the eigenvector and, last, the eigenvalue that cancel `right`."""
     shifted = matrix - value * np.eye(len(vector), dtype=matrix.dtype)
     corner = jnp.zeros((1, 1), matrix.dtype)
     system = jnp.block([[shifted, -vector[:, None]], [vector[None], corner]])
@@ -163,7 +164,7 @@ def _bordered(
 
 @jax.custom_jvp
 def _leading(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The rightmost eigenvalue, which is real, and its vector, by repeated squaring."""
+    """Compute the rightmost eigenvalue, which is real, and its vector by repeated squaring."""
     settled = 100 * jnp.finfo(matrix.dtype).eps
 
     def square(carry: tuple) -> tuple:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from operator import attrgetter, or_
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -14,6 +13,7 @@ from ...backends.tracing.loops import repeat
 from ...core.arithmetic import Flag, Real, Vector, clip, epsilon, exp, log, maximum, or_nan, where
 from ...core.checks import within
 from ...core.polynomial import total
+from ...core.pytrees import PyTree
 from ...core.status import Status, first_that_applies
 from ...model.driving.forces import damping
 from ...model.grains.gas import Gas
@@ -26,11 +26,11 @@ from ...solvers.roots import with_derivatives
 _MOST_STEPS = 200
 _RUNAWAY = 30.0  # a size of the last three unknowns, a02 among them, from which none comes back
 _FAR = 15.0  # a size of all the unknowns together, at which one counts as having run away
-_HIDDEN = 8.0  # a rate faster than the slowest, for an unknown that nothing determines
+_DUMMY_RATE = 8.0  # a rate faster than the slowest, for an unknown that nothing determines
 
 
 def with_inertia(gas: Gas) -> Gas:
-    """The gas with a tiny κ in place of 0, whose stationary θ is then the limit κ → 0."""
+    """Replace κ = 0 by a tiny value, so that the stationary θ is the limit κ → 0."""
     return eqx.tree_at(attrgetter("kappa"), gas, gas.kappa + where(gas.kappa == 0, _tiny(), 0.0))
 
 
@@ -39,7 +39,7 @@ def _tiny() -> float:
 
 
 def _limit(gas: Gas, theta: Real) -> Real:
-    """θ as κ → 0, where one that goes as κ is zero, and one that goes as 1/κ infinite."""
+    """Return θ in the limit κ → 0: zero if it scales as κ, and infinite if as 1/κ."""
     near = _tiny() ** 0.5
     return where(
         gas.kappa > _tiny(), theta, where(theta < near, 0.0, where(theta > 1 / near, np.inf, theta))
@@ -47,13 +47,13 @@ def _limit(gas: Gas, theta: Real) -> Real:
 
 
 def two_temperature_ratio(closure: Closure, gas: Gas, drag: Sequence[Real] = (0, 0)) -> Real:
-    """log θ in the least stable cooling state of two Maxwellians; NaN if there is none.
+    """Return log θ in the stable cooling state of two Maxwellians with the smallest θ, or NaN.
 
-    Newton's method walks up from a small θ, a factor e at most at a time. With friction θ grows
-    again beyond the root, so it must not be jumped over.
+    Newton's method starts from a small θ, and moves by at most a factor e per step. With friction θ
+    grows again beyond the root, so a longer step could miss it.
     """
 
-    def growth(x: Real, given: Any) -> Real:
+    def growth(x: Real, given: PyTree) -> Real:
         rates = closure.collisional(given[0], exp(x))
         return rates.rot - rates.trans + 2 * (given[1][0] - given[1][1])
 
@@ -79,35 +79,40 @@ def two_temperature_ratio(closure: Closure, gas: Gas, drag: Sequence[Real] = (0,
 
 
 def hard_cooling_state(closure: Closure, gas: Gas, drag: Sequence[Real] = (0, 0)) -> Results:
-    """The stable cooling state with the smallest θ, under any drag for each collision."""
+    """Find the stable cooling state with the smallest θ, with these drag rates per collision."""
     valid, smooth, gas = within(gas.domain()), is_smooth(gas), with_inertia(gas)
 
-    def slopes(y: Vector, given: Any) -> Vector:
+    def slopes(y: Vector, given: PyTree) -> Vector:
         outputs = closure.driven(given[0], exp(y[0]), y[1:], 1.0, (0.0, 0.0), given[1], False)
-        return _hiding([outputs.rot - outputs.trans, *outputs.cumulants], y, {0: smooth, 2: smooth})
+        return _with_dummy_rates(
+            [outputs.rot - outputs.trans, *outputs.cumulants], y, {0: smooth, 2: smooth}
+        )
 
     # Cumulants may give a gas a cooling state that two Maxwellians just lack.
     guess = two_temperature_ratio(closure, *detached((gas, drag)))
     start = [where(smooth | (guess != guess), 0.0, guess), *[0.0] * len(closure.names)]
-    (log_theta, *cumulants), slowest, is_lost = _attractor(slopes, (gas, list(drag)), start, valid)
+    (log_theta, *cumulants), slowest, has_failed = _attractor(
+        slopes, (gas, list(drag)), start, valid
+    )
     cooling = -closure.driven(gas, exp(log_theta), cumulants, 1.0, (0.0, 0.0), drag, False).trans
     outputs = {
         "theta": or_nan(~smooth, _limit(gas, exp(log_theta))),
         "zeta": cooling,
         "mu_min": slowest,
     }
-    return outputs | _described(closure, outputs["theta"], cumulants, valid, smooth, is_lost)
+    return outputs | _cumulants_and_status(
+        closure, outputs["theta"], cumulants, valid, smooth, has_failed
+    )
 
 
 def hard_steady_state(
     closure: Closure, gas: Gas, rates: Mapping[str, Real], physical: bool, valid: Flag, guess: Real
 ) -> Results:
-    """The steady state of one heated gas, found from a guess at T_t."""
-    smooth = is_smooth(gas) & (
-        rates["heat_rot"] == 0
-    )  # nothing then changes the shape of the spins
+    """Find the steady state of one heated gas, starting from a guess for T_t."""
+    # Nothing then changes the distribution of the spins.
+    smooth = is_smooth(gas) & (rates["heat_rot"] == 0)
 
-    def slopes(y: Vector, given: Any) -> Vector:
+    def slopes(y: Vector, given: PyTree) -> Vector:
         (gas, rates), (log_temp, log_theta, *cumulants) = given, y
         per_collision = exp(-log_temp / 2) if physical else 1.0
         heating = [
@@ -116,61 +121,63 @@ def hard_steady_state(
         ]
         drag = [x * per_collision for x in damping(rates)]
         outputs = closure.driven(gas, exp(log_theta), cumulants, 1.0, heating, drag, physical)
-        return _hiding(
+        return _with_dummy_rates(
             [outputs.trans, outputs.rot - outputs.trans, *outputs.cumulants],
             y,
             {1: smooth, 3: smooth},
         )
 
     start = [log(detached(guess)), -1.0, *[0.0] * len(closure.names)]
-    (log_temp, log_theta, *cumulants), slowest, is_lost = _attractor(
+    (log_temp, log_theta, *cumulants), slowest, has_failed = _attractor(
         slopes, (with_inertia(gas), dict(rates)), start, valid
     )
     is_dragged = damping(rates)[1] > 0  # which alone brings the spins of smooth grains to rest
     theta = where(smooth, or_nan(is_dragged, 0 * log_temp), _limit(gas, exp(log_theta)))
     outputs = {"temp_trans": exp(log_temp), "temp_rot": theta * exp(log_temp), "theta": theta}
     outputs |= {"spin": or_nan(~smooth, 0 * log_temp), "mu_min": slowest}
-    return outputs | _described(closure, outputs["theta"], cumulants, valid, smooth, is_lost)
-
-
-def _hiding(slopes: Vector, y: Vector, undetermined: Mapping[int, Flag]) -> Vector:
-    """Let unknowns that smooth grains leave as they are fall quickly to zero instead."""
-    return [where(undetermined.get(k, np.False_), -_HIDDEN * y[k], x) for k, x in enumerate(slopes)]
-
-
-def _described(
-    closure: Closure, theta: Real, cumulants: Vector, valid: Flag, smooth: Flag, is_lost: Flag
-) -> Results:
-    """The four cumulants by name, and the status."""
-    described_cumulants = dict.fromkeys(CUMULANTS, np.nan) | dict(
-        zip(closure.names, cumulants, strict=True)
+    return outputs | _cumulants_and_status(
+        closure, outputs["theta"], cumulants, valid, smooth, has_failed
     )
+
+
+def _with_dummy_rates(slopes: Vector, y: Vector, undetermined: Mapping[int, Flag]) -> Vector:
+    """Give a fast dummy decay to the unknowns that the collisions of smooth grains do not change."""
+    return [
+        where(undetermined.get(k, np.False_), -_DUMMY_RATE * y[k], x) for k, x in enumerate(slopes)
+    ]
+
+
+def _cumulants_and_status(
+    closure: Closure, theta: Real, cumulants: Vector, valid: Flag, smooth: Flag, has_failed: Flag
+) -> Results:
+    """Return the four cumulants by name, and the status."""
+    named = dict.fromkeys(CUMULANTS, np.nan) | dict(zip(closure.names, cumulants, strict=True))
     status = first_that_applies(
         (~valid, Status.INVALID),
-        (is_lost, Status.NOT_CONVERGED),
+        (has_failed, Status.NOT_CONVERGED),
         (cumulants[0] != cumulants[0], Status.DIVERGENT),
         (smooth, Status.ARBITRARY),
         (theta == np.inf, Status.OVERFLOW),
         (reduce(or_, (abs(a) > TRUSTED for a in cumulants)), Status.UNCERTAIN),
     )
-    return described_cumulants | {
-        "a02": or_nan(~smooth, described_cumulants["a02"]),
+    return named | {
+        "a02": or_nan(~smooth, named["a02"]),
         "status": status,
     }
 
 
 def _attractor(
-    slopes: Callable[[Vector, Any], Vector], given: Any, start: Vector, wanted: Flag
+    slopes: Callable[[Vector, PyTree], Vector], given: PyTree, start: Vector, wanted: Flag
 ) -> tuple[Vector, Real, Flag]:
-    """The stable zero that dy/dt = slopes(y, given) tends to, and its slowest rate; or NaN.
+    """Find the stable fixed point that dy/dt = slopes(y, given) approaches from `start`.
 
-    This is pseudo-transient continuation. Implicit Euler steps follow the motion at first, and grow
-    until they are Newton's. The last result says that the search ended although no unknown ran
-    away.
+    The method is pseudo-transient continuation: implicit Euler steps follow the motion at first,
+    and grow until they are Newton steps. The results are the fixed point and its slowest rate, or
+    NaN, and whether the iteration failed although no unknown diverged.
     """
 
-    def decay(y: Vector, given: Any) -> list[Vector]:
-        """Minus the Jacobian."""
+    def decay(y: Vector, given: PyTree) -> list[Vector]:
+        """Return the negative of the Jacobian."""
         units = [[-float(i == j) for i in range(len(y))] for j in range(len(y))]
         columns = [slopes_along(lambda y: slopes(y, given), y, unit) for unit in units]
         return [list(row) for row in zip(*columns, strict=True)]
@@ -198,7 +205,7 @@ def _attractor(
 
     fixed = detached(given)
     y, _, moving, _ = repeat(unfinished, step, (start, 1.0, wanted, 0.0))
-    is_lost = moving & (total(map(abs, y)) < _FAR)
+    has_failed = moving & (total(map(abs, y)) < _FAR)
     # Each step of the chord method makes one more derivative exact.
     matrix = decay(y, fixed)
     for _ in levels_of(given):
@@ -206,4 +213,4 @@ def _attractor(
         y = [x + dx for x, dx in zip(y, move, strict=True)]
     slowest = least_real_part(decay(y, given))
     exists = wanted & ~moving & (slowest > 0)
-    return [or_nan(exists, x) for x in y], or_nan(exists, slowest), is_lost
+    return [or_nan(exists, x) for x in y], or_nan(exists, slowest), has_failed

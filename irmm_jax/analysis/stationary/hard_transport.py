@@ -15,24 +15,24 @@ from .heat_flux import heat_responses
 
 
 def hard_coefficients(closure: Closure, gas: Gas) -> tuple[dict[str, Real], Real, Real]:
-    """The coefficients, ζ and T_t/T. The spins of smooth grains take no part in any of them."""
+    """Return the coefficients, ζ and T_t/T. For smooth grains the spins are excluded."""
     smooth, gas = is_smooth(gas), with_inertia(gas)
     d_t, d_r = closure.dimensions, SPINS[closure.dimensions]
     log_theta = where(smooth, 0.0, two_temperature_ratio(closure, gas))
 
     def balance(log_theta: Real) -> list[Real]:
-        """At a fixed T: the spins' share of the energy, T_t/T, ζ, and the rate of log θ."""
+        """Return the rotational fraction of the energy, T_t/T, ζ and the rate of log θ, at fixed T."""
         rates = closure.collisional(gas, theta := exp(log_theta))
-        share = where(smooth, 0.0, d_r * theta / (d_t + d_r * theta))
+        fraction = where(smooth, 0.0, d_r * theta / (d_t + d_r * theta))
         trans = where(smooth, 1.0, (d_t + d_r) / (d_t + d_r * theta))
         return [
-            share,
+            fraction,
             trans,
-            -(1 - share) * rates.trans - share * rates.rot,
+            -(1 - fraction) * rates.trans - fraction * rates.rot,
             rates.rot - rates.trans,
         ]
 
-    share, trans, zeta, _ = balance(log_theta)
+    fraction, trans, zeta, _ = balance(log_theta)
     *_, zeta_slope, restoring = slopes_along(balance, log_theta, 1.0)
     # Expansion cools only the velocities. That shifts log θ by so much, per unit of ∇·u/ν.
     shift = where(smooth, 0.0, 2 / d_t / (zeta / 2 - restoring))
@@ -41,7 +41,7 @@ def hard_coefficients(closure: Closure, gas: Gas) -> tuple[dict[str, Real], Real
     decay, flux = heat_decay(bracket), [d_t + 2.0, float(d_r)]
     decay[1][1] = where(smooth, 8.0, decay[1][1])  # a fast rate hides the flux of spin
     trace, determinant = invariants(shifted(decay, 2 * zeta))
-    rot, damped = share * (d_t + d_r) / d_r, stress_decay(bracket) - zeta / 2
+    rot, damped = fraction * (d_t + d_r) / d_r, stress_decay(bracket) - zeta / 2
     thermal, diffusive = (
         or_nan((trace > 0) & (determinant > 0), trans * (trans * x[0] + rot * x[1]) / 2)
         for x in heat_responses(decay, zeta, flux, flux)
@@ -49,8 +49,8 @@ def hard_coefficients(closure: Closure, gas: Gas) -> tuple[dict[str, Real], Real
     coefficients = {
         "viscosity": or_nan(damped > 0, trans / damped),
         "spin_viscosity": np.nan,
-        "bulk_viscosity": trans * share * shift,
-        "xi": shift * (share * zeta / 2 - zeta_slope),  # ν goes as √T_t, which falls as θ rises
+        "bulk_viscosity": trans * fraction * shift,
+        "xi": shift * (fraction * zeta / 2 - zeta_slope),  # ν goes as √T_t, which falls as θ rises
         "conductivity": thermal,
         "diffusive_conductivity": diffusive,
     }

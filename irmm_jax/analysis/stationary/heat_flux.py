@@ -1,4 +1,4 @@
-"""How the third moments of a cooling gas answer gradients of its temperature and its density."""
+"""The response of the third moments of a cooling gas to gradients of temperature and density."""
 
 from collections.abc import Sequence
 
@@ -10,10 +10,10 @@ from ...solvers.linalg.small_matrices import shifted, solve
 def heat_responses(
     decay: Matrix, zeta: Real, flux: Sequence[Real], pushed: Sequence[Real]
 ) -> tuple[list[Real], list[Real]]:
-    """The responses to ∇T and to ∇n, given the moments' rates of decay and their flux.
+    """Return the responses to ∇T and to ∇n, from the moments' decay rates and their flux.
 
-    `pushed` is what the gradient of the pressure takes of the flux, which goes as nT². The gradient
-    of ζ, which goes as n√T, makes one gradient from the other.
+    The flux scales as nT², and `pushed` is the part of it that the pressure gradient balances. The
+    cooling rate scales as n√T, so its gradient couples the two responses.
     """
     thermal = solve(
         shifted(decay, 2 * zeta), [2 * f - g for f, g in zip(flux, pushed, strict=True)]

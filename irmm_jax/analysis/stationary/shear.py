@@ -27,7 +27,7 @@ _FLOOR = -0.25  # below the least rate of any gas
 
 
 class ShearedState(Computed):
-    """What `steady_shear` returns. Each field has the shape of the ensemble.
+    """The result of `steady_shear`. Each field has the shape of the ensemble.
 
     Attributes:
         shear_rate: a/ν_M, where u_x = a·y. On the physical clock T_t = (a/shear_rate)².
@@ -68,7 +68,7 @@ def steady_shear(gas: Gas, *, backend: str = "auto") -> ShearedState:
         the results are those of smooth grains, and θ, `a02` and `spin_stress_ratio` are NaN.
 
     Raises:
-        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        ValueError: If the gas has friction, or the back end is unknown or unavailable.
         TypeError: If `gas` is not a `Gas`.
 
     Examples:
@@ -81,7 +81,7 @@ def steady_shear(gas: Gas, *, backend: str = "auto") -> ShearedState:
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
+    """Build the ensemble for a scan's parameters and options."""
     return Ensemble(_Sheared(), gas_of(p, o))
 
 
@@ -120,7 +120,7 @@ class _Sheared(Kernel):
 def second_moments(
     table: CoefficientTable, smooth: Real, cooling: Real
 ) -> tuple[SparseVector, Real]:
-    """The stresses, and the shear rate a at which they do the work that the gas loses.
+    """Return the stresses, and the shear rate a at which their work balances the cooling.
 
     Shear makes the stress xy from ⟨V_y²⟩, and the normal stresses from that stress times a, which
     is the work. So only the equation of xy holds a alone, and it gives a².
@@ -148,7 +148,7 @@ def second_moments(
 def block(
     degree: int, table: CoefficientTable, smooth: Real, known: Named
 ) -> tuple[SparseMatrix, SparseVector]:
-    """The moments of a degree obey dy/dτ = forcing - decay·y, in a gas without a mean spin."""
+    """Return `decay` and `forcing` in dy/dτ = forcing - decay·y, for one degree and no mean spin."""
     hierarchy, known = planar.planar(False, ("shear",)), {**known, "v2": 1.0, "w2": 1.0}
     names = [
         name

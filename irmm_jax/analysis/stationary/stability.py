@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ from .transport import response
 
 
 class Stability(Computed):
-    """What `stability` returns. Each field has the shape of the ensemble.
+    """The result of `stability`. Each field has the shape of the ensemble.
 
     Attributes:
         vortex_length: the wavelength beyond which vortices outgrow the thermal speed.
@@ -74,13 +74,13 @@ def stability(
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
+    """Build the ensemble for a scan's parameters and options."""
     return _problem(gas_of(p, o), o["model"], p.get("volume_fraction"))
 
 
 class _Filled(NamedTuple):
     gas: Gas
-    volume_fraction: Any
+    volume_fraction: Real | None
 
     def domain(self) -> list[Range]:
         filled = Range(
@@ -109,7 +109,7 @@ class _Stability(Kernel):
         unit = 1.0 if filled is None else free_flight(filled, d_t)
 
         def wavelength(diffusion: Real) -> Real:
-            """2π/k, where the mode's diffusion at k just makes up for the cooling."""
+            """Return 2π/k for the wave number k at which diffusion balances the cooling."""
             grows = where(
                 diffusion <= 0, 0.0, 2 * math.pi * unit * sqrt(diffusion / (zeta * trans))
             )

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -32,7 +31,7 @@ from .hard import hard_steady_state
 
 
 class SteadyState(Curves, Computed):
-    """What `steady_state` returns: the eight outputs, without an axis of time.
+    """The result of `steady_state`: the eight outputs, without a time axis.
 
     Attributes:
         mu_min: the slowest rate, per collision, at which the cumulants relax.
@@ -86,12 +85,12 @@ def steady_state(
         2.000
     """
     require_type("heating", heating, Heating)
-    problem = steadiness(gas, rates_of(heating, drag), clock, model)
+    problem = steady_ensemble(gas, rates_of(heating, drag), clock, model)
     return SteadyState(**problem.on(backend).solve(), model=model)
 
 
-def steadiness(gas: Gas, rates: Mapping[str, Rate], clock: str, model: str) -> Ensemble:
-    """The problem that `steady_state` solves."""
+def steady_ensemble(gas: Gas, rates: Mapping[str, Rate], clock: str, model: str) -> Ensemble:
+    """Validate the arguments of `steady_state`, and build its ensemble."""
     require_gas(gas, model)
     require_choice("clock", clock, CLOCKS)
     if any(map(varies, rates.values())):
@@ -105,18 +104,18 @@ def steadiness(gas: Gas, rates: Mapping[str, Rate], clock: str, model: str) -> E
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
-    return steadiness(gas_of(p, o), rates_in(p, o), o["clock"], o["model"])
+    """Build the ensemble for a scan's parameters and options."""
+    return steady_ensemble(gas_of(p, o), rates_in(p, o), o["clock"], o["model"])
 
 
 class Heated(eqx.Module):
     """A gas, with its constant rates of heating and of isotropic forces."""
 
     gas: Gas
-    rates: dict[str, Any]
+    rates: dict[str, Real]
 
     def domain(self) -> list[Range]:
-        """The ranges of its values."""
+        """Return the valid ranges of the gas and of the rates."""
         trans, rot = (self.rates[name] for name in HEAT)
         reason = "an unheated gas has a cooling state (hcs)"
         return [
@@ -142,7 +141,7 @@ class _Steady(Kernel):
 
 
 def _temperatures(member: Heated, frequency: Real) -> tuple[Real, Real, EnergyBalance, Real]:
-    """T_t and T_r at this ν_M, the balance that gives them, and whether T_r never changes."""
+    """Return T_t and T_r at this ν_M, their energy balance, and whether T_r is conserved."""
     heat_trans, heat_rot = (member.rates[name] / frequency for name in HEAT)
     drag = [rate / frequency for rate in damping(member.rates)]
     trans, rot, exchange = balance = EnergyBalance.of(member.gas, drag)
@@ -155,7 +154,7 @@ def _temperatures(member: Heated, frequency: Real) -> tuple[Real, Real, EnergyBa
 
 
 def _physical_frequency(member: Heated) -> Real:
-    """The ν_M that is √T_t."""
+    """Solve for the self-consistent collision frequency ν_M = √T_t."""
     temp_trans = _temperatures(member, 1.0)[0]
     if not member.rates.keys() & FORCES:  # T_t then goes as 1/ν_M
         return where(temp_trans > 0, temp_trans, 1.0) ** (1 / 3)
@@ -174,7 +173,7 @@ def _physical_frequency(member: Heated) -> Real:
 
 
 def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> Results:
-    """The steady state of one gas: of the Maxwell model, or of a closure for hard grains."""
+    """Compute the steady state of one gas, for the Maxwell model or for a closure."""
     if closure:
         heat = total(member.rates[name] for name in HEAT)
         guess = (4 * heat) ** (2 / 3 if physical else 1)  # as if a collision took a quarter
@@ -185,10 +184,10 @@ def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> R
     temp_trans, temp_rot, (trans, rot, exchange), frozen = _temperatures(member, frequency)
     heat_trans, heat_rot = (member.rates[name] / frequency for name in HEAT)
 
-    def feed(heat: Real, own_rate: Real, other: Real, drain: Real) -> Any:
-        """The rates at which noise and the other mode sustain one; at T = 0, their limits."""
-        safe = where(own_rate > 0, own_rate, 1.0)
-        return heat / (3 * safe), where(own_rate > 0, exchange * other / safe, drain)
+    def feed(heat: Real, temperature: Real, other: Real, drain: Real) -> tuple[Real, Real]:
+        """Return the rates at which noise and the other mode heat one mode; their limits at T = 0."""
+        safe = where(temperature > 0, temperature, 1.0)
+        return heat / (3 * safe), where(temperature > 0, exchange * other / safe, drain)
 
     noise_trans, to_trans = feed(heat_trans, temp_trans, temp_rot, trans)
     noise_rot, to_rot = feed(heat_rot, temp_rot, temp_trans, rot)

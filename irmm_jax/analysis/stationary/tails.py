@@ -1,7 +1,7 @@
 """The exponent of the algebraic high-velocity tail of the cooling state."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from ...backends.ensemble import Ensemble
 from ...backends.kernel import ArrayKernel, Results, Shared
 from ...core.arithmetic import epsilon, or_nan
 from ...core.checks import within
+from ...core.pytrees import PyTree
 from ...core.status import Status, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.names import Named
-from ...solvers.roots import find_array_root
+from ...solvers.roots import Function, find_array_root
 from ..parameters import gas_of
 from .beta0 import with_beta
 from .growth import Operator, Resolution, growth, operator
@@ -28,7 +29,7 @@ _PROMISED_ERROR = 1e-4
 
 
 class Tail(NamedTuple):
-    """What `tail_exponent` returns.
+    """The result of `tail_exponent`. Each field has the shape of the ensemble.
 
     Attributes:
         exponent: the degree s from which the moments diverge.
@@ -58,7 +59,7 @@ def tail_exponent(gas: Gas) -> Tail:
         `status` is `UNCERTAIN` if its error exceeds 1e-4, and `OUT_OF_RANGE` if it exceeds 22.
 
     Raises:
-        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        ValueError: If the gas has friction.
         TypeError: If `gas` is not a `Gas`.
 
     Examples:
@@ -70,13 +71,13 @@ def tail_exponent(gas: Gas) -> Tail:
 
 
 def tail(gas: Gas) -> Ensemble:
-    """The problem that `tail_exponent` solves."""
+    """Validate the gas, and build the ensemble that `tail_exponent` solves."""
     require_gas(gas)
     return Ensemble(_Tail(), gas)
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
+    """Build the ensemble for a scan's parameters and options."""
     return tail(gas_of(p, o))
 
 
@@ -100,15 +101,15 @@ class _Tail(ArrayKernel):
         }
 
 
-def _root(function: Any, args: Any, guess: Any, highest: float) -> jax.Array:
+def _root(function: Function, args: PyTree, guess: jax.Array, highest: float) -> jax.Array:
     tolerance = max(3e-5, epsilon() ** 0.4)  # Newton's step squares it
     return find_array_root(function, tolerance, args, 2.1, 2 * highest, guess)
 
 
 def _refine(
-    divergence: Any, coarse: Any, fine: Any, guess: jax.Array, highest: float
+    divergence: Function, coarse: PyTree, fine: PyTree, guess: jax.Array, highest: float
 ) -> tuple[jax.Array, ...]:
-    """The root at the finer resolution, its change from the coarser, and whether it is too high."""
+    """Return the root at the finer resolution, its change from the coarser, and if it is too high."""
     first = _root(divergence, lax.stop_gradient(coarse), guess, highest)
     beyond = first > highest
     root = _root(divergence, fine, or_nan(~beyond & (first > _LOWEST), first), highest)
@@ -117,7 +118,7 @@ def _refine(
 
 
 def _rough(gas: Gas) -> tuple[jax.Array, ...]:
-    """The exponent of rough particles, its error, and whether it is out of range."""
+    """Return the exponent of rough particles, its error, and whether it is out of range."""
     # The growth rate vanishes as (1 + β)² and drowns in rounding error, whereas s has a limit. So
     # take s a little way in, and count the distance as error: ds/dβ is below 1/2 there.
     nearest = -1 + 0.75 * float(jnp.finfo(gas.beta.dtype).eps) ** 0.3
@@ -133,24 +134,24 @@ def _rough(gas: Gas) -> tuple[jax.Array, ...]:
 
 
 def _divergence(s: jax.Array, op: Operator) -> jax.Array:
-    """The growth rate, without its trivial root at s = 2."""
+    """Return the growth rate, without its trivial root at s = 2."""
     return growth(s, op) / (s - 2)
 
 
 def _smooth(gas: Gas) -> tuple[jax.Array, ...]:
-    """The exponent of smooth particles, its error, and whether it is out of range."""
+    """Return the exponent of smooth particles, its error, and whether it is out of range."""
     coarse, fine = ((gas.alpha_tilde, *_gauss(n).astype(gas.alpha.dtype)) for n in (48, 64))
     return _refine(_smooth_divergence, coarse, fine, jnp.full_like(gas.alpha, 6.0), _HIGHEST_SMOOTH)
 
 
 def _smooth_divergence(s: jax.Array, args: tuple[jax.Array, ...]) -> jax.Array:
-    """The growth rate over s - 2 for smooth particles, where x is the cosine of the impact."""
+    """Return the growth rate over s - 2 for smooth particles. x is the cosine of the impact."""
     a, x, weight = args
     gain = jnp.sum(weight * ((a * x) ** s + (1 - a * (2 - a) * x**2) ** (s / 2)))
     return (gain - 1 + s * a * (1 - a) / 3) / (s - 2)
 
 
 def _gauss(count: int) -> np.ndarray:
-    """Nodes and weights on [0, 1]."""
+    """Return the Gauss-Legendre nodes and weights on [0, 1]."""
     x, weight = leggauss(count)
     return np.stack([(x + 1) / 2, weight / 2])

@@ -1,7 +1,6 @@
-"""Where the moments of an even degree start and stop diverging."""
+"""The growth rate of the moments of an even degree, and the β at which it changes sign."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +74,7 @@ def thresholds(
     return ensemble.solve()["betas"]
 
 
-def _even(degree: Any) -> int:
+def _even(degree: int) -> int:
     if np.ndim(degree) or degree not in range(4, _HIGHEST_DEGREE + 1, 2):
         raise ValueError(f"degree = {degree!r} must be an even number from 4 to {_HIGHEST_DEGREE}")
     return int(degree)

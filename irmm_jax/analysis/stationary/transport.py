@@ -1,7 +1,7 @@
 """The Navier-Stokes coefficients: the response of the cooling state to gradients, to first order.
 
-A response is a flux of the cooling state over ν_M. As the gas cools it goes as a power of T, which
-takes that multiple of ζ off its rates of decay.
+A response is a flux of the cooling state over ν_M. It scales as a power of T as the gas cools,
+which reduces its decay rates by that multiple of ζ.
 """
 
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ from .heat_flux import heat_responses
 
 
 class Transport(Computed):
-    """What `transport` returns, with a value for each member in each field.
+    """The result of `transport`. Each field has the shape of the ensemble.
 
     T is the mean temperature: (T_t + T_r)/2, or (2T_t + T_r)/3 for disks.
 
@@ -85,7 +85,7 @@ def transport(gas: Gas, *, backend: str = "auto", model: str = "maxwell") -> Tra
 
 
 def pose(p: Named, o: Named) -> Ensemble:
-    """The problem for a scan's parameters and options."""
+    """Build the ensemble for a scan's parameters and options."""
     require_gas(gas := gas_of(p, o), o["model"])
     return Ensemble(_Transport(o["model"]), gas)
 
@@ -109,7 +109,7 @@ class Response(NamedTuple):
 
 
 def response(gas: Gas, model: str) -> Response:
-    """The Navier-Stokes coefficients of one gas, with NaN for those that diverge."""
+    """Return the Navier-Stokes coefficients of one gas, with NaN for those that diverge."""
     smooth, valid = is_smooth(gas), within(gas.domain())
     if model == "maxwell":
         coefficients, zeta, trans = _of_maxwell_particles(gas)
@@ -138,7 +138,7 @@ def response(gas: Gas, model: str) -> Response:
 
 
 def _of_maxwell_particles(gas: Gas) -> tuple[dict[str, Real], Real, Real]:
-    """The exact coefficients, ζ and T_t/T."""
+    """Return the exact coefficients, ζ and T_t/T."""
     state, balance, smooth = cooling_state(gas), EnergyBalance.of(gas), gas.beta == -1
     zeta, feeds = state["zeta"], [where(smooth, 0.0, x) for x in balance.feeds()]
     table = scaled_table(gas, *feeds)
@@ -161,7 +161,7 @@ def _of_maxwell_particles(gas: Gas) -> tuple[dict[str, Real], Real, Real]:
 
 
 def _decay(table: CoefficientTable, smooth: Flag, *names: str) -> Matrix:
-    """The rates of these components. For smooth grains, a fast one hides all but the first."""
+    """Return the decay rates of these components. For smooth grains, all but the first are dummies."""
     rows = general().rows
     decay = [[-rows[i][j,](table) if (j,) in rows[i] else 0.0 for j in names] for i in names]
     for k in range(1, len(names)):
@@ -172,15 +172,14 @@ def _decay(table: CoefficientTable, smooth: Flag, *names: str) -> Matrix:
 def _heat(
     table: CoefficientTable, smooth: Flag, state: Results, trans: Real, rot: Real
 ) -> tuple[list, Flag]:
-    """λ and μ, from the responses of ⟨V²V⟩, ⟨w²V⟩ and ⟨(V·w)w⟩; and whether they exist."""
+    """Return λ and μ, from the responses of ⟨V²V⟩, ⟨w²V⟩ and ⟨(V·w)w⟩, and whether they exist."""
     decay, zeta = _decay(table, smooth, "v2v.x", "w2v.x", "vw_w.x"), state["zeta"]
     fourth = moments_of([state[name] for name in CUMULANTS])
     flux = [fourth[name] / 3 for name in ("v4", "v2w2", "vw2")]
     pushed = [5 / 9, 1 / 3, 1 / 9]  # what the gradient of the pressure takes of it
 
     thermal, diffusive = heat_responses(decay, zeta, flux, pushed)
-    first, second, third = invariants(
-        shifted(decay, 2 * zeta)
-    )  # Hurwitz's test that all its rates are positive
+    # Hurwitz's test that all the rates are positive.
+    first, second, third = invariants(shifted(decay, 2 * zeta))
     exists = (first > 0) & (third > 0) & (first * second > third) & is_finite(flux[0])
     return [9 / 2 * trans * (trans * x[0] + rot * x[1]) for x in (thermal, diffusive)], exists

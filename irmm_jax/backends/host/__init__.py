@@ -1,1 +1,1 @@
-"""The machine that a call runs on: its devices, cores, memory, cache and terminal."""
+"""The host machine: its devices, cores, memory, compilation cache and terminal."""

@@ -1,25 +1,25 @@
-"""Memory for results, which machine code fills and JAX then adopts."""
+"""Aligned result buffers, which machine code fills and JAX adopts without copying."""
 
 import ctypes
 import math
 import mmap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 _HUGE_PAGE = 2**21
 
 
 def address_of(array: np.ndarray) -> int:
-    """Where an array's first entry lies."""
+    """Return the address of an array's first element."""
     return array.__array_interface__["data"][0]
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An array that JAX on a CPU adopts without copying. A large one starts on a huge page."""
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Allocate an array that JAX on a CPU can adopt. A large one is aligned to a huge page."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     boundary = _HUGE_PAGE if size >= _HUGE_PAGE else 64
     raw = np.empty(-(-size // boundary) * boundary + boundary, np.uint8)
@@ -29,7 +29,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def aligned_arrays(
     shapes: Sequence[tuple[int, ...]], dtype: np.dtype
 ) -> tuple[list[np.ndarray], list[int]]:
-    """Several arrays as `aligned_empty` makes them, and their addresses. Tiny ones share memory."""
+    """Allocate aligned arrays, and return them with their addresses. Tiny ones share a buffer."""
     sizes = [-(-math.prod(shape) * dtype.itemsize // 64) * 64 for shape in shapes]
     *starts, end = accumulate(sizes, initial=0)
     if end > 2**16:
@@ -40,14 +40,14 @@ def aligned_arrays(
 
 
 def ask_for_huge_pages(address: int, size: int) -> None:
-    """Do for another's memory what NumPy does for its own. Small pages fill half as fast."""
+    """Advise the kernel to back a foreign buffer by huge pages, which fill twice as fast."""
     if size >= 2 * _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
         skipped = -address % mmap.PAGESIZE
         _madvise()(address + skipped, size - skipped, mmap.MADV_HUGEPAGE)
 
 
 @cache
-def _madvise() -> Any:
+def _madvise() -> Callable[[int, int, int], int]:
     madvise = ctypes.CDLL(None).madvise
     madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
     return madvise

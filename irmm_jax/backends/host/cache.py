@@ -1,4 +1,4 @@
-"""Compiled programs on disk. An entry that is damaged counts as missing, and is written again."""
+"""The on-disk cache of compiled programs. A damaged entry counts as missing, and is rewritten."""
 
 import glob
 import hashlib
@@ -10,7 +10,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import platformdirs
@@ -22,7 +21,7 @@ _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
 
 
 def folder() -> Path | None:
-    """Where compiled programs are kept; None if they are not to be, or cannot be."""
+    """Return the cache directory, or None if caching is disabled or impossible."""
     if not enabled or os.environ.get("IRMM_NO_CACHE"):
         return None
     try:
@@ -36,35 +35,37 @@ def folder() -> Path | None:
     return path
 
 
-def take_charge(wanted: bool) -> None:
-    """Have JAX keep its programs in the same folder, or keep none at all.
+def configure_process(wanted: bool) -> None:
+    """Point JAX's compilation cache at the same directory, or disable both caches.
 
-    This is for a process that is the package's own: the command, or a cluster's worker.
+    This changes global settings, so only the command and the workers of a cluster call it.
     """
     global enabled
     enabled = wanted
-    if (place := folder()) is None:
+    if (directory := folder()) is None:
         jax.config.update("jax_enable_compilation_cache", False)
     elif not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        jax.config.update("jax_compilation_cache_dir", str(place))
+        jax.config.update("jax_compilation_cache_dir", str(directory))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
         warnings.filterwarnings("always", _UNREADABLE)
-        warnings.showwarning = partial(_drop_damaged, place, warnings.showwarning)
+        warnings.showwarning = partial(_drop_damaged, directory, warnings.showwarning)
 
 
-def _drop_damaged(place: Path, show: Callable[..., None], message: Any, *details: Any) -> None:
-    """JAX only warns of an entry that it cannot read, and never writes over one that is there."""
+def _drop_damaged(
+    directory: Path, show: Callable[..., None], message: Warning | str, *details: object
+) -> None:
+    """Delete an entry that JAX warns it cannot read, since JAX never overwrites one."""
     if not (damaged := re.match(_UNREADABLE, str(message))):
         return show(message, *details)
-    for entry in place.glob(f"{glob.escape(damaged[1])}-*"):
+    for entry in directory.glob(f"{glob.escape(damaged[1])}-*"):
         with suppress(OSError):
             entry.unlink()
     return None
 
 
 def read(key: str) -> bytes | None:
-    """What was written under this key, if it is there and whole."""
+    """Return the content stored under this key, or None if it is missing or damaged."""
     if path := _file(key):
         with suppress(OSError):
             entry = path.read_bytes()
@@ -74,7 +75,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, content: bytes) -> None:
-    """Keep the content, if there is room. Other processes see it whole or not at all."""
+    """Store the content atomically under this key. Errors such as a full disk are ignored."""
     if path := _file(key):
         draft = path.with_suffix(f".{uuid.uuid4().hex}")
         with suppress(OSError):
@@ -86,8 +87,8 @@ def write(key: str, content: bytes) -> None:
 
 
 def _file(key: str) -> Path | None:
-    place = folder()
-    return place and place / f"{hashlib.sha256(key.encode()).hexdigest()}.code"
+    directory = folder()
+    return directory and directory / f"{hashlib.sha256(key.encode()).hexdigest()}.code"
 
 
 def _digest(path: Path, content: bytes) -> bytes:

@@ -1,30 +1,30 @@
-"""The devices on which a call runs, and how its members are spread over them."""
+"""The devices on which a call runs, and the sharding of its members over them."""
 
 import gc
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import numpy as np
 
 from ...core.internals import default_device, is_out_of_memory
+from ...core.pytrees import PyTree
 from .limits import free_memory
 
-_WORTH_A_DEVICE = 1024  # members
-_NOT_WORTH_ASKING = 2**27  # bytes
+_MIN_MEMBERS_PER_DEVICE = 1024  # members
+_NEGLIGIBLE_BYTES = 2**27  # bytes
 _REMEDY = "take fewer members or times at once, or scan to a .zarr store in smaller chunks"
 
 
-def local_devices() -> list[Any]:
-    """The one that `jax.default_device` names, or else all of the default kind on this machine."""
+def local_devices() -> list[jax.Device]:
+    """Return the device that `jax.default_device` names, or else all local default devices."""
     default = default_device()
     return jax.local_devices(backend=default) if isinstance(default, str | None) else [default]
 
 
 def has_float64(platform: str) -> bool:
-    """Whether devices of this kind compute in float64."""
+    """Return whether devices of this kind compute in float64."""
     return platform in ("cpu", "gpu")
 
 
@@ -36,16 +36,16 @@ def in_float64() -> Iterator[None]:
         yield
 
 
-def is_local(members: Any) -> bool:
-    """Whether this process can read every input, as it may not under `jax.distributed`."""
+def is_local(members: PyTree) -> bool:
+    """Return whether this process can read every input, as it may not under `jax.distributed`."""
     return all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(members))
 
 
-def placement(shape: tuple[int, ...], members: Any) -> Any:
-    """The sharding of the results for concrete members; None for the default device.
+def placement(shape: tuple[int, ...], members: PyTree) -> jax.NamedSharding | None:
+    """Return the sharding of the results for concrete members, or None for the default device.
 
-    It is that of an input which was spread out. Else all local devices share a large ensemble,
-    as far as its axes divide among them.
+    A sharded input determines it. Otherwise a large ensemble is divided among all local devices, as
+    far as its axes are divisible by their number.
     """
     for x in jax.tree.leaves(members):
         if isinstance(getattr(x, "sharding", None), jax.NamedSharding) and any(x.sharding.spec):
@@ -54,7 +54,7 @@ def placement(shape: tuple[int, ...], members: Any) -> Any:
         return None
     devices, counts = local_devices(), [1] * len(shape)
     for axis, length in enumerate(shape):
-        most = min(len(devices), math.prod(shape) // _WORTH_A_DEVICE) // math.prod(counts)
+        most = min(len(devices), math.prod(shape) // _MIN_MEMBERS_PER_DEVICE) // math.prod(counts)
         counts[axis] = max((n for n in range(1, most + 1) if length % n == 0), default=1)
     if math.prod(counts) == 1:
         return None
@@ -63,10 +63,10 @@ def placement(shape: tuple[int, ...], members: Any) -> Any:
     return jax.NamedSharding(mesh, jax.P(*names))
 
 
-def require_room(device: Any, size: int) -> float:
-    """The bytes that results of this size will leave free on a device."""
+def require_device_memory(device: "jax.Device | None", size: int) -> float:
+    """Return the bytes left free on a device after `size` more, or raise `MemoryError`."""
     if device is None or device.platform == "cpu":
-        if size < _NOT_WORTH_ASKING:
+        if size < _NEGLIGIBLE_BYTES:
             return math.inf
         gc.collect(0)  # at which JAX lets go of earlier results that were dropped
         place, free = "memory", free_memory()
@@ -84,7 +84,7 @@ def require_room(device: Any, size: int) -> float:
 
 @contextmanager
 def explaining_exhaustion() -> Iterator[None]:
-    """Replace XLA's pages on running out of memory by one line."""
+    """Convert XLA's long out-of-memory report into a one-line `MemoryError`."""
     try:
         yield
     except jax.errors.JaxRuntimeError as error:

@@ -1,4 +1,4 @@
-"""A process that was forked after JAX had started lacks JAX's threads, and would wait for ever."""
+"""Detection of a fork after JAX has started. The child lacks JAX's threads, and would hang."""
 
 import os
 
@@ -7,8 +7,8 @@ from ...core.internals import has_started
 _is_stranded = False
 
 
-def require_own_threads() -> None:
-    """Raise `RuntimeError` in such a process."""
+def require_not_forked() -> None:
+    """Raise `RuntimeError` if this process was forked after JAX had started."""
     if _is_stranded:
         raise RuntimeError(
             "this process was forked after JAX had started, and JAX would hang in it; start "

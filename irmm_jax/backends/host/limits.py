@@ -1,4 +1,4 @@
-"""How many cores and how much memory this process may use."""
+"""The number of cores and the amount of memory that this process may use."""
 
 import math
 import os
@@ -11,13 +11,13 @@ _GROUPS, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def cores() -> int:
-    """The cores of its affinity mask, or fewer if a control group gives it less time than that."""
+    """Return the number of cores in the affinity mask, limited by any control group's quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, math.ceil(min(allowed or 1, _quota())))
 
 
 def free_memory() -> int:
-    """What the machine has free, or what is left under the tightest limit."""
+    """Return the free memory in bytes, under the tightest limit that applies."""
     import psutil
 
     free = [psutil.virtual_memory().available]
@@ -33,14 +33,14 @@ def free_memory() -> int:
             with suppress(OSError, ValueError):  # "max" stands for no limit
                 words = _words(group / "memory.stat")
                 statistics = dict(zip(words[::2], words[1::2], strict=True))
-                # The cache of files counts as used, but gives way.
+                # The page cache counts as used, but can be reclaimed.
                 spare = sum(int(statistics.get(name, 0)) for name in cached)
                 free.append(int(*_words(group / limit)) - int(*_words(group / used)) + spare)
     return max(min(free), 0)
 
 
 def require_memory(what: str, size: float, fewer: str) -> None:
-    """Raise `ValueError` unless so many bytes are free."""
+    """Raise `ValueError` unless `size` bytes are free. The other arguments word the message."""
     if size > 2**27 and size > (free := free_memory()):
         raise ValueError(
             f"{what} need {size / 1e9:.3g} GB, but {free / 1e9:.3g} GB is free; take fewer {fewer}"
@@ -49,17 +49,17 @@ def require_memory(what: str, size: float, fewer: str) -> None:
 
 @cache
 def _quota() -> float:
-    shares = [math.inf]
+    quotas = [math.inf]
     for group in _groups("cpu"):
         for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):
                 time, period = (int(word) for name in files for word in _words(group / name))
-                shares.append(time / period if time > 0 else math.inf)
-    return min(shares)
+                quotas.append(time / period if time > 0 else math.inf)
+    return min(quotas)
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's control groups and of their parents, in versions 1 and 2."""
+    """Yield the directories of this process's control groups and their parents, for v1 and v2."""
     with suppress(OSError):
         for line in _GROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

@@ -1,7 +1,7 @@
-"""An order of the members in which neighbours cost alike.
+"""An ordering of the members in which neighbours need similar numbers of steps.
 
-The lanes of a vector wait for their slowest member at each of the times. A member's steps vary
-smoothly with its inputs, so members with nearly equal inputs hardly wait for each other.
+The lanes of a vector wait for their slowest member at each output time. The number of steps varies
+smoothly with the inputs, so members with similar inputs hardly wait for each other.
 """
 
 from collections.abc import Sequence
@@ -13,8 +13,8 @@ from ...core.checks import Values, namespace
 _BITS, _KEY_BITS = 6, 30  # the most of each input, and of all together
 
 
-def neighbours_together(inputs: Sequence[Values], size: int) -> Values:
-    """The members along Morton's curve through the space of their inputs."""
+def locality_order(inputs: Sequence[Values], size: int) -> Values:
+    """Return the permutation that sorts the members along Morton's curve through their inputs."""
     inputs, xp = inputs[:_KEY_BITS], namespace(inputs)
     bits = min(_BITS, _KEY_BITS // max(len(inputs), 1))
     # Interleaving: bit b of the n-th input becomes bit b·(number of inputs) + n of the key.
@@ -27,7 +27,7 @@ def neighbours_together(inputs: Sequence[Values], size: int) -> Values:
 
 
 def _quantised(x: Values, levels: int) -> Values:
-    """The place of each value in their range; by its logarithm, if they span decades."""
+    """Map values to integer levels across their range, logarithmically if they span decades."""
     xp = namespace(x)
     with np.errstate(all="ignore"):
         x = xp.where(xp.isfinite(x), x, 1.0)

@@ -1,16 +1,15 @@
-"""What a long computation is doing, and a line on standard error that shows it."""
+"""Progress reporting on standard error for long computations."""
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from threading import Event, Thread
-from typing import Any
 
-_PATIENCE, _BEAT = 2.0, 0.5  # seconds before the line appears, and between its updates
+_DELAY, _INTERVAL = 2.0, 0.5  # seconds before the line appears, and between its updates
 _LONGEST_PAUSE = 120.0  # between the lines of a log
 
 
@@ -31,7 +30,7 @@ _stages: list[Stage] = []
 
 @contextmanager
 def stage(name: str, total: int = 0) -> Iterator[Stage]:
-    """Mark what is going on. It costs nothing unless something shows it."""
+    """Register a stage of the work for the progress display, if one is active."""
     _stages.append(new_stage := Stage(name, total))
     try:
         yield new_stage
@@ -40,10 +39,10 @@ def stage(name: str, total: int = 0) -> Iterator[Stage]:
 
 
 @contextmanager
-def shown(wanted: bool, members: int = 0, done: int = 0) -> Iterator[Any]:
-    """Show the stages once they take long; for several members, beside a bar that is there at once.
+def shown(wanted: bool, members: int = 0, done: int = 0) -> Iterator[Callable[[int], None]]:
+    """Display the active stages once they take long, with a progress bar for several members.
 
-    Gives a function that counts more members as done.
+    The context yields a function that counts further members as done.
     """
     if not wanted:
         yield lambda _: None
@@ -60,7 +59,7 @@ def shown(wanted: bool, members: int = 0, done: int = 0) -> Iterator[Any]:
 
 
 class _Bar:
-    """A line that is drawn over again, for a terminal or a notebook."""
+    """A progress line that is redrawn in place, for a terminal or a notebook."""
 
     def __init__(self, members: int, done: int) -> None:
         from tqdm.auto import tqdm
@@ -78,12 +77,12 @@ class _Bar:
 
     def show(self, stop: Event) -> None:
         if self.bar is None:
-            if stop.wait(_PATIENCE):
+            if stop.wait(_DELAY):
                 return
             self.bar = self.new(bar_format="Working{postfix} [{elapsed}]", leave=False)
-            self.bar.start_t -= _PATIENCE
-        while not stop.wait(_BEAT):
-            self.bar.set_postfix_str(_what_goes_on())
+            self.bar.start_t -= _DELAY
+        while not stop.wait(_INTERVAL):
+            self.bar.set_postfix_str(_active_stages())
 
     def close(self) -> None:
         if self.bar is not None:
@@ -92,7 +91,7 @@ class _Bar:
 
 
 class _Log:
-    """Plain lines at growing intervals, for a file, in which nothing can be rubbed out."""
+    """Plain progress lines at growing intervals, for output to a file."""
 
     def __init__(self, members: int, done: int) -> None:
         self.members, self.done, self.began = members, done, time.monotonic()
@@ -101,7 +100,7 @@ class _Log:
         self.done += members
 
     def show(self, stop: Event) -> None:
-        pause = _PATIENCE
+        pause = _DELAY
         while not stop.wait(pause):
             self._write()
             pause = min(2 * pause, _LONGEST_PAUSE)
@@ -113,9 +112,9 @@ class _Log:
     def _write(self) -> None:
         counted = f"{self.done:,}/{self.members:,} members" if self.members > 1 else "Working"
         elapsed = timedelta(seconds=round(time.monotonic() - self.began))
-        line = ", ".join(filter(None, (counted, _what_goes_on())))
+        line = ", ".join(filter(None, (counted, _active_stages())))
         print(f"{line} [{elapsed}]", file=sys.stderr, flush=True)
 
 
-def _what_goes_on() -> str:
+def _active_stages() -> str:
     return ", ".join(map(str, list(_stages)))

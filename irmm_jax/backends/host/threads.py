@@ -1,4 +1,4 @@
-"""Sharing the members of an ensemble among threads."""
+"""Thread helpers: a work-stealing parallel loop, and calls that Ctrl-C can interrupt."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,16 +14,18 @@ from .progress import stage
 Tasks = Iterator[tuple[int, int]]  # the first member of each, and the one after its last
 _DEEP_STACK = 2**24  # bytes
 _STACK_SIZE_LOCK = RLock()  # the size of new stacks is one setting for the whole process
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def share(
+def parallel_for(
     work: Callable[[Tasks], None],
     members: range,
     task: int,
     stop: Callable[[], None] = lambda: None,
 ) -> None:
-    """Call `work(tasks)` on each core, this thread's among them. Each task goes to one of them.
+    """Divide `members` into tasks of `task` members, and call `work(tasks)` on each core.
 
     After an error or Ctrl-C no further task begins, and `stop` should end those that have begun.
     """
@@ -59,11 +61,11 @@ def share(
 
 
 def interruptibly(
-    functions: Sequence[Callable[[], Any]],
+    functions: Sequence[Callable[[], object]],
     stop: Callable[[], None],
-    meanwhile: Callable[[], Any] = lambda: None,
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> None:
-    """Run each function on a thread of its own, and wait in a way that Ctrl-C can break.
+    """Run each function on its own thread, and wait in a way that Ctrl-C can interrupt.
 
     The first error or interruption calls `stop`, and is raised once all the threads have ended.
     They are plain threads, since a pool refuses work once the main thread has returned.
@@ -71,7 +73,7 @@ def interruptibly(
     errors: list[BaseException] = []
     ends: list[Event] = []
 
-    def guarded(function: Callable[[], Any], end: Event | None = None) -> None:
+    def guarded(function: Callable[[], object], end: Event | None = None) -> None:
         try:
             function()
         except BaseException as error:
@@ -98,8 +100,10 @@ def interruptibly(
         raise errors[0]
 
 
-def in_order(function: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:
-    """`map(function, items)`, with so many calls running ahead on plain threads."""
+def in_order(
+    function: Callable[[_Item], _Result], items: Iterable[_Item], ahead: int
+) -> Iterator[_Result]:
+    """Yield `map(function, items)` in order, with `ahead` calls running in advance on threads."""
     begun = (_started(partial(function, item)) for item in items)
     waiting = deque(islice(begun, ahead))
     try:
@@ -128,13 +132,13 @@ def on_deep_stack(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
-def outside_transformations(function: Callable[[], Any]) -> Any:
+def outside_transformations(function: Callable[[], _Result]) -> _Result:
     """Call a function on a new thread, where no `jit`, mesh or other context of JAX's is active."""
     return _started(function).result()
 
 
-def _started(function: Callable[[], Any]) -> Future:
-    """Begin a call on a new thread, or make it here if no thread can be had."""
+def _started(function: Callable[[], _Result]) -> Future[_Result]:
+    """Start a call on a new thread, or make it synchronously if no thread is available."""
 
     def call() -> None:
         try:

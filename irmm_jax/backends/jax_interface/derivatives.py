@@ -1,4 +1,4 @@
-"""An ensemble's derivatives of any order, in either mode, as JAX's rule for them.
+"""The JVP rule of an ensemble, which gives derivatives of any order in either mode.
 
 Members do not interact, so one forward pass for each input gives the whole Jacobian. A tangent is
 then a plain linear combination of its columns, which JAX can transpose. Hence reverse mode goes
@@ -8,13 +8,13 @@ Only where the inputs are many does reverse mode take a backward pass instead.
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
-from ...core.checks import common_shape
+from ...core.checks import Values, common_shape
 from ...core.internals import ShapedArray, SymbolicZero, zero_from_primal
+from ...core.pytrees import PyTree
 from ..host.devices import placement
 from ..kernel import Direction, Results, Shared, Work
 from ..tracing.program import STATUS
@@ -23,15 +23,15 @@ from .linear_map import LinearMap
 from .reverse import pullback
 from .tangents import combine
 
-_MOST_PASSES = 32  # that are quicker than compiling a backward one
+_MOST_PASSES = 32  # up to which forward mode is faster than compiling a backward pass
 
-Tangents = dict[int, jax.Array]  # by the number of their leaf among the members and what they share
+Tangents = dict[int, jax.Array]  # by the index of their leaf in `(members, shared)`
 
 _unchanged = jax.jit(lambda results: results)
 
 
-def on_devices(work: Work, backend: str, members: Any, shared: Shared) -> list[Results]:
-    """The results as JAX's arrays, on the devices where the caller expects them."""
+def on_devices(work: Work, backend: str, members: PyTree, shared: Shared) -> list[Results]:
+    """Compute the results as JAX arrays, on the devices where the caller expects them."""
     results = run(work, backend, members, shared)
     if not isinstance(status := results[0]["status"], np.ndarray):
         return results
@@ -48,22 +48,24 @@ differentiable = jax.custom_jvp(on_devices, nondiff_argnums=(0, 1))
 
 
 @partial(differentiable.defjvp, symbolic_zeros=True)
-def _with_tangents(work: Work, backend: str, inputs: Any, tangents: Any) -> tuple[Any, Any]:
-    """The results and their tangents. Only inputs whose tangents are not zero cost a pass."""
+def _with_tangents(
+    work: Work, backend: str, inputs: tuple[PyTree, Shared], tangents: PyTree
+) -> tuple[list[Results], list[Results]]:
+    """Return the results and their tangents. Inputs with zero tangents cost no pass."""
     leaves = enumerate(jax.tree.leaves(tangents))
     given = {n: x for n, x in leaves if not isinstance(x, SymbolicZero) and is_float(x)}
-    way = _in_either_direction if _repays_a_backward_pass(work, inputs, given) else _forwards
-    results, output_tangents = way(work, backend, inputs, given)
+    rule = _with_adjoint if _prefers_adjoint(work, inputs, given) else _forward_mode
+    results, output_tangents = rule(work, backend, inputs, given)
     of_floats = iter(output_tangents)
 
-    def tangent_of(x: jax.Array) -> Any:
+    def tangent_of(x: jax.Array) -> jax.Array | SymbolicZero:
         return next(of_floats) if is_float(x) else zero_from_primal(x, symbolic_zeros=True)
 
     return results, jax.tree.map(tangent_of, results)
 
 
-def _repays_a_backward_pass(work: Work, inputs: tuple[Any, Shared], given: Tangents) -> bool:
-    """Whether a first derivative takes many forward passes, and the kernel can go backwards."""
+def _prefers_adjoint(work: Work, inputs: tuple[PyTree, Shared], given: Tangents) -> bool:
+    """Return whether a first derivative needs many passes and the kernel has an adjoint."""
     members, shared = inputs
     member_leaves = len(jax.tree.leaves(members))
     # One pass serves all the times, which are the first of the shared leaves.
@@ -78,10 +80,10 @@ def _repays_a_backward_pass(work: Work, inputs: tuple[Any, Shared], given: Tange
     )
 
 
-def _forwards(
-    work: Work, backend: str, inputs: Any, given: Tangents
+def _forward_mode(
+    work: Work, backend: str, inputs: tuple[PyTree, Shared], given: Tangents
 ) -> tuple[list[Results], list[jax.Array]]:
-    """The results, and the tangents of those that are floats, from a pass for each direction."""
+    """Return the results and the tangents of the float ones, with one pass per direction."""
     (members, shared), directions, member_tangents, timed = inputs, [], [], []
     count = len(jax.tree.leaves(members))
     for leaf, tangent in given.items():
@@ -105,18 +107,18 @@ def _forwards(
     )
 
 
-def _in_either_direction(
-    work: Work, backend: str, inputs: Any, given: Tangents
+def _with_adjoint(
+    work: Work, backend: str, inputs: tuple[PyTree, Shared], given: Tangents
 ) -> tuple[list[Results], list[jax.Array]]:
-    """The results, and tangents from a linear map whose transpose is the kernel's backward pass."""
+    """Return the results, and tangents whose transpose is the kernel's backward pass."""
     (results,) = differentiable(work, backend, *inputs)
     (constants, tree), moving = jax.tree.flatten((inputs, results)), tuple(given)
 
-    def forward(constants: list[Any], tangents: list[Any]) -> list[Any]:
+    def forward(constants: list[jax.Array], tangents: list[jax.Array]) -> list[jax.Array]:
         moved = dict(zip(moving, tangents, strict=True))
-        return _forwards(work, backend, jax.tree.unflatten(tree, constants)[0], moved)[1]
+        return _forward_mode(work, backend, jax.tree.unflatten(tree, constants)[0], moved)[1]
 
-    def backward(constants: list[Any], weights: list[Any]) -> list[Any]:
+    def backward(constants: list[jax.Array], weights: list[jax.Array]) -> list[jax.Array]:
         inputs, results = jax.tree.unflatten(tree, constants)
         members, shared = inputs
         chosen = choose(work, backend, members, shared, math.prod(common_shape(members=members)))
@@ -128,6 +130,6 @@ def _in_either_direction(
     return [results], LinearMap(forward, backward, types)(constants, list(given.values()))
 
 
-def is_float(x: Any) -> bool:
-    """Whether an array holds reals, and so can have a tangent."""
+def is_float(x: Values) -> bool:
+    """Return whether an array holds reals, and so can have a tangent."""
     return x.dtype.kind == "f"

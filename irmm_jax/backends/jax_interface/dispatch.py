@@ -1,12 +1,12 @@
-"""Which back end runs a computation."""
+"""Selection of the back end that runs a computation."""
 
 import math
-from typing import Any
 
 import jax
 
 from ...core.checks import common_shape, is_traced, require_choice
 from ...core.messages import warn_once
+from ...core.pytrees import PyTree
 from ..host.devices import is_local, local_devices
 from ..kernel import ArrayKernel, Results, Shared, Signature, Work
 from ..llvm import machine
@@ -24,14 +24,14 @@ BACKENDS = ("auto", "llvm", "ptx", "pallas", "xla")
 _SMALL_JOB = 4096  # members that a CPU has solved before an accelerator's program is compiled
 
 
-def run(work: Work, backend: str, members: Any, shared: Shared) -> list[Results]:
-    """The results, with the broadcast shape of `members` as their first axes.
+def run(work: Work, backend: str, members: PyTree, shared: Shared) -> list[Results]:
+    """Compute the results, whose leading axes have the broadcast shape of `members`.
 
-    Concrete ones may be NumPy's arrays. The first names the back end that ran.
+    Concrete results may be NumPy arrays. The first entry names the back end that ran.
     """
     shape = common_shape(members=members)
     name = choose(work, backend, members, shared, math.prod(shape))
-    task = Task(work, name, insisted=backend == name)
+    task = Task(work, name, is_requested=backend == name)
     if is_traced(members, shared):
         results = solve_traced(task, members, shared)
     elif name == "llvm" and is_local(members):
@@ -48,24 +48,24 @@ def run(work: Work, backend: str, members: Any, shared: Shared) -> list[Results]
     return [results[0] | {"_backend": Signature(name)}, *results[1:]]
 
 
-def choose(work: Work, backend: str, members: Any, shared: Shared, size: int) -> str:
-    """The back end for so many members like these: the one that was asked for, or the quickest."""
+def choose(work: Work, backend: str, members: PyTree, shared: Shared, size: int) -> str:
+    """Return the requested back end if it can run `size` such members, or for "auto" the fastest."""
     require_choice("backend", backend, BACKENDS)
     if backend == "auto":
-        return _quickest(work, members, shared, size)
-    if obstacle := _obstacle(backend, work, members, shared, insisted=True):
+        return _fastest(work, members, shared, size)
+    if obstacle := _obstacle(backend, work, members, shared, is_requested=True):
         raise ValueError(f"backend = {backend!r} cannot serve, as {obstacle}; use 'auto' or 'xla'")
     return backend
 
 
-def _quickest(work: Work, members: Any, shared: Shared, size: int) -> str:
+def _fastest(work: Work, members: PyTree, shared: Shared, size: int) -> str:
     """Choose a compiled kernel wherever one can serve, and otherwise XLA."""
     if isinstance(work.kernel, ArrayKernel):
         return "xla"
     device = local_devices()[0]
     is_small = size <= _SMALL_JOB and not is_traced(members, shared) and is_local(members)
     name = "llvm" if device.platform == "cpu" or is_small else kernel_backend(device)
-    if obstacle := _obstacle(name, work, members, shared, insisted=False):
+    if obstacle := _obstacle(name, work, members, shared, is_requested=False):
         warn_once(f"XLA computes this, which is slower, as {obstacle}.")
         return "xla"
     return name
@@ -76,8 +76,10 @@ def kernel_backend(device: jax.Device) -> str:
     return "pallas" if device.platform == "tpu" else "ptx" if card.is_nvidia(device) else "xla"
 
 
-def _obstacle(backend: str, work: Work, members: Any, shared: Shared, insisted: bool) -> str | None:
-    """Return why a back end cannot do the work, or None. One that was asked for needs no trial."""
+def _obstacle(
+    backend: str, work: Work, members: PyTree, shared: Shared, is_requested: bool
+) -> str | None:
+    """Return why a back end cannot do the work, or None. A requested one skips the self-test."""
     if backend == "xla":
         return None
     if isinstance(work.kernel, ArrayKernel):
@@ -95,7 +97,7 @@ def _obstacle(backend: str, work: Work, members: Any, shared: Shared, insisted: 
             return None
         kind = "a TPU or a CPU" if backend == "pallas" else "one of NVIDIA's GPUs"
         return f"the default device, {device}, is not {kind}"
-    if not insisted and (fault := fault_of(device, backend)):
+    if not is_requested and (fault := fault_of(device, backend)):
         return (
             f"a kernel failed its trial on this {device.device_kind} ({fault}); "
             "`irmm check` tries again, and gives a full report"

@@ -1,6 +1,6 @@
-"""A linear map whose transpose is computed in another way, as one operation of JAX.
+"""A JAX primitive for a linear map with a custom transpose.
 
-JAX's `linear_call` would trace both ways at once, and does not go through `vmap`.
+JAX's `linear_call` would trace both directions at once, and has no batching rule.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,40 +10,49 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ...core.checks import Values
 from ...core.internals import ShapedArray, define_primitive, instantiate_zeros, is_undefined_primal
 
-Way = Callable[[list[Any], list[Any]], list[Any]]  # from the constants and one side to the other
+LinearFunction = Callable[
+    [list[jax.Array], list[jax.Array]], list[jax.Array]
+]  # (constants, vector) → vector
 
 
 class LinearMap(NamedTuple):
-    """Both ways, and the types of the results."""
+    """A linear function, its transpose, and the types of its results."""
 
-    forward: Way
-    backward: Way
-    types: tuple[Any, ...]
+    forward: LinearFunction
+    backward: LinearFunction
+    types: tuple[ShapedArray, ...]
 
-    def __call__(self, constants: Sequence[Any], vector: Sequence[Any]) -> list[Any]:
+    def __call__(
+        self, constants: Sequence[jax.Array], vector: Sequence[jax.Array]
+    ) -> list[jax.Array]:
         return _APPLY.bind(*constants, *vector, linear=self, split=len(constants))
 
 
-def _forward(*operands: Any, linear: LinearMap, split: int) -> list[Any]:
+def _forward(*operands: jax.Array, linear: LinearMap, split: int) -> list[jax.Array]:
     return linear.forward(list(operands[:split]), list(operands[split:]))
 
 
-def _jvp(primals: Any, tangents: Any, **parameters: Any) -> Any:
+def _jvp(
+    primals: tuple[jax.Array, ...], tangents: Sequence[Values], **parameters: Any
+) -> tuple[list[jax.Array], list[jax.Array]]:
     return jax.jvp(
         partial(_forward, **parameters), primals, tuple(map(instantiate_zeros, tangents))
     )
 
 
-def _transpose(cotangents: Any, *operands: Any, linear: LinearMap, split: int) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Values], *operands: Values, linear: LinearMap, split: int
+) -> list[jax.Array | None]:
     like = [x.aval if is_undefined_primal(x) else jax.typeof(x) for x in operands[split:]]
 
-    def transposed(constants: list[Any], weights: list[Any]) -> list[Any]:
+    def transposed(constants: list[jax.Array], weights: list[jax.Array]) -> list[jax.Array]:
         zeros = [jnp.zeros(x.shape, x.dtype) for x in like]
         return jax.vjp(partial(linear.forward, constants), zeros)[1](weights)[0]
 
-    # Higher derivatives are those of the forward way.
+    # Higher derivatives are those of the forward function.
     backward = jax.custom_jvp(linear.backward)
     backward.defjvp(partial(jax.jvp, transposed))
     cotangent_inputs = backward(list(operands[:split]), list(map(instantiate_zeros, cotangents)))
@@ -51,13 +60,15 @@ def _transpose(cotangents: Any, *operands: Any, linear: LinearMap, split: int) -
     return [cotangent if is_undefined_primal(x) else None for x, cotangent in pairs]
 
 
-def _batch(operands: Any, axes: Any, *, linear: LinearMap, split: int) -> tuple[Any, Any]:
+def _batch(
+    operands: Sequence[jax.Array], axes: Sequence[int | None], *, linear: LinearMap, split: int
+) -> tuple[list[jax.Array], list[int]]:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     vector = [
         jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands[split:], axes[split:], strict=True)
     ]
-    forward, backward = (jax.vmap(way, (list(axes[:split]), 0)) for way in linear[:2])
+    forward, backward = (jax.vmap(function, (list(axes[:split]), 0)) for function in linear[:2])
     types = tuple(ShapedArray((size, *x.shape), x.dtype) for x in linear.types)
     return LinearMap(forward, backward, types)(operands[:split], vector), [0] * len(types)
 

@@ -1,28 +1,35 @@
-"""An ensemble on a mesh of devices. Members do not interact, so each device solves its own."""
+"""An ensemble on a device mesh. Members do not interact, so each device solves its shard."""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from ...core.internals import ShapedArray
+from ...core.pytrees import PyTree
 from ..kernel import Shared
 
 
 def over_mesh(
-    solve: Callable[[Any, Shared], Any], pattern: Any, spec: Any, members: Any, shared: Shared
-) -> Any:
-    """`solve` on each device's share of members that broadcast to the type `pattern`.
+    solve: Callable[[PyTree, Shared], list[jax.Array]],
+    pattern: ShapedArray,
+    spec: jax.P | None,
+    members: PyTree,
+    shared: Shared,
+) -> list[jax.Array]:
+    """Apply `solve` to each device's shard of members that broadcast to the type `pattern`.
 
-    On an automatic mesh types do not say how they lie. `spec` may; else they are shared evenly.
+    On an automatic mesh, types carry no sharding. `spec` gives it if it is known, and otherwise the
+    members are divided evenly.
     """
     mesh, shape = pattern.sharding.mesh, pattern.shape
 
-    def mapped(members: Any, shared: Shared, spec: Any) -> Any:
+    def mapped(members: PyTree, shared: Shared, spec: jax.P) -> list[jax.Array]:
         axes = {*mesh.explicit_axes, *mesh.auto_axes}
-        options: Any = dict(mesh=mesh, in_specs=(spec, jax.P()), out_specs=spec, axis_names=axes)
-        return jax.shard_map(solve, **options)(members, shared)
+        specs = spec, jax.P()
+        sharded = jax.shard_map(solve, mesh=mesh, in_specs=specs, out_specs=spec, axis_names=axes)
+        return sharded(members, shared)
 
     if mesh.explicit_axes:
         with jax.sharding.use_abstract_mesh(mesh):

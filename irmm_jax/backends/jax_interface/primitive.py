@@ -1,7 +1,7 @@
-"""An ensemble as one operation of JAX, which is spelled out only once the platform is known.
+"""The JAX primitive for an ensemble, which is lowered only once the platform is known.
 
-So a program for a GPU is a GPU's wherever it is lowered, and `jit`, `grad` and `vmap` pass over one
-operation rather than thousands.
+The right back end is thus chosen wherever a program is lowered, and `jit`, `grad` and `vmap`
+transform one operation instead of thousands.
 """
 
 import math
@@ -9,26 +9,26 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ...core.checks import namespace
-from ...core.internals import define_primitive, drop_unused_results, is_on_mesh, is_x64
+from ...core.internals import ShapedArray, define_primitive, drop_unused_results, is_on_mesh, is_x64
 from ...core.polynomial import total
-from ..host.devices import explaining_exhaustion, local_devices, placement, require_room
+from ...core.pytrees import PyTree
+from ..host.devices import explaining_exhaustion, local_devices, placement, require_device_memory
 from ..kernel import Results, Shared
 from ..xla.blocks import MEMORY_BUDGET
 from ..xla.passes import member_bytes
-from .lowering import backend_for, solve_share
+from .lowering import backend_for, solve_shard
 from .meshes import over_mesh
 from .task import Task
 
 
-def solve_all(task: Task, members: Any, shared: Shared) -> list[Results]:
-    """The results, with the broadcast shape of `members` as their first axes."""
+def solve_all(task: Task, members: PyTree, shared: Shared) -> list[Results]:
+    """Compute the results, whose leading axes have the broadcast shape of `members`."""
     solved = _bind(task, members, shared)
     return jax.tree.unflatten(jax.tree.structure(task.results_like(members, shared)), solved)
 
@@ -37,26 +37,26 @@ solve_traced = jax.jit(solve_all, static_argnums=0)
 
 
 def solve_on_devices(
-    task: Task, shape: tuple[int, ...], members: Any, shared: Shared
+    task: Task, shape: tuple[int, ...], members: PyTree, shared: Shared
 ) -> list[Results]:
-    """The results for concrete inputs, on the accelerators that have memory for them."""
+    """Compute the results for concrete inputs, after checking that the devices have memory."""
     devices, spec, each = local_devices()[:1], None, shape
     if sharding := placement(shape, members):
         members = jax.tree.map(
             lambda x: jax.device_put(namespace(x).broadcast_to(x, shape), sharding), members
         )
-        devices, spec = sharding.addressable_devices, sharding.spec
+        devices, spec = list(sharding.addressable_devices), sharding.spec
         each = sharding.shard_shape(shape)
     size = math.prod(each) * member_bytes(task.results_like(members, shared))
-    free = min(MEMORY_BUDGET, *(require_room(device, size) for device in devices))
+    free = min(MEMORY_BUDGET, *(require_device_memory(device, size) for device in devices))
     # A power of two, so that a little less free memory does not mean another program.
     task = replace(task, memory_budget=2 ** int(math.log2(free + 1)), spec=spec)
     with explaining_exhaustion(), jax.disable_jit(False):
         return solve_traced(task, members, shared)
 
 
-def _bind(task: Task, members: Any, shared: Shared) -> list[jax.Array]:
-    """Apply the primitive. Gives the leaves of the results that are kept."""
+def _bind(task: Task, members: PyTree, shared: Shared) -> list[jax.Array]:
+    """Bind the primitive, and return the live leaves of the results."""
     leaves, tree = jax.tree.flatten((members, shared))
     # Never computed: its type says how the results are shaped and spread over devices.
     marks = [*jax.tree.leaves(members), *map(jnp.sum, jax.tree.leaves(shared))]
@@ -66,29 +66,31 @@ def _bind(task: Task, members: Any, shared: Shared) -> list[jax.Array]:
     return _SOLVE.bind(pattern, *leaves, task=replace(task, tree=tree, x64=is_x64()))
 
 
-def _types(pattern: Any, *leaves: Any, task: Task) -> list[Any]:
+def _types(pattern: ShapedArray, *leaves: ShapedArray, task: Task) -> list[ShapedArray]:
     with jax.enable_x64(task.x64):
         like = task.kept(jax.tree.leaves(task.results_like(*task.tree.unflatten(leaves))))
     return [pattern.update(shape=pattern.shape + x.shape[1:], dtype=x.dtype) for x in like]
 
 
-def _lower(platform: str, exporting: bool, types: Sequence[Any], *, task: Task) -> Callable:
-    """Spell the ensemble out for a platform, for each device's share if it lies on a mesh."""
+def _lower(platform: str, exporting: bool, types: Sequence[ShapedArray], *, task: Task) -> Callable:
+    """Return the function that computes the ensemble on a platform, per shard if on a mesh."""
     pattern, task = types[0], replace(task, backend=backend_for(task, platform, exporting))
 
     def solve(_: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
         members, shared = task.tree.unflatten(leaves)
         with jax.enable_x64(task.x64):
             if not is_on_mesh(pattern):
-                return solve_share(task, platform, pattern, members, shared)
+                return solve_shard(task, platform, pattern, members, shared)
             on_device = partial(_bind, replace(task, spec=None))
             return over_mesh(on_device, pattern, task.spec, members, shared)
 
     return solve
 
 
-def _batch(operands: Any, axes: Any, *, task: Task) -> tuple[Any, Any]:
-    """An axis added by `vmap` joins the ensemble, unless it runs over what the members share."""
+def _batch(
+    operands: Sequence[jax.Array], axes: Sequence[int | None], *, task: Task
+) -> tuple[list[jax.Array], list[int]]:
+    """Batch the primitive. A mapped axis joins the ensemble, unless a shared input has it."""
     pattern, *leaves = (
         x if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
@@ -120,7 +122,7 @@ def _without_unused(used: Sequence[bool], parameters: Mapping[str, Task]) -> dic
     return {"task": replace(task, dropped=dropped)}
 
 
-def _evaluate(*operands: Any, task: Task) -> list[jax.Array]:
+def _evaluate(*operands: jax.Array, task: Task) -> list[jax.Array]:
     with jax.disable_jit(False):  # the primitive has no form but its compiled one
         return _compiled(*operands, task=task)
 

@@ -2,13 +2,13 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...core.checks import common_shape
+from ...core.pytrees import PyTree
 from ..kernel import Kernel, Results, Shared
 from ..tracing.program import STATUS
 
@@ -20,9 +20,9 @@ def pullback(
     kernel: Kernel,
     backend: str,
     moving: tuple[int, ...],
-    inputs: tuple[Any, Shared],
+    inputs: tuple[PyTree, Shared],
     results: Results,
-    weights: Any,
+    weights: list[jax.Array],
 ) -> list[jax.Array]:
     """Return the gradient of Σ weights · results with respect to these leaves of the inputs."""
     (members, shared), leaves = inputs, jax.tree.leaves(inputs)
@@ -33,7 +33,7 @@ def pullback(
     each = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), members), values, masked
     each = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :]), each)
 
-    def of_member(member: Any, *lists: list[jax.Array]) -> list[jax.Array]:
+    def of_member(member: PyTree, *lists: list[jax.Array]) -> list[jax.Array]:
         trees = (jax.tree.unflatten(tree, x) for x in lists)
         return kernel.pullback(backend, (member, shared), moving, *trees)
 

@@ -6,13 +6,21 @@ the axis of its tangents last, and XLA would otherwise write the whole Jacobian 
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from ...core.internals import define_primitive, instantiate_zeros, is_on_mesh, is_undefined_primal
+from ...core.checks import Values
+from ...core.internals import (
+    ShapedArray,
+    define_primitive,
+    instantiate_zeros,
+    is_on_mesh,
+    is_undefined_primal,
+)
 from ...core.polynomial import total
 from ..llvm.cpu import combination
 
@@ -22,7 +30,7 @@ Arrays = list[jax.Array]
 class _Form(NamedTuple):
     """The static parameters of a combination."""
 
-    tree: Any  # of the values, the slopes, and the two lists of weights
+    tree: PyTreeDef  # of the values, the slopes, and the two lists of weights
     ensemble_axes: int
     batch: tuple[int, ...] = ()  # the last axes of the weights and of the tangents
 
@@ -76,13 +84,15 @@ def _combination(*leaves: jax.Array, form: _Form, is_final: bool = False) -> Arr
 _evaluate = jax.jit(_combination, static_argnames="form")
 
 
-def _types(*leaves: Any, form: _Form) -> list[Any]:
+def _types(*leaves: ShapedArray, form: _Form) -> list[ShapedArray]:
     values = form.tree.unflatten(leaves)[0]
     return [x.update(shape=x.shape + form.batch) for x in values]
 
 
-def _lower(platform: str, exporting: bool, types: Sequence[Any], *, form: _Form) -> Callable:
-    """Choose the quickest form for a batch of tangents on one device."""
+def _lower(
+    platform: str, exporting: bool, types: Sequence[ShapedArray], *, form: _Form
+) -> Callable:
+    """Choose the fastest implementation for a batch of tangents on one device."""
     like, _, _, timed = form.tree.unflatten(types)
     is_batched = form.batch and not (exporting or any(map(is_on_mesh, types)))
 
@@ -91,7 +101,7 @@ def _lower(platform: str, exporting: bool, types: Sequence[Any], *, form: _Form)
         if is_batched and platform == "tpu" and not timed and form.ensemble_axes == 1:
             from ..pallas import combination as tiled  # importing Pallas takes a while
 
-            if tiled.serves(values, len(slopes), *form.batch):
+            if tiled.supports(values, len(slopes), *form.batch):
                 return tiled.combine(
                     values,
                     slopes,
@@ -103,7 +113,7 @@ def _lower(platform: str, exporting: bool, types: Sequence[Any], *, form: _Form)
             zeros = jax.lax.optimization_barrier(np.zeros(form.batch, like[0].dtype))
             return [x + jnp.broadcast_to(zeros, x.shape) for x in tangents]
         for n, x in enumerate(values if is_batched and platform == "cpu" and not timed else ()):
-            if combination.repays(x, form.batch[0], len(slopes)):
+            if combination.is_worthwhile(x, form.batch[0], len(slopes)):
                 tangents[n] = combination.combine(
                     form.ensemble_axes, x, [column[n] for column in slopes], weights
                 )
@@ -116,7 +126,9 @@ def _lower(platform: str, exporting: bool, types: Sequence[Any], *, form: _Form)
     return in_precision
 
 
-def _batch(leaves: Any, axes: Any, *, form: _Form) -> tuple[Arrays, list[int]]:
+def _batch(
+    leaves: Sequence[jax.Array], axes: Sequence[int | None], *, form: _Form
+) -> tuple[Arrays, list[int]]:
     values, slopes, *weights = form.tree.unflatten(axis is not None for axis in axes)
     if form.batch or any(jax.tree.leaves((values, slopes))):
         return jax.vmap(partial(_evaluate, form=form), tuple(axes))(*leaves), [0] * len(values)
@@ -132,12 +144,16 @@ def _batch(leaves: Any, axes: Any, *, form: _Form) -> tuple[Arrays, list[int]]:
     return tangents, [x.ndim - 1 for x in tangents]
 
 
-def _jvp(primals: Any, tangents: Any, *, form: _Form) -> Any:
+def _jvp(
+    primals: Sequence[jax.Array], tangents: Sequence[Values], *, form: _Form
+) -> tuple[Arrays, Arrays]:
     tangents = tuple(map(instantiate_zeros, tangents))
     return jax.jvp(partial(_evaluate, form=form), tuple(primals), tangents)
 
 
-def _transpose(cotangents: Any, *leaves: Any, form: _Form) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Values], *leaves: Values, form: _Form
+) -> list[jax.Array | None]:
     unknown = {n: x.aval for n, x in enumerate(leaves) if is_undefined_primal(x)}
     known = [None if n in unknown else x for n, x in enumerate(leaves)]
     given = {n: x for n, x in enumerate(cotangents) if isinstance(x, jax.Array | np.ndarray)}
@@ -147,7 +163,10 @@ def _transpose(cotangents: Any, *leaves: Any, form: _Form) -> list[Any]:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _transposed(
-    form: _Form, unknown: tuple[tuple[int, Any], ...], known: list[Any], given: dict[int, jax.Array]
+    form: _Form,
+    unknown: tuple[tuple[int, ShapedArray], ...],
+    known: list[Values],
+    given: dict[int, jax.Array],
 ) -> Arrays:
     """Return the cotangents of the `unknown` operands, from those of the results that have one."""
 

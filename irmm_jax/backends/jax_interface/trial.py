@@ -1,4 +1,4 @@
-"""The trial of a small kernel, which decides whether "auto" launches kernels on an accelerator.
+"""A self-test that decides whether "auto" launches compiled kernels on an accelerator.
 
 The outcome is cached on disk for each kind of device and set of versions. As a program, this
 module runs the trial on JAX's default device and prints what went wrong, as JSON.
@@ -41,14 +41,14 @@ def fault_of(device: jax.Device, backend: str) -> str:
         if (stored := disk.read(key)) is None:
             # A TPU admits only one process.
             attempt = _in_another_process if backend == "ptx" else _in_this_process
-            record(device, backend, attempt(device, backend))
+            store_outcome(device, backend, attempt(device, backend))
         else:
             _faults[key] = stored.decode()
     return _faults[key]
 
 
-def record(device: jax.Device, backend: str, fault: str) -> bool:
-    """Remember an outcome. Returns False if only this process will know it."""
+def store_outcome(device: jax.Device, backend: str, fault: str) -> bool:
+    """Store an outcome in the cache. Return False if only this process will know it."""
     _faults[key := _key(device, backend)] = fault
     disk.write(key, fault.encode())
     return disk.read(key) == fault.encode()
@@ -56,7 +56,7 @@ def record(device: jax.Device, backend: str, fault: str) -> bool:
 
 @dataclass(frozen=True)
 class _Trial(Kernel):
-    """Uses what real kernels do: loops of unequal length, a table, times, and a fallback."""
+    """A small kernel with the features of real ones: divergent loops, a table and a fallback."""
 
     is_fallback: bool = False
 
@@ -73,7 +73,7 @@ class _Trial(Kernel):
 
 
 def problem() -> tuple[Work, tuple[np.ndarray, np.ndarray], Shared]:
-    """Return the trial's work, its members and what they share, in float32."""
+    """Return the trial's work, members and shared inputs, in float32."""
     members = np.linspace(1.01, 50, _MEMBERS, dtype=np.float32), np.array(2, np.float32)
     return (
         Work(_Trial()),
@@ -88,7 +88,7 @@ def _compare(device: jax.Device, backend: str) -> str:
     try:
         with jax.enable_x64(False), jax.default_device(device):
             expected = llvm.run(work, (_MEMBERS,), members, shared)
-            computed = solve_traced(Task(work, backend, insisted=True), members, shared)
+            computed = solve_traced(Task(work, backend, is_requested=True), members, shared)
             close = jax.tree.map(partial(np.allclose, rtol=1e-4, atol=1e-5), computed, expected)
     except Exception as error:  # whatever an untested device raises
         return f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
@@ -96,7 +96,7 @@ def _compare(device: jax.Device, backend: str) -> str:
 
 
 def _in_another_process(device: jax.Device, backend: str) -> str:
-    """Run the trial apart, since a bad launch spoils a GPU for the rest of its process.
+    """Run the trial in a subprocess, since a failed launch corrupts a process's GPU context.
 
     A device that admits only one process is tried in this one.
     """

@@ -1,4 +1,4 @@
-"""Recorded arithmetic as machine code, for CPUs (`cpu/`) and NVIDIA's GPUs (`ptx/`).
+"""The LLVM back ends, which compile a traced program for CPUs (`cpu/`) and NVIDIA GPUs (`ptx/`).
 
-`translation.py` writes it for both, and `machine.py` compiles and keeps it.
+`translation.py` generates the IR for both, and `machine.py` compiles and caches it.
 """

@@ -1,4 +1,4 @@
-"""exp, log, sin and cos for whole vectors. LLVM would call the C library, lane by lane."""
+"""Vectorised exp, log, sin and cos. LLVM would call the C library for each lane."""
 
 import math
 from collections.abc import Sequence
@@ -19,13 +19,13 @@ _SINE_TERMS = {64: 11, 32: 7}
 
 
 def exp(w: Writer, x: Value) -> Value:
-    """2ⁿeʳ, where n is the whole number nearest to x/ln 2."""
+    """Emit eˣ = 2ⁿeʳ, where n is the integer nearest to x/ln 2."""
     floats = np.finfo(w.dtype)
     # At these limits the exponent of 2ⁿ⁻¹ has all its bits clear or set: it is zero or infinite.
     low, high = ((n + 0.25) * math.log(2) for n in (floats.minexp, floats.maxexp + 1))
     for op, limit in (("olt", w.number(low)), ("ogt", w.number(high))):
         x = w.select(w.binary(f"fcmp {op}", x, limit), limit, x)
-    # Adding this rounds to a whole number, and leaves the exponent of 2ⁿ⁻¹ in the lowest bits.
+    # Adding this rounds to an integer, and leaves the exponent of 2ⁿ⁻¹ in the lowest bits.
     shift = w.number(1.5 * 2**floats.nmant + floats.maxexp - 2)
     shifted = w.function("fmuladd", x, w.number(1 / math.log(2)), shift)
     n, r = w.binary("fsub", shifted, shift), x
@@ -37,7 +37,7 @@ def exp(w: Writer, x: Value) -> Value:
 
 
 def log(w: Writer, x: Value) -> Value:
-    """n ln 2 + 2 artanh((m - 1)/(m + 1)), where x = 2ⁿm and m is within a factor √2 of 1."""
+    """Emit log x = n ln 2 + 2 artanh((m - 1)/(m + 1)), where x = 2ⁿm with 1/√2 ≤ m < √2."""
     floats = np.finfo(w.dtype)
     root = int(np.array(0.5**0.5, w.dtype).view(f"i{w.dtype.itemsize}"))
     above = w.let(f"sub {w.integer} {_bits(w, x)}, {w.whole(root)}")
@@ -63,18 +63,18 @@ def log(w: Writer, x: Value) -> Value:
 
 
 def sin(w: Writer, x: Value) -> Value:
-    """(-1)ⁿ sin(x - nπ), where n is the whole number nearest to x/π."""
+    """Emit sin x = (-1)ⁿ sin(x - nπ), where n is the integer nearest to x/π."""
     return _sine(w, x, 0.0)
 
 
 def cos(w: Writer, x: Value) -> Value:
-    """The sine of x + π/2."""
+    """Emit cos x = sin(x + π/2)."""
     return _sine(w, x, 0.5)
 
 
 def _sine(w: Writer, x: Value, phase: float) -> Value:
-    """sin(x + phase·π). The error is a rounding of 1 or, for a huge x, a rounding of x."""
-    # Adding this rounds to a whole number, and leaves its parity in the lowest bit.
+    """Emit sin(x + phase·π), with an absolute error of one rounding of 1, or of x if x is huge."""
+    # Adding this rounds to an integer, and leaves its parity in the lowest bit.
     shift = w.number(1.5 * 2 ** np.finfo(w.dtype).nmant)
     half_turns = w.function("fmuladd", x, w.number(1 / math.pi), w.number(phase))
     shifted = w.binary("fadd", half_turns, shift)
@@ -98,7 +98,7 @@ def _sine(w: Writer, x: Value, phase: float) -> Value:
 
 
 def _polynomial(w: Writer, coefficients: Sequence[float], x: Value) -> Value:
-    """Lowest power first. Terms are paired, as by Estrin, so that few wait for another."""
+    """Emit a polynomial, lowest power first, by Estrin's scheme for a short critical path."""
     first, *terms = map(w.number, coefficients)
     power = x
     while len(terms) > 1:

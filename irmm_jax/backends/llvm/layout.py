@@ -1,14 +1,15 @@
-"""The arrays of a call as machine code sees them: flat, and known only by their order."""
+"""The memory layout of a call, whose arrays machine code sees as flat numbered buffers."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from ...core.arithmetic import float_type
+from ...core.pytrees import PyTree
 from ..kernel import Shared, Work
 from ..tracing.program import Program, program_for
 from ..tracing.symbols import kind_of
@@ -16,10 +17,10 @@ from ..tracing.symbols import kind_of
 
 @dataclass(frozen=True)
 class Layout:
-    """A piece of work on arrays of given sizes. An input has one value for each member, or one."""
+    """A `Work` with the sizes of its arrays. An input has one value per member, or one in all."""
 
     work: Work
-    tree: Any  # of the members and what they share
+    tree: PyTreeDef  # of `(members, shared)`
     dtype: np.dtype
     size: int
     varying: tuple[bool, ...]  # for each leaf of the members
@@ -27,8 +28,8 @@ class Layout:
     dropped: frozenset[int] = frozenset()  # the leaves of the results that nothing reads
 
     @classmethod
-    def of(cls, work: Work, size: int, members: Any, shared: Shared) -> "Layout":
-        """The layout for so many members."""
+    def of(cls, work: Work, size: int, members: PyTree, shared: Shared) -> "Layout":
+        """Return the layout for `size` members with inputs like these."""
         leaves, tree = jax.tree.flatten((members, shared))
         count = len(leaves) - len(jax.tree.leaves(shared))
         varying = tuple([x.size != 1 for x in leaves[:count]])
@@ -36,7 +37,7 @@ class Layout:
 
     @cached_property
     def program(self) -> Program:
-        """The recorded work, in the layout's precision, whichever thread asks for it."""
+        """The traced program, in the layout's precision regardless of the calling thread's setting."""
         with jax.enable_x64(self.dtype == np.float64):
             members, shared = self.tree.unflatten([0.0] * self.tree.num_leaves)
             return program_for(self.work, members, shared, sequential=True)
@@ -49,7 +50,7 @@ class Layout:
 
     @cached_property
     def times(self) -> int:
-        """How many times there are."""
+        """The number of output times."""
         shared = self.program.shared
         return self.shared_sizes[0] if shared and shared[0].kind == "column" else 0
 
@@ -60,13 +61,13 @@ class Layout:
         return np.array(passes, self.dtype).reshape(len(passes), len(self.work.orders))
 
     @cached_property
-    def results(self) -> Any:
+    def results(self) -> PyTreeDef:
         """The structure of the results."""
         return jax.tree.structure([self.program.results[part] for _, part in self.work.sources])
 
     @cached_property
     def origins(self) -> list[tuple[int, int]]:
-        """For each leaf of the results that is kept, the pass and the output that fill it."""
+        """For each live result leaf, the pass and the program output that fill it."""
         numbers = {choice: p for p, choice in enumerate(self.work.passes)}
         ends = np.cumsum([0, *(len(jax.tree.leaves(x)) for x in self.program.results)])
         sources = [
@@ -77,12 +78,12 @@ class Layout:
         return [x for leaf, x in enumerate(sources) if leaf not in self.dropped]
 
     @cached_property
-    def own_shapes(self) -> list[tuple[int, ...]]:
-        """For each leaf of the results that is kept, the shape of one member's."""
+    def member_shapes(self) -> list[tuple[int, ...]]:
+        """For each live result leaf, its shape for one member."""
         outputs = self.program.outputs
         return [(self.times,) if kind_of(outputs[n]) == "column" else () for _, n in self.origins]
 
     @cached_property
     def result_bytes(self) -> list[int]:
-        """The size of each leaf of the results that is kept."""
-        return [self.size * math.prod(shape) * self.dtype.itemsize for shape in self.own_shapes]
+        """The size in bytes of each live result leaf."""
+        return [self.size * math.prod(shape) * self.dtype.itemsize for shape in self.member_shapes]

@@ -1,4 +1,4 @@
-"""Reading a table that all members share, with a place of its own in each lane."""
+"""Look-ups in a shared table, with a separate index in each lane."""
 
 import math
 from typing import NamedTuple
@@ -7,33 +7,33 @@ from .writer import Value, Writer
 
 
 class Array(NamedTuple):
-    """Where a table's reals lie, and how many there are."""
+    """The address and the length of a table of reals."""
 
     address: Value
     length: Value
 
 
 def size(w: Writer, table: Array) -> Value:
-    """The number of entries, as a real."""
+    """Emit the number of entries, as a real."""
     return w.spread(w.let(f"sitofp i64 {table.length} to {w.scalar}"))
 
 
-def take(w: Writer, table: Array, place: Value) -> Value:
-    """The entry at each lane's place. No place reads outside the table, not even NaN."""
+def take(w: Writer, table: Array, index: Value) -> Value:
+    """Emit a gather. Indices are clipped, so that not even NaN reads outside the table."""
     for op, limit in (
         ("ogt", w.number(0.0)),
         ("olt", w.binary("fsub", size(w, table), w.number(1.0))),
     ):
-        place = w.select(w.binary(f"fcmp {op}", place, limit), place, limit)
-    whole = w.lanes_of(w.let(f"fptosi {w.real} {place} to {w.vector_of('i32')}"), "i32")
-    places = [w.let(f"zext i32 {k} to i64") for k in whole]
+        index = w.select(w.binary(f"fcmp {op}", index, limit), index, limit)
+    whole = w.lanes_of(w.let(f"fptosi {w.real} {index} to {w.vector_of('i32')}"), "i32")
+    indices = [w.let(f"zext i32 {k} to i64") for k in whole]
     if w.bits == 32:  # which may have rounded the size up
-        places = [w.least(k, w.let(f"sub i64 {table.length}, 1")) for k in places]
-    return w.packed([w.load(w.scalar, table.address, k) for k in places])
+        indices = [w.least(k, w.let(f"sub i64 {table.length}, 1")) for k in indices]
+    return w.packed([w.load(w.scalar, table.address, k) for k in indices])
 
 
 def searchsorted(w: Writer, table: Array, x: Value) -> Value:
-    """How many entries of a sorted table do not exceed x.
+    """Emit the number of entries of a sorted table that do not exceed x.
 
     The stages of a step mostly fall between the same two entries, so the last answer is kept.
     """
@@ -56,7 +56,7 @@ def searchsorted(w: Writer, table: Array, x: Value) -> Value:
 
 
 def _bisect(w: Writer, table: Array, x: Value) -> Value:
-    """How many entries do not exceed x, by a bisection that all lanes take together."""
+    """Emit a binary search for the number of entries up to x, in lockstep for all lanes."""
     wanted = w.lanes_of(x)
 
     def advanced(low: Value, probe: Value, step: Value, x: Value) -> Value:

@@ -1,10 +1,11 @@
-"""Compiling for this CPU, and loading the result.
+"""Compilation of LLVM IR with llvmlite, and loading of the machine code.
 
 LLVM itself needs half a megabyte of stack to compile or link for an ARM, which a thread may lack.
 """
 
 from functools import cache
 from threading import Lock
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from ..host import cache as disk
@@ -15,7 +16,7 @@ _LOCK = Lock()
 
 
 class Processor(NamedTuple):
-    """What machine code is made for."""
+    """The target of a compilation."""
 
     triple: str
     name: str
@@ -23,14 +24,14 @@ class Processor(NamedTuple):
 
     @property
     def vector_bytes(self) -> int:
-        """The width of its vectors."""
+        """The width of its vector registers, in bytes."""
         features = self.features.split(",")
         return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
 @cache
 def obstacle() -> str | None:
-    """Why machine code cannot be made and run here, if it cannot."""
+    """Return why machine code cannot be compiled and run here, or None if it can."""
     try:
         load("define void @entry() { ret void }", host(), optimised=False, keep=False)
     except (AttributeError, ImportError, OSError, RuntimeError) as error:
@@ -40,7 +41,7 @@ def obstacle() -> str | None:
 
 @cache
 def host() -> Processor:
-    """The CPU of this machine."""
+    """Return the CPU of this machine."""
     llvm = _llvm()
     try:
         features = llvm.get_host_cpu_features().flatten()
@@ -52,15 +53,15 @@ def host() -> Processor:
 
 
 class Code(NamedTuple):
-    """A function in memory, which stays there for as long as this is kept."""
+    """A loaded function, which stays in memory as long as this object is alive."""
 
     address: int
-    engine: Any
+    engine: object
 
 
 @on_deep_stack
 def load(text: str, processor: Processor, optimised: bool, keep: bool = True) -> Code:
-    """The function `entry` of a module. Optimising takes five times as long to compile."""
+    """Compile and load the function `entry` of a module. Optimising takes five times as long."""
     llvm, code = _llvm(), emit(text, processor, optimised, keep)
     with _LOCK:
         # MCJIT is the one linker that llvmlite has on every system. Its own manager of memory
@@ -77,7 +78,7 @@ def load(text: str, processor: Processor, optimised: bool, keep: bool = True) ->
 
 @on_deep_stack
 def emit(text: str, processor: Processor, optimised: bool, keep: bool = True) -> bytes:
-    """A module as an object file or, for a GPU, as PTX. With `keep` it goes through the cache."""
+    """Compile a module to an object file, or to PTX for a GPU. With `keep`, use the disk cache."""
     key = _key(text, processor, optimised)
     with _LOCK, stage("compiling"):
         if not keep or (code := disk.read(key)) is None:
@@ -91,17 +92,17 @@ def emit(text: str, processor: Processor, optimised: bool, keep: bool = True) ->
 
 
 def is_on_disk(text: str, processor: Processor) -> bool:
-    """Whether optimised code for this module would only have to be read."""
+    """Return whether the disk cache holds optimised code for this module."""
     return disk.read(_key(text, processor, True)) is not None
 
 
 def _key(text: str, processor: Processor, optimised: bool) -> str:
-    """All that the code depends on. The nodes of a cluster may share a folder, but not a CPU."""
+    """Return the cache key. It names the CPU, since a cluster's nodes may share a directory."""
     return "\n".join(map(str, (*processor, _llvm().llvm_version_info, optimised, text)))
 
 
 @cache
-def _llvm() -> Any:
+def _llvm() -> ModuleType:
     import llvmlite.binding as llvm
 
     llvm.initialize_all_targets()

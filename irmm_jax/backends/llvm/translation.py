@@ -1,7 +1,7 @@
-"""A program as LLVM's instructions, for as many members as a vector has lanes.
+"""Translation of a program to LLVM IR, with one member in each vector lane.
 
-This is the one translation, for CPUs and GPUs alike. A `Frame` says where the inputs and results
-lie. Nothing is reassociated, so a member's result is the same in any lane and at any level of
+CPUs and GPUs share this translation. A `Frame` locates the inputs and the
+results. Nothing is reassociated, so a member's result is the same in any lane and at any level of
 optimisation.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from ..tracing.loops import Loop, Stages
 from ..tracing.program import Program
-from ..tracing.symbols import Symbol, kind_of
+from ..tracing.symbols import Atom, Symbol, kind_of
 from . import elementary, look_ups
 from .look_ups import Array
 from .writer import Typed, Value, Writer
@@ -27,7 +27,7 @@ _BINARY = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdi
     "not_equal": "fcmp une",
 }
 _FUNCTIONS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor"}
-_SUMS = 14  # that are added up at once, so that they stay in registers
+_SUMS = 14  # accumulators at a time, so that they stay in registers
 _BLOCK = 128  # operations in a basic block; LLVM's time grows faster than a block's length
 
 
@@ -35,7 +35,7 @@ Body = Callable[[Value, list[Value]], list[Value]]  # from an index and a carry 
 
 
 class Frame(ABC):
-    """How translated code reaches its inputs, its work space and its results."""
+    """The interface through which translated code accesses its inputs, buffers and results."""
 
     w: Writer
     first_time: Value  # the block of times that this run of the program covers
@@ -43,26 +43,26 @@ class Frame(ABC):
 
     @abstractmethod
     def input(self, slot: int) -> Value:
-        """One of the member's inputs or, after those, one of the choices of the pass."""
+        """Load one of the member's inputs or, after those, one of the pass's choices."""
 
     @abstractmethod
     def shared(self, n: int) -> Array:
-        """One of the arrays that all members share. If there are times, they are the first."""
+        """Return one of the shared arrays. The output times, if any, are the first."""
 
     @abstractmethod
     def work_column(self, n: int) -> Value:
-        """The address of a buffer for a real at each time of the block."""
+        """Return the address of a buffer with one real per time of the block."""
 
     @abstractmethod
     def put(self, output: int, x: Value, k: Value | None = None) -> None:
-        """Keep a result: a single real, or the entry of a column at the time k."""
+        """Store an output: a scalar, or the entry of a column at time index k."""
 
     def over_times(self, outputs: list[int], body: Body, first: list[Typed]) -> list[Value]:
-        """Loop over the times, with a body that puts the entries of these outputs."""
+        """Emit a loop over the times, whose body stores the entries of these outputs."""
         return self.w.counted((0, self.length, 1), body, first)
 
     def unless_stopped(self, bit: Value) -> Value:
-        """Whether a "while" takes another iteration, given that some lane wants one."""
+        """Return a "while" loop's condition, combined with any request to stop."""
         return bit
 
 
@@ -81,13 +81,15 @@ def translate(program: Program, frame: Frame) -> None:
 
 
 class _Stored(NamedTuple):
-    """A real that lies on the stack, and is loaded at each use."""
+    """A real that is stored on the stack, and loaded at each use."""
 
     buffer: Value
     place: int
 
 
 class _Translator:
+    """The state of one program's translation: the IR value of each symbol, and the lane mask."""
+
     def __init__(self, program: Program, frame: Frame) -> None:
         self.program, self.frame, self.w = program, frame, frame.w
         self.values: dict[str, Any] = {}
@@ -100,15 +102,16 @@ class _Translator:
         self.active = self.w.number(True)  # the lanes that the enclosing loops still work on
         self.collected: dict[str, list[Symbol]] = {}
 
-    def value(self, x: Any) -> Value:
-        if type(x) is not Symbol:
+    def value(self, x: Atom) -> Value:
+        if not isinstance(x, Symbol):
             return self.w.number(x)
-        if x.name not in self.values:  # a product, kept back in case a sum could take it in
+        if x.name not in self.values:  # a product, deferred in case a sum can fuse it
             self.values[x.name] = self.w.binary("fmul", *map(self.value, x.operands))
         stored = self.values[x.name]
         return self.w.load(self.w.real, *stored) if type(stored) is _Stored else stored
 
     def write(self, nodes: list[Symbol]) -> None:
+        """Emit the instructions for the live nodes of a list."""
         nodes, uses = self.program.needed(nodes), self.program.uses
         summed = {x.name for n in nodes if n.op in ("add", "subtract") for x in _symbols(n)}
         for node in nodes:
@@ -116,7 +119,7 @@ class _Translator:
                 self.collected.setdefault(node.operands[0].name, []).append(node)
         for k, node in enumerate(nodes, 1):
             if k % _BLOCK == 0:
-                self.w.go_on()
+                self.w.split_block()
             fused = node.op == "multiply" and uses[node.name] == 1 and node.name in summed
             if not fused and node.op not in ("argument", "carried", "index", "collected"):
                 self.values[node.name] = self._operation(node, *node.operands)
@@ -161,7 +164,7 @@ class _Translator:
         return w.function(_FUNCTIONS[op], *x) if op in _FUNCTIONS else w.binary(_BINARY[op], *x)
 
     def _sum(self, subtract: bool, left: Any, right: Any) -> Value:
-        """A sum or a difference, fused with a product that nothing else uses into one rounding."""
+        """Emit a sum or a difference, as a fused multiply-add if a product has no other use."""
         w = self.w
         for product, other, negated in ((right, left, 0), (left, right, 2)):
             if type(product) is Symbol and product.name not in self.values:
@@ -178,35 +181,36 @@ class _Translator:
         return self.w.spread(self.w.load(self.w.scalar, self.frame.shared(0).address, k))
 
     def _entry(self, column: Symbol, k: Value) -> Value:
-        """The entry of a column at the k-th time of the block."""
+        """Load the entry of a column at the k-th time of the block."""
         if column.op == "argument":
             return self._time(self.w.let(f"add i64 {self.frame.first_time}, {k}"))
         return self.w.load(self.w.real, self.values[column.name], k)
 
     def _spacing(self, times: Symbol) -> Value:
-        """The mean spacing of the times; NaN if there is only one."""
+        """Emit the mean spacing of the times, which is NaN if there is only one."""
         w, final = self.w, self.w.let(f"sub i64 {self.frame.length}, 1")
         gaps = w.spread(w.let(f"sitofp i64 {final} to {w.scalar}"))
         ends = self._entry(times, final), self._entry(times, "0")
         return w.binary("fdiv", w.binary("fsub", *ends), gaps)
 
     def _copy(self, columns: list[Symbol], which: int) -> None:
-        """Give the carried columns their first values or their next."""
+        """Copy the initial (`which` = 0) or the next (1) values into the carried columns."""
 
-        def row(k: Value, _: Any) -> None:
+        def row(k: Value, _: object) -> None:
             for x in columns:
                 self.w.store(self._entry(x.operands[which], k), self.values[x.name], k)
 
         if columns:
             self.w.counted((0, self.frame.length, 1), row)
 
-    def _bind(self, symbols: Sequence[Symbol], values: Sequence[Value]) -> None:
+    def _bind(self, symbols: Sequence[Symbol], values: Sequence[Value | _Stored]) -> None:
         self.values.update(zip((x.name for x in symbols), values, strict=True))
 
     def _first(self, carried: list[Symbol]) -> list[tuple[str, Value]]:
         return [(self._type(x), self.value(x.operands[0])) for x in carried]
 
-    def _counted(self, node: Symbol, loop: Loop, trips: Any) -> None:
+    def _counted(self, node: Symbol, loop: Loop, trips: Atom | None) -> None:
+        """Emit a "for" loop, over the output times if `trips` is None."""
         w, index = self.w, loop.counter
         assert index is not None
         needed, collected = self.program.needed(loop.carried), self.collected.get(node.name, [])
@@ -238,8 +242,8 @@ class _Translator:
             stop = w.let(f"fptosi {w.scalar} {w.lanes_of(self.value(trips))[0]} to i64")
             w.counted((0, stop, 1), body, self._first(carried))
 
-    def _conditional(self, op: str, loop: Loop, condition: Any) -> None:
-        """The body runs while any lane needs it, and the others keep their values."""
+    def _conditional(self, op: str, loop: Loop, condition: Atom) -> None:
+        """Emit a "while" or a "when". The body runs if any lane is active; the others are masked."""
         w, outer, carried = self.w, self.active, self.program.needed(loop.carried)
 
         def wanted(values: list[Value]) -> Value:
@@ -248,7 +252,7 @@ class _Translator:
             self.active = w.let(f"and {w.flag} {self.value(condition)}, {outer}")
             return w.any(self.active)
 
-        def body(_: Any = None) -> list[Value]:
+        def body(_: object = None) -> list[Value]:
             self.write(loop.body.nodes[loop.head :])
             return [
                 w.select(self.active, self.value(x.operands[1]), self.value(x), self._type(x))
@@ -262,8 +266,8 @@ class _Translator:
             self._bind(carried, w.branch(wanted([x for _, x in first]), body, first))
         self.active = outer
 
-    def _stages(self, stages: Stages, returned: Sequence[Any]) -> list[Any]:
-        """The sums run through tables of the weights that are not zero."""
+    def _stages(self, stages: Stages, returned: Sequence[Atom]) -> list[Value | _Stored]:
+        """Emit the stages of a Runge-Kutta step as a loop over tables of the non-zero weights."""
         w, width, steps = self.w, len(returned), len(stages.nodes)
         rows, sources = np.nonzero(stages.weights)
         starts = w.table(np.searchsorted(rows, range(len(stages.weights) + 1)).tolist(), "i64")
@@ -277,7 +281,7 @@ class _Translator:
             terms = (w.load(w.real, source, first + n) for n in range(len(sums)))
             return [w.function("fmuladd", weight, *pair) for pair in zip(terms, sums, strict=True)]
 
-        def sums(row: Value | int) -> list[Any]:
+        def sums(row: Value | int) -> list[Value | _Stored]:
             start, stop = (w.load("i64", w.address("i64", starts, row), n) for n in (0, 1))
 
             def group(first: int) -> list[Value]:
@@ -294,7 +298,7 @@ class _Translator:
                     w.store(x, buffer, n)
             return [_Stored(buffer, n) for n in range(width)]
 
-        def stage(row: Value, _: Any) -> None:
+        def stage(row: Value, _: object) -> None:
             self._bind(stages.arguments, [w.spread(w.load(w.scalar, nodes, row)), *sums(row)])
             self.write(stages.body.nodes)
             place = w.address(w.real, kept, w.let(f"mul i64 {row}, {width}"))

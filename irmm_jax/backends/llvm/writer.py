@@ -1,6 +1,6 @@
-"""LLVM's assembly language, for vectors of one width.
+"""A builder of LLVM IR for vectors of one width.
 
-It is written as text: llvmlite's own builder would take longer than compiling does.
+It emits text directly, since llvmlite's builder would take longer than the compilation.
 """
 
 import struct
@@ -14,7 +14,7 @@ Typed = tuple[str, Value]
 
 
 class Writer:
-    """A module, written one instruction after another."""
+    """An LLVM module under construction. Methods that emit a value return its name."""
 
     def __init__(self, dtype: np.dtype, lanes: int) -> None:
         self.dtype, self.lanes, self.bits = dtype, lanes, 8 * dtype.itemsize
@@ -30,7 +30,7 @@ class Writer:
         self.stack_bytes = 0  # more than the frames of all its functions can take
 
     def define(self, head: str, returned: str = "void") -> None:
-        """Make a function of the instructions so far. `head` is as in "void @f(i64 %n) cold"."""
+        """Finish a function from the instructions so far. `head` is like "void @f(i64 %n) cold"."""
         body = ["entry:", *self._stack, *self._lines, f"ret {returned}"]
         self._functions.append("\n".join([f"define {head} {{", *body, "}"]))
         # Without optimising, each value may get a few places of its own on the stack.
@@ -38,34 +38,34 @@ class Writer:
         self.block, self._lines, self._stack = "%entry", [], []
 
     def text(self) -> str:
-        """The text of the module."""
+        """Return the text of the module."""
         return "\n".join([*self._globals, *self._functions])
 
     def vector_of(self, element: str) -> str:
-        """The type with this in each lane."""
+        """Return the vector type with this element type."""
         return f"<{self.lanes} x {element}>"
 
     def fresh(self) -> Value:
-        """An unused name."""
+        """Return an unused name."""
         return f"%t{next(self._numbers)}"
 
     def do(self, instruction: str) -> None:
-        """An instruction without a result."""
+        """Emit an instruction that has no result."""
         self._lines.append(instruction)
 
     def let(self, instruction: str) -> Value:
-        """The result of an instruction."""
+        """Emit an instruction, and return the name of its result."""
         self._lines.append(f"{(name := self.fresh())} = {instruction}")
         return name
 
     def number(self, x: float) -> Value:
-        """A constant in every lane."""
+        """Return a real or boolean constant in every lane."""
         if isinstance(x, bool):
             return f"splat (i1 {int(x)})"
         return f"splat ({self.scalar} {self._hexadecimal(x)})"
 
     def whole(self, n: int) -> Value:
-        """An integer in every lane."""
+        """Return an integer constant in every lane."""
         return f"splat (i{self.bits} {n})"
 
     def _hexadecimal(self, x: float) -> str:
@@ -73,7 +73,7 @@ class Writer:
             return "0x" + struct.pack(">d", self.dtype.type(x)).hex()
 
     def table(self, values: Sequence[float], element: str) -> Value:
-        """The address of constant integers ("i64") or reals."""
+        """Define a constant array of integers ("i64") or reals, and return its address."""
         spell = str if element == "i64" else self._hexadecimal
         entries = ", ".join(f"{element} {spell(x)}" for x in values)
         name = f"@table{next(self._numbers)}"
@@ -81,19 +81,19 @@ class Writer:
         return name
 
     def allocate(self, vectors: int) -> Value:
-        """The address of so many reals on the stack."""
+        """Reserve stack space for this many vectors of reals, and return its address."""
         self.stack_bytes += vectors * self.lanes * self.dtype.itemsize
         self._stack.append(f"{(name := self.fresh())} = alloca {self.real}, i64 {vectors}")
         return name
 
     def variable(self, first: float) -> Value:
-        """The address of a real on the stack, which has this value when the function begins."""
+        """Reserve a stack variable that has this value on entry, and return its address."""
         name = self.allocate(1)
         self._stack.append(f"store {self.real} {self.number(first)}, ptr {name}")
         return name
 
     def call(self, result: str, function: str, *arguments: Typed) -> Value:
-        """One of LLVM's own functions."""
+        """Emit a call of an LLVM intrinsic."""
         types = ", ".join(kind for kind, _ in arguments)
         self._globals[f"declare {result} @llvm.{function}({types})"] = None
         line = f"call {result} @llvm.{function}({', '.join(map(' '.join, arguments))})"
@@ -103,56 +103,56 @@ class Writer:
         return ""
 
     def function(self, name: str, *reals: Value) -> Value:
-        """Call one of LLVM's own functions that takes and gives reals."""
+        """Emit a call of an LLVM intrinsic that takes and returns vectors of reals."""
         typed = ((self.real, x) for x in reals)
         return self.call(self.real, f"{name}.v{self.lanes}f{self.bits}", *typed)
 
     def binary(self, op: str, x: Value, y: Value) -> Value:
-        """An instruction on two reals."""
+        """Emit a binary instruction on vectors of reals."""
         return self.let(f"{op} {self.real} {x}, {y}")
 
     def select(self, condition: Value, yes: Value, no: Value, kind: str = "") -> Value:
-        """Lane by lane, one value or another."""
+        """Emit a lane-wise selection between two values."""
         kind = kind or self.real
         return self.let(f"select {self.flag} {condition}, {kind} {yes}, {kind} {no}")
 
     def any(self, flags: Value) -> Value:
-        """One bit, which is set if the flag of any lane is."""
+        """Emit the logical OR of all lanes."""
         return self.call("i1", f"vector.reduce.or.v{self.lanes}i1", (self.flag, flags))
 
     def least(self, m: Value | int, n: Value | int) -> Value:
-        """The lesser of two 64-bit integers."""
+        """Emit the minimum of two 64-bit integers."""
         return self.call("i64", "smin.i64", ("i64", str(m)), ("i64", str(n)))
 
     def lanes_of(self, x: Value, element: str = "") -> list[Value]:
-        """The scalars of a vector."""
+        """Extract each lane of a vector."""
         kind = self.vector_of(element or self.scalar)
         return [self.let(f"extractelement {kind} {x}, i32 {n}") for n in range(self.lanes)]
 
     def packed(self, scalars: Sequence[Value]) -> Value:
-        """The vector with one of these reals in each lane."""
+        """Build a vector from one scalar per lane."""
         vector = "poison"
         for n, x in enumerate(scalars):
             vector = self.let(f"insertelement {self.real} {vector}, {self.scalar} {x}, i32 {n}")
         return vector
 
     def spread(self, x: Value, element: str = "") -> Value:
-        """A scalar in every lane."""
+        """Broadcast a scalar to every lane."""
         kind = self.vector_of(element := element or self.scalar)
         first = self.let(f"insertelement {kind} poison, {element} {x}, i32 0")
         zeros = f"{self.vector_of('i32')} zeroinitializer"
         return self.let(f"shufflevector {kind} {first}, {kind} poison, {zeros}")
 
     def address(self, kind: str, base: Value, index: Value | int) -> Value:
-        """Where an entry of an array lies."""
+        """Emit the address of an array's entry."""
         return self.let(f"getelementptr {kind}, ptr {base}, i64 {index}")
 
     def load(self, kind: str, base: Value, index: Value | int) -> Value:
-        """An entry of an array."""
+        """Load an entry of an array."""
         return self.let(f"load {kind}, ptr {self.address(kind, base, index)}")
 
     def store(self, x: Value, base: Value, index: Value | int) -> None:
-        """Write an entry of an array of reals."""
+        """Store a vector of reals into an array."""
         self.do(f"store {self.real} {x}, ptr {self.address(self.real, base, index)}")
 
     def begin(self, label: Value) -> None:
@@ -160,8 +160,8 @@ class Writer:
         self.block = label
         self.do(f"{label[1:]}:")
 
-    def go_on(self) -> None:
-        """Go on in a new basic block."""
+    def split_block(self) -> None:
+        """End the basic block, and continue in a new one."""
         self.do(f"br label {(label := self.fresh())}")
         self.begin(label)
 
@@ -171,9 +171,9 @@ class Writer:
         condition: Callable[[list[Value]], Value],
         body: Callable[[list[Value]], Sequence[Value]],
     ) -> list[Value]:
-        """Repeat `body` on these values for as long as `condition`, a single bit, is set."""
+        """Emit a loop that applies `body` to these values while the bit `condition` is set."""
         before, names = self.block, [self.fresh() for _ in first]
-        self.go_on()
+        self.split_block()
         head, place = self.block, len(self._lines)
         inside, outside = self.fresh(), self.fresh()
         self.do(f"br i1 {condition(names)}, label {inside}, label {outside}")
@@ -193,7 +193,7 @@ class Writer:
         body: Callable[[Value, list[Value]], Sequence[Value] | None],
         first: Sequence[Typed] = (),
     ) -> list[Value]:
-        """Repeat `body` on these values for each index of a range: start, stop and step."""
+        """Emit a loop that applies `body` to these values for each index of (start, stop, step)."""
         start, stop, step = span
 
         def counting(values: list[Value]) -> list[Value]:
@@ -211,7 +211,7 @@ class Writer:
         body: Callable[[], Sequence[Value] | None],
         otherwise: Sequence[Typed] = (),
     ) -> list[Value]:
-        """The values that `body` gives if the bit is set, and else the others."""
+        """Emit a conditional that returns the values of `body` if the bit is set, else `otherwise`."""
         before, inside, outside = self.block, self.fresh(), self.fresh()
         self.do(f"br i1 {bit}, label {inside}, label {outside}")
         self.begin(inside)

@@ -1,20 +1,20 @@
 """A Jacobian from its columns in one launch. On a TPU, XLA would take several for each result."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.experimental import pallas as pl
 
 from ...core.polynomial import total
+from ...core.pytrees import PyTree
 
 _MEMBERS, _TIMES = 1024, 8  # in a block
 _MOST_ARRAYS = 256  # whose blocks, each held twice, fit in a core's memory
 
 
-def serves(values: Sequence[jax.Array], directions: int, tangents: int) -> bool:
-    """Return whether `combine` can take these results, with so many columns and tangents."""
+def supports(values: Sequence[jax.Array], directions: int, tangents: int) -> bool:
+    """Return whether `combine` can take these results, with this many directions and tangents."""
     fits = len(values) * (1 + directions + tangents) <= _MOST_ARRAYS and tangents <= _TIMES
     return fits and len(values[0]) >= _MEMBERS and values[0].dtype == jnp.float32
 
@@ -32,14 +32,14 @@ def combine(
     members, tangents = weights[0].shape
 
     def spec(x: jax.Array | jax.ShapeDtypeStruct) -> pl.BlockSpec:
-        """The times, if there are any, come just before the members."""
+        """Return the block specification of an array. Any time axis precedes the members."""
         if x.shape[-2] <= _TIMES:
             return pl.BlockSpec((*x.shape[:-1], _MEMBERS), lambda i, j: (*[0] * (x.ndim - 1), i))
         return pl.BlockSpec(
             (*x.shape[:-2], _TIMES, _MEMBERS), lambda i, j: (*[0] * (x.ndim - 2), j, i)
         )
 
-    def kernel(weights: Any, values: Any, slopes: Any, results: Any) -> None:
+    def kernel(weights: PyTree, values: PyTree, slopes: PyTree, results: PyTree) -> None:
         for result, value, *columns in zip(results, values, *slopes, strict=True):
             for k in range(tangents):
                 terms = (

@@ -20,10 +20,13 @@ from jax.experimental.pallas import tpu as pltpu
 
 from ..host.threads import outside_transformations
 from ..llvm.layout import Layout
+from ..tracing.loops import Stages
 from ..tracing.program import Program
-from ..tracing.symbols import kind_of
+from ..tracing.symbols import Symbol, kind_of
 from ..xla.evaluation import ACTIVE
 from .tile import SHAPE, Tile
+
+Ref = Any  # an array outside the kernel, and a reference to its memory inside
 
 _MEMBERS = math.prod(SHAPE)
 # Tiles of a core's memory: for the blocks of times, and in all. The rest is for spilled registers.
@@ -33,14 +36,16 @@ _BLOCK_TILES, _ALL_TILES = 2**12, 3 * 2**12
 class _Scalars(NamedTuple):
     """The operands in scalar memory."""
 
-    alike: Any  # a zero, then the inputs that all members share
-    choices: Any
-    shared: list[Any]
-    tableaus: list[Any]  # a row for each stage: its weights, then its node
+    alike: Ref  # a zero, then the inputs that all members share
+    choices: Ref
+    shared: list[Ref]
+    tableaus: list[Ref]  # a row for each stage: its weights, then its node
 
 
-def solve(layout: Layout, inputs: Sequence[jax.Array], interpret: Any = False) -> list[jax.Array]:
-    """Return the kept leaves of the results, with the members in a row."""
+def solve(
+    layout: Layout, inputs: Sequence[jax.Array], interpret: "bool | pltpu.InterpretParams" = False
+) -> list[jax.Array]:
+    """Return the live result leaves, flattened over the members."""
     grid, dtype = _Grid(layout), layout.dtype
     members, shared = inputs[: len(layout.varying)], inputs[len(layout.varying) :]
     tiles = -(-layout.size // _MEMBERS)
@@ -60,7 +65,9 @@ def solve(layout: Layout, inputs: Sequence[jax.Array], interpret: Any = False) -
         pl.BlockSpec(SHAPE, lambda i, j: (i, 0)),
         pl.BlockSpec((grid.block, _MEMBERS), lambda i, j: (j, i)),
     )
-    shapes = [(*x, layout.size) if x else (tiles * SHAPE[0], SHAPE[1]) for x in layout.own_shapes]
+    shapes = [
+        (*x, layout.size) if x else (tiles * SHAPE[0], SHAPE[1]) for x in layout.member_shapes
+    ]
     staging = [(grid.block if kind_of(x) == "column" else 1,) for x in layout.program.outputs]
     others = (
         (max(*map(len, grid.work), 1), grid.block),
@@ -74,7 +81,7 @@ def solve(layout: Layout, inputs: Sequence[jax.Array], interpret: Any = False) -
             jax.tree.map(lambda _: pl.BlockSpec(memory_space=pltpu.SMEM), scalars),
             [tile] * len(tiled),
         ],
-        out_specs=[[column if x else tile for x in layout.own_shapes]],
+        out_specs=[[column if x else tile for x in layout.member_shapes]],
         scratch_shapes=[
             [pltpu.VMEM((*x, *SHAPE), dtype) for x in sizes] for sizes in (staging, others)
         ],
@@ -86,13 +93,13 @@ def solve(layout: Layout, inputs: Sequence[jax.Array], interpret: Any = False) -
     )(scalars, tiled)[0]
     return [
         x.T if shape else x.ravel()[: layout.size]
-        for x, shape in zip(results, layout.own_shapes, strict=True)
+        for x, shape in zip(results, layout.member_shapes, strict=True)
     ]
 
 
 @dataclass(frozen=True)
 class _Grid:
-    """How a layout is cut up, and what one step of the grid does."""
+    """The tiling of a layout, and the kernel for one step of its grid."""
 
     layout: Layout
 
@@ -101,7 +108,7 @@ class _Grid:
         return [x.program for x in (self.layout, self.layout.fallback) if x]
 
     @cached_property
-    def stages(self) -> list[Any]:
+    def stages(self) -> list[Stages]:
         return [
             x.details for program in self.programs for x in program.all_nodes() if x.op == "stages"
         ]
@@ -110,7 +117,7 @@ class _Grid:
     def work(self) -> list[list[str]]:
         """The columns that each program carries or reads back."""
 
-        def is_read(program: Program, x: Any) -> bool:
+        def is_read(program: Program, x: Symbol) -> bool:
             outputs = sum(x is output for output in program.outputs)
             return (
                 x.kind == "column"
@@ -126,7 +133,7 @@ class _Grid:
     @cached_property
     def block(self) -> int:
         """The number of times in a block: all of them, or a multiple of eight."""
-        each = 3 * sum(map(len, self.layout.own_shapes)) + max(map(len, self.work)) + 1
+        each = 3 * sum(map(len, self.layout.member_shapes)) + max(map(len, self.work)) + 1
         return max(min(self.layout.times, max(_BLOCK_TILES // each // 8 * 8, 8)), 1)
 
     @cached_property
@@ -141,7 +148,7 @@ class _Grid:
     def kernel(
         self, scalars: _Scalars, tiled: list, results: list, staged: list, others: list
     ) -> None:
-        """Solve each pass into `staged`, and move what is kept of it to the results."""
+        """Solve each pass into `staged`, and copy its live outputs to the results."""
         layout, (columns, carries) = self.layout, others
         staged[-1][0] = jnp.full(SHAPE, scalars.alike[0])
         zero, first_time = staged[-1][0], pl.program_id(1) * self.block
@@ -151,7 +158,7 @@ class _Grid:
         ]
 
         def run(which: int, p: jax.Array, active: jax.Array) -> None:
-            def put(n: int, x: jax.Array, k: Any = 0) -> None:
+            def put(n: int, x: jax.Array, k: jax.Array | int = 0) -> None:
                 staged[n][k] = lax.select(active, x, staged[n][k]) if which else x
 
             program = self.programs[which]
@@ -179,7 +186,7 @@ class _Grid:
 
         def keep(wanted: int) -> None:
             for result, (p, n), shape in zip(
-                results, layout.origins, layout.own_shapes, strict=True
+                results, layout.origins, layout.member_shapes, strict=True
             ):
                 if p == wanted and not shape:
                     result[...] = staged[n][0]
@@ -198,7 +205,7 @@ class _Grid:
 
 
 @lru_cache(256)
-def obstacle(device: Any, layout: Layout) -> str | None:
+def obstacle(device: jax.Device, layout: Layout) -> str | None:
     """Return why Mosaic cannot compile a layout's kernel for a TPU, or None if it can."""
 
     def compile_() -> None:

@@ -1,8 +1,7 @@
-"""A program inside a Pallas kernel. What Mosaic can take as it is comes from XLA's evaluation."""
+"""Evaluation of a program inside a Pallas kernel, overriding what Mosaic cannot compile."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,10 @@ from jax import lax
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import tpu as pltpu
 
+from ...core.checks import Values
 from ...core.polynomial import total
 from ..tracing.loops import Loop, Stages
-from ..tracing.symbols import Symbol
+from ..tracing.symbols import Atom, Symbol
 from ..xla.evaluation import ACTIVE, Block, Known
 
 SHAPE = 8, 128  # of a tile: one vector register
@@ -21,28 +21,28 @@ SHAPE = 8, 128  # of a tile: one vector register
 
 @dataclass(kw_only=True)
 class Tile(Block):
-    """Every value fills a tile. Tables and times lie in scalar memory, and columns in `work`.
+    """An evaluator in which every value fills a tile. Tables and times are in scalar memory.
 
-    The kernel covers `length` of the times, from `first_time`. A program that reads its columns
-    back treats those as all there are. Any other goes on from the carries that `saved` has kept.
+    The kernel covers `length` times from `first_time`. A program that reads back its columns, which
+    are in `work`, treats those times as the only ones. Any other resumes from the carries in `saved`.
     """
 
-    zero: jax.Array  # that Mosaic cannot see through; a constant would give a carry another layout
+    zero: jax.Array  # opaque to Mosaic, since a constant would give a carry another layout
     first_time: jax.Array
     length: jax.Array
     put: Callable[[int, jax.Array, jax.Array], None]  # takes an output, its entry and the time
-    tableaus: dict[int, Any]  # by the `id` of each `Stages`
-    work: dict[str, Any]
-    saved: dict[str, Any]
-    keep: Callable[[str, Any], Any] = lambda _, x: x
+    tableaus: dict[int, Values]  # by the `id` of each `Stages`
+    work: dict[str, Values]
+    saved: dict[str, Values]
+    keep: Callable[[str, Values], Values] = lambda _, x: x
     _indices: dict[str, jax.Array] = field(default_factory=dict)
 
-    def wide(self, x: Any, kind: str = "real") -> Any:
+    def wide(self, x: Values, kind: str = "real") -> Values:
         if np.ndim(x):
             return x
         return self.zero == (0 if x else 1) if kind == "flag" else self.zero + x
 
-    def value(self, known: Known, x: Any) -> Any:
+    def value(self, known: Known, x: Atom) -> Values:
         return self.wide(x, "flag") if type(x) is bool else super().value(known, x)
 
     def any(self, flags: jax.Array) -> jax.Array:
@@ -51,7 +51,7 @@ class Tile(Block):
     def _real(self, x: jax.Array) -> jax.Array:
         return lax.select(x, self.zero + 1, self.zero) if x.dtype == bool else x
 
-    def select(self, *operands: Any) -> Any:
+    def select(self, *operands: Values) -> Values:
         condition, yes, no = operands
         if yes.dtype == bool:
             return (condition & yes) | (~condition & no)
@@ -60,7 +60,7 @@ class Tile(Block):
     def looping(
         self, carry: Known
     ) -> tuple[Known, Callable[[Known], Known], Callable[[Known], Known]]:
-        """Mosaic cannot carry flags through a loop or a branch, so they go as 0 or 1."""
+        """Encode flags as 0 or 1, since Mosaic cannot carry booleans through a loop or a branch."""
 
         def pack(carry: Known) -> Known:
             return {name: self._real(x) + self.zero for name, x in carry.items()}
@@ -70,7 +70,7 @@ class Tile(Block):
 
         return pack(carry), pack, unpack
 
-    def _operation(self, known: Known, node: Symbol, siblings: list[Symbol]) -> Any:
+    def _operation(self, known: Known, node: Symbol, siblings: list[Symbol]) -> Values:
         source, is_local = node.operands[0], self.program.reads_columns_back
         start, count = (self.first_time, self.length) if is_local else (0, self.times)
         match node.op:
@@ -96,18 +96,18 @@ class Tile(Block):
                 return look_up(known[source.name], self.wide(self.value(known, node.operands[1])))
         return super()._operation(known, node, siblings)
 
-    def _number(self, k: Any) -> jax.Array:
+    def _number(self, k: jax.Array | int) -> jax.Array:
         return jnp.full(SHAPE, k, jnp.int32).astype(self.zero.dtype) + self.zero
 
-    def _take(self, table: Any, place: jax.Array) -> jax.Array:
-        """A TPU cannot gather, so this visits each entry from the lowest place to the highest."""
-        place = jnp.minimum(jnp.where(place > 0, place, 0), table.shape[0] - 1)
-        low, high = (f(place).astype(jnp.int32) for f in (jnp.min, jnp.max))
+    def _take(self, table: Values, index: jax.Array) -> jax.Array:
+        """Look up table entries by a loop over the range of indices, since a TPU cannot gather."""
+        index = jnp.minimum(jnp.where(index > 0, index, 0), table.shape[0] - 1)
+        low, high = (f(index).astype(jnp.int32) for f in (jnp.min, jnp.max))
         return lax.fori_loop(
-            low, high + 1, lambda k, x: jnp.where(place >= self._number(k), table[k], x), self.zero
+            low, high + 1, lambda k, x: jnp.where(index >= self._number(k), table[k], x), self.zero
         )
 
-    def _search(self, table: Any, x: jax.Array) -> jax.Array:
+    def _search(self, table: Values, x: jax.Array) -> jax.Array:
         def count_below(limit: jax.Array) -> jax.Array:
             def halve(ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
                 is_below = table[middle := (ends[0] + ends[1]) >> 1] <= limit
@@ -126,7 +126,7 @@ class Tile(Block):
         )
         return jnp.where(x == x, count, table.shape[0])
 
-    def _when(self, known: Known, loop: Loop, condition: Any) -> Known:
+    def _when(self, known: Known, loop: Loop, condition: Atom) -> Known:
         carry = self._carry(known, loop, 0)
         first, pack, unpack = self.looping(carry)
         is_wanted = self.any(self._head(known, loop, condition, carry)[ACTIVE])
@@ -137,7 +137,7 @@ class Tile(Block):
         )
 
     def _carry(self, known: Known, loop: Loop, which: int) -> Known:
-        """Columns are not carried, but copied into the work space."""
+        """Return the carried scalars. Carried columns are copied into the work buffers instead."""
         carried = self.program.needed(loop.carried)
         if columns := [x for x in carried if x.kind == "column"]:
             rows = [known[x.operands[which].name][...] for x in columns]
@@ -149,7 +149,7 @@ class Tile(Block):
             if x.kind != "column"
         }
 
-    def _for(self, known: Known, loop: Loop, collected: list[Symbol], trips: Any) -> Known:
+    def _for(self, known: Known, loop: Loop, collected: list[Symbol], trips: Atom | None) -> Known:
         first, pack, unpack = self.looping(self._carry(known, loop, 0))
         index, outputs = loop.counter, self.program.outputs
         assert index is not None
@@ -179,11 +179,11 @@ class Tile(Block):
             self.saved[name][...] = last[name]
         return unpack(last) | self.work | {x.name: self.work.get(x.name) for x in collected}
 
-    def _stages(self, known: Known, stages: Stages, returned: Sequence[Any]) -> list[Any]:
+    def _stages(self, known: Known, stages: Stages, returned: Sequence[Atom]) -> list[Values]:
         formula = self._formula(known, stages.body, stages.arguments, returned)
         tableau, count = self.tableaus[id(stages)], len(stages.nodes)
 
-        def with_buffer(slopes: Any) -> list[jax.Array]:
+        def with_buffer(slopes: Values) -> list[jax.Array]:
             def stage(k: jax.Array, _: None) -> None:
                 zeros = jnp.stack([self.zero] * len(returned))
                 sums = lax.fori_loop(

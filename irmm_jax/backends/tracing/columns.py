@@ -1,4 +1,4 @@
-"""Columns, which hold a real for each of the times, and the ways to read them."""
+"""Columns, which hold one real per output time, and the operations that read them."""
 
 import math
 from collections.abc import Callable
@@ -8,34 +8,35 @@ from typing import Any
 import jax
 
 from ...core.arithmetic import Real, maximum
+from ...core.pytrees import PyTree
 from .duals import partwise
 from .symbols import Symbol, constant, kind_of, takes_times_sequentially
 
-Column = Any
+Column = Any  # a `Symbol` of the kind "column", or a dual number of such symbols
 
 
-def at(columns: Any, k: Real) -> Any:
-    """The entries of these columns for the time that the enclosing loop has reached."""
+def at(columns: PyTree, k: Real) -> PyTree:
+    """Return the entries of these columns at index k of the enclosing loop over times."""
     return _read(lambda x: x.apply("at", (x, k)), columns)
 
 
-def last(columns: Any) -> Any:
-    """The entries of these columns for the last time."""
+def last(columns: PyTree) -> PyTree:
+    """Return the entries of these columns at the last time."""
     return _read(partial(_reduce, "last", lambda _, entry: entry), columns)
 
 
 def peak(column: Column) -> Real:
-    """The largest entry of a column that a loop has collected, and that holds no NaN."""
+    """Return the largest entry of a column that a loop has collected. It must not hold NaN."""
     return _read(partial(_reduce, "peak", maximum), column)
 
 
 def horizon(times: Column) -> Real:
-    """The last of all the times, even where a back end gives the kernel only a block of them."""
+    """Return the last output time, even if the kernel is given only a block of the times."""
     return _read(lambda x: x.apply("horizon", (x,)), times)
 
 
-def _read(read: Callable[[Symbol], Real], columns: Any) -> Any:
-    """Read each column's values and derivatives. A number that is alike at all times stays."""
+def _read(read: Callable[[Symbol], Real], columns: PyTree) -> PyTree:
+    """Apply `read` to the value and derivatives of each column. Other numbers pass unchanged."""
     return jax.tree.map(
         partial(partwise, lambda x: read(x) if kind_of(x) == "column" else x), columns
     )

@@ -1,13 +1,13 @@
-"""Dual numbers, on which a formula gives its derivative too. Nested, they give higher ones."""
+"""Dual numbers for forward-mode differentiation. Nesting them gives higher derivatives."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import count
-from typing import Any
 
 import jax
 
 from ...core.arithmetic import Number, Real, apply, cos, sin, stop_gradient, take, where
+from ...core.pytrees import PyTree, Tree
 
 Levels = Sequence[int]  # one for each derivative that is being taken, ascending
 
@@ -15,14 +15,14 @@ _LEVELS = count(1)
 
 
 class Dual(Number):
-    """value + ε·tangent, with ε² = 0. Each level has an ε of its own; parts have lower levels."""
+    """The number value + ε·tangent, with ε² = 0. Each level has its own ε; parts have lower levels."""
 
     __slots__ = ("level", "tangent", "value")
 
     def __init__(self, value: Real, tangent: Real, level: int) -> None:
         self.value, self.tangent, self.level = value, tangent, level
 
-    def apply(self, name: str, operands: tuple[Any, ...]) -> Any:
+    def apply(self, name: str, operands: tuple[Real, ...]) -> Real:
         values, tangents = zip(*[split(x, self.level) for x in operands], strict=True)
         result = apply(name, *values)
         return dual(result, _tangent(name, result, values, tangents), self.level)
@@ -36,7 +36,7 @@ class Dual(Number):
 
 
 def _tangent(name: str, result: Real, x: Sequence[Real], dx: Sequence[Real]) -> Real:
-    """The derivative of an operation's `result`, given those of its operands `x`."""
+    """Return the tangent of an operation's `result`, from its operands x and their tangents dx."""
     match name:
         case "add" | "subtract" | "negative":
             return apply(name, *dx)
@@ -60,45 +60,45 @@ def _tangent(name: str, result: Real, x: Sequence[Real], dx: Sequence[Real]) -> 
             return dx[0] if is_zero(dx[0]) else take(dx[0], x[1])
         case "where":
             return where(x[0], dx[1], dx[2])
-    return 0.0  # comparisons, `floor`, and places in tables
+    return 0.0  # comparisons, `floor`, and table indices
 
 
 def new_level() -> int:
-    """A level above all that are in use."""
+    """Return a differentiation level higher than all that are in use."""
     return next(_LEVELS)
 
 
-def is_zero(x: Any) -> bool:
-    """Whether x is zero for every member, as far as is known while recording."""
+def is_zero(x: Real) -> bool:
+    """Return whether x is a constant zero, and so is known to vanish at trace time."""
     return not isinstance(x, Number | jax.Array) and x == 0
 
 
 def dual(value: Real, tangent: Real, level: int) -> Real:
-    """A dual number, unless its tangent is zero."""
+    """Build a dual number, or return the plain value if the tangent is a constant zero."""
     return value if is_zero(tangent) else Dual(value, tangent, level)
 
 
 def split(x: Real, level: int) -> tuple[Real, Real]:
-    """The value and the tangent at a level that no part of x exceeds."""
+    """Return the value and the tangent at a level that no part of x exceeds."""
     return (x.value, x.tangent) if type(x) is Dual and x.level == level else (x, 0.0)
 
 
-def levels_of(tree: Any) -> Levels:
-    """The levels at which any leaf varies."""
+def levels_of(tree: PyTree) -> Levels:
+    """Return the differentiation levels that occur in any leaf, in ascending order."""
     duals = [x for x in jax.tree.leaves(tree) if type(x) is Dual]
     inner = levels_of([(x.value, x.tangent) for x in duals]) if duals else ()
     return sorted({*inner, *(x.level for x in duals)})
 
 
 def parts(x: Real, levels: Levels) -> list[Real]:
-    """The value and every mixed derivative. Bit n of a part's place says if it has `levels[n]`."""
+    """List the value and all mixed derivatives. Bit n of an index stands for `levels[n]`."""
     if not levels:
         return [x]
     return [part for half in split(x, levels[-1]) for part in parts(half, levels[:-1])]
 
 
 def joined(pieces: Sequence[Real], levels: Levels) -> Real:
-    """The inverse of `parts`."""
+    """Rebuild a dual number from the list that `parts` returns."""
     if not levels:
         return pieces[0]
     middle, lower = len(pieces) // 2, levels[:-1]
@@ -106,29 +106,29 @@ def joined(pieces: Sequence[Real], levels: Levels) -> Real:
 
 
 def partwise(function: Callable[[Real], Real], x: Real) -> Real:
-    """A function that keeps zero at zero, applied to the value and to each derivative alike."""
+    """Apply a function to the value and to each derivative. It must map zero to zero."""
     if type(x) is Dual:
         return dual(partwise(function, x.value), partwise(function, x.tangent), x.level)
     return function(x)
 
 
-def detached(tree: Any) -> Any:
-    """The values without their derivatives."""
+def detached(tree: Tree) -> Tree:
+    """Return the tree with the derivatives removed from its dual numbers."""
     return jax.tree.map(lambda x: stop_gradient(x) if type(x) is Dual else x, tree)
 
 
 def change_of(x: Real) -> Real:
-    """Zero, with the derivatives of x."""
+    """Return a number with the value zero and the derivatives of x."""
     return Dual(change_of(x.value), x.tangent, x.level) if type(x) is Dual else 0.0
 
 
-def with_slope(function: Callable[[Any], Real], x: Any, dx: Any = 1.0) -> tuple[Real, Real]:
-    """`function(x)`, and its derivative along `dx`."""
+def with_slope(function: Callable[[Tree], Real], x: Tree, dx: PyTree = 1.0) -> tuple[Real, Real]:
+    """Return `function(x)` and its directional derivative along `dx`."""
     level = new_level()
     return split(function(jax.tree.map(lambda x, dx: dual(x, dx, level), x, dx)), level)
 
 
-def slopes_along(function: Callable[[Any], Sequence[Real]], x: Any, dx: Any) -> list[Real]:
-    """The derivative along `dx` of each entry of `function(x)`."""
+def slopes_along(function: Callable[[Tree], Sequence[Real]], x: Tree, dx: PyTree) -> list[Real]:
+    """Return the directional derivative along `dx` of each entry of `function(x)`."""
     level = new_level()
     return [split(y, level)[1] for y in function(jax.tree.map(partial(dual, level=level), x, dx))]

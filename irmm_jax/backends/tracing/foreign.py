@@ -1,7 +1,7 @@
 """Calls of JAX functions from a formula. Only XLA can run a program that has one."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -11,17 +11,17 @@ from .symbols import Region, Symbol, constant, results_of, tracing_region
 
 
 class Foreign(NamedTuple):
-    """The details of a "foreign" call."""
+    """The parameters of a "foreign" operation."""
 
-    function: Callable[..., Sequence[Any]]
-    reason: str  # why only JAX can do it, for the user
+    function: Callable[..., Sequence[jax.Array]]
+    reason: str  # why JAX is needed, for the warning to the user
     body: Region | None = None
     arguments: Sequence[Symbol] = ()
     returned: int = 0  # how many of the call's last operands are the body's results
 
 
-def foreign(function: Callable[..., Sequence[Any]], reason: str, *operands: Any) -> Real:
-    """The one result of a JAX function, which gets each number as an array over some members."""
+def foreign(function: Callable[..., Sequence[jax.Array]], reason: str, *operands: Real) -> Real:
+    """Call a JAX function with one result. It receives each number as an array over members."""
     if not (levels := levels_of(operands)):
         call = Symbol("foreign", tuple(map(constant, operands)), details=Foreign(function, reason))
         return results_of(call, range(1))[0]
@@ -29,8 +29,8 @@ def foreign(function: Callable[..., Sequence[Any]], reason: str, *operands: Any)
     values, tangents = zip(*(split(x, levels[-1]) for x in operands), strict=True)
     moving = [n for n, dx in enumerate(tangents) if not is_zero(dx)]
 
-    def slopes(*arrays: Any) -> Any:
-        def moved(*changed: Any) -> Any:
+    def slopes(*arrays: jax.Array) -> Sequence[jax.Array]:
+        def moved(*changed: jax.Array) -> Sequence[jax.Array]:
             given = dict(enumerate(arrays[: len(values)])) | dict(zip(moving, changed, strict=True))
             return function(*given.values())
 
@@ -41,14 +41,14 @@ def foreign(function: Callable[..., Sequence[Any]], reason: str, *operands: Any)
 
 
 def foreign_calling(
-    function: Callable[..., Sequence[Any]],
+    function: Callable[..., Sequence[jax.Array]],
     reason: str,
     formula: Callable[..., list[Real]],
     arity: int,
     operands: Sequence[Real],
     count: int,
 ) -> list[Real]:
-    """The `count` results of a JAX function that calls back into a formula, as a solver does.
+    """Call a JAX function with `count` results that calls back into a formula, like a solver.
 
     `function` gets `formula`, evaluated on arrays, and then the operands, which must not be dual.
     """

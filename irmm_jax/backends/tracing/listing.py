@@ -1,7 +1,7 @@
-"""A program as text, for whoever wants to see what was traced."""
+"""A textual listing of a traced program, for debugging."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import jax
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def listing(program: "Program") -> str:
-    """The inputs, each operation on which a result depends, and the results, one to a line.
+    """Format the inputs, the live operations and the results of a program, one per line.
 
     The body of a loop is indented. A "carried" value has its first and its next value as operands.
     """
@@ -37,5 +37,5 @@ def _operations(program: "Program", region: Region) -> Iterator[str]:
             yield from _operations(program, body)
 
 
-def _names(operands: list[Any]) -> str:
+def _names(operands: Iterable[object]) -> str:
     return ", ".join(x.name if type(x) is Symbol else repr(x) for x in operands)

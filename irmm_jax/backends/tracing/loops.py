@@ -1,6 +1,6 @@
-"""Loops and branches for formulas. A carry is a pytree of numbers, dual or not.
+"""Structured control flow for formulas. A carry is a pytree of numbers, which may be dual.
 
-Each member goes through a loop on its own: a back end holds it still once it has finished.
+Each member iterates independently: the back end masks it out once it has finished.
 """
 
 from collections.abc import Callable
@@ -11,15 +11,16 @@ import jax
 import numpy as np
 
 from ...core.arithmetic import Flag, Real, where
+from ...core.pytrees import PyTree
 from .columns import Column
 from .duals import Levels, is_zero, joined, levels_of, parts
-from .symbols import Region, Symbol, constant, kind_of, results_of, tracing_region
+from .symbols import Atom, Region, Symbol, constant, kind_of, results_of, tracing_region
 
 Part = tuple[int, int]  # a leaf of a carry, and which of its value and derivatives
 
 
 class Loop(NamedTuple):
-    """The details of a "while", a "when" or a "for"."""
+    """The parameters of a "while", "when" or "for" operation."""
 
     body: Region
     carried: list[Symbol]  # the operands of each are its first and its next value
@@ -28,7 +29,7 @@ class Loop(NamedTuple):
 
 
 class Stages(NamedTuple):
-    """The details of "stages"."""
+    """The parameters of a "stages" operation, which evaluates an explicit Runge-Kutta tableau."""
 
     body: Region
     nodes: np.ndarray
@@ -36,37 +37,41 @@ class Stages(NamedTuple):
     arguments: list[Symbol]  # the node, then the sums
 
 
-def repeat(condition: Callable[[Any], Flag], body: Callable[[Any], Any], carry: Any) -> Any:
-    """`while condition(carry): carry = body(carry)`."""
+def repeat(
+    condition: Callable[[PyTree], Flag], body: Callable[[PyTree], PyTree], carry: PyTree
+) -> PyTree:
+    """Trace `while condition(carry): carry = body(carry)`, and return the final carry."""
     if any(isinstance(x, jax.Array) for x in jax.tree.leaves(carry)):
         return jax.lax.while_loop(condition, body, carry)
     return _loop("while", condition, lambda _, carry: (body(carry), None), carry)[0]
 
 
-def when(condition: Flag, body: Callable[[Any], Any], carry: Any) -> Any:
-    """`if condition: carry = body(carry)`."""
+def when(condition: Flag, body: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
+    """Trace `if condition: carry = body(carry)`, and return the carry."""
     if isinstance(condition, jax.Array):
         return jax.tree.map(partial(where, condition), body(carry), carry)
     return _loop("when", lambda _: condition, lambda _, carry: (body(carry), None), carry)[0]
 
 
-def fold(count: Real, body: Callable[[Real, Any], Any], carry: Any) -> Any:
-    """`for k in range(count): carry = body(k, carry)`. All members must have one count."""
+def fold(count: Real, body: Callable[[Real, PyTree], PyTree], carry: PyTree) -> PyTree:
+    """Trace `for k in range(count): carry = body(k, carry)`. All members share the count."""
     return _loop("for", constant(count), lambda k, carry: (body(k, carry), None), carry)[0]
 
 
-def along_times(body: Callable[[Real, Any], tuple[Any, Any]], carry: Any) -> tuple[Any, Any]:
-    """`carry, row = body(k, carry)` for each time in turn; the last carry, and the columns."""
+def along_times(
+    body: Callable[[Real, PyTree], tuple[PyTree, PyTree]], carry: PyTree
+) -> tuple[PyTree, PyTree]:
+    """Scan `carry, row = body(k, carry)` over the times. Return the carry and the columns."""
     return _loop("for", None, body, carry)
 
 
-def at_each_time(body: Callable[[Real], Any]) -> Any:
-    """The columns of `body(k)`, where no time depends on another."""
+def at_each_time(body: Callable[[Real], PyTree]) -> PyTree:
+    """Collect the columns of `body(k)` over the times, which must be independent."""
     return along_times(lambda k, _: ((), body(k)), ())[1]
 
 
-def as_column(x: Any) -> Column:
-    """A column as it is, and any other number at every time."""
+def as_column(x: Real) -> Column:
+    """Broadcast a number to a column. A column is returned unchanged."""
     if kind_of(x) == "column":
         return x
     with tracing_region() as region:
@@ -74,12 +79,13 @@ def as_column(x: Any) -> Column:
     return Symbol("collected", (Symbol("for", (None,), details=details), constant(x)), "column")
 
 
-def _loop(op: str, control: Any, body: Callable[..., Any], carry: Any) -> tuple[Any, Any]:
-    """Record a loop. Gives its last carry, and the columns of the rows that `body` returned.
+def _loop(
+    op: str, control: Any, body: Callable[..., PyTree], carry: PyTree
+) -> tuple[PyTree, PyTree]:
+    """Trace a loop, and return its final carry and the columns of the rows that `body` returned.
 
-    Most derivatives in a carry are zero and stay so, and carrying them would waste work. Which
-    ones the body makes non-zero shows only once it is recorded, so it is recorded again with
-    those added, until it adds none.
+    Most derivatives in a carry stay zero, and carrying them would waste work. Only tracing the body
+    shows which become non-zero, so it is traced again with those added, up to a fixed point.
     """
     leaves = jax.tree.leaves(carry)
     levels: Levels = levels_of(leaves)
@@ -109,16 +115,16 @@ class _Iteration(NamedTuple):
 
     details: Loop
     carried: dict[Part, Symbol]
-    condition: Any  # or, of a "for", the number of iterations
+    condition: Atom | None  # or, of a "for", the number of iterations
     after: list[Real]  # the leaves of the next carry
-    row: Any
+    row: PyTree
 
 
 def _trace_iteration(
     op: str,
     control: Any,
-    body: Callable[..., Any],
-    carry: Any,
+    body: Callable[..., PyTree],
+    carry: PyTree,
     first: dict[Part, Real],
     levels: Levels,
 ) -> _Iteration:
@@ -135,7 +141,7 @@ def _trace_iteration(
 
 
 def _first_values(leaves: list[Real], levels: Levels, varying: set[Part]) -> dict[Part, Real]:
-    """The value with which each carried part enters the loop. A column's parts are all columns."""
+    """Return the initial value of each carried part. All parts of a column are columns."""
     pieces = [parts(x, levels) for x in leaves]
     return {
         (n, j): as_column(pieces[n][j]) if kind_of(pieces[n][0]) == "column" else pieces[n][j]
@@ -150,7 +156,7 @@ def _collect(collected: Callable[[Real], Column], x: Real) -> Column:
 
 
 def _nonzero_parts(leaves: list[Real], levels: Levels) -> set[Part]:
-    """Every leaf's value, and those of its derivatives that are not known to be zero."""
+    """Return each leaf's value, and those of its derivatives that are not constant zeros."""
     return {
         (n, j)
         for n, leaf in enumerate(leaves)
@@ -159,8 +165,8 @@ def _nonzero_parts(leaves: list[Real], levels: Levels) -> set[Part]:
     }
 
 
-def _like(carry: Any, symbols: dict[Part, Symbol], levels: Levels) -> Any:
-    """A carry of the same structure, with these symbols as its parts and zero for the others."""
+def _like(carry: PyTree, symbols: dict[Part, Symbol], levels: Levels) -> PyTree:
+    """Rebuild a carry with these symbols as its parts, and zero for the other parts."""
     leaves, tree = jax.tree.flatten(carry)
     pieces = [
         [symbols.get((n, j), 0.0) for j in range(2 ** len(levels))] for n in range(len(leaves))
@@ -174,7 +180,7 @@ def stages(
     stage: Callable[[Real, list[Real]], list[Real]],
     width: int,
 ) -> list[list[Real]]:
-    """Vectors kᵢ = stage(nodes[i], Σⱼ weights[i, j] kⱼ), and those sums for the remaining rows.
+    """Compute kᵢ = stage(nodes[i], Σⱼ weights[i, j] kⱼ), and return the sums of the later rows.
 
     `stage` is compiled only once. It takes and gives `width` plain numbers.
     """

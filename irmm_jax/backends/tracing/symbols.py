@@ -1,7 +1,7 @@
-"""Symbols, on which a formula is evaluated once to record its arithmetic.
+"""Symbols, the nodes of a traced program.
 
-An operation that was recorded before is not recorded again, and each goes to the outermost region
-that has its operands. So formulas may repeat themselves, even inside loops, at no cost.
+Tracing eliminates common subexpressions, and hoists each operation to the outermost region that
+defines its operands. A formula may therefore repeat a term, even inside a loop, at no cost.
 """
 
 import gc
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arithmetic import Number, where
+from ...core.arithmetic import Number, Real, where
 
 _COMPARISONS = {"less", "less_equal", "equal", "not_equal"}
 _LOGICAL = {"logical_and", "logical_or", "logical_not"}
@@ -21,7 +21,7 @@ _COMMUTING = {"add", "multiply", "logical_and", "logical_or"}
 
 
 class Region:
-    """The operations of a whole program or of the body of a loop, in their order."""
+    """The operations of a whole program or of a loop body, in execution order."""
 
     def __init__(self, outer: "Region | None", sequential: bool) -> None:
         self.sequential: bool = outer.sequential if outer else sequential
@@ -36,10 +36,10 @@ _REGION: ContextVar[Region | None] = ContextVar("region", default=None)
 
 @contextmanager
 def tracing_region(nested: bool = True, sequential: bool = False) -> Iterator[Region]:
-    """A new region, inside the current one unless it is a whole program."""
+    """Trace into a new region, which is nested in the current one unless it is a program."""
     token = _REGION.set(region := Region(_REGION.get() if nested else None, sequential))
     collecting = gc.isenabled()
-    gc.disable()  # symbols all live on, and looking for garbage among them would double the time
+    gc.disable()  # no symbol is garbage yet, and collection would double the tracing time
     try:
         yield region
     finally:
@@ -49,12 +49,12 @@ def tracing_region(nested: bool = True, sequential: bool = False) -> Iterator[Re
 
 
 def takes_times_sequentially() -> bool:
-    """Whether the program is for a back end that takes one time after another."""
+    """Return whether the program is for a back end that takes one time after another."""
     return (region := _REGION.get()) is not None and region.sequential
 
 
 class Symbol(Number):
-    """The result of one recorded operation.
+    """The result of one traced operation.
 
     Attributes:
         op, operands: the operation. Constants among the operands are Python's floats and bools.
@@ -79,7 +79,7 @@ class Symbol(Number):
         self.region, self.name = region, f"v{next(region.numbers)}"
         region.nodes.append(self)
 
-    def apply(self, name: str, operands: tuple[Any, ...]) -> Any:
+    def apply(self, name: str, operands: tuple[Real, ...]) -> Real:
         operands = tuple([x if type(x) is Symbol else constant(x) for x in operands])
         # Python's own ~True is -2.
         assert name not in _LOGICAL or all(kind_of(x) == "flag" for x in operands)
@@ -95,40 +95,43 @@ class Symbol(Number):
         return self.region.known[key]
 
 
-def results_of(call: Symbol, places: range) -> list[Any]:
-    """Symbols for these results of an operation that has several."""
-    return [Symbol("result", (call,), details=n) for n in places]
+Atom = Symbol | float | bool  # an operand: a symbol or a constant
 
 
-def constant(x: Any) -> Any:
-    """A symbol as it is, and any other number as a float or a bool."""
+def results_of(call: Symbol, indices: range) -> list[Symbol]:
+    """Return symbols for the given results of an operation that has several."""
+    return [Symbol("result", (call,), details=n) for n in indices]
+
+
+def constant(x: Real) -> Atom:
+    """Convert a scalar to a Python float or bool. A symbol is returned unchanged."""
     if type(x) in (float, bool, Symbol):
         return x
     return bool(x) if getattr(x, "dtype", None) == np.bool_ else float(x)
 
 
-def kind_of(x: Any) -> str:
-    """The kind of a symbol or a constant."""
+def kind_of(x: Real) -> str:
+    """Return the kind of a symbol or a constant."""
     return x.kind if type(x) is Symbol else "flag" if type(constant(x)) is bool else "real"
 
 
-def _kind(name: str, operands: tuple[Any, ...]) -> str:
+def _kind(name: str, operands: tuple[Atom, ...]) -> str:
     if name == "where":
         return kind_of(operands[1])
     return "flag" if name in _COMPARISONS or name in _LOGICAL else "real"
 
 
-def _order(x: Any) -> str:
-    """Constants come last."""
+def _order(x: Atom) -> str:
+    """Return the sort key of a commutative operation's operand. Constants come last."""
     return x.name if type(x) is Symbol else "z"
 
 
-def _is_negative(x: Any) -> bool:
+def _is_negative(x: Atom) -> bool:
     return type(x) is Symbol and x.op == "negative"
 
 
-def _simplified(name: str, x: Any, y: Any = None, z: Any = None) -> Any:
-    """An equal of the operation with fewer steps, or None. A constant zero annuls even a NaN."""
+def _simplified(name: str, x: Real, y: Real = None, z: Real = None) -> Real:
+    """Simplify an operation algebraically, or return None. Zero times anything, even NaN, is zero."""
     fixed = None if type(y) is Symbol else y
     match name:
         case "add" | "subtract" if fixed == 0:

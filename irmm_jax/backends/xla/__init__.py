@@ -1,4 +1,4 @@
-"""Recorded arithmetic on JAX's arrays: the portable form, which any device can run.
+"""The portable back end, which evaluates a traced program with JAX operations on any device.
 
 `evaluation.py` does the arithmetic, `passes.py` solves one block, and `blocks.py` an ensemble.
 """

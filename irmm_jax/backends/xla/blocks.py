@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ...core.pytrees import PyTree
 from ..kernel import ArrayKernel, Results, Shared, Work
 from .passes import member_bytes, results_like, solve_block
 
@@ -15,13 +15,13 @@ MEMORY_BUDGET = 2**32  # the most bytes that an accelerator's block may take
 _ACCELERATOR_BLOCK = 2**16
 _ACCELERATOR_FALLBACK_BLOCK = 2048
 _CPU_FALLBACK_BLOCK = 256
-_WORK_SPACE = 4  # that a block takes, over the size of its results
+_WORK_SPACE = 4  # the memory of a block, as a multiple of its results
 
 
 def solve_flat(
-    work: Work, platform: str, memory_budget: int, flat: Any, shared: Shared
+    work: Work, platform: str, memory_budget: int, flat: PyTree, shared: Shared
 ) -> list[Results]:
-    """The results for members in a row. A CPU wants its blocks in cache; an accelerator, few."""
+    """Solve a flat ensemble, in cache-sized blocks on a CPU and large ones on an accelerator."""
     size = len(jax.tree.leaves(flat)[0])
     kernel = work.kernel
     if platform == "cpu":
@@ -33,17 +33,19 @@ def solve_flat(
     like = results_like(work, flat, shared), jax.ShapeDtypeStruct((1,), bool)
     solve = partial(solve_block, work, platform, shared=shared)
     results, flagged = in_blocks(solve, like, size, block, flat)
-    if size and (safe := work.fallback):
-        return _with_fallback(safe, platform, flat, shared, results, flagged)
+    if size and (fallback := work.fallback):
+        return _with_fallback(fallback, platform, flat, shared, results, flagged)
     return results
 
 
-def in_blocks(solve: Callable[[Any], Any], like: Any, size: int, block: int, flat: Any) -> Any:
-    """`solve(flat)`, for so many members at a time. `like` is what one member's results are."""
+def in_blocks(
+    solve: Callable[[PyTree], PyTree], like: PyTree, size: int, block: int, flat: PyTree
+) -> PyTree:
+    """Apply `solve` to `block` members at a time. `like` has the types of one member's results."""
     if 0 < size <= block:
         return solve(flat)
 
-    def solve_one(index: jax.Array, results: Any) -> Any:
+    def solve_one(index: jax.Array, results: PyTree) -> PyTree:
         start = jnp.minimum(index * block, size - block)  # the last overlaps its neighbour
         cut = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=block)
         part = jax.tree.map(lambda x: cut(x) if len(x) == size else x, flat)
@@ -59,9 +61,9 @@ def in_blocks(solve: Callable[[Any], Any], like: Any, size: int, block: int, fla
 
 
 def _with_fallback(
-    safe: Work,
+    fallback: Work,
     platform: str,
-    flat: Any,
+    flat: PyTree,
     shared: Shared,
     results: list[Results],
     flagged: jax.Array,
@@ -69,17 +71,17 @@ def _with_fallback(
     """Solve the flagged members again, in blocks, so that the cost grows with their number."""
     size, count = flagged.size, flagged.sum(dtype=jnp.int32)
     block = min(_CPU_FALLBACK_BLOCK if platform == "cpu" else _ACCELERATOR_FALLBACK_BLOCK, size)
-    places = block * -(-size // block)
+    capacity = block * -(-size // block)
     listed = lax.cond(
         count > 0,
-        lambda: jnp.nonzero(flagged, size=places, fill_value=size)[0].astype(jnp.int32),
-        lambda: jnp.zeros(places, jnp.int32),
+        lambda: jnp.nonzero(flagged, size=capacity, fill_value=size)[0].astype(jnp.int32),
+        lambda: jnp.zeros(capacity, jnp.int32),
     )
 
-    def mend(index: jax.Array, results: list[Results]) -> list[Results]:
+    def recompute(index: jax.Array, results: list[Results]) -> list[Results]:
         chosen = lax.dynamic_slice_in_dim(listed, index * block, block)
         part = jax.tree.map(lambda x: x.at[chosen].get(mode="clip"), flat)
-        solved = solve_block(safe, platform, part, shared)[0]
+        solved = solve_block(fallback, platform, part, shared)[0]
         return jax.tree.map(lambda x, new: x.at[chosen].set(new, mode="drop"), results, solved)
 
-    return lax.fori_loop(0, -(-count // block), mend, results)
+    return lax.fori_loop(0, -(-count // block), recompute, results)

@@ -1,9 +1,8 @@
-"""A program as XLA's own operations, on arrays that hold one block of members."""
+"""Evaluation of a program with JAX operations, on arrays that hold one block of members."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +10,18 @@ import numpy as np
 from jax import lax
 
 from ...core.arithmetic import apply
+from ...core.checks import Values
 from ...core.polynomial import total
+from ..kernel import Results
 from ..tracing.foreign import Foreign
 from ..tracing.loops import Loop, Stages
 from ..tracing.program import Program
-from ..tracing.symbols import Region, Symbol, kind_of
+from ..tracing.symbols import Atom, Region, Symbol, kind_of
 from .keeping import keeper
 
-Known = dict[str, Any]  # the value of each symbol, by name
+Known = dict[str, Values]  # the value of each symbol, by name
 
-_PRIMITIVES: dict[str, Callable[..., Any]] = {
+_PRIMITIVES: dict[str, Callable[..., Values]] = {
     "add": lax.add,
     "subtract": lax.sub,
     "multiply": lax.mul,
@@ -50,9 +51,13 @@ ACTIVE = "active"  # the members that the enclosing loops still work on
 
 
 def evaluate(
-    program: Program, platform: str, members: Sequence[Any], shared: Sequence[Any], choices: Any
-) -> Any:
-    """The results of one pass, and the fallback flag."""
+    program: Program,
+    platform: str,
+    members: Sequence[jax.Array],
+    shared: Sequence[jax.Array],
+    choices: Sequence[jax.Array],
+) -> tuple[list[Results], jax.Array]:
+    """Evaluate one pass, and return its results and the fallback flags."""
     keep = keeper(program, platform, members[0])
     block = Block(program, members[0].shape, program.count_times(shared), keep)
     symbols = (*program.members, *program.shared, *program.choices)
@@ -62,21 +67,21 @@ def evaluate(
     return jax.tree.map(lambda x: block.wide(block.value(known, x), kind_of(x)), outputs)
 
 
-def _bound(known: Known, symbols: Sequence[Symbol], values: Sequence[Any]) -> Known:
+def _bound(known: Known, symbols: Sequence[Symbol], values: Sequence[Values]) -> Known:
     return known | dict(zip((x.name for x in symbols), values, strict=True))
 
 
 @dataclass
 class Block:
-    """A value that all members share stays a scalar, and a column has the times last."""
+    """An evaluator for one block. Shared values stay scalars, and columns have time last."""
 
     program: Program
     shape: tuple[int, ...]  # the members and, where all times are taken at once, those too
     times: int
-    keep: Callable[[str, Any], Any]
+    keep: Callable[[str, Values], Values]
     outside: Known = field(default_factory=dict)  # there, the values that are alike at all times
 
-    def value(self, known: Known, x: Any) -> Any:
+    def value(self, known: Known, x: Atom) -> Values:
         if type(x) is not Symbol:
             with np.errstate(over="ignore"):
                 return np.bool_(x) if type(x) is bool else self.program.dtype.type(x)
@@ -84,27 +89,27 @@ class Block:
             known[x.name] = self._along_times(self.outside[x.name])
         return known[x.name]
 
-    def _along_times(self, x: Any) -> Any:
+    def _along_times(self, x: Values) -> Values:
         return lax.broadcast_in_dim(x, self.shape, (0,)) if np.ndim(x) else x
 
-    def wide(self, x: Any, kind: str = "real") -> Any:
-        """With a value for each member."""
+    def wide(self, x: Values, kind: str = "real") -> Values:
+        """Broadcast a value to one entry per member."""
         if kind == "column":
             return jnp.broadcast_to(x, (self.shape[0], self.times))
         return x if kind == "table" or np.ndim(x) else lax.broadcast(x, self.shape)
 
-    def widened(self, known: Known, symbols: Sequence[Any]) -> list[Any]:
+    def widened(self, known: Known, symbols: Sequence[Atom]) -> list[Values]:
         return [self.wide(self.value(known, x), kind_of(x)) for x in symbols]
 
     def run(self, nodes: list[Symbol], known: Known) -> Known:
-        """`known`, with the values of these nodes added."""
+        """Evaluate the live nodes of a list, add their values to `known`, and return it."""
         nodes = self.program.needed(nodes)
         for node in nodes:
             if node.name not in known:
                 known[node.name] = self.keep(node.name, self._operation(known, node, nodes))
         return known
 
-    def _operation(self, known: Known, node: Symbol, siblings: list[Symbol]) -> Any:
+    def _operation(self, known: Known, node: Symbol, siblings: list[Symbol]) -> Values:
         match node.op:
             case "while":
                 return self._while(known, node.details, *node.operands)
@@ -127,40 +132,40 @@ class Block:
             return _PRIMITIVES[node.op](*operands)
         return self.select(*operands)
 
-    def select(self, *operands: Any) -> Any:
-        """`where`, on values of which any may be alike for all members."""
+    def select(self, *operands: Values) -> Values:
+        """Compute `where` on operands that may be scalars shared by all members."""
         return lax.select(*(map(self.wide, operands) if any(map(np.ndim, operands)) else operands))
 
     def any(self, flags: jax.Array) -> jax.Array:
-        """Whether the flag of any member is set."""
+        """Return whether the flag of any member is set."""
         return flags.any()
 
     def looping(
         self, carry: Known
     ) -> tuple[Known, Callable[[Known], Known], Callable[[Known], Known]]:
-        """A carry in the form that a loop can take, and the functions to that form and back."""
+        """Return a carry in a form that a loop accepts, and the functions to and from that form."""
         return carry, dict, dict
 
     def _carry(self, known: Known, loop: Loop, which: int) -> Known:
-        """The first or the next values of the carried symbols."""
+        """Return the initial (`which` = 0) or the next (1) values of the carried symbols."""
         carried = self.program.needed(loop.carried)
         return _bound({}, carried, self.widened(known, [x.operands[which] for x in carried]))
 
-    def _head(self, known: Known, loop: Loop, condition: Any, carry: Known) -> Known:
+    def _head(self, known: Known, loop: Loop, condition: Atom, carry: Known) -> Known:
         inside = self.run(loop.body.nodes[: loop.head], known | carry)
         wanted = lax.bitwise_and(self.value(inside, condition), known[ACTIVE])
         return inside | {ACTIVE: self.wide(wanted)}
 
-    def _pass(self, known: Known, loop: Loop, condition: Any, carry: Known) -> Known:
-        """The carry after the body, for the members that meet the condition."""
+    def _pass(self, known: Known, loop: Loop, condition: Atom, carry: Known) -> Known:
+        """Run a loop body once, and update the carry of the members that meet the condition."""
         inside = self.run(loop.body.nodes, self._head(known, loop, condition, carry))
         after = self._carry(inside, loop, 1)
         return {name: self.select(inside[ACTIVE], after[name], x) for name, x in carry.items()}
 
-    def _when(self, known: Known, loop: Loop, condition: Any) -> Known:
+    def _when(self, known: Known, loop: Loop, condition: Atom) -> Known:
         return self._pass(known, loop, condition, self._carry(known, loop, 0))
 
-    def _while(self, known: Known, loop: Loop, condition: Any) -> Known:
+    def _while(self, known: Known, loop: Loop, condition: Atom) -> Known:
         first, pack, unpack = self.looping(self._carry(known, loop, 0))
         last = lax.while_loop(
             lambda carry: self.any(self._head(known, loop, condition, unpack(carry))[ACTIVE]),
@@ -169,7 +174,7 @@ class Block:
         )
         return unpack(last)
 
-    def _for(self, known: Known, loop: Loop, collected: list[Symbol], trips: Any) -> Known:
+    def _for(self, known: Known, loop: Loop, collected: list[Symbol], trips: Atom | None) -> Known:
         first, index, dtype = self._carry(known, loop, 0), loop.counter, self.program.dtype
         assert index is not None
 
@@ -179,9 +184,9 @@ class Block:
             return self._carry(inside, loop, 1), row
 
         if trips is not None:
-            count = int(trips) if type(trips) is float else known[trips.name].max().astype(int)
+            count = known[trips.name].max().astype(int) if isinstance(trips, Symbol) else int(trips)
 
-            def step(k: Any, carry: Known) -> Known:
+            def step(k: jax.Array, carry: Known) -> Known:
                 return body(carry, {index.name: lax.convert_element_type(k, dtype)})[0]
 
             return lax.fori_loop(0, count, step, first)
@@ -203,14 +208,14 @@ class Block:
         return _bound({}, collected, block.widened(inside, [x.operands[1] for x in collected]))
 
     def _formula(
-        self, known: Known, body: Region, arguments: Sequence[Symbol], returned: Sequence[Any]
-    ) -> Callable[..., list[Any]]:
-        def formula(*values: Any) -> list[Any]:
+        self, known: Known, body: Region, arguments: Sequence[Symbol], returned: Sequence[Atom]
+    ) -> Callable[..., list[Values]]:
+        def formula(*values: Values) -> list[Values]:
             return self.widened(self.run(body.nodes, _bound(known, arguments, values)), returned)
 
         return formula
 
-    def _stages(self, known: Known, stages: Stages, returned: Sequence[Any]) -> list[Any]:
+    def _stages(self, known: Known, stages: Stages, returned: Sequence[Atom]) -> list[Values]:
         formula = self._formula(known, stages.body, stages.arguments, returned)
         nodes, weights = (x.astype(self.program.dtype) for x in (stages.nodes, stages.weights))
 
@@ -221,7 +226,7 @@ class Block:
         # XLA fuses nothing across a branch, so each sum is computed once, and not in each use.
         branches = [partial(sums, row) for row in weights[: len(nodes)]]
 
-        def stage(kept: jax.Array, given: Any) -> tuple[jax.Array, None]:
+        def stage(kept: jax.Array, given: tuple[Values, Values]) -> tuple[jax.Array, None]:
             k, node = given
             rates = formula(node, *lax.switch(k, branches, kept))
             # Stacked, the rates would become one loop that a CPU's compiler cannot vectorise.
@@ -234,7 +239,7 @@ class Block:
         kept = lax.scan(stage, kept, (np.arange(len(nodes)), nodes))[0]
         return [x for row in weights[len(nodes) :] for x in sums(row, kept)]
 
-    def _foreign(self, known: Known, call: Foreign, operands: Sequence[Any]) -> Sequence[Any]:
+    def _foreign(self, known: Known, call: Foreign, operands: Sequence[Atom]) -> Sequence[Values]:
         given = len(operands) - call.returned
         arrays = self.widened(known, operands[:given])
         if call.body is None:

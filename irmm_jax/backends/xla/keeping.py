@@ -1,4 +1,4 @@
-"""Which values are worth keeping in memory.
+"""Selection of the intermediate values that XLA should materialise in memory.
 
 On a CPU, XLA gives each of its loops one result, and would compute a shared term again in each.
 On long formulas that multiplies the time to compile and to run by ten.
@@ -6,13 +6,13 @@ On long formulas that multiplies the time to compile and to run by ten.
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...core.checks import Values
 from ..tracing.program import Program
 from ..tracing.symbols import Region, Symbol
 
@@ -22,13 +22,13 @@ _WORTH_KEEPING = {False: 10, True: 30}
 _LARGEST_LOOP = 200  # operations; the time to compile one grows faster than its length
 
 
-def keeper(program: Program, platform: str, unknown: jax.Array) -> Callable[[str, Any], Any]:
-    """A function through which each named value passes. `unknown` has a number for each member."""
+def keeper(program: Program, platform: str, unknown: jax.Array) -> Callable[[str, Values], Values]:
+    """Return a function that materialises selected values. `unknown` has an entry per member."""
     kept = set() if platform == "gpu" else _worth_keeping(program)
     # A CPU's compiler drops barriers, but it does not repeat a division by ones that it cannot see.
     ones = jnp.where(unknown == -np.pi, 1 + (unknown != unknown), 1).astype(program.dtype)
 
-    def keep(name: str, x: Any) -> Any:
+    def keep(name: str, x: Values) -> Values:
         if name not in kept or not np.ndim(x):
             return x
         return lax.div(x, lax.broadcast_in_dim(ones, x.shape, (0,)))
@@ -38,7 +38,7 @@ def keeper(program: Program, platform: str, unknown: jax.Array) -> Callable[[str
 
 @lru_cache(256)
 def _worth_keeping(program: Program) -> set[str]:
-    """The names of the symbols that cost much and are used often, or are used at every time."""
+    """Return the symbols that are expensive and reused, or are read at every time."""
     kept: set[str] = set()
     costs: dict[str, int] = {}
 

@@ -1,8 +1,7 @@
-"""All the results of one block: a pass for each choice of directions, whatever the kernel."""
+"""Evaluation of all passes of one block, one for each choice of directions."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,25 +9,26 @@ import numpy as np
 from jax import lax
 
 from ...core.arithmetic import float_type
+from ...core.pytrees import PyTree
 from ..kernel import ArrayKernel, Direction, Results, Shared, Work
 from ..tracing.program import STATUS, program_for
-from ..tracing.symbols import kind_of
+from ..tracing.symbols import Atom, kind_of
 from .evaluation import evaluate
 
 _SIDE_BY_SIDE = 8  # more directions than this are taken one after another, to bound the memory
 
 
 def results_like(
-    work: Work, members: Any, shared: Shared, sequential: bool = False
+    work: Work, members: PyTree, shared: Shared, sequential: bool = False
 ) -> list[Results]:
-    """The shapes and types of the results of one member."""
+    """Return the shapes and types of the results of one member."""
     if isinstance(work.kernel, ArrayKernel):
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1,), x.dtype), members)
         whole = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shared)
         return solve_block.eval_shape(work, "cpu", one, whole)[0]
     program = program_for(work, members, shared, sequential)
 
-    def like(x: Any) -> jax.ShapeDtypeStruct:
+    def like(x: Atom) -> jax.ShapeDtypeStruct:
         shape = (1, *shared.times.shape) if kind_of(x) == "column" else (1,)
         return jax.ShapeDtypeStruct(shape, program.dtype)
 
@@ -38,16 +38,16 @@ def results_like(
 
 
 def member_bytes(like: list[Results]) -> int:
-    """The size of the results of one member, given what they are like."""
+    """Return the size in bytes of one member's results, given their types."""
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(like))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def solve_block(
-    work: Work, platform: str, members: Any, shared: Shared
+    work: Work, platform: str, members: PyTree, shared: Shared
 ) -> tuple[list[Results], jax.Array]:
-    """The results, and which members need the fallback. Each leaf of `members` is a vector."""
-    one_pass: Callable[..., Any]
+    """Return a block's results, and which members need the fallback. Member leaves are vectors."""
+    one_pass: Callable[..., PyTree]
     # For a CPU, passes side by side would take many minutes to compile. They would also batch
     # LAPACK's calls, which then wait for XLA's own threads, and hang once all of those wait.
     side_by_side = platform != "cpu" and not work.kernel.is_adaptive
@@ -58,7 +58,7 @@ def solve_block(
         program = program_for(work, members, shared, sequential=False)
         one_pass = partial(evaluate, program, platform, *leaves)
 
-    def passes(choices: tuple[Any, ...]) -> Any:
+    def passes(choices: tuple[jax.Array, ...]) -> PyTree:
         if len(choices) == len(work.orders):
             return one_pass(choices)
         numbers = np.arange(len(work.orders[len(choices)]), dtype=float_type())
@@ -72,10 +72,12 @@ def solve_block(
     return results, (needs_fallback > 0).any(tuple(range(len(work.orders))))
 
 
-def _array_pass(work: Work, members: Any, shared: Shared, choices: tuple[Any, ...]) -> Any:
-    """What `evaluate` gives, by JAX's own differentiation."""
+def _array_pass(
+    work: Work, members: PyTree, shared: Shared, choices: tuple[jax.Array, ...]
+) -> tuple[list[Results], jax.Array]:
+    """Evaluate one pass of an `ArrayKernel`, using JAX's forward mode for the derivatives."""
 
-    def solve(members: Any, shared: Shared) -> list[Results]:
+    def solve(members: PyTree, shared: Shared) -> list[Results]:
         if len(jax.tree.leaves(members)[0]) > 1:
             return [jax.vmap(partial(work.kernel, shared))(members)]
         # Without `vmap`, loops end early and branches are really skipped.
@@ -93,7 +95,7 @@ def _with_tangents(
     function: Callable[..., list[Results]],
     directions: tuple[Direction, ...],
     choice: jax.Array,
-    *inputs: Any,
+    *inputs: PyTree,
 ) -> list[Results]:
     def displaced(step: jax.Array) -> tuple[list[Results], list[Results]]:
         leaves = [jax.tree.leaves(x) for x in inputs]

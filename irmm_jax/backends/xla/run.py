@@ -1,26 +1,26 @@
-"""A plain call through XLA on a CPU, with a block of members on each core."""
+"""An eager call through XLA on a CPU, with one block of members on each core."""
 
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from ...core.internals import is_x64, single_thread_options
+from ...core.pytrees import PyTree
 from ..host.arrays import aligned_empty
-from ..host.devices import local_devices, require_room
-from ..host.ordering import neighbours_together
+from ..host.devices import local_devices, require_device_memory
+from ..host.ordering import locality_order
 from ..host.progress import stage
-from ..host.threads import Tasks, share
+from ..host.threads import Tasks, parallel_for
 from ..kernel import Results, Shared, Work
 from .blocks import MEMORY_BUDGET, solve_flat
 from .passes import member_bytes, results_like
 
 
-def run(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> list[Results]:
-    """The results for concrete members that broadcast to this shape, as NumPy's arrays."""
+def run(work: Work, shape: tuple[int, ...], members: PyTree, shared: Shared) -> list[Results]:
+    """Compute the results for concrete members that broadcast to `shape`, as NumPy arrays."""
     size, solve = math.prod(shape), _program(work)
     # Tasks have a power of 8 of members, so that a few programs serve ensembles of every size.
     kernel = work.kernel
@@ -28,7 +28,7 @@ def run(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> lis
     flat = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x), shape).reshape(-1), members)
     order = np.arange(size)
     if kernel.is_adaptive:
-        order = neighbours_together([x for x in jax.tree.leaves(flat) if x.strides[0]], size)
+        order = locality_order([x for x in jax.tree.leaves(flat) if x.strides[0]], size)
     x64, device = is_x64(), local_devices()[0]
     shared = jax.device_put(jax.tree.map(np.asarray, shared), device)
 
@@ -51,18 +51,18 @@ def run(work: Work, shape: tuple[int, ...], members: Any, shared: Shared) -> lis
             keep(solve_from(start), start)
 
     with jax.set_mesh(None), jax.default_device(device), stage("compiling"):
-        require_room(None, size * member_bytes(results_like(work, members, shared)))
+        require_device_memory(None, size * member_bytes(results_like(work, members, shared)))
         block_results = solve_from(0)  # compiles, before the threads all would
     results = jax.tree.map(lambda x: aligned_empty((size, *x.shape[1:]), x.dtype), block_results)
     keep(block_results, 0)
-    share(serve, range(task, size), task)
+    parallel_for(serve, range(task, size), task)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
-# XLA's programs take hundreds of the process's 65,000 maps of memory each, so only some are kept.
+# XLA's programs take hundreds of the process's 65,000 memory mappings each, so the cache is small.
 @lru_cache(48)
 def _program(work: Work) -> Callable[..., list[Results]]:
-    # Each core has a task already. XLA would share out even the gathering of a few rows once more.
+    # Each core has a task already. XLA would parallelise even small operations again.
     return jax.jit(
         partial(solve_flat, work, "cpu", MEMORY_BUDGET), compiler_options=single_thread_options()
     )

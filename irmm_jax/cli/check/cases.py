@@ -19,6 +19,7 @@ from ...analysis.stationary.shear import steady_shear
 from ...analysis.stationary.steady import steady_state
 from ...analysis.stationary.thresholds import growth_rate
 from ...analysis.stationary.transport import transport
+from ...core.checks import Values
 from ...model.driving.protocols import Heating
 from ...model.grains.gas import Gas
 from ...model.states.state import State
@@ -30,7 +31,7 @@ _HEATED = [0.50544878802, 0.091118293859, 0.18806781753, 0.16979132438, -0.07243
 _COOLING = [0.85778851545, 0.13423995283, 0.15197769624, 0.19456253268, -0.078393882034]
 
 
-def _shape(result: Any) -> np.ndarray:
+def _shape(result: object) -> np.ndarray:
     return np.ravel([getattr(result, name) for name in ("theta", "a20", "a02", "a11", "a00")])
 
 
@@ -44,12 +45,12 @@ def _heated(backend: str) -> np.ndarray:
     return _shape(relax(Gas(0.7, 0), State(theta=4, spin=0.3), [10], **driven))
 
 
-def _last_temperature(alpha: Any, backend: str) -> jax.Array:
+def _last_temperature(alpha: Values, backend: str) -> jax.Array:
     return relax(Gas(alpha, -1), State(), [8], backend=backend).temp_trans[0]
 
 
 def _ramped(backend: str) -> jax.Array:
-    """Elastic smooth grains keep all their heat, which is the area under the table."""
+    """Return T_t of elastic smooth grains, which gain the area under the heating table."""
     ramp = Heating(lambda t: jax.numpy.interp(t, np.array([0.0, 2, 3]), np.array([0.0, 1, 0])))
     return relax(Gas(1, -1), State(), [4], heating=ramp, backend=backend).temp_trans
 
@@ -87,7 +88,7 @@ ARRAY_CASES: dict[str, Case] = {
 
 
 def benchmark(members: int) -> Callable[..., Any]:
-    """The benchmark's call. Its first member is that of the case "relax", at the sixth time."""
+    """Return the benchmark's call. Its first member at the sixth time is the case "relax"."""
     low, high = [0.1, -0.9, 0.1, -1, 0], [1, 1, 2 / 3, 1, 0.5]
     points = np.random.default_rng(0).uniform(low, high, (members, 5))
     points[0] = 0.8, 0.5, 0.4, 0, 0.5

@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib.metadata import version
-from typing import Any
 
 import click
 import jax
@@ -27,7 +26,7 @@ _MOST_SECONDS = 1800
 
 
 def check(kind: str | None, members: int, progress: bool, only: str = "auto") -> bool:
-    """Print a report on the devices of this kind, or on all. True if every value is right.
+    """Print a report on the devices of this kind, or on all. Return whether all values are right.
 
     `only` names the one back end to check; "auto" stands for all that a device would use.
     """
@@ -54,8 +53,8 @@ def check(kind: str | None, members: int, progress: bool, only: str = "auto") ->
     return not wrong
 
 
-def _devices(kind: str | None) -> list[tuple[int, Any]]:
-    """Each device to check, with its place among those of its kind."""
+def _devices(kind: str | None) -> list[tuple[int, jax.Device]]:
+    """Return each device to check, with its place among those of its kind."""
     devices = list(enumerate(jax.local_devices(backend=kind)))
     if kind is None and jax.default_backend() != "cpu":
         with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
@@ -63,7 +62,7 @@ def _devices(kind: str | None) -> list[tuple[int, Any]]:
     return devices
 
 
-def check_kernel(device: Any, backend: str, place: int, members: int, progress: bool) -> int:
+def check_kernel(device: jax.Device, backend: str, place: int, members: int, progress: bool) -> int:
     """Test an accelerator's kernels, record whether "auto" may use them, and count the faults."""
     click.echo(f'\n{device} with backend="{backend}"')
     if backend == "ptx":
@@ -71,7 +70,7 @@ def check_kernel(device: Any, backend: str, place: int, members: int, progress: 
     else:  # a TPU admits only one process
         with jax.enable_x64(False), jax.default_device(device):
             wrong = _print(outcomes(backend, members), progress)
-    if not trial.record(device, backend, "`irmm check` found a fault" if wrong else ""):
+    if not trial.store_outcome(device, backend, "`irmm check` found a fault" if wrong else ""):
         click.echo('  The cache is off or cannot be written, so "auto" will not learn of this.')
     else:
         click.echo(f'  From now on "auto" takes {"XLA" if wrong else "it"} on this kind of device.')
@@ -79,7 +78,7 @@ def check_kernel(device: Any, backend: str, place: int, members: int, progress: 
 
 
 def _in_another_process(place: int, members: int) -> Iterator[Outcome]:
-    """The kernel's trials. A bad launch would spoil the GPU for the rest of its process."""
+    """Run the kernel's trials in a subprocess, since a failed launch corrupts a GPU context."""
     line = [*_TRY_THE_KERNEL, str(place), str(members)]
     settings = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # this process has most
     try:
@@ -97,7 +96,7 @@ def _in_another_process(place: int, members: int) -> Iterator[Outcome]:
 
 
 def _print(trials: Iterator[Outcome], progress: bool) -> int:
-    """Print each outcome as it comes. Gives the number that are wrong."""
+    """Print each outcome as it arrives, and return the number of failures."""
     wrong = 0
     while True:
         with shown(progress):

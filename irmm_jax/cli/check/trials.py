@@ -5,11 +5,12 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from ...core.checks import Values
 from ...core.internals import is_x64
 from ...model.names import OUTPUTS
 from .cases import ARRAY_CASES, CASES, benchmark
@@ -18,7 +19,7 @@ _FLOAT32_BOUND = 1e-3
 
 
 class Outcome(NamedTuple):
-    """How one trial ended."""
+    """The result of one trial."""
 
     name: str
     right: bool
@@ -44,7 +45,7 @@ def _attempt(trial: Callable[[], tuple[bool, str]]) -> tuple[bool, str]:
         return False, f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
 
 
-def _compared(compute: Callable[[], Any], expected: Any, bound: float) -> tuple[bool, str]:
+def _compared(compute: Callable[[], Values], expected: Values, bound: float) -> tuple[bool, str]:
     bound, floor = (bound, 1e-3) if is_x64() else (max(bound, _FLOAT32_BOUND), 1.0)
     error = np.max(abs(np.asarray(compute(), float) - expected) / (np.abs(expected) + floor))
     return bool(error <= bound), f"error {error:.0e}, of at most {bound:.0e}"

@@ -1,4 +1,4 @@
-"""Files as people save them: tables, workbooks, dumps and configs.
+"""Readers of tables, workbooks, dumps and configuration files.
 
 All pass through `text.py`. Start at `tables/table.py`, or at `grains/measure.py`.
 """

@@ -1,4 +1,4 @@
-"""Specifications written in TOML."""
+"""The reader of TOML configuration files."""
 
 import re
 import tomllib
@@ -11,13 +11,12 @@ from .text import read_text
 
 SIZE_LIMIT = 16 * 2**20
 _QUOTED = re.compile(r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)""")
-_DOTTED = re.compile(
-    r"(?:\.[ \t]*+[\w-]++[ \t]*+){8}"
-)  # on which TOML's parser takes quadratic time
+# TOML's parser takes quadratic time on a key with many dots.
+_DOTTED = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){8}")
 
 
 def read_config(path: Path, known: Iterable[str], command: str | None = None) -> dict[str, Any]:
-    """The settings in a file, by their proper names. An unknown key is an error."""
+    """Read the settings of a file under their canonical names. An unknown key is an error."""
     known = list(known)
     text = read_text(path, SIZE_LIMIT)
     bare = re.sub("#.*", "", _QUOTED.sub("q", text))
@@ -52,7 +51,7 @@ def read_config(path: Path, known: Iterable[str], command: str | None = None) ->
 
 
 def _standard(line: str) -> str:
-    """Outside quotes, admit Greek keys, the typographic minus and Fortran's exponent."""
+    """Normalise Greek keys, typographic minus signs and Fortran exponents outside quotes."""
     pieces = _QUOTED.split(line)
     for i in range(0, len(pieces), 2):
         piece = pieces[i].replace("−", "-").replace("\u00a0", " ")

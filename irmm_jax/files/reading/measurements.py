@@ -1,4 +1,4 @@
-"""Measured curves, from a table."""
+"""The reader of measured curves in a table."""
 
 import logging
 from dataclasses import replace
@@ -37,7 +37,7 @@ _OTHERS = (
 def read_measurements(
     path: Path, reading: Reading = Reading(), timestep: float | None = None, in_steps: bool = True
 ) -> dict[str, np.ndarray]:
-    """The columns that `fit` takes. `in_steps` lets steps of no known length serve as times."""
+    """Read the columns that `fit` takes. With `in_steps`, steps of unknown length are times."""
     optional, reading = ("tau", *_CURVES, *_SETTINGS), _naming_energies(reading)
     known = ("time", *OUTPUTS, *optional, "step", *ENERGIES)
     table = read_table(path, known, reading, True, elsewhere=optional, harmless=_OTHERS)
@@ -71,7 +71,7 @@ def read_measurements(
 
 
 def _naming_energies(reading: Reading) -> Reading:
-    """If a column that was named as a temperature is known to be an energy, both are energies."""
+    """Treat both temperature columns as energies if one has the heading of an energy."""
     names = dict(zip(("temp_trans", "temp_rot"), ENERGIES, strict=True))
     chosen, is_energy = reading.columns, Vocabulary(list(ENERGIES)).knows
     if not any(is_energy(chosen[name]) for name in names if name in chosen):
@@ -84,7 +84,7 @@ def _naming_energies(reading: Reading) -> Reading:
 
 
 def _times(table: Table, timestep: float | None, in_steps: bool) -> np.ndarray:
-    """The times, from a column of times, of collisions or of steps."""
+    """Return the times, from a column of times, of collisions or of steps."""
     if clock := next((name for name in ("time", "tau") if name in table.numbers), None):
         is_step = (
             Vocabulary(["step"]).knows(table.headings[clock]) or table.headings[clock].isdecimal()
@@ -102,6 +102,7 @@ def _times(table: Table, timestep: float | None, in_steps: bool) -> np.ndarray:
 
 
 def _require_one_series(table: Table, time: np.ndarray) -> None:
+    """Raise `ValueError` if the temperatures differ in unit, or the rows mix several gases."""
     trans, rot = (table.units.get(name) for name in ("temp_trans", "temp_rot"))
     if trans and rot and trans != rot:
         raise ValueError(f"{table.path} has T_t in {trans} and T_r in {rot}; give both in one unit")

@@ -1,4 +1,4 @@
-"""Numbers, lists and ranges as people type them."""
+"""Parsers of numbers, lists and ranges."""
 
 import math
 import re
@@ -18,7 +18,7 @@ _LONGEST_RANGE = 50_000_000
 
 
 def parse_number(text: str) -> float:
-    """A decimal, perhaps with Fortran's D or a typographic minus, or a fraction of two."""
+    """Parse a decimal or a fraction, allowing Fortran's D exponent and a typographic minus."""
     parts = text.translate(_MINUS_SIGNS).strip().split("/")
     if len(parts) > 2 or not all(_DECIMAL.fullmatch(part) for part in parts):
         raise ValueError(f"{text!r:.40} is not a finite number")
@@ -29,7 +29,7 @@ def parse_number(text: str) -> float:
 
 
 def parse_measured(text: str) -> tuple[float, float]:
-    """A value and its error, as in 0.87 ± 0.02, 0.87(2) or 87%. A missing error is NaN."""
+    """Parse a value and its error, as in 0.87 ± 0.02, 0.87(2) or 87%. A missing error is NaN."""
     plain = text.translate(_MINUS_SIGNS).strip().rstrip(FOOTNOTE_MARKS).strip()
     try:
         if concise := _CONCISE.fullmatch(plain):
@@ -65,7 +65,7 @@ def _shifted(text: str, power: int) -> float:
 
 
 def parse_values(text: str) -> np.ndarray:
-    """A value; or a list whose items are values, ranges `a:b:n` and log ranges `a:b:n:log`."""
+    """Parse a value, or a list of values, ranges `a:b:n` and logarithmic ranges `a:b:n:log`."""
     items = [_parse_item(item) for item in text.split(",")]
     return items[0] if len(items) == 1 else np.concatenate([np.atleast_1d(x) for x in items])
 
@@ -93,7 +93,7 @@ def _parse_item(text: str) -> np.ndarray:
 
 
 def _even(start: float, stop: float, count: int) -> np.ndarray:
-    """Each point is the float nearest to its exact value, so that 0:1:11 holds 0.3 itself."""
+    """Return evenly spaced points, each correctly rounded, so that 0:1:11 contains exactly 0.3."""
     ends = [
         Fraction(repr(x)) if len(repr(x)) < 16 else Fraction(x).limit_denominator(999)
         for x in (start, stop)

@@ -1,4 +1,4 @@
-"""Names as people spell them."""
+"""Normalisation of names, and detection of misspellings."""
 
 import re
 import unicodedata
@@ -13,7 +13,7 @@ _SYNONYMS = {"t_t": "temp_trans", "t_r": "temp_rot"}
 
 
 def canonical(name: str) -> str:
-    """A key or a heading as the package spells it, without any unit in brackets."""
+    """Normalise a key or a heading to the package's spelling, dropping any unit in brackets."""
     name = unicodedata.normalize("NFKC", name[:200].rstrip(FOOTNOTE_MARKS)).casefold()
     name = re.sub(r"[$\\{}\u200b\ufeff]", "", name).strip()
     name = _UNIT.sub("", name) or name
@@ -23,13 +23,13 @@ def canonical(name: str) -> str:
 
 
 def unit_of(heading: str) -> str:
-    """The unit in brackets at its end, if there is one."""
+    """Return the unit in brackets at the end of a heading, or an empty string."""
     unit_match = _UNIT.search(heading[:200].strip())
     return unit_match[1].strip() if unit_match else ""
 
 
 def misspelling_of(name: str, known: Iterable[str]) -> str | None:
-    """The known name that `name` was probably meant to be."""
+    """Return the known name that `name` was probably meant to be."""
     known = list(known)
     words = name.split("_")
     for other in known:

@@ -1,4 +1,4 @@
-"""Text files, in the encodings and with the line ends that people save them with."""
+"""Reading text files, with detection of their encoding and line endings."""
 
 import codecs
 import gzip
@@ -21,12 +21,12 @@ _BYTE_ORDER_MARKS = {
 
 
 def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
-    """The text of a file, with its lines ended by a line feed."""
+    """Read a file of at most `limit` bytes as text, with line feeds as line endings."""
     return decoded(path, read_bytes(path, limit), encoding)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The content of a file that is no larger than the limit."""
+    """Read a file, or raise `ValueError` if it is unreadable or larger than `limit` bytes."""
     try:
         too_large = path.stat().st_size > limit
         with path.open("rb") as file:
@@ -39,7 +39,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decoded(path: Path, raw: bytes, encoding: str | None = None) -> str:
-    """A file's bytes as text, in the given encoding or else in the one that is detected."""
+    """Decode a file's bytes in the given encoding, or else in the detected one."""
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP)):
         raise ValueError(f"{path} is an archive or an old workbook; save it as CSV or as .xlsx")
     encoding = encoding or _marked_encoding(raw)
@@ -61,7 +61,7 @@ def decoded(path: Path, raw: bytes, encoding: str | None = None) -> str:
 
 
 def lines_of(text: str) -> Iterator[str]:
-    """The lines of a text, of which only a few are held at a time."""
+    """Yield the lines of a text, without splitting all of it at once."""
     start = 0
     while start <= len(text):
         stop = text.find("\n", start + 2**16) % (len(text) + 1)
@@ -70,7 +70,7 @@ def lines_of(text: str) -> Iterator[str]:
 
 
 def open_stream(path: Path, encoding: str | None = None) -> TextIO:
-    """A text of any length that is nearly all ASCII, gzipped or not."""
+    """Open a plain or gzipped file of any size as a text stream. It must be mostly ASCII."""
     try:
         file: Any = path.open("rb")
         if file.peek(2).startswith(_GZIP):
@@ -88,6 +88,7 @@ def open_stream(path: Path, encoding: str | None = None) -> TextIO:
 
 
 def _marked_encoding(raw: bytes) -> str | None:
+    """Detect a Unicode encoding from the bytes, or return None for a legacy code page."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return encoding
@@ -104,6 +105,6 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 
 def _code_page(raw: bytes) -> str:
-    """A file's code page: Western, unless two of α, β, κ and θ stand alone when read as Greek."""
+    """Guess the code page: Greek if two of α, β, κ and θ then stand alone, otherwise Western."""
     greek = raw[:100_000].decode("cp1253", "replace")
     return "cp1253" if len(set(re.findall(r"\b[αβκθ]\b", greek))) > 1 else "cp1252"

@@ -1,4 +1,4 @@
-"""Where results are written, so that they appear whole or not at all.
+"""Storage of results. Every write is atomic.
 
 `formats.py` writes single files and `chunked.py` Zarr stores; `loading.py` opens them all.
 """

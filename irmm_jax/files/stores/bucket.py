@@ -7,9 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .folder import Files
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 _UNFINISHED = ".being-created"  # while this object is there, the others count for nothing
 
@@ -28,7 +31,7 @@ class Bucket:
         return self.url
 
     def is_vacant(self) -> bool:
-        """Whether nothing is there to lose. Raises if the bucket cannot be reached."""
+        """Return whether the location holds no store. Raise if the bucket cannot be reached."""
         with self._opened(ValueError) as (system, root):
             try:  # `exists` would take any failure for a no
                 names = system.ls(root, detail=False)
@@ -37,22 +40,22 @@ class Bucket:
         return not names or f"{root}/{_UNFINISHED}" in names
 
     def free_bytes(self) -> float:
-        """A bucket does not fill up."""
+        """Return infinity, since a bucket has no size limit."""
         return math.inf
 
     def read(self, name: str) -> bytes:
-        """The content of an object."""
+        """Return the content of an object."""
         with self._opened() as (system, root):
             return system.cat_file(f"{root}/{name}")
 
     def sizes(self) -> Callable[[str], int | None]:
-        """A function that gives the size of an object, from one listing of them all."""
+        """Return a function from an object's name to its size, backed by one listing."""
         with self._opened() as (system, root):
             listed = system.find(root, detail=True)
         return {name[len(root) + 1 :]: x["size"] for name, x in listed.items()}.get
 
     def replace(self, build: Callable[[Path], None]) -> None:
-        """Put what `build` writes into a new folder in place of all that is there."""
+        """Replace the whole store by what `build` writes into a temporary directory."""
         with tempfile.TemporaryDirectory() as temporary:
             build(draft := Path(temporary, "draft.zarr"))
             paths = (x for x in draft.rglob("*") if x.is_file())
@@ -71,7 +74,7 @@ class Bucket:
             system.rm_file(mark)
 
     def write(self, files: Files, check: Callable[[], None] = lambda: None) -> None:
-        """Each object appears whole, and the last only after the others and a second `check`."""
+        """Write objects atomically, the last one only after the others and a second `check`."""
         *others, last = files
         for names in filter(None, (others, [last])):
             check()
@@ -79,11 +82,13 @@ class Bucket:
                 system.pipe({f"{root}/{name}": b"".join(files[name]) for name in names})
 
     def sweep(self) -> None:
-        """A killed writer leaves nothing behind."""
+        """Do nothing, since a killed writer leaves no temporary objects in a bucket."""
 
     @contextmanager
-    def _opened(self, failure: type[Exception] = OSError) -> Iterator[tuple[Any, str]]:
-        """The file system, and the store's place in it. Each client has exceptions of its own."""
+    def _opened(
+        self, failure: type[Exception] = OSError
+    ) -> Iterator[tuple["AbstractFileSystem", str]]:
+        """Yield the file system and the store's path, converting the client's errors to `failure`."""
         try:
             import fsspec
 
@@ -97,7 +102,7 @@ class Bucket:
             raise (kind if failure is OSError else failure)(f"{self.url}: {error}") from error
 
 
-def _remove(system: Any, names: set[str]) -> None:
+def _remove(system: "AbstractFileSystem", names: set[str]) -> None:
     """Delete just these objects. `rm` is quicker, but takes `*`, `?` and `[` as patterns."""
     if not any(map(glob.has_magic, names)):
         return system.rm(list(names))

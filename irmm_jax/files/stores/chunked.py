@@ -22,22 +22,22 @@ from .folder import Folder
 from .labelled import Labelled
 from .tiling import Chunking
 
-Place = Folder | Bucket
+Location = Folder | Bucket
 
 
-class Heading(NamedTuple):
-    """What a store says of itself."""
+class StoreHeader(NamedTuple):
+    """The metadata that identify a store."""
 
     version: int
     described: dict[str, Any]  # its scan
-    box: Sequence[int]  # the shape of its chunks
+    chunk_shape: Sequence[int]  # the shape of its chunks
 
     @classmethod
-    def of(cls, place: Place) -> "Heading | None":
-        """The heading of the store at this place, or None if there is no store."""
+    def of(cls, location: Location) -> "StoreHeader | None":
+        """Read the header of the store at this location, or return None if there is no store."""
         try:
-            attrs = json.loads(place.read("zarr.json"))["attributes"]
-            grid = json.loads(place.read("status/zarr.json"))["chunk_grid"]["configuration"]
+            attrs = json.loads(location.read("zarr.json"))["attributes"]
+            grid = json.loads(location.read("status/zarr.json"))["chunk_grid"]["configuration"]
             return cls(
                 attrs["format_version"], json.loads(attrs["specification"]), grid["chunk_shape"]
             )
@@ -46,18 +46,18 @@ class Heading(NamedTuple):
 
     @property
     def identity(self) -> str:
-        """A digest. Two scans that share it write the same bytes."""
+        """A digest of the header. Scans with equal digests write identical bytes."""
         given = {name: x for name, x in self.described.items() if x is not None}
         return hashlib.sha256(
-            json.dumps([given, list(self.box)], sort_keys=True).encode()
+            json.dumps([given, list(self.chunk_shape)], sort_keys=True).encode()
         ).hexdigest()
 
 
 @dataclass(frozen=True)
 class Store:
-    """Where a store is, and how it is cut."""
+    """The location of a store, and its chunking."""
 
-    place: Place
+    location: Location
     chunking: Chunking
     variables: tuple[str, ...]
     time_shape: tuple[int, ...]
@@ -65,7 +65,7 @@ class Store:
     identity: str
 
     def create(self, dims: tuple[str, ...], frame: Labelled) -> None:
-        """Put an empty store with these coordinates in place, replacing any that is there."""
+        """Create an empty store with these coordinates, replacing any existing one."""
         import zarr
 
         def build(draft: Path) -> None:
@@ -76,7 +76,7 @@ class Store:
                 group.create_array(
                     name,
                     shape=self.chunking.grid + tail,
-                    chunks=self.chunking.box + tail,
+                    chunks=self.chunking.chunk_shape + tail,
                     dtype=dtype,
                     fill_value=fill,
                     compressors=None,
@@ -87,10 +87,10 @@ class Store:
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that consolidation is not yet in Zarr's standard
-            self.place.replace(build)
+            self.location.replace(build)
 
-    def _layout(self, name: str) -> tuple[tuple[int, ...], np.dtype, Any]:
-        """A variable's shape for one member, its type and the value of what is not computed."""
+    def _layout(self, name: str) -> tuple[tuple[int, ...], np.dtype, float]:
+        """Return a variable's shape for one member, its dtype and its fill value."""
         if name == "status":
             return (), np.dtype(np.int8), int(Status.PENDING)
         return self.time_shape, np.dtype(self.precision).newbyteorder("<"), np.nan
@@ -100,44 +100,46 @@ class Store:
         return "/".join([name, "c", *map(str, position)])
 
     def missing(self) -> list[int]:
-        """The chunks of which some file is not there, or not whole."""
-        size_of, members = self.place.sizes(), math.prod(self.chunking.box)
+        """Return the chunks that have a missing or incomplete file."""
+        size_of, members = self.location.sizes(), math.prod(self.chunking.chunk_shape)
 
-        def is_whole(name: str, chunk: int) -> bool:
+        def is_complete(name: str, chunk: int) -> bool:
             tail, dtype, _ = self._layout(name)
             return size_of(self._file(name, chunk)) == members * math.prod(tail) * dtype.itemsize
 
         names = ("status", *self.variables)
-        return [k for k in range(len(self.chunking)) if not all(is_whole(x, k) for x in names)]
+        return [k for k in range(len(self.chunking)) if not all(is_complete(x, k) for x in names)]
 
     def write(self, chunk: int, results: dict[str, np.ndarray]) -> None:
-        """Store a chunk. Writing it again, even from another process, does no harm."""
+        """Write a chunk. Writing it again, even from another process, is harmless."""
 
         def pieces(name: str) -> list[memoryview]:
             tail, dtype, fill = self._layout(name)
             values = np.ascontiguousarray(results[name], dtype)
-            padding = np.full(math.prod(self.chunking.box + tail) - values.size, fill, dtype)
+            padding = np.full(
+                math.prod(self.chunking.chunk_shape + tail) - values.size, fill, dtype
+            )
             return [values.data, padding.data]
 
         files = {self._file(name, chunk): pieces(name) for name in (*self.variables, "status")}
-        self.place.write(files, self.require_own)
+        self.location.write(files, self.require_same_store)
 
-    def require_own(self) -> None:
-        """Raise if another scan's store has taken this one's place."""
-        if (heading := Heading.of(self.place)) is None:
-            raise OSError(f"{self.place} is not there; all workers must reach it")
-        if heading.identity != self.identity:
-            raise FileExistsError(f"another scan has replaced {self.place}, so this one stops")
+    def require_same_store(self) -> None:
+        """Raise if the store has been removed, or replaced by that of another scan."""
+        if (header := StoreHeader.of(self.location)) is None:
+            raise OSError(f"{self.location} is not there; all workers must reach it")
+        if header.identity != self.identity:
+            raise FileExistsError(f"another scan has replaced {self.location}, so this one stops")
 
     def statuses(self, chunk: int) -> np.ndarray:
-        """The status of each member of a chunk that is stored."""
+        """Return the status of each member of a chunk that is stored."""
         start, stop = self.chunking.span(chunk)
-        return np.frombuffer(self.place.read(self._file("status", chunk)), np.int8, stop - start)
+        return np.frombuffer(self.location.read(self._file("status", chunk)), np.int8, stop - start)
 
 
-def require_replaceable(place: Place) -> None:
-    """Only a Zarr store is ever deleted."""
-    if not any(map(place.sizes(), ("zarr.json", ".zgroup"))):
+def require_replaceable(location: Location) -> None:
+    """Raise `FileExistsError` unless the location holds a Zarr store, which may be deleted."""
+    if not any(map(location.sizes(), ("zarr.json", ".zgroup"))):
         raise FileExistsError(
-            f"{place} is not a Zarr store, so it is not replaced; remove it yourself"
+            f"{location} is not a Zarr store, so it is not replaced; remove it yourself"
         )

@@ -25,24 +25,24 @@ class Folder:
         return str(self.path)
 
     def is_vacant(self) -> bool:
-        """Whether nothing is there to lose. Raises if nothing can be written there."""
+        """Return whether the path is unused or an empty directory. Raise if it is not writable."""
         require_folder(self.path)
         return not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir()))
 
     def free_bytes(self) -> float:
-        """How much more can be written."""
+        """Return the free space on the disk, in bytes."""
         return shutil.disk_usage(self.path.parent).free
 
     def read(self, name: str) -> bytes:
-        """The content of a file."""
+        """Return the content of a file."""
         return (self.path / name).read_bytes()
 
     def sizes(self) -> Callable[[str], int | None]:
-        """A function that gives the size of a file, if it is there."""
+        """Return a function from a file's name to its size, or to None if it is missing."""
         return lambda name: file.stat().st_size if (file := self.path / name).is_file() else None
 
     def replace(self, build: Callable[[Path], None]) -> None:
-        """Put what `build` writes into a new folder in place of all that is there."""
+        """Replace the whole store by what `build` writes into a new directory."""
         draft, old = beside(self.path), beside(self.path)
         try:
             build(draft)
@@ -56,7 +56,7 @@ class Folder:
         shutil.rmtree(old, ignore_errors=True)
 
     def write(self, files: Files, check: Callable[[], None]) -> None:
-        """Each file appears whole, and the last only after all the others.
+        """Write files atomically, the last one only after all the others.
 
         They are staged inside the store that passed the `check`, so they cannot reach another.
         """

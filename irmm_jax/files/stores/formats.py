@@ -1,12 +1,13 @@
-"""Results as NetCDF, as CSV and as a table to read."""
+"""Writers of results as NetCDF, as CSV and as a printed table."""
 
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
+from ...core.checks import Values
 from ...core.status import Status
 from ...model.names import PARAMETERS
 from .labelled import Labelled
@@ -21,7 +22,7 @@ _MOST_TABLE_ROWS = 1000
 
 
 def save(results: Labelled, path: Path) -> None:
-    """Write a `.csv` or `.nc` file, whole or not at all."""
+    """Write a `.csv` or `.nc` file atomically."""
     with atomically(path) as draft:
         if path.suffix.lower() == ".csv":
             with draft.open("w", encoding="utf-8", newline="") as file:
@@ -35,7 +36,7 @@ def save(results: Labelled, path: Path) -> None:
 
 
 def write_csv(results: Labelled, file: TextIO) -> None:
-    """One row for each member and time, with every digit."""
+    """Write one row per member and time, at full precision."""
     import pandas as pd  # only here, as it takes an eighth of a one-member run
 
     for n, frame in enumerate(map(pd.DataFrame, _slabs(results))):
@@ -47,19 +48,19 @@ def write_csv(results: Labelled, file: TextIO) -> None:
         frame.to_csv(file, header=n == 0, index=False, na_rep="NaN", lineterminator="\n")
 
 
-def _in_words(codes: Any) -> np.ndarray:
+def _in_words(codes: Values) -> np.ndarray:
     return np.array([status.name.lower() for status in Status], object)[np.asarray(codes)]
 
 
 def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula, unless an apostrophe leads."""
+    """Prefix an apostrophe to a cell that a spreadsheet would evaluate as a formula."""
     risky = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if risky else cell
 
 
 def as_table(results: Labelled) -> str:
-    """The first rows in aligned columns, with statuses in words."""
-    columns: dict[str, Any] = next(_slabs(results, _MOST_TABLE_ROWS))
+    """Format the first rows in aligned columns, with statuses by name."""
+    columns = next(_slabs(results, _MOST_TABLE_ROWS))
     columns["status"] = _in_words(columns["status"])
     lines = list(map(" ".join, zip(*map(_aligned, columns, columns.values()), strict=True)))
     if left := max(x.values.size for x in results.data.values()) - len(columns["status"]):
@@ -78,7 +79,7 @@ def _aligned(name: str, column: np.ndarray) -> list[str]:
 
 
 def _slabs(results: Labelled, slab: int = _SLAB) -> Iterator[dict[str, np.ndarray]]:
-    """The columns of one long table, so many rows at a time."""
+    """Yield the columns of the long table, `slab` rows at a time."""
     dims, largest, _ = max(results.data.values(), key=lambda x: len(x.dims))
     shape, order = largest.shape, ["member", *PARAMETERS]
     coords = sorted(

@@ -1,4 +1,4 @@
-"""A Zarr store that is read bit by bit, and must stay the one that was opened."""
+"""A lazily read Zarr store that raises an error if it is replaced after being opened."""
 
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ class _Guarded(WrapperStore):
 
 
 def open_guarded(place: str) -> Any:
-    """The store at a path or at an address."""
+    """Open the store at a path or a URL."""
     if is_url(place):
         return _Guarded(FsspecStore.from_url(place, read_only=True))
     return _Guarded(LocalStore(Path(place).resolve(), read_only=True))

@@ -1,4 +1,4 @@
-"""Results with names, before xarray is needed. Importing it would slow a small run by a third."""
+"""Labelled results without xarray, whose import would slow a small run by a third."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 class Variable(NamedTuple):
-    """An array, as xarray takes one."""
+    """An array with dimension names and attributes, in the form that xarray accepts."""
 
     dims: tuple[str, ...]
     values: np.ndarray
@@ -17,7 +17,7 @@ class Variable(NamedTuple):
 
 
 class Labelled(NamedTuple):
-    """The makings of a dataset."""
+    """The variables, coordinates and attributes of a dataset."""
 
     data: dict[str, Variable]
     coords: dict[str, Variable]
@@ -25,7 +25,7 @@ class Labelled(NamedTuple):
 
     @classmethod
     def of(cls, dataset: "xarray.Dataset") -> "Labelled":
-        """The contents of a dataset."""
+        """Extract the contents of a dataset."""
         data, coords = (
             {
                 str(name): Variable(tuple(map(str, x.dims)), x.values, x.attrs)
@@ -36,7 +36,7 @@ class Labelled(NamedTuple):
         return cls(data, coords, dataset.attrs)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The dataset."""
+        """Convert to an `xarray.Dataset`."""
         import xarray
 
         return xarray.Dataset(*self)

@@ -66,5 +66,5 @@ def load(path: str | Path) -> xarray.Dataset:
 
 
 def as_dataset(results: Labelled | str) -> xarray.Dataset:
-    """Results that are in memory, or in the store of that name."""
+    """Return results in memory, or those in the named store, as a dataset."""
     return load(results) if isinstance(results, str) else results.to_xarray()

@@ -1,4 +1,4 @@
-"""A dataset again, from the one long table of a CSV file."""
+"""Reconstruction of a dataset from the long table of a CSV file."""
 
 import math
 from pathlib import Path
@@ -21,7 +21,7 @@ _OUTPUTS = {x for entry in CATALOGUE.values() if not callable(entry.outputs) for
 
 
 def read_csv(path: Path) -> xarray.Dataset:
-    """Undo `write_csv`, whose columns are the coordinates, the outputs and the status."""
+    """Invert `write_csv`, whose columns are the coordinates, the outputs and the status."""
     frame = _columns(path)
     names = _in_written_order(
         [name for name in frame.columns if name not in ("status", "status_name")]
@@ -31,13 +31,13 @@ def read_csv(path: Path) -> xarray.Dataset:
     first = _first_output(names)
     coords, outputs = names[:first], [x for x in names[first:] if _is_quantity(x) or x in DERIVED]
     varying = [name for name in coords if frame[name].nunique() > 1 or name in ("member", "time")]
-    riders = [  # the columns of a table of points
+    per_member = [  # the columns of a table of points
         name
         for name in varying
         if "member" in coords and name not in ("member", "time")
         and frame.groupby("member")[name].nunique().max() == 1
     ]  # fmt: skip
-    dims = [name for name in varying if name not in riders]
+    dims = [name for name in varying if name not in per_member]
     codes = [pd.factorize(frame[name], use_na_sentinel=False)[0] for name in dims]
     shape = tuple(code.max() + 1 for code in codes)
     if math.prod(shape) != len(frame) or (dims and frame.duplicated(dims).any()):
@@ -45,18 +45,20 @@ def read_csv(path: Path) -> xarray.Dataset:
     frame = frame.iloc[np.lexsort(codes[::-1])] if dims else frame
     frame = frame.astype({"status": np.int8})
 
-    def gridded(name: str, own_dims: list[str]) -> tuple:
-        corner = tuple(slice(None) if dim in own_dims else 0 for dim in dims)
-        return own_dims, frame[name].to_numpy().reshape(shape)[corner], attributes(name)
+    def gridded(name: str, variable_dims: list[str]) -> tuple:
+        corner = tuple(slice(None) if dim in variable_dims else 0 for dim in dims)
+        return variable_dims, frame[name].to_numpy().reshape(shape)[corner], attributes(name)
 
-    own_dims = {name: [name] if name in dims else ["member"] * (name in riders) for name in coords}
+    variable_dims = {
+        name: [name] if name in dims else ["member"] * (name in per_member) for name in coords
+    }
     data = {name: gridded(name, dims) for name in outputs}
     data["status"] = gridded("status", [x for x in dims if x != "time" or "total" in outputs])
-    return xarray.Dataset(data, {name: gridded(name, own_dims[name]) for name in coords})
+    return xarray.Dataset(data, {name: gridded(name, variable_dims[name]) for name in coords})
 
 
 def _columns(path: Path) -> pd.DataFrame:
-    """A file small enough to have been through a spreadsheet is read as any table is."""
+    """Read the file, with the tolerant table reader if a spreadsheet could have saved it."""
     if path.stat().st_size > _EDITABLE_SIZE:
         return pd.read_csv(path, keep_default_na=False, na_values="NaN")
     table = read_table(path, ["status"], with_errors=False, harmless=None)
@@ -88,7 +90,7 @@ def _is_quantity(name: str) -> bool:
 
 
 def _in_written_order(names: list[str]) -> list[str]:
-    """Place tells a scanned initial value from a curve, so names decide only if columns moved."""
+    """Restore the written order of columns that were moved, since position gives their role."""
     sure = [name for name in names if name in _INPUTS or name.endswith("_0")]
     first = _first_output(names)
     curves_first = any(name.endswith("_t") and _is_quantity(name) for name in names[:first])

@@ -9,10 +9,13 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from threading import RLock
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 if TYPE_CHECKING:
     import xarray
+    from xarray.backends import NetCDF4DataStore
+
+_T = TypeVar("_T")
 
 HDF5 = RLock()  # that library crashes if two threads are in it, even for different files
 
@@ -29,7 +32,7 @@ def write_netcdf(dataset: "xarray.Dataset", path: Path) -> None:
 
 
 def open_netcdf(path: Path) -> "xarray.Dataset":
-    """A dataset whose values are read as they are used."""
+    """Open a NetCDF file as a lazily read dataset."""
     import xarray
 
     def through_memory() -> xarray.Dataset:
@@ -42,7 +45,8 @@ def open_netcdf(path: Path) -> "xarray.Dataset":
     return dataset
 
 
-def _either_way(path: Path, directly: Callable[[], Any], through_memory: Callable[[], Any]) -> Any:
+def _either_way(path: Path, directly: Callable[[], _T], through_memory: Callable[[], _T]) -> _T:
+    """Access a file directly, or through memory if the library fails on its non-ASCII path."""
     with HDF5:
         if str(path.absolute()).isascii():
             return directly()
@@ -52,7 +56,7 @@ def _either_way(path: Path, directly: Callable[[], Any], through_memory: Callabl
             return through_memory()
 
 
-def _in_memory(mode: Literal["r", "w"], memory: Any) -> Any:
+def _in_memory(mode: Literal["r", "w"], memory: int | bytes) -> "NetCDF4DataStore":
     import netCDF4
     from xarray.backends import NetCDF4DataStore
 

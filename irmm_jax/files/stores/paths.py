@@ -1,4 +1,4 @@
-"""Output files that are checked before any work, and appear whole or not at all."""
+"""Output paths, which are checked before any work and written atomically."""
 
 import os
 import re
@@ -6,23 +6,22 @@ import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 drafts: set[Path] = set()  # being written, for a process that must end at once to remove
 
 
-def is_url(place: Any) -> bool:
-    """Whether this is an address such as s3://bucket/scan.zarr, rather than a path."""
+def is_url(place: object) -> bool:
+    """Return whether this is an address such as s3://bucket/scan.zarr, rather than a path."""
     return isinstance(place, str) and bool(re.match(r"[a-z][a-z0-9+]+://", place))
 
 
 def beside(path: Path) -> Path:
-    """An unused hidden name in the same folder, from which a rename is atomic."""
+    """Return an unused hidden name in the same directory, from which a rename is atomic."""
     return path.with_name(f".{path.stem[:100]}.{uuid.uuid4().hex[:8]}.partial{path.suffix}")
 
 
 def require_suffix(path: Path, suffixes: Sequence[str]) -> str:
-    """The extension, which must be one of these."""
+    """Return the file's suffix, or raise `ValueError` if it is not one of these."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"cannot tell the format of {path}; end it in {', '.join(suffixes)}")
     return path.suffix.lower()
@@ -58,7 +57,7 @@ def require_writable(path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """A name to write to, which becomes `path` only if the writing succeeds."""
+    """Yield a temporary path, which is renamed to `path` only if the block succeeds."""
     suffix, path = path.suffix, path.resolve()  # so that a link stays one
     drafts.add(draft := beside(path.with_suffix(suffix)))
     try:

@@ -1,4 +1,4 @@
-"""Cutting a grid into chunks."""
+"""Division of a grid into chunks."""
 
 import math
 from dataclasses import dataclass
@@ -8,35 +8,35 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Chunking:
-    """Boxes that tile a grid. Each is a run of consecutive members."""
+    """A tiling of a grid by rectangular chunks, each a run of consecutive members."""
 
     grid: tuple[int, ...]
-    box: tuple[int, ...]
+    chunk_shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, grid: tuple[int, ...], room: int) -> "Chunking":
-        """The chunks of at most so many members."""
-        box: list[int] = []
+    def of(cls, grid: tuple[int, ...], capacity: int) -> "Chunking":
+        """Return the tiling with chunks of at most `capacity` members."""
+        chunk_shape: list[int] = []
         for length in reversed(grid):
-            pieces = -(-length // room)
-            box.insert(0, -(-length // pieces))  # equal pieces leave little padding
-            room = room // length if pieces == 1 else 1
-        return cls(grid, tuple(box))
+            pieces = -(-length // capacity)
+            chunk_shape.insert(0, -(-length // pieces))  # equal pieces leave little padding
+            capacity = capacity // length if pieces == 1 else 1
+        return cls(grid, tuple(chunk_shape))
 
     @property
     def _counts(self) -> tuple[int, ...]:
-        return tuple(-(-n // k) for n, k in zip(self.grid, self.box, strict=True))
+        return tuple(-(-n // k) for n, k in zip(self.grid, self.chunk_shape, strict=True))
 
     def __len__(self) -> int:
         return math.prod(self._counts)
 
     def position(self, chunk: int) -> tuple[int, ...]:
-        """The chunk's index along each dimension."""
+        """Return the chunk's index along each dimension."""
         return tuple(map(int, np.unravel_index(chunk, self._counts)))
 
     def span(self, chunk: int) -> tuple[int, int]:
-        """The first member of the chunk, and the one after its last."""
+        """Return the first member of the chunk, and the one after its last."""
         start, count = 0, 1
-        for i, n, k in zip(self.position(chunk), self.grid, self.box, strict=True):
+        for i, n, k in zip(self.position(chunk), self.grid, self.chunk_shape, strict=True):
             start, count = start * n + i * k, count * min(k, n - i * k)
         return start, start + count

@@ -1,1 +1,1 @@
-"""Heating, drag and shear: as users state them, and as kernels evaluate them."""
+"""Heating, drag and shear, from their public classes to their evaluation in kernels."""

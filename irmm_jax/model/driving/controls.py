@@ -1,8 +1,7 @@
-"""Any heating and forces in one form, which can be evaluated for any block of members."""
+"""A uniform representation of heating and forces, which kernels can evaluate."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,31 +23,31 @@ from .forces import FORCES
 from .functions import TimeFunction, prepare
 from .protocols import Rate, Schedule
 
-Closed = dict[str, list[Values]]  # for each rate, the arrays that its function uses
+SharedArrays = dict[str, list[Values]]  # for each rate, the arrays that its function uses
 
 
 class Control(eqx.Module):
-    """One rate: a schedule, or a function of time with the numbers that each member has of it."""
+    """One rate: a schedule, or a function of time with its per-member parameters."""
 
     schedule: Schedule | None
     numbers: tuple[Values, ...] = ()
     function: TimeFunction | None = eqx.field(static=True, default=None)
-    start: Values | None = None  # what its own clock shows when the run's shows zero
+    start: Values | None = None  # the rate's local time when the run's time is zero
 
-    def own_time(self, time: Real) -> Real:
-        """A time of the run, on its own clock."""
+    def local_time(self, time: Real) -> Real:
+        """Convert a time of the run to the rate's local time."""
         return time if self.start is None else time + self.start
 
-    def rate_at(self, name: str, time: Real, arrays: Sequence[Any]) -> Real:
-        """The rate that the function gives at a time of the run; NaN if that is not allowed."""
+    def rate_at(self, name: str, time: Real, arrays: Sequence[Values]) -> Real:
+        """Evaluate the function at a time of the run. A value outside its range gives NaN."""
         assert self.function is not None
         # Rounding must not carry a step past its end, where a ramp may have turned negative.
-        time = self.own_time(time * (1 - 4 * epsilon()))
+        time = self.local_time(time * (1 - 4 * epsilon()))
         return self.allowed(name, self.function(time, self.numbers, arrays))
 
     @staticmethod
     def allowed(name: str, rate: Real) -> Real:
-        """A function's value, or NaN if it is below its range by more than rounding explains."""
+        """Clip rounding error from a function's value, or return NaN if it is truly out of range."""
         if (least := least_rate(name)) == -np.inf:
             return rate
         value = stop_gradient(rate)
@@ -72,27 +71,27 @@ class Control(eqx.Module):
         return self.schedule.rates[-1]
 
     def rate_of(self, piece: Real) -> Real:
-        """The rate of a schedule after so many jumps."""
+        """Return the rate of a schedule after `piece` jumps."""
         assert self.schedule is not None
         return _pick(self.schedule.rates, piece)
 
     def end_of(self, piece: Real) -> Real:
-        """The time of the jump that follows so many; infinite if there is none."""
+        """Return the time of the next jump after `piece` jumps, or infinity if there is none."""
         assert self.schedule is not None
         time = where(piece < len(self.schedule.times), _pick(self.schedule.times, piece), np.inf)
         return time if self.start is None else time - self.start
 
 
 class Drive(eqx.Module):
-    """The rates that act, by name. Every leaf holds one value for each member."""
+    """The active rates by name. Every leaf holds one value per member."""
 
     controls: dict[str, Control]
 
     @classmethod
     def of(
         cls, rates: Mapping[str, Rate], start: Values | None = None
-    ) -> tuple["Drive | None", Closed]:
-        """The drive, if there is any, and the values that all its members share."""
+    ) -> tuple["Drive | None", SharedArrays]:
+        """Return the drive, or None if there are no rates, and the arrays that all members share."""
         parts = {name: _control(rates[name]) for name in sorted(rates)}
         controls = {name: replace(control, start=start) for name, (control, _) in parts.items()}
         return cls(controls) if parts else None, {name: x for name, (_, x) in parts.items()}
@@ -113,7 +112,7 @@ class Drive(eqx.Module):
         return {name: control.final_rate for name, control in self.controls.items()}
 
     def domain(self) -> Iterator[Range]:
-        """The ranges of the scheduled rates and times."""
+        """Yield the valid ranges of the scheduled rates and times."""
         for name, control in self.controls.items():
             if control.schedule is not None:
                 yield from control.schedule.domain(name, least_rate(name))
@@ -123,8 +122,10 @@ class Drive(eqx.Module):
         """The times at which any rate may jump, in no order."""
         return [time for control in self.controls.values() for time in control.jumps]
 
-    def rates(self, closed: Closed, time: jax.Array, epoch: jax.Array) -> dict[str, jax.Array]:
-        """The rates at `time`, during a stretch without jumps that began at `epoch`."""
+    def rates(
+        self, closed: SharedArrays, time: jax.Array, epoch: jax.Array
+    ) -> dict[str, jax.Array]:
+        """Return the rates at `time`, within an interval without jumps that began at `epoch`."""
         return {
             name: x.rate_of(total((epoch >= jump).astype(int) for jump in x.jumps))
             if x.function is None
@@ -134,20 +135,22 @@ class Drive(eqx.Module):
 
 
 def least_rate(name: str) -> float:
-    """The lowest value that the rate of this name may have."""
+    """Return the lowest value that the rate of this name may have."""
     return FORCES[name].least if name in FORCES else 0.0  # noise cannot cool
 
 
-def _pick(choices: Sequence[Real], place: Real) -> Real:
+def _pick(choices: Sequence[Real], index: Real) -> Real:
+    """Select one of the choices by a traced index."""
     if isinstance(choices, jax.Array):
-        return take(choices, place)
+        return take(choices, index)
     chosen = choices[0]
     for k, choice in enumerate(choices[1:], 1):
-        chosen = where(place == k, choice, chosen)
+        chosen = where(index == k, choice, chosen)
     return chosen
 
 
 def _control(rate: Rate) -> tuple[Control, list[Values]]:
+    """Convert a rate to a `Control` and the arrays that its function uses."""
     if isinstance(rate, Schedule):
         return Control(rate), []
     if not callable(rate):

@@ -1,7 +1,7 @@
-"""The linear forces between collisions: the one statement of them, which every engine reads.
+"""The registry of linear forces that act between collisions.
 
-An entry here is a parameter of scans and of the command, a term of the moment equations and a
-motion of the simulated grains. The command's help reads this file, so it imports no JAX.
+Each entry becomes a parameter of scans and of the command, a term of the moment equations, and a
+motion of the simulated grains. The command's help imports this module, so it must not import JAX.
 """
 
 from collections import UserDict
@@ -12,7 +12,7 @@ Linear = Callable[[Any, Any, Any], Sequence[Any]]  # from a vector's components 
 
 
 class Force(NamedTuple):
-    """What a unit rate does to a grain.
+    """The effect of a force of unit rate on a grain's velocity and spin.
 
     A force must be symmetric under a half turn about z. Forces must commute with each other.
     """
@@ -23,7 +23,7 @@ class Force(NamedTuple):
     least: float = 0.0  # of its rate
 
     def matrices(self) -> list[list[Sequence[float]]]:
-        """The two matrices that give dV/dt from V, and dω/dt from ω."""
+        """Return the two matrices that give dV/dt from V, and dω/dt from ω."""
         units = (1, 0, 0), (0, 1, 0), (0, 0, 1)
         return [list(zip(*(f(*x) for x in units), strict=True)) for f in (self.velocity, self.spin)]
 
@@ -35,7 +35,7 @@ class Force(NamedTuple):
 
 
 class _Forces(UserDict[str, Force]):
-    """The forces by name. One that breaks the rules of `Force` is refused."""
+    """The forces by name. Adding one that violates the conditions of `Force` raises `ValueError`."""
 
     def __setitem__(self, name: str, force: Force) -> None:
         matrices = force.matrices()
@@ -70,11 +70,11 @@ def added(keywords: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def damping(rates: Mapping[str, Any]) -> list[Any]:
-    """The rates at which isotropic forces shrink V and ω."""
+    """Return the total rates at which these isotropic forces damp V and ω."""
     forces = [(FORCES[name].matrices(), rate) for name, rate in rates.items() if name in FORCES]
     return [sum(-m[k][0][0] * rate for m, rate in forces if m[k][0][0]) for k in range(2)]
 
 
 def breaks_symmetry(names: Iterable[str]) -> bool:
-    """Whether any of these names is that of a force with a direction of its own."""
+    """Return whether any of these names is that of an anisotropic force."""
     return any(name in FORCES and not FORCES[name].is_isotropic for name in names)

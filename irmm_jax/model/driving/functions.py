@@ -1,4 +1,7 @@
-"""A function of time as kernels evaluate it: in plain arithmetic, but for what only JAX can do."""
+"""A traced function of time, evaluated in generic arithmetic wherever that is possible.
+
+Operations that have no such form are called opaque, and are delegated to JAX.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core.arithmetic import Flag, LookupTable, Real, epsilon, float_type, or_nan, stop_gradient
-from ...core.internals import evaluate, wrap_key
+from ...core.checks import Values
+from ...core.internals import ShapedArray, evaluate, wrap_key
 from .replay import LOOK_UPS, arithmetic_for, whole_power, with_regular_derivatives
 from .structure import (
     Degree,
@@ -26,14 +30,14 @@ from .structure import (
 from .switches import Cells, switches_of
 from .tracing import Operand, Traced, trace
 
-# From a switch's number, its argument and its table, if it has one, to the cell that is held.
+# Maps a switch's index, its argument and its table, if any, to the cell in which it is held.
 Hold = Callable[[int, Real, LookupTable], Real]
-# Calls a JAX function on the numbers of a kernel, and gives its one result.
+# Calls a JAX function on the numbers of a kernel, and returns its single result.
 Bridge = Callable[..., Real]
 
 
 class Switch(NamedTuple):
-    """A place at which a function of time may jump or have a kink."""
+    """An operation at which a function of time may jump or have a kink."""
 
     step: int
     cells: Cells
@@ -41,8 +45,10 @@ class Switch(NamedTuple):
     upstream: tuple[int, ...]  # the switches on which its argument depends
 
 
-def prepare(function: Callable[[jax.Array], Any]) -> tuple["TimeFunction", list, list]:
-    """Return the function for a kernel, each member's numbers of it, and its shared arrays."""
+def prepare(
+    function: Callable[[jax.Array], Values],
+) -> tuple["TimeFunction", list[Values], list[Values]]:
+    """Trace a function for a kernel. Return it, its per-member parameters and its shared arrays."""
     traced, inputs = trace(function)
     opaque, obstacle = opaque_steps(traced, inputs)
     plain = [step for n, step in enumerate(traced.steps) if n not in opaque]
@@ -74,20 +80,20 @@ def _inputs_among(operands: Sequence[Operand]) -> tuple[int, ...]:
     return tuple(sorted({x.place for x in operands if x.source == "input"}))
 
 
-def _directly(function: Callable[..., Sequence[Any]], *operands: Any) -> Real:
+def _directly(function: Callable[..., Sequence[jax.Array]], *operands: jax.Array) -> Real:
     return function(*operands)[0]
 
 
 @dataclass(frozen=True)
 class TimeFunction:
-    """A traced function of time. Its numbers may differ from member to member.
+    """A traced function of time, whose parameters may differ between members.
 
     Attributes:
-        numbers: the inputs of which each member has its own value.
+        numbers: the inputs that have a separate value for each member.
         tables: the inputs in which plain arithmetic looks values up.
         arrays: the inputs of the opaque steps.
-        whole_powers: the steps that raise a number to a whole power.
-        opaque: the steps that only JAX can do. No other step depends on them.
+        whole_powers: the steps that raise a number to an integer power.
+        opaque: the steps that only JAX can evaluate. No other step depends on them.
         obstacle: the name of the first operation that needs JAX, if any does.
     """
 
@@ -134,7 +140,7 @@ class TimeFunction:
         self,
         time: Real,
         numbers: Sequence[Real],
-        arrays: Sequence[Any],
+        arrays: Sequence[Values],
         hold: Hold | None = None,
         bridge: Bridge = _directly,
     ) -> Real:
@@ -148,9 +154,9 @@ class TimeFunction:
         return or_nan(is_exact, rate)
 
     def replay(
-        self, time: Real, numbers: Sequence[Real], arrays: Sequence[Any], hold: Hold | None
-    ) -> tuple[Callable[[Operand], Any], Flag]:
-        """Do the steps that are not opaque.
+        self, time: Real, numbers: Sequence[Real], arrays: Sequence[Values], hold: Hold | None
+    ) -> tuple[Callable[[Operand], Real], Flag]:
+        """Evaluate the steps that are not opaque.
 
         Returns:
             A function that reads any operand, and whether all integers kept their exact values.
@@ -172,17 +178,17 @@ class TimeFunction:
         self,
         time: Real,
         numbers: Sequence[Real],
-        arrays: Sequence[Any],
+        arrays: Sequence[Values],
         hold: Hold | None,
-        frozen: Callable[[Operand], Any] | None,
-    ) -> tuple[Callable[[Operand], Any], Flag]:
+        frozen: Callable[[Operand], Real] | None,
+    ) -> tuple[Callable[[Operand], Real], Flag]:
         bound_numbers, tables = (
             dict(zip(*x, strict=False)) for x in ((self.numbers, numbers), (self.tables, arrays))
         )
         results: dict[int, Any] = {}
         held, numbering, is_exact = {x.step for x in self.switches}, count(), np.True_
 
-        def read(x: Operand, is_flag: bool = False) -> Any:
+        def read(x: Operand, is_flag: bool = False) -> Real:
             match x.source:
                 case "input":
                     return bound_numbers[x.place] != 0 if is_flag else bound_numbers[x.place]
@@ -221,15 +227,15 @@ class TimeFunction:
         plain = (x for x in read if x.source == "step" and x.place[0] not in self.opaque)
         return [Operand("time"), *dict.fromkeys(plain)]
 
-    def _by_jax(self, place: Any, *operands: Any) -> list[jax.Array]:
-        """Do the opaque steps. The numbers are scalars, or vectors over some members."""
+    def _by_jax(self, place: Real, *operands: Values) -> list[jax.Array]:
+        """Evaluate the opaque steps with JAX, on scalars or on vectors over a block of members."""
         handed, arrays = operands[: len(self._handed_over)], operands[len(self._handed_over) :]
 
         def of_member(place: jax.Array, *handed: jax.Array) -> jax.Array:
             known = dict(zip(self._handed_over, handed, strict=True))
             known |= {Operand("input", n): x for n, x in zip(self.arrays, arrays, strict=True)}
 
-            def read(x: Operand, like: Any) -> Any:
+            def read(x: Operand, like: ShapedArray) -> Values:
                 value = x.place if x.source == "constant" else known[x]
                 if _is_key(like):
                     return value if _is_key(value) else wrap_key(value, like.dtype)
@@ -247,5 +253,5 @@ class TimeFunction:
         return [(jax.vmap(of_member) if given[0].ndim else of_member)(*given)]
 
 
-def _is_key(x: Any) -> bool:
+def _is_key(x: Values) -> bool:
     return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)

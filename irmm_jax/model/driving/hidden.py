@@ -1,20 +1,20 @@
-"""A warning for derivatives that could miss a switch which only JAX evaluates."""
+"""A warning for derivatives that could miss a switch inside an opaque operation."""
 
 import warnings
 from functools import partial
-from typing import Any
 
 import jax
 
 from ...core.checks import is_traced
+from ...core.pytrees import Tree
 from .controls import Drive
 
 
-def guard_derivatives(drive: Drive | None, inputs: Any) -> Any:
-    """Return `inputs`, which now warn when a derivative of theirs could ignore a hidden switch.
+def guard_derivatives(drive: Drive | None, inputs: Tree) -> Tree:
+    """Return `inputs`, wrapped to warn if differentiating them could ignore a hidden switch.
 
-    They are whatever can move a switch of the drive relative to the steps: its numbers and the
-    times.
+    The inputs are whatever can move a switch relative to the steps: the parameters of the drive,
+    and the output times.
     """
     functions = (x.function for x in (drive.controls.values() if drive else ()) if x.function)
     order = min(filter(None, (x.hidden_order for x in functions)), default=None)
@@ -25,11 +25,14 @@ def guard_derivatives(drive: Drive | None, inputs: Any) -> Any:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _guarded(order: int, left: int, x: jax.Array) -> jax.Array:
+    """Return x, and warn once it has been differentiated `left` more times."""
     return x
 
 
 @_guarded.defjvp
-def _guarded_jvp(order: int, left: int, primals: Any, tangents: Any) -> Any:
+def _guarded_jvp(
+    order: int, left: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     if left > 1:
         return _guarded(order, left - 1, primals[0]), tangents[0]
     kind, which = ("jump", "a") if order == 1 else ("kink", "a second")

@@ -1,8 +1,7 @@
-"""What acts on a gas from outside, at rates that are constant, piecewise constant or functions."""
+"""Heating and drag, at rates that are constant, piecewise constant or functions of time."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -42,7 +41,7 @@ class Schedule(eqx.Module):
         require(self.domain("a rate of the schedule", -math.inf))
 
     def domain(self, name: str, least: float) -> Iterator[Range]:
-        """The ranges of the entries."""
+        """Yield the valid ranges of the rates and the times."""
         yield from (Range(name, rate, least) for rate in self.rates)
         for earlier, time in zip((0.0, *self.times), self.times, strict=False):
             yield Range("a time of the schedule", time, earlier, reason="times must increase")
@@ -112,7 +111,7 @@ class Drag(eqx.Module):
 def rates_of(
     heating: Heating | None = None, drag: Drag | None = None, **forces: Rate | None
 ) -> dict[str, Rate]:
-    """Each rate that acts, by name. A force whose rate is Python's zero does not."""
+    """Return the active rates by name. A force whose rate is the Python number 0 is omitted."""
     named_rates = {
         name: _as_rate(name, rate, FORCES[name].least)
         for name, rate in forces.items()
@@ -127,12 +126,13 @@ def rates_of(
     return named_rates
 
 
-def varies(rate: Any) -> bool:
-    """Whether a rate depends on time."""
+def varies(rate: Rate | None) -> bool:
+    """Return whether a rate depends on time."""
     return callable(rate) or isinstance(rate, Schedule)
 
 
-def _as_rate(name: str, rate: Any, least: float = 0.0) -> Rate:
+def _as_rate(name: str, rate: Rate, least: float = 0.0) -> Rate:
+    """Validate a rate, and convert it to an array or a pytree."""
     if isinstance(rate, Schedule):
         require(rate.domain(name, least))
     elif not callable(rate):

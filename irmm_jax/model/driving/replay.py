@@ -1,10 +1,9 @@
-"""JAX's operations in plain arithmetic, so that every back end can run a function of time."""
+"""JAX primitives in generic arithmetic, so that every back end can evaluate a function of time."""
 
 import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 import jax
 import numpy as np
@@ -52,9 +51,9 @@ _SINGULAR = {
 
 
 def with_regular_derivatives(
-    step: Operation, operation: Callable[..., Any], operands: list[Any]
-) -> Any:
-    """Do a step, and take its derivative as zero where the chain rule gives 0·∞.
+    step: Operation, operation: Callable[..., Real], operands: list[Real]
+) -> Real:
+    """Evaluate a step, taking its derivative as zero where the chain rule gives 0·∞.
 
     That happens in √(a·t) at t = 0, and in 1/(1 + eˣ) once eˣ overflows. In reverse mode it also
     happens in every branch of a `where` that is not taken.
@@ -75,7 +74,7 @@ def with_regular_derivatives(
     return result.map_derivatives(regular)
 
 
-def _is_real_array(x: Any) -> bool:
+def _is_real_array(x: object) -> bool:
     return isinstance(x, jax.Array) and x.dtype.kind == "f"
 
 
@@ -93,7 +92,7 @@ def truncate(x: Real) -> Real:
 
 
 def _remainder(x: Real, y: Real) -> Real:
-    """As C's fmod. The quotient may have been rounded across a whole number."""
+    """Compute C's `fmod`, correcting a quotient that was rounded across an integer."""
     rest = abs(x) - floor(abs(x) / abs(y)) * abs(y)
     rest = where(rest < 0, rest + abs(y), where(rest >= abs(y), rest - abs(y), rest))
     return where(abs(x) < abs(y), x, where(x < 0, -rest, rest))
@@ -112,7 +111,7 @@ def _power(x: Real, y: Real) -> Real:
 
 
 def whole_power(x: Real, y: Real) -> Real:
-    """x to a whole power. Squaring keeps the result exact wherever the floats can hold it."""
+    """Raise x to an integer power by squaring, which is exact if the result is representable."""
     product, factor, left = 1.0, stop_gradient(x), abs(stop_gradient(y))
     for _ in range(_POWER_BITS):
         product = where(_is_even(left), product, product * factor)
@@ -123,7 +122,7 @@ def whole_power(x: Real, y: Real) -> Real:
 
 
 def _maximum(x: Real, y: Real) -> Real:
-    """As in JAX, either NaN gives NaN, and a tie shares the derivative."""
+    """Return the maximum as JAX does: NaN propagates, and a tie averages the derivatives."""
     return where(x > y, x, where(x < y, y, x / 2 + y / 2))
 
 
@@ -132,7 +131,7 @@ def _minimum(x: Real, y: Real) -> Real:
 
 
 def _near_zero(x: Real, series: Sequence[float], elsewhere: Real) -> Real:
-    """Σ series[k] xᵏ⁺¹ for a small x, where the formula that serves `elsewhere` loses digits."""
+    """Return Σ series[k] xᵏ⁺¹ for small x, where the formula `elsewhere` loses precision."""
     series_sum, small = 0.0, abs(x) < 0.01
     for coefficient in reversed(series):
         series_sum = (series_sum + coefficient) * where(small, x, 0.0)
@@ -160,15 +159,15 @@ def _round(x: Real, to_even: bool) -> Real:
     return where(x < 0, -nearest, nearest)
 
 
-def _select(place: Real, *cases: Real) -> Real:
-    return reduce(lambda x, k: where(place >= k, cases[k], x), range(1, len(cases)), cases[0])
+def _select(index: Real, *cases: Real) -> Real:
+    return reduce(lambda x, k: where(index >= k, cases[k], x), range(1, len(cases)), cases[0])
 
 
-def _same(x: Any) -> Any:
+def _identity(x: Real) -> Real:
     return x
 
 
-_ON_NUMBERS: dict[str, Callable[..., Any]] = {
+_ON_NUMBERS: dict[str, Callable[..., Real]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs")},
     **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")},
     "rem": _remainder,
@@ -200,7 +199,7 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "searchsorted": searchsorted,
     "look_up": take,
 }
-_ON_FLAGS: dict[str, Callable[..., Any]] = {
+_ON_FLAGS: dict[str, Callable[..., Real]] = {
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,
@@ -209,10 +208,11 @@ _ON_FLAGS: dict[str, Callable[..., Any]] = {
 }
 
 
-def arithmetic_for(step: Operation) -> Callable[..., Any] | None:
-    """A formula that does the step for one member, or None if there is no such formula.
+def arithmetic_for(step: Operation) -> Callable[..., Real] | None:
+    """Return a formula that evaluates the step for one member, or None if there is none.
 
-    Integers become whole reals. An array stands for the ensemble, so no step may mix its entries.
+    Integers become integer-valued reals. The axes of an array are taken as those of the ensemble,
+    so a step must not combine different entries.
     """
     equation, name = step.equation, step.name
     given, made, details = [x.aval for x in equation.invars], equation.outvars, equation.params
@@ -223,12 +223,12 @@ def arithmetic_for(step: Operation) -> Callable[..., Any] | None:
         return None
     match name:
         case "copy" | "copy_p" | "stop_gradient":  # the last is up to `TimeFunction.replay`
-            return _same
+            return _identity
         case "squeeze" | "reshape":
-            return _same if result.size == 1 else None
+            return _identity if result.size == 1 else None
         case "broadcast_in_dim":
             as_in_numpy = tuple(range(result.ndim - given[0].ndim, result.ndim))
-            return _same if tuple(details["broadcast_dimensions"]) == as_in_numpy else None
+            return _identity if tuple(details["broadcast_dimensions"]) == as_in_numpy else None
         case "convert_element_type":
             return _conversion(kinds[0], result.dtype)
         case "select_n":
@@ -253,18 +253,19 @@ def arithmetic_for(step: Operation) -> Callable[..., Any] | None:
     return _ON_NUMBERS.get(name)
 
 
-def _is_plain(dtype: Any) -> bool:
+def _is_plain(dtype: object) -> bool:
     return isinstance(dtype, np.dtype) and (
         dtype.kind == "b" or (dtype.kind in "fi" and dtype.itemsize >= 4)
     )
 
 
-def _conversion(given: str, wanted: np.dtype) -> Callable[[Any], Any]:
+def _conversion(given: str, wanted: np.dtype) -> Callable[[Real], Real]:
+    """Return the formula that converts from the dtype kind `given` to the dtype `wanted`."""
     if given == "b" != wanted.kind:
         return lambda flag: where(flag, 1.0, 0.0)
     if given != "b" == wanted.kind:
         return lambda x: x != 0
     if (given, wanted.kind) != ("f", "i"):
-        return _same
+        return _identity
     low, high = float(np.iinfo(wanted).min), float(np.iinfo(wanted).max)
     return lambda x: where(x == x, clip(truncate(x), low, high), 0.0)  # as XLA does

@@ -1,13 +1,12 @@
-"""How each step of a function of time depends on the time, and which steps only JAX can do."""
+"""Static analysis of a function of time: how each step depends on time, and which are opaque."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
-from ...core.checks import is_traced
-from ...core.internals import ClosedJaxpr, Jaxpr
+from ...core.checks import Values, is_traced
+from ...core.internals import ClosedJaxpr, Equation, Jaxpr
 from .replay import arithmetic_for
 from .tracing import Operand, Operation, Traced
 
@@ -67,8 +66,8 @@ def degrees_of(traced: Traced, opaque: frozenset[int]) -> list[Degree]:
     return degrees
 
 
-def whole_steps(traced: Traced, inputs: Sequence[Any]) -> frozenset[int]:
-    """Return the steps whose results are known to be whole numbers."""
+def whole_steps(traced: Traced, inputs: Sequence[Values]) -> frozenset[int]:
+    """Return the steps whose results are known to be integers."""
     whole: set[int] = set()
     for n, step in enumerate(traced.steps):
         is_closed = step.name in (*_LINEAR, "mul", "rem", "square")
@@ -78,8 +77,8 @@ def whole_steps(traced: Traced, inputs: Sequence[Any]) -> frozenset[int]:
     return frozenset(whole)
 
 
-def is_whole(x: Operand, whole: Any, inputs: Sequence[Any]) -> bool:
-    """Return whether an operand is known to hold whole numbers, given the steps that do."""
+def is_whole(x: Operand, whole: Container[int], inputs: Sequence[Values]) -> bool:
+    """Return whether an operand is known to hold integers, given the steps that do."""
     if x.source != "input":
         return x.source == "constant" or (x.source == "step" and x.place[0] in whole)
     value = inputs[x.place]
@@ -88,8 +87,8 @@ def is_whole(x: Operand, whole: Any, inputs: Sequence[Any]) -> bool:
     return not is_traced(value) and bool(np.all(np.floor(np.asarray(value)) == np.asarray(value)))
 
 
-def opaque_steps(traced: Traced, inputs: Sequence[Any]) -> tuple[frozenset[int], str | None]:
-    """Return the steps that JAX must do, and the name of the first operation that needs it.
+def opaque_steps(traced: Traced, inputs: Sequence[Values]) -> tuple[frozenset[int], str | None]:
+    """Return the steps that need JAX, and the name of the first operation responsible.
 
     If there are any, only what is computed from scalars before them stays in plain arithmetic,
     since an array need then no longer stand for the ensemble.
@@ -107,7 +106,8 @@ def opaque_steps(traced: Traced, inputs: Sequence[Any]) -> tuple[frozenset[int],
     return frozenset(opaque), steps[min(causes or inexact)].name
 
 
-def _is_beyond_arithmetic(step: Operation, inputs: Sequence[Any]) -> bool:
+def _is_beyond_arithmetic(step: Operation, inputs: Sequence[Values]) -> bool:
+    """Return whether a step has no formula, or its integers could lose precision as reals."""
     if arithmetic_for(step) is None:
         return True
     if step.kind != "i" or step.name not in ("add", "sub", "mul"):
@@ -119,7 +119,7 @@ def _is_beyond_arithmetic(step: Operation, inputs: Sequence[Any]) -> bool:
 
 
 def _inexact_constants(
-    traced: Traced, inputs: Sequence[Any], opaque: frozenset[int]
+    traced: Traced, inputs: Sequence[Values], opaque: frozenset[int]
 ) -> tuple[set[int], set[int]]:
     """Find the constants whose last digits may differ from JAX's, and the steps that round one.
 
@@ -153,7 +153,8 @@ def hidden_order(traced: Traced, opaque: frozenset[int], degrees: Sequence[Degre
     return min((x for step in moving for x in _orders(step.equation, step.name)), default=None)
 
 
-def _orders(equation: Any, name: str) -> Iterator[int]:
+def _orders(equation: Equation, name: str) -> Iterator[int]:
+    """Yield 1 for each possible jump in an equation, and 2 for each possible kink."""
     kinds = [getattr(x.aval.dtype, "kind", "") for x in (*equation.invars[:1], *equation.outvars)]
     if (
         name in (*_JUMPING, *_BRANCHING)
@@ -170,5 +171,5 @@ def _orders(equation: Any, name: str) -> Iterator[int]:
                 for eq in getattr(inner, "jaxpr", inner).eqns
                 for x in _orders(eq, eq.primitive.name)
             )
-            # A rule of its own vouches for a function's first derivative, as that of softplus does.
+            # A custom rule, like that of softplus, is trusted for the first derivative.
             yield from (2 if name.startswith("custom_") else x for x in orders)

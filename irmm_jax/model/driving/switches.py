@@ -8,7 +8,6 @@ is named by a number: for most kinds, by a value of the argument that lies insid
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 from ...core.arithmetic import (
     Flag,
@@ -28,7 +27,7 @@ from .tracing import Operation
 
 
 class Cells:
-    """A division of an argument's axis. This one has three cells: negative, zero and positive."""
+    """A partition of an argument's axis. The base class has three cells: negative, zero, positive."""
 
     has_edges = True  # whether a moving argument can pass from one cell into the next
 
@@ -54,8 +53,8 @@ class Cells:
         return (x < low) | (x > high) | _differ(x == x, cell == cell)
 
 
-class _WholeNumbers(Cells):
-    """Each whole number is a cell, and so is each interval between two."""
+class _Integers(Cells):
+    """Each integer is a cell, and so is each open interval between two integers."""
 
     def cell_of(self, x: Real, table: LookupTable) -> Real:
         return where(x == floor(x), x, floor(x) + 0.5)
@@ -86,7 +85,7 @@ class _Knots(Cells):
 
 
 class _ZeroOrNot(Cells):
-    """For a test of equality, which can hold over an interval only if the argument rests."""
+    """The cells of an equality test, which holds over an interval only for a constant argument."""
 
     has_edges = False
 
@@ -114,7 +113,7 @@ def _differ(x: Flag, y: Flag) -> Flag:
 
 
 # A rule takes `hold` and the step's operands. `hold(argument, table)` gives the cell that is held.
-Rule = Callable[..., Any]
+Rule = Callable[..., Real]
 
 
 def _extremum(hold: Callable, x: Real, y: Real, choose: Callable[[Real, Real], Flag]) -> Real:
@@ -132,7 +131,7 @@ def _search(hold: Callable, table: LookupTable, x: Real) -> Real:
 
 
 def switches_of(step: Operation) -> tuple[list[Cells], Rule | None]:
-    """Return the cells of each switch in a step, and the rule that does the step with them held."""
+    """Return the cells of each switch in a step, and the rule that evaluates it with them held."""
     name, operation = step.name, arithmetic_for(step)
     if operation is None:
         return [], None
@@ -157,14 +156,14 @@ def switches_of(step: Operation) -> tuple[list[Cells], Rule | None]:
         case "clamp":
             return [Cells(), Cells()], _clamp
         case "floor" | "ceil":
-            return [_WholeNumbers()], lambda hold, x: operation(hold(x))
+            return [_Integers()], lambda hold, x: operation(hold(x))
         case "round":
-            return [_WholeNumbers()], lambda hold, x: operation(hold(x + 0.5) - 0.5)
+            return [_Integers()], lambda hold, x: operation(hold(x + 0.5) - 0.5)
         case "rem":
-            return [_WholeNumbers()], lambda hold, x, y: x - truncate(hold(x / y)) * y
+            return [_Integers()], lambda hold, x, y: x - truncate(hold(x / y)) * y
         case "searchsorted":
             return [_Knots()], _search
         case "convert_element_type" if step.kind != "f":
-            cells = _WholeNumbers() if step.kind == "i" else _ZeroOrNot()
+            cells = _Integers() if step.kind == "i" else _ZeroOrNot()
             return [cells], lambda hold, x: operation(hold(x))
     return [], None

@@ -5,7 +5,7 @@ Python's floats among them, are the inputs of the other part. So a new amplitude
 new input, and compiles nothing.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -15,12 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core.arithmetic import float_type
-from ...core.internals import Literal, evaluate, evaluate_jaxpr
+from ...core.checks import Values
+from ...core.internals import (
+    ClosedJaxpr,
+    Equation,
+    Jaxpr,
+    Literal,
+    ShapedArray,
+    Var,
+    evaluate,
+    evaluate_jaxpr,
+)
+from ...core.pytrees import PyTree
 from .fingerprints import fingerprint
 
 
 class Operand(NamedTuple):
-    """Where a step finds a value."""
+    """A reference to a value that a step reads."""
 
     source: str  # "time", "input", "step", or "constant" for an integer inside a jitted function
     place: Any = None  # the input's number; the step's number and its result's; or the constant
@@ -28,12 +39,12 @@ class Operand(NamedTuple):
 
 @dataclass(frozen=True)
 class Operation:
-    """One of JAX's operations that depends on the time. Equal steps compute the same."""
+    """A JAX operation that depends on time. Equal operations compute the same function."""
 
     name: str
     operands: tuple[Operand, ...]
-    identity: Any
-    equation: Any = field(compare=False)
+    identity: Hashable
+    equation: Equation = field(compare=False)
 
     @property
     def kind(self) -> str:
@@ -53,8 +64,8 @@ class Traced(NamedTuple):
     shape: tuple[int, ...]
 
 
-def trace(function: Callable[[jax.Array], Any]) -> tuple[Traced, list[Any]]:
-    """The steps of a function of time, and their inputs.
+def trace(function: Callable[[jax.Array], Values]) -> tuple[Traced, list[Values]]:
+    """Trace a function of time, and return its steps and their inputs.
 
     The function may read variables that have changed since its last use, so it is traced anew.
     """
@@ -67,20 +78,21 @@ def trace(function: Callable[[jax.Array], Any]) -> tuple[Traced, list[Any]]:
 
 
 class _Splitter:
-    """Walks through a jaxpr. A value that depends on the time stands as its `Operand`."""
+    """A jaxpr interpreter that represents each time-dependent value by an `Operand`."""
 
     def __init__(self) -> None:
         self.steps: list[Operation] = []
-        self.inputs: list[Any] = []
-        self._seen: dict[int, tuple[Any, Operand]] = {}  # by `id`, with the array kept alive
+        self.inputs: list[Values] = []
+        self._seen: dict[int, tuple[Values, Operand]] = {}  # by `id`, with the array kept alive
 
-    def run(self, closed: Any, arguments: Sequence[Any], nested: bool) -> list[Any]:
+    def run(self, closed: ClosedJaxpr, arguments: Sequence[Values], nested: bool) -> list[Values]:
+        """Interpret a jaxpr, evaluating its constant equations and recording the others as steps."""
         jaxpr = closed.jaxpr
         known = dict(
             zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True)
         )
 
-        def read(x: Any, timed: bool = False) -> Any:
+        def read(x: Var | Literal, timed: bool = False) -> Values:
             if not isinstance(x, Literal):
                 return known[x]
             value = np.array(x.val, getattr(x.aval, "dtype", None))
@@ -99,17 +111,18 @@ class _Splitter:
                 # XLA compiles log2 and log10 so, and their last digit may decide a later `floor`.
                 inlined = self._inline(jax.lax.mul, equation, [values[0], 1 / values[1]])
             elif timed and id(equation.outvars[0] if equation.outvars else None) in indices:
-                inlined = (
-                    values  # which stand for the ensemble, without the axis that `gather` wants
-                )
+                inlined = values  # without the axis that `gather` needs
             else:
-                inlined = self._timed(equation, values) if timed else _now(equation, values)
+                inlined = (
+                    self._timed(equation, values) if timed else _evaluate_eagerly(equation, values)
+                )
             if name == "log" and isinstance(equation.invars[0], Literal):
                 log_bases.add(id(equation.outvars[0]))
             known.update(zip(equation.outvars, inlined, strict=True))
         return [read(x) for x in jaxpr.outvars]
 
-    def _timed(self, equation: Any, values: list[Any]) -> list[Any]:
+    def _timed(self, equation: Equation, values: list[Values]) -> list[Values]:
+        """Record a time-dependent equation, inlining calls so that their switches are visible."""
         name = equation.primitive.name
         if name == "custom_jvp_call" and _is_relu(equation):
             name = "relu"
@@ -134,19 +147,21 @@ class _Splitter:
         self.steps.append(Operation(name, operands, fingerprint(equation), equation))
         return [Operand("step", (len(self.steps) - 1, n)) for n in range(len(equation.outvars))]
 
-    def _shape(self, x: Any) -> tuple[int, ...] | None:
-        """The shape of a step's result; None for any other value."""
+    def _shape(self, x: object) -> tuple[int, ...] | None:
+        """Return the shape of a step's result; None for any other value."""
         if not (isinstance(x, Operand) and x.source == "step"):
             return None
         return self.steps[x.place[0]].equation.outvars[x.place[1]].aval.shape
 
-    def _inline(self, function: Callable[..., Any], equation: Any, values: list[Any]) -> list[Any]:
-        """Do an equation by an equivalent function, whose switches can be seen."""
+    def _inline(
+        self, function: Callable[..., PyTree], equation: Equation, values: list[Values]
+    ) -> list[Values]:
+        """Replace an equation by an equivalent function whose switches are visible."""
         closed = jax.make_jaxpr(function)(*(x.aval for x in equation.invars))
         return self.run(closed, values, nested=True)
 
-    def operand(self, value: Any, like: Any) -> Operand:
-        """Where a step will find this value. An array that is used twice is one input."""
+    def operand(self, value: Values, like: ShapedArray) -> Operand:
+        """Return the `Operand` that refers to a value. An array that is used twice is one input."""
         if isinstance(value, Operand):
             return value
         if not like.shape or id(value) not in self._seen:
@@ -155,12 +170,12 @@ class _Splitter:
         return self._seen[id(value)][1]
 
 
-def _is_timed(value: Any) -> bool:
+def _is_timed(value: object) -> bool:
     return isinstance(value, Operand) and value.source != "constant"
 
 
-def _needed(jaxpr: Any) -> list[Any]:
-    """The equations on which the results depend, or which have effects."""
+def _needed(jaxpr: Jaxpr) -> list[Equation]:
+    """Return the equations on which the results depend, or which have effects."""
     wanted, kept = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
@@ -169,7 +184,7 @@ def _needed(jaxpr: Any) -> list[Any]:
     return kept[::-1]
 
 
-def _is_look_up(equation: Any) -> bool:
+def _is_look_up(equation: Equation) -> bool:
     """Return whether an equation reads one entry of a vector for each of an array of indices."""
     if equation.primitive.name != "gather" or equation.invars[0].aval.ndim != 1:
         return False
@@ -177,23 +192,23 @@ def _is_look_up(equation: Any) -> bool:
     return is_clipped and equation.params["dimension_numbers"].collapsed_slice_dims == (0,)
 
 
-def _indices_of_look_ups(jaxpr: Any) -> set[int]:
+def _indices_of_look_ups(jaxpr: Jaxpr) -> set[int]:
     """Return the `id` of each variable that only adds a last axis to the indices of look-ups."""
     reads = [(eq, k, id(x)) for eq in jaxpr.eqns for k, x in enumerate(eq.invars)]
     others = {x for eq, k, x in reads if not (k == 1 and _is_look_up(eq))} | set(
         map(id, jaxpr.outvars)
     )
     widening = (eq for eq in jaxpr.eqns if eq.primitive.name == "broadcast_in_dim")
-    added = (
-        eq.outvars[0]
-        for eq in widening
-        if eq.outvars[0].aval.shape == (*eq.invars[0].aval.shape, 1)
-    )
+    added = (eq.outvars[0] for eq in widening if _appends_an_axis(eq))
     return set(map(id, added)) - others
 
 
-def _now(equation: Any, values: list[Any]) -> list[Any]:
-    """Evaluate an equation. NumPy takes the commonest, which JAX would first have to compile."""
+def _appends_an_axis(equation: Equation) -> bool:
+    return equation.outvars[0].aval.shape == (*equation.invars[0].aval.shape, 1)
+
+
+def _evaluate_eagerly(equation: Equation, values: list[Values]) -> list[Values]:
+    """Evaluate an equation eagerly. NumPy handles the commonest, which JAX would have to compile."""
     values = [
         np.array(x.place, var.aval.dtype) if isinstance(x, Operand) else x
         for x, var in zip(values, equation.invars, strict=True)
@@ -209,7 +224,7 @@ def _now(equation: Any, values: list[Any]) -> list[Any]:
 
 
 @lru_cache(64)
-def _side_of_search(closed: Any, name: str) -> str | None:
+def _side_of_search(closed: ClosedJaxpr, name: str) -> str | None:
     """Return the `side` of a jitted function, if its program is that of `jnp.searchsorted`."""
     if name != "searchsorted" or len(closed.in_avals) != 2 or closed.in_avals[0].ndim != 1:
         return None
@@ -221,18 +236,20 @@ def _side_of_search(closed: Any, name: str) -> str | None:
 
 
 def _count_below(table: jax.Array, x: jax.Array) -> jax.Array:
-    """`searchsorted` from the left, by a search from the right."""
+    """Compute `searchsorted` with `side="left"` in terms of `side="right"`."""
     return table.size - jnp.searchsorted(-table[::-1], -x, side="right")
 
 
-def _select_branch(branches: Sequence[Any], index: jax.Array, *operands: Any) -> list[jax.Array]:
-    """`lax.switch`, with every branch evaluated."""
+def _select_branch(
+    branches: Sequence[ClosedJaxpr], index: jax.Array, *operands: jax.Array
+) -> list[jax.Array]:
+    """Compute `lax.switch` by evaluating every branch and selecting one."""
     results = [evaluate_jaxpr(branch)(*operands) for branch in branches]
     return [jax.lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
 
-def _is_relu(equation: Any) -> bool:
-    """Return whether a function with a rule of its own for derivatives is `jax.nn.relu`."""
+def _is_relu(equation: Equation) -> bool:
+    """Return whether a function with a custom derivative rule is `jax.nn.relu`."""
     types = [x.aval for x in equation.invars]
     if len(types) != 1 or not jnp.issubdtype(types[0].dtype, jnp.floating):
         return False
@@ -240,5 +257,5 @@ def _is_relu(equation: Any) -> bool:
 
 
 @lru_cache(16)
-def _relu_fingerprint(like: Any) -> Any:
+def _relu_fingerprint(like: ShapedArray) -> Hashable:
     return fingerprint(jax.make_jaxpr(jax.nn.relu)(like).eqns[0])

@@ -1,7 +1,7 @@
-"""The collision rule, from which everything else follows."""
+"""The collision rule, from which all the equations are derived."""
 
 from collections.abc import Sequence
-from typing import Any
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -57,16 +57,20 @@ def collide(
 def collide_reduced(
     gas: Gas, before: Sequence[Vector3], n: Vector3, unit: Values = 1.0
 ) -> tuple[Vector3, ...]:
-    """The collision rule for `(v1, w1, v2, w2)`, where w = unit·√I ω is a velocity."""
+    """Apply the collision rule to `(v1, w1, v2, w2)`, where w = unit·√I ω has units of velocity."""
     # Averages are smooth in κ, but √κ is not. The floor keeps their derivatives finite at κ = 0.
     lever = gas.roughness * jnp.sqrt(gas.kappa + 1e-15)
     return collision_rule(gas, before, n, push=lever / unit, twist=lever * unit)
 
 
 def collision_rule(
-    gas: Any, before: Sequence[Vector3], n: Vector3, push: Values, twist: Values
+    gas: Gas | SimpleNamespace, before: Sequence[Vector3], n: Vector3, push: Values, twist: Values
 ) -> tuple[Vector3, ...]:
-    """`push` turns spin into velocity and `twist` does the reverse; they carry the unit of spin."""
+    """Return `(v1, w1, v2, w2)` after a collision along the unit vector n.
+
+    The factor `push` converts spin into velocity, and `twist` does the reverse. Together they set
+    the unit of spin. `gas` may be a namespace of symbols in place of a `Gas`.
+    """
     v1, w1, v2, w2 = before
     a, b, r = gas.alpha_tilde, gas.beta_tilde, gas.roughness
     g = [x - y for x, y in zip(v1, v2, strict=True)]
@@ -76,8 +80,8 @@ def collision_rule(
     tangential = [b * (g[i] - g_n * n[i]) - push * n_w[i] for i in range(3)]
     torque = [twist * n_g[i] + r * (w[i] - w_n * n[i]) for i in range(3)]
     if gas.friction is not None:
-        share = _share_left(gas.friction, abs(a * g_n), dot(tangential, tangential))
-        tangential, torque = ([share * x for x in vector] for vector in (tangential, torque))
+        fraction = _transmitted_fraction(gas.friction, abs(a * g_n), dot(tangential, tangential))
+        tangential, torque = ([fraction * x for x in vector] for vector in (tangential, torque))
     impulse = [a * g_n * n[i] + tangential[i] for i in range(3)]
     return (
         [v1[i] - impulse[i] for i in range(3)],
@@ -87,15 +91,15 @@ def collision_rule(
     )
 
 
-def _share_left(friction: Values, normal: Values, tangential_square: Values) -> Values:
-    """The fraction of a tangential impulse that is left if it is held to μ times the normal one."""
+def _transmitted_fraction(friction: Values, normal: Values, tangential_square: Values) -> Values:
+    """Return the fraction of the tangential impulse that Coulomb's limit allows."""
     slides = (friction * normal) ** 2 < tangential_square
     limited = friction * normal / jnp.sqrt(jnp.where(slides, tangential_square, 1.0))
     return jnp.where(slides, limited, jnp.where(friction > 0, 1.0, 0.0))
 
 
 def dot(x: Vector3, y: Vector3) -> Values:
-    """The scalar product."""
+    """Return the scalar product of two vectors."""
     return x[0] * y[0] + x[1] * y[1] + x[2] * y[2]
 
 

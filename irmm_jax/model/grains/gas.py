@@ -63,7 +63,7 @@ class Gas(eqx.Module):
         require(self.domain())
 
     def domain(self) -> Iterator[Range]:
-        """The ranges of the parameters."""
+        """Yield the valid range of each parameter."""
         yield Range("alpha", self.alpha, 0, 1)
         yield Range("beta", self.beta, -1, 1)
         # 2/3 rounds upwards in float32, and that value must pass too.
@@ -93,7 +93,7 @@ class Gas(eqx.Module):
 
 
 def require_gas(gas: Gas, model: str = "maxwell") -> None:
-    """Raise unless `gas` is a `Gas` that this model can take."""
+    """Raise `TypeError` unless `gas` is a `Gas`, and `ValueError` if the model cannot take it."""
     require_type("gas", gas, Gas)
     require_choice("model", model, MODELS)
     if model == "maxwell" and gas.friction is not None:

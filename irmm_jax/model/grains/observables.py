@@ -1,4 +1,4 @@
-"""The outputs as they are measured on grains, simulated or not."""
+"""The outputs as averages over individual grains, whether simulated or measured."""
 
 from collections.abc import Mapping
 
@@ -8,7 +8,7 @@ from .collision import Vector3, dot
 
 
 def of_each_grain(v: Vector3, w: Vector3) -> dict[str, Real]:
-    """What is averaged, from V and w = √I ω for a unit mass."""
+    """Return the per-grain quantities to be averaged, from V and w = √I ω for unit mass."""
     v2, w2 = dot(v, v), dot(w, w)
     each = {"v2": v2, "w2": w2, "v4": v2**2, "w4": w2**2, "v2w2": v2 * w2, "vw2": dot(v, w) ** 2}
     stresses = {name: v["xyz".index(name[1])] * v["xyz".index(name[2])] for name in PRESSURES}
@@ -16,7 +16,7 @@ def of_each_grain(v: Vector3, w: Vector3) -> dict[str, Real]:
 
 
 def observed(mean: Mapping[str, Real], dimensions: int = 3) -> dict[str, Real]:
-    """The eight outputs and the pressures, from the means of what `of_each_grain` gives."""
+    """Compute the eight outputs and the pressures from the means of `of_each_grain`."""
     v2, w2, d_t, d_r = mean["v2"], mean["w2"], dimensions, SPINS[dimensions]
     floor = 1e6 * smallest() ** 0.5  # below it the fourth powers underflow
     v, w = (or_nan(x > floor, x) for x in (v2, w2))
@@ -35,5 +35,5 @@ def observed(mean: Mapping[str, Real], dimensions: int = 3) -> dict[str, Real]:
 
 
 def freedoms(dimensions: int) -> list[bool]:
-    """Which of the components of V and then of w a grain has. A disk turns about z."""
+    """Return which of the six components of V and w a grain has. A disk spins only about z."""
     return [True, True, *[dimensions == 3] * 3, True]

@@ -45,7 +45,7 @@ class Term(NamedTuple):
 def bracket(
     dimensions: int, psi: Observable | None, phi: Observable | None, spins: int = 0
 ) -> dict[Term, Fraction]:
-    """The weight of each term. `spins` is the degree of ψ in w.
+    """Return the weight of each term of a bracket. `spins` is the degree of ψ in w.
 
     Without φ it is the mean of Δψ, and without ψ that of φ(1) + φ(2).
     """
@@ -56,8 +56,8 @@ def bracket(
         one if phi is None else [x + y for x, y in zip(phi(*first), phi(*second), strict=True)]
     )
     powers: dict[tuple[int, ...], float] = defaultdict(float)
-    for change, weight in zip(changes, weights, strict=True):
-        for key, x in _mean_of_product(change, weight):
+    for change, factor in zip(changes, weights, strict=True):
+        for key, x in _mean_of_product(change, factor):
             powers[key] += x
     terms: dict[Term, float] = defaultdict(float)
     for (x, p, a, r, sigma, c, d), weight in powers.items():
@@ -72,7 +72,7 @@ def bracket(
 
 @cache
 def _change(dimensions: int, psi: Observable) -> list[Polynomial]:
-    """Δψ of the first grain, with w in units of √Σ so that nothing divides by d."""
+    """Return Δψ of the first grain, with w in units of √Σ so that nothing divides by d."""
     (v, w), _, after = _pair(dimensions)
     before = psi(v, [symbol("d") * x for x in w])
     return [new - old for new, old in zip(psi(*after), before, strict=True)]
@@ -80,7 +80,7 @@ def _change(dimensions: int, psi: Observable) -> list[Polynomial]:
 
 @cache
 def _pair(dimensions: int) -> tuple[tuple[Vector3, Vector3], ...]:
-    """v and w of the two grains before they collide, and of the first one afterwards."""
+    """Return v and w of both grains before the collision, and of the first grain after it."""
     x, p, a, r, sigma, c, d = map(symbol, _KEPT)
     components = {
         name: symbol(name) * int(dimensions == 3 or name in ("Gx", "Gy", "Dy", "qy"))
@@ -113,7 +113,7 @@ def _pair(dimensions: int) -> tuple[tuple[Vector3, Vector3], ...]:
 
 
 def _on_unit_circle(change: Polynomial) -> Polynomial:
-    """A polynomial with 1 - c² in place of d², of which it has no higher power."""
+    """Substitute 1 - c² for d² in a polynomial that is at most quadratic in d."""
     restricted = Polynomial()
     for factors, weight in change.terms.items():
         if factors.count("d") < 2:
@@ -128,7 +128,7 @@ def _on_unit_circle(change: Polynomial) -> Polynomial:
 def _mean_of_product(
     left: Polynomial, right: Polynomial
 ) -> Iterator[tuple[tuple[int, ...], float]]:
-    """The terms of the mean over the Gaussians, each by its powers of the symbols that are kept."""
+    """Average a product over the Gaussians, yielding the remaining powers and their weights."""
     partners = _by_parity(right)
     for parity, terms in _by_parity(left).items():
         for gaussian, kept, weight in terms:
@@ -138,7 +138,7 @@ def _mean_of_product(
 
 
 def _by_parity(polynomial: Polynomial) -> dict[tuple[int, ...], list]:
-    """The terms, grouped by which Gaussians they are odd in. Only like groups have a mean."""
+    """Group terms by the Gaussians in which they are odd. Only equal groups have a joint mean."""
     groups = defaultdict(list)
     for factors, weight in polynomial.terms.items():
         gaussian, kept = (tuple(map(factors.count, names)) for names in (_GAUSSIANS, _KEPT))

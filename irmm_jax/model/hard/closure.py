@@ -80,15 +80,15 @@ class Closure:
     """The closure for spheres, in three dimensions, or for disks, in two."""
 
     dimensions: int
-    is_gaussian: bool = False  # if so the cumulants are held at zero, which is ten times quicker
+    is_gaussian: bool = False  # whether the cumulants are held at zero, which is ten times faster
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The cumulants that exist. A disk's spin is always across its velocity."""
+        """The cumulants of this closure. Disks have no a00, as their spin is normal to V."""
         return () if self.is_gaussian else CUMULANTS[: self.dimensions + 1]
 
     def collisional(self, gas: Gas, theta: Real, cumulants: Sequence[Real] | None = None) -> Rates:
-        """What collisions do, in units of a Maxwellian's collision rate at the same T_t.
+        """Return the collisional rates, in units of a Maxwellian's collision rate at the same T_t.
 
         Without `cumulants` the gas is two Maxwellians, and only the temperatures have rates.
         """
@@ -117,7 +117,7 @@ class Closure:
         damping: Sequence[Real],
         physical: bool,
     ) -> Rates:
-        """The rates on a clock, with white noise and drag.
+        """Return the rates per unit time on the run's clock, including white noise and drag.
 
         `frequency` is the collision rate of a Maxwellian on the physical clock, and of the gas
         itself on the other. `heating` is the rate of each noise over the temperature that it
@@ -140,7 +140,7 @@ class Closure:
 
 
 def isotropy(closure: Closure, scaled: Mapping[str, Real]) -> Iterator[Range]:
-    """The conditions on a state's scaled moments under which the closure can begin from it."""
+    """Yield the conditions that the scaled moments of the closure's initial state must satisfy."""
     reason = "the closure is of an isotropic gas; use simulate, or the Maxwell model"
     slack = epsilon() ** 0.75
     yield from (
@@ -151,5 +151,5 @@ def isotropy(closure: Closure, scaled: Mapping[str, Real]) -> Iterator[Range]:
 
 
 def is_smooth(gas: Gas) -> Flag:
-    """Whether collisions leave the spins as they are."""
+    """Return whether collisions leave the spins unchanged."""
     return gas.beta == -1 if gas.friction is None else (gas.beta == -1) | (gas.friction == 0)

@@ -1,4 +1,4 @@
-"""How often hard grains collide at a given density."""
+"""The collision rate of hard grains at a given density."""
 
 import math
 
@@ -8,12 +8,12 @@ DILUTE = 0.05  # the volume fraction up to which density changes only the clock
 
 
 def volume_fraction_of(density: Real, diameter: Real, dimensions: int) -> Real:
-    """The fraction of space, or of the plane, that so many grains in a unit of it fill."""
+    """Return the fraction of the volume, or of the area, filled at this number density."""
     return math.pi / (2 * dimensions) * density * diameter**dimensions
 
 
 def free_flight(volume_fraction: Real, dimensions: int) -> Real:
-    """√(T_t/m)/ν in diameters, where ν is the collision rate of a Maxwellian.
+    """Return the length √(T_t/m)/ν in diameters, where ν is the collision rate of a Maxwellian.
 
     Enskog's factor is that of Carnahan and Starling for spheres, and of Henderson for disks.
     """

@@ -8,7 +8,6 @@ What is left runs over the angle of incidence, in two pieces that meet where sli
 import math
 from fractions import Fraction
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -20,14 +19,14 @@ _DEGREE = 28  # of the polynomials that give the integrals from which the others
 
 
 def mean_without_sliding(dimensions: int, m: int, n: int) -> Fraction:
-    """⟨xᵐ pⁿ⟩ for even powers, with the weight `|x|`. Each component has the variance 1/2."""
+    """Return ⟨xᵐ pⁿ⟩ for even powers, weighted by `|x|`. Each component has variance 1/2."""
     return math.factorial(m // 2) * math.prod(
         (Fraction(k, 2) for k in range(dimensions - 1, n + dimensions - 1, 2)), start=Fraction(1)
     )
 
 
 class Sliding:
-    """The means for one gas at one θ, over those without sliding."""
+    """The means for one gas at one θ, relative to those without sliding."""
 
     def __init__(self, gas: Gas, sigma: Real, dimensions: int) -> None:
         # The floor keeps derivatives finite at κ = 0.
@@ -47,8 +46,8 @@ class Sliding:
         """The fraction of the collisions in which the contact slides."""
         return self._cosine**2 if self._extra else 1 - self._sine
 
-    def share(self, m: int, n: int, order: int) -> Real:
-        """⟨xᵐ pⁿ λˡ⟩/⟨xᵐ pⁿ⟩, where l is `order`."""
+    def relative_mean(self, m: int, n: int, order: int) -> Real:
+        """Return ⟨xᵐ pⁿ λˡ⟩/⟨xᵐ pⁿ⟩, where l is `order`."""
         if not order:
             return 1.0
         a, b = n + self._extra, m + 1
@@ -58,7 +57,7 @@ class Sliding:
 
 
 class _Integrals:
-    """∫sinᵃ cosᵇ from 0 to an angle, over that angle's sinᵃ⁺¹.
+    """The integrals of sinᵃ cosᵇ from 0 to an angle, divided by sinᵃ⁺¹ of that angle.
 
     The usual closed forms cancel at small angles, as with a large μ. These recurrences go down in a
     and up in b, so they add only positive terms.
@@ -70,10 +69,10 @@ class _Integrals:
 
     def __call__(self, a: int, b: int) -> Real:
         if (a, b) not in self._known:
-            self._known[a, b] = self._found(a, b)
+            self._known[a, b] = self._compute(a, b)
         return self._known[a, b]
 
-    def _found(self, a: int, b: int) -> Real:
+    def _compute(self, a: int, b: int) -> Real:
         if b == 1:
             return 1 / (a + 1)
         if b > 1:
@@ -85,10 +84,10 @@ class _Integrals:
 
 @cache
 def _highest_integral(a: int) -> list[float]:
-    """The scaled ∫sinᵃ as a polynomial in 2 cos - 1, good to a few roundings."""
+    """Approximate the scaled ∫sinᵃ to rounding error by a polynomial in 2 cos - 1."""
     nodes, weights = np.polynomial.legendre.leggauss(30)
 
-    def integral(x: np.ndarray) -> Any:
+    def integral(x: np.ndarray) -> Real:
         angle = np.arccos((x + 1) / 2)[:, None]
         return (
             (angle * (np.sin(angle * (nodes + 1) / 2) / np.sin(angle)) ** a / np.sin(angle))
@@ -101,7 +100,7 @@ def _highest_integral(a: int) -> list[float]:
 
 
 def _polynomial(coefficients: list[float], x: Real) -> Real:
-    """Lowest power first. Even and odd terms are summed apart, so that few wait for another."""
+    """Evaluate a polynomial, lowest power first, by Estrin's scheme for a short critical path."""
     if len(coefficients) == 1:
         return coefficients[0]
     return _polynomial(coefficients[::2], x * x) + x * _polynomial(coefficients[1::2], x * x)

@@ -15,13 +15,13 @@ from .collisions import Collisions
 
 
 def stress_decay(bracket: Collisions) -> Real:
-    """The rate for the traceless part of ⟨vv⟩."""
+    """Return the decay rate of the traceless part of ⟨vv⟩."""
     d = bracket.dimensions
     return -bracket(_stress(d), _stress(d)) / (d**2 * (d - 1) * (d + 2))
 
 
 def heat_decay(bracket: Collisions) -> list[list[Real]]:
-    """The matrix of rates for ⟨v²v⟩ and ⟨w²v⟩."""
+    """Return the matrix of decay rates of ⟨v²v⟩ and ⟨w²v⟩."""
     d_t, d_r = bracket.dimensions, SPINS[bracket.dimensions]
     trials = list(zip(_trials(d_t), (2 * d_t * (d_t + 2), 2 * d_t * d_r), strict=True))
     return [
@@ -40,14 +40,14 @@ def _carried_spin(v: Sequence, w: Sequence) -> list:
 
 @cache
 def _stress(d: int) -> Observable:
-    """d times the traceless part of vv."""
+    """Return d times the traceless part of vv, as an observable."""
     entries = list(product(range(d), repeat=2))
     return lambda v, w: [d * v[i] * v[j] - int(i == j) * dot(v, v) for i, j in entries]
 
 
 @cache
 def _trials(d: int) -> tuple[Observable, Observable]:
-    """The two fluxes, less what a flow of the whole gas would carry."""
+    """Return the two trial heat fluxes, made orthogonal to the momentum."""
     return (
         lambda v, w: [(dot(v, v) - d - 2) * x for x in v],
         lambda v, w: [(dot(w, w) - SPINS[d]) * x for x in v],

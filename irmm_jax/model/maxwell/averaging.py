@@ -1,7 +1,7 @@
-"""The mean of any moment after a collision, by expanding the collision rule.
+"""The post-collisional mean of any moment, by symbolic expansion of the collision rule.
 
-That takes a million terms, so they are held in arrays. A term's exponents are the digits of one
-integer, and multiplying terms adds their integers.
+The expansion has a million terms, so they are stored in arrays. The exponents of a term are the
+digits of one integer key, and multiplying two terms adds their keys.
 """
 
 import math
@@ -16,12 +16,12 @@ from ...core.polynomial import Monomial, Polynomial, symbol
 from ..grains.collision import collision_rule
 from .harmonics import SPIN, VELOCITY
 
-_OWN = (*VELOCITY, *SPIN)
+_FIRST = (*VELOCITY, *SPIN)
 _FACTORS = ("a", "b", "r", "push", "twist")
-_PARTNER, _DIRECTION = tuple(f"{x}'" for x in _OWN), ("nx", "ny", "nz")
-_BASES = dict.fromkeys(_DIRECTION, 9) | dict.fromkeys((*_OWN, *_PARTNER, *_FACTORS), 5)
+_PARTNER, _DIRECTION = tuple(f"{x}'" for x in _FIRST), ("nx", "ny", "nz")
+_BASES = dict.fromkeys(_DIRECTION, 9) | dict.fromkeys((*_FIRST, *_PARTNER, *_FACTORS), 5)
 _UNITS = {name: math.prod(list(_BASES.values())[:k]) for k, name in enumerate(_BASES)}
-_GRAIN = 5 ** len(_OWN)
+_GRAIN = 5 ** len(_FIRST)
 
 
 class Terms(NamedTuple):
@@ -31,36 +31,37 @@ class Terms(NamedTuple):
     weights: np.ndarray
 
     def times(self, other: "Terms") -> "Terms":
-        """The product, whose like terms are not yet merged."""
+        """Return the product of two polynomials, without merging like terms."""
         keys = np.add.outer(self.keys, other.keys)
         return Terms(keys.ravel(), np.outer(self.weights, other.weights).ravel())
 
     def merged(self) -> "Terms":
-        """These terms, with the weights of equal keys added up."""
-        keys, place = np.unique(self.keys, return_inverse=True)
-        return Terms(keys, np.bincount(place, self.weights))
+        """Return the polynomial with like terms merged."""
+        keys, index = np.unique(self.keys, return_inverse=True)
+        return Terms(keys, np.bincount(index, self.weights))
 
 
 def after_collision(
-    monomial: Monomial, places: Mapping[Monomial, int]
+    monomial: Monomial, indices: Mapping[Monomial, int]
 ) -> tuple[list[Monomial], np.ndarray]:
-    """The mean of a grain's monomial, over the directions and over independent pairs.
+    """Average a grain's monomial after a collision, over directions and independent pairs.
 
-    Gives products of the rule's factors and, for each, a matrix: the weight of the mean of one
-    monomial times that of another. `places` numbers the monomials whose means are not zero.
+    `indices` numbers the monomials whose means do not vanish. The result lists products of the
+    rule's factors, and a matrix for each. Its entry (i, j) is the weight of the mean of monomial i
+    times the mean of monomial j.
     """
     keys, weights = _after(monomial[:2]).times(_after(monomial[2:]))
-    keys, direction = np.divmod(keys, _UNITS[_OWN[0]])
+    keys, direction = np.divmod(keys, _UNITS[_FIRST[0]])
     keys, exponents = np.divmod(keys, _GRAIN)
     factors, partner = np.divmod(keys, _GRAIN)
-    place = np.full(_GRAIN, -1)
-    place[[_key(x) // _UNITS[_OWN[0]] for x in places]] = list(places.values())
+    index = np.full(_GRAIN, -1)
+    index[[_key(x) // _UNITS[_FIRST[0]] for x in indices]] = list(indices.values())
     weights = weights * _sphere()[direction]
-    kept = (weights != 0) & (place[exponents] >= 0) & (place[partner] >= 0)
+    kept = (weights != 0) & (index[exponents] >= 0) & (index[partner] >= 0)
 
     products, product = np.unique(factors[kept], return_inverse=True)
-    matrix = np.zeros((len(products), len(places), len(places)))
-    np.add.at(matrix, (product, place[exponents[kept]], place[partner[kept]]), weights[kept])
+    matrix = np.zeros((len(products), len(indices), len(indices)))
+    np.add.at(matrix, (product, index[exponents[kept]], index[partner[kept]]), weights[kept])
     digits = ([x // 5**k % 5 for k in range(len(_FACTORS))] for x in products)
     return [tuple(np.repeat(_FACTORS, x).tolist()) for x in digits], matrix
 
@@ -71,6 +72,7 @@ def _key(monomial: Monomial) -> int:
 
 @cache
 def _after(monomial: Monomial) -> Terms:
+    """Expand a monomial of the first grain after a collision."""
     if not monomial:
         return Terms(np.zeros(1, np.int64), np.ones(1))
     terms = _rule()[monomial[0]].terms
@@ -80,17 +82,17 @@ def _after(monomial: Monomial) -> Terms:
 
 @cache
 def _rule() -> dict[str, Polynomial]:
-    """Each component of the first grain after a collision."""
+    """Return each component of the first grain after a collision, as a polynomial."""
     a, b, r, push, twist = map(symbol, _FACTORS)
     gas = SimpleNamespace(alpha_tilde=a, beta_tilde=b, roughness=r, friction=None)
-    before = [list(map(symbol, grain[k : k + 3])) for grain in (_OWN, _PARTNER) for k in (0, 3)]
+    before = [list(map(symbol, grain[k : k + 3])) for grain in (_FIRST, _PARTNER) for k in (0, 3)]
     v, w, *_ = collision_rule(gas, before, list(map(symbol, _DIRECTION)), push, twist)
-    return dict(zip(_OWN, (*v, *w), strict=True))
+    return dict(zip(_FIRST, (*v, *w), strict=True))
 
 
 @cache
 def _sphere() -> np.ndarray:
-    """For even powers, ⟨nxⁱ nyʲ nzᵏ⟩ = (i - 1)!! (j - 1)!! (k - 1)!! / (i + j + k + 1)!!."""
+    """Tabulate ⟨nxⁱ nyʲ nzᵏ⟩ = (i-1)!! (j-1)!! (k-1)!!/(i+j+k+1)!!, or zero if a power is odd."""
     double = np.array([math.prod(range(n - 1, 0, -2)) for n in range(27)], float)
     powers = np.indices((9, 9, 9)).reshape(3, -1)
     return (powers % 2 == 0).all(0) * double[powers].prod(0) / double[powers.sum(0) + 2]

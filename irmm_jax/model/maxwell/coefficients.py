@@ -3,13 +3,10 @@
 They are written in a = α̃, b = β̃ and r = β̃/κ, so that nothing divides by κ. The unit of spin
 enters through two factors alone: `up`, by which spin feeds velocity (β̃² in the paper's units),
 and `down`, by which velocity feeds spin (r² there).
-
-The tables take a `Gas`, or anything with the same attributes, such as symbols.
 """
 
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -50,11 +47,11 @@ class Coefficients(Mapping[str, jax.Array]):
     def __repr__(self) -> str:
         return f"Coefficients({self.__dict__})"
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[tuple[jax.Array, ...], tuple[str, ...]]:
         return tuple(self.values()), tuple(self)
 
     @classmethod
-    def tree_unflatten(cls, names: Any, values: Any) -> "Coefficients":
+    def tree_unflatten(cls, names: Iterable[str], values: Iterable[jax.Array]) -> "Coefficients":
         return cls(dict(zip(names, values, strict=True)))
 
 
@@ -70,7 +67,7 @@ def coefficients(gas: Gas) -> Coefficients:
         ensemble.
 
     Raises:
-        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        ValueError: If the gas has friction.
         TypeError: If `gas` is not a `Gas`.
 
     Examples:
@@ -88,25 +85,28 @@ def coefficients(gas: Gas) -> Coefficients:
     return Coefficients({name: jnp.where(valid, table[name], jnp.nan) for name in printed})
 
 
-def paper_table(gas: Any) -> CoefficientTable:
-    """Every coefficient, for spins measured as σω."""
+def paper_table(gas: Gas) -> CoefficientTable:
+    """Return every coefficient, for spins measured as σω."""
     return _table(gas, up=gas.beta_tilde**2, down=gas.roughness**2)
 
 
-def reduced_table(gas: Any) -> CoefficientTable:
-    """Every coefficient, for spins measured as w = √I ω, so that ⟨w²⟩ = 3 T_r."""
+def reduced_table(gas: Gas) -> CoefficientTable:
+    """Return every coefficient, for spins measured as w = √I ω, so that ⟨w²⟩ = 3 T_r."""
     exchange = 4 * gas.beta_tilde * gas.roughness / 3
     return scaled_table(gas, exchange, exchange)
 
 
-def scaled_table(gas: Any, to_trans: Values, to_rot: Values) -> CoefficientTable:
-    """Every coefficient, in the unit of spin in which ⟨w²⟩ feeds ⟨V²⟩ and back at these rates."""
+def scaled_table(gas: Gas, to_trans: Values, to_rot: Values) -> CoefficientTable:
+    """Return every coefficient, in the unit of spin that gives these two coupling rates.
+
+    `to_trans` is the rate at which ⟨w²⟩ raises ⟨V²⟩, and `to_rot` is the reverse.
+    """
     return _table(gas, up=3 * to_trans, down=3 * to_rot / 16)
 
 
-def _table(gas: Any, up: Values, down: Values) -> CoefficientTable:
+def _table(gas: Gas, up: Values, down: Values) -> CoefficientTable:
     factors = dict(a=gas.alpha_tilde, b=gas.beta_tilde, r=gas.roughness, up=up, down=down)
-    # From these `planar` makes coefficients of its own.
+    # `planar` builds its coefficients from these factors.
     table: CoefficientTable = factors | {"augmentation": gas.augmenting_drag}
     for part in (_second, _heat_fluxes, _spin_fluxes, _kurtoses, _energy_product, _alignment):
         table |= part(**factors)
@@ -119,7 +119,7 @@ def _table(gas: Any, up: Values, down: Values) -> CoefficientTable:
 
 
 def _second(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
-    """The moments of first and second degree."""
+    """Return the coefficients for the moments of first and second degree."""
     return {
         "phi_01_01": 4 * r / 3,
         "chi_20_20": 2 / 3 * (a * (1 - a) + 2 * b * (1 - b)),
@@ -135,7 +135,7 @@ def _second(a: Values, b: Values, r: Values, up: Values, down: Values) -> Coeffi
 
 
 def _heat_fluxes(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
-    """⟨V²V⟩, ⟨ω²V⟩ and ⟨(V·ω)ω⟩."""
+    """Return the coefficients for ⟨V²V⟩, ⟨ω²V⟩ and ⟨(V·ω)ω⟩."""
     return {
         "phi_30_30": (15 * a - 11 * a**2 - 8 * a * b + 30 * b - 26 * b**2) / 15,
         "phi_30_12": -up / 6,
@@ -153,7 +153,7 @@ def _heat_fluxes(a: Values, b: Values, r: Values, up: Values, down: Values) -> C
 
 
 def _spin_fluxes(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
-    """⟨V²ω⟩, ⟨(V·ω)V⟩ and ⟨ω²ω⟩, which the paper lacks; derived from the collision rule."""
+    """Return the coefficients for ⟨V²ω⟩, ⟨(V·ω)V⟩ and ⟨ω²ω⟩, which the paper lacks."""
     partner = (2 * r * (5 - 4 * a * (1 - a) - 11 * b + 16 * b**2) - 5 * a**2 - 10 * b**2) / 15
     aligned = (r * (10 - 3 * a - 7 * b) - 2 * a**2 - 6 * a * b - 7 * b**2) / 15
     return {
@@ -171,7 +171,7 @@ def _spin_fluxes(a: Values, b: Values, r: Values, up: Values, down: Values) -> C
 
 
 def _kurtoses(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
-    """⟨V⁴⟩ and ⟨ω⁴⟩. The paper drops tildes in the three χ₄₀|₄₀ and in χ⁽⁴⁾₀₄|₀₄."""
+    """Return the coefficients for ⟨V⁴⟩ and ⟨ω⁴⟩. The paper drops tildes in χ₄₀|₄₀ and χ⁽⁴⁾₀₄|₀₄."""
     p, q = a * (1 - a) + 4 * b * (1 - b), r * (1 - r)
     # The terms of third and fourth order, which the three χ₄₀|₄₀ share.
     high = 6 * a**3 - 3 * a**4 + 16 * b**3 - 8 * b**4 + 4 * a * b * (a + b - a * b)
@@ -193,7 +193,7 @@ def _kurtoses(a: Values, b: Values, r: Values, up: Values, down: Values) -> Coef
 
 
 def _energy_product(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
-    """⟨V²ω²⟩."""
+    """Return the coefficients for ⟨V²ω²⟩."""
     p, q = a * (1 - a) + 4 * b * (1 - b), r * (1 - r)
     # The terms of high order, which the nine χ₂₂|₂₂ share.
     high = 4 * b * (b + r) + a * (1 - a) * r - 8 * b**2 * r
@@ -219,7 +219,7 @@ def _energy_product(a: Values, b: Values, r: Values, up: Values, down: Values) -
 
 
 def _alignment(a: Values, b: Values, r: Values, up: Values, down: Values) -> CoefficientTable:
-    """⟨(V·ω)²⟩."""
+    """Return the coefficients for ⟨(V·ω)²⟩."""
     return {
         "chibar_22_40": -4 / 3 * down,
         "chibar_22_22_1": (2 * a * (5 - a) + 2 * (10 - 3 * a) * (b + r) - 7 * (b + r) ** 2) / 15,

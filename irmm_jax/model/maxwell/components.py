@@ -1,8 +1,8 @@
 """The 46 independent components of the moment tensors, by name."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
+from ...core.checks import Values
 from .equations import Tensors
 
 # Each tensor's degree in V, degree in ω and rank.
@@ -37,18 +37,18 @@ def _name(tensor: str, index: tuple[int, ...]) -> str:
     return f"{tensor}.{''.join('xyz'[i] for i in index)}" if index else tensor
 
 
-_PLACES = [
+_COMPONENTS = [
     (tensor, index)
     for tensor, (_, _, rank) in TENSORS.items()
     for index in (_TRACELESS if tensor in _TRACES else _INDICES[rank])
 ]
-DEGREES = {"v2": (2, 0), "w2": (0, 2)} | {_name(t, i): TENSORS[t][:2] for t, i in _PLACES}
+DEGREES = {"v2": (2, 0), "w2": (0, 2)} | {_name(t, i): TENSORS[t][:2] for t, i in _COMPONENTS}
 
 
-def to_components(tensors: Tensors) -> dict[str, Any]:
-    """The components of tensors whose indices are their first axes."""
+def to_components(tensors: Tensors) -> dict[str, Values]:
+    """Return the independent components of tensors whose indices are their leading axes."""
     parts = {trace: sum(tensors[t][i, i] for i in range(3)) for t, trace in _TRACES.items()}
-    for tensor, index in _PLACES:
+    for tensor, index in _COMPONENTS:
         value = tensors[tensor][index] if index else tensors[tensor]
         if tensor in _TRACES and index[0] == index[1]:
             value = value - parts[_TRACES[tensor]] / 3
@@ -56,10 +56,10 @@ def to_components(tensors: Tensors) -> dict[str, Any]:
     return parts
 
 
-def to_tensors(parts: Mapping[str, Any], array: Any) -> Tensors:
-    """The inverse of `to_components`; `array` turns nested lists into an array."""
+def to_tensors(parts: Mapping[str, Values], array: Callable[[list[Values]], Values]) -> Tensors:
+    """Invert `to_components`. `array` converts a list of entries to an array."""
 
-    def entry(tensor: str, *index: int) -> Any:
+    def entry(tensor: str, *index: int) -> Values:
         if tensor not in _TRACES:
             return parts[_name(tensor, index)]
         if index == (2, 2):
@@ -67,7 +67,7 @@ def to_tensors(parts: Mapping[str, Any], array: Any) -> Tensors:
         value = parts[_name(tensor, tuple(sorted(index)))]
         return value + parts[_TRACES[tensor]] / 3 if index[0] == index[1] else value
 
-    def nest(tensor: str, rank: int, *index: int) -> Any:
+    def nest(tensor: str, rank: int, *index: int) -> Values:
         if len(index) == rank:
             return entry(tensor, *index)
         return array([nest(tensor, rank, *index, i) for i in range(3)])

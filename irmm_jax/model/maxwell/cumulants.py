@@ -20,7 +20,7 @@ TO_CUMULANTS = ((3 / 5, 0, 0, 0), (0, 3 / 5, 0, 0), (0, 0, 1, 0), (0, 0, -2 / 5,
 
 
 def transform(matrix: Sequence[Sequence[float]], vector: Sequence[Values]) -> list[Values]:
-    """A constant sparse matrix times a vector."""
+    """Multiply a vector by a constant sparse matrix."""
     return [
         total(x if k == 1 else k * x for k, x in zip(row, vector, strict=True) if k)
         for row in matrix
@@ -28,19 +28,19 @@ def transform(matrix: Sequence[Sequence[float]], vector: Sequence[Values]) -> li
 
 
 def transform_rows(matrix: Sequence[Sequence[float]], other: Matrix) -> Matrix:
-    """A constant sparse matrix times a matrix."""
+    """Multiply a matrix from the left by a constant sparse matrix."""
     columns = [transform(matrix, column) for column in zip(*other, strict=True)]
     return list(zip(*columns, strict=True))
 
 
 def cumulants_of(scaled: Mapping[str, Values]) -> dict[str, Values]:
-    """The cumulants, from fourth moments in units where ⟨V²⟩ = ⟨ω²⟩ = 1."""
+    """Return the cumulants, from fourth moments in units where ⟨V²⟩ = ⟨ω²⟩ = 1."""
     excess = [scaled[name] - value for name, value in zip(FOURTH, MAXWELLIAN, strict=True)]
     return dict(zip(CUMULANTS, transform(TO_CUMULANTS, excess), strict=True))
 
 
 def moments_of(cumulants: Sequence[Values]) -> dict[str, Values]:
-    """The inverse of `cumulants_of`."""
+    """Return the scaled fourth moments. This is the inverse of `cumulants_of`."""
     excess = transform(TO_MOMENTS, cumulants)
     return {name: x + value for name, x, value in zip(FOURTH, excess, MAXWELLIAN, strict=True)}
 
@@ -48,12 +48,12 @@ def moments_of(cumulants: Sequence[Values]) -> dict[str, Values]:
 def cumulant_system(
     table: CoefficientTable, heaters: Mapping[str, Values] | None = None
 ) -> tuple[Matrix, list[Values]]:
-    """A⁻¹M and A⁻¹L, for coefficients and heating in units where ⟨V²⟩ = ⟨ω²⟩ = 1."""
+    """Return A⁻¹M and A⁻¹L, for coefficients and heating in units where ⟨V²⟩ = ⟨ω²⟩ = 1."""
     hierarchy = axial(heated=heaters is not None)
     known = {"v2": 1.0, "w2": 1.0, **(heaters or {})}
 
     def source(name: str) -> Values:
-        """The terms of a rate that hold no fourth moment and survive isotropy."""
+        """Sum the terms of a rate that contain no fourth moment and do not vanish by isotropy."""
         return total(
             coefficient(table) * known[monomial[0]] * known[monomial[-1]] ** (len(monomial) - 1)
             for monomial, coefficient in hierarchy.rows[name].items()

@@ -1,4 +1,4 @@
-"""How collisions drain the two temperatures, and pass energy between them."""
+"""The collisional loss of translational and rotational energy, and the exchange between them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class EnergyBalance(NamedTuple):
 
     @classmethod
     def of(cls, gas: Gas, drag: Sequence[Values] = (0, 0)) -> "EnergyBalance":
-        """The three rates of `gas`, under these drags on V and ω for each collision."""
+        """Return the three rates of `gas`, with these drag rates on V and ω per collision."""
         normal = (1 - gas.alpha) * (1 + gas.alpha) / 6 + 2 * gas.augmenting_drag
         tangential = (1 - gas.beta) * (1 + gas.beta) / (3 * (1 + gas.kappa))
         exchange = 4 / 3 * gas.kappa * gas.roughness**2
@@ -31,7 +31,7 @@ class EnergyBalance(NamedTuple):
         )
 
     def feeds(self) -> tuple[Values, Values]:
-        """exchange·θ and exchange/θ in the cooling state. Both stay finite as κ → 0."""
+        """Return exchange·θ and exchange/θ in the cooling state. Both stay finite as κ → 0."""
         gap = (self.trans - self.rot) / 2
         square = gap**2 + self.exchange**2
         larger = abs(gap) + sqrt(where(square > 0, square, 1.0))
@@ -40,7 +40,7 @@ class EnergyBalance(NamedTuple):
         return where(gap < 0, smaller, larger), where(gap < 0, larger, smaller)
 
     def cooling_rate(self) -> Values:
-        """ζ in the cooling state."""
+        """Return the cooling rate ζ of the cooling state."""
         to_trans, to_rot = self.feeds()
         # The lesser loss, plus the part of the exchange that the colder mode does not give back.
         return where(
@@ -50,7 +50,7 @@ class EnergyBalance(NamedTuple):
         )
 
     def temperature_ratio(self, beta: Values) -> Values:
-        """θ in the cooling state, for β > -1."""
+        """Return θ in the cooling state, for β > -1."""
         to_trans, to_rot = self.feeds()
         # Of the two ways to write θ, take the one that divides by the larger number.
         cold = self.trans < self.rot

@@ -1,4 +1,4 @@
-"""The moment equations of a general anisotropic gas: the one statement that all else reads.
+"""The moment equations of a general anisotropic gas, from which all tables are derived.
 
 Moments are named as in `Moments`: `vv` is ⟨V_i V_j⟩, `vw` is ⟨V_i ω_j⟩, `vw_v` is ⟨(V·ω)V⟩ and
 so on, and `w` is the mean spin. The functions take tensors of polynomials; see `hierarchy`.
@@ -9,18 +9,31 @@ from typing import Any
 
 import numpy as np
 
-Tensors = dict[str, Any]
+from ...core.polynomial import Polynomial, symbol
+
+Tensors = dict[str, Any]  # arrays or polynomials, by the name of the moment
+
+
+class SymbolicCoefficients:
+    """The table of coefficients as symbols: each attribute is the symbol of that name."""
+
+    def __getattr__(self, name: str) -> Polynomial:
+        return symbol(name)
+
 
 _DELTA = np.eye(3, dtype=int).astype(object)
 
 
-def collisional_loss(c: Any, m: SimpleNamespace) -> Tensors:
-    """-J[Ψ]/ν_M for each moment Ψ: the paper's table, and the three vectors that close it."""
+def collisional_loss(c: SymbolicCoefficients, m: SimpleNamespace) -> Tensors:
+    """Return -J[Ψ]/ν_M for each moment Ψ, given the coefficients c and the moments m.
+
+    These are the entries of the paper's table, and the three vectors that close it.
+    """
     return _up_to_second(c, m) | _third(c, m) | _fourth(c, m)
 
 
-def noise_gain(trans: Any, rot: Any, m: SimpleNamespace) -> Tensors:
-    """The effect of white noise, ½ trans ∇²_V + ½ rot ∇²_ω, on the moments that feel it."""
+def noise_gain(trans: Polynomial, rot: Polynomial, m: SimpleNamespace) -> Tensors:
+    """Return the rates that white noise, ½ trans ∇²_V + ½ rot ∇²_ω, adds to the moments."""
     v2, w2 = m.vv.trace(), m.ww.trace()
     return {
         "vv": trans * _DELTA,
@@ -35,7 +48,7 @@ def noise_gain(trans: Any, rot: Any, m: SimpleNamespace) -> Tensors:
     }
 
 
-def _up_to_second(c: Any, m: SimpleNamespace) -> Tensors:
+def _up_to_second(c: SymbolicCoefficients, m: SimpleNamespace) -> Tensors:
     pair = m.ww + np.outer(m.w, m.w)  # half the second moment of ω₁ + ω₂
     v2 = c.chi_20_20 * m.vv.trace() + c.chi_20_02 * pair.trace()
     w2 = c.chi_02_02 * pair.trace() + c.chi_02_20 * m.vv.trace()
@@ -49,7 +62,7 @@ def _up_to_second(c: Any, m: SimpleNamespace) -> Tensors:
     }
 
 
-def _third(c: Any, m: SimpleNamespace) -> Tensors:
+def _third(c: SymbolicCoefficients, m: SimpleNamespace) -> Tensors:
     along_w = m.vw @ m.w  # ⟨ω⟩·⟨ω V_i⟩
     along_v = m.w @ m.vw  # ⟨ω⟩·⟨V ω_i⟩
     helical = m.vw.trace() * m.w  # ⟨V·ω⟩⟨ω_i⟩
@@ -83,7 +96,7 @@ def _third(c: Any, m: SimpleNamespace) -> Tensors:
     }
 
 
-def _fourth(c: Any, m: SimpleNamespace) -> Tensors:
+def _fourth(c: SymbolicCoefficients, m: SimpleNamespace) -> Tensors:
     v2, w2, helicity = m.vv.trace(), m.ww.trace(), m.vw.trace()
     vv_vv, vv_ww, ww_ww = _colon(m.vv, m.vv), _colon(m.vv, m.ww), _colon(m.ww, m.ww)
     vw_vw, vw_wv = _colon(m.vw, m.vw), _colon(m.vw, m.vw.T)
@@ -137,6 +150,6 @@ def _traceless(tensor: np.ndarray) -> np.ndarray:
     return tensor - tensor.trace() / 3 * _DELTA
 
 
-def _colon(left: np.ndarray, right: np.ndarray) -> Any:
-    """A:B = A_ij B_ji."""
+def _colon(left: np.ndarray, right: np.ndarray) -> Polynomial:
+    """Return the double contraction A:B = A_ij B_ji."""
     return (left * right.T).sum()

@@ -20,7 +20,7 @@ DEGREES = (2, 0), (0, 2), (0, 1), (2, 1), (0, 3), (4, 0), (0, 4), (2, 2)
 
 _V, _W = ([symbol(name) for name in names] for names in (VELOCITY, SPIN))
 _V2, _W2, _VW = (total(map(Polynomial.__mul__, *pair)) for pair in ((_V, _V), (_W, _W), (_V, _W)))
-# Those that have a name elsewhere.
+# The polynomials that have a name in the other hierarchies.
 _NAMED = {"v2": _V2, "w2": _W2, "w.z": _W[2]} | {
     "v4": _V2**2,
     "w4": _W2**2,
@@ -30,38 +30,38 @@ _NAMED = {"v2": _V2, "w2": _W2, "w.z": _W[2]} | {
 
 
 def degrees_of(monomial: Monomial) -> Degrees:
-    """The degrees in V and in ω of a product of components."""
+    """Return the degrees in V and in ω of a product of components."""
     return sum(x in VELOCITY for x in monomial), sum(x in SPIN for x in monomial)
 
 
 @cache
 def monomials(degrees: Degrees) -> list[Monomial]:
-    """The products whose means survive V → -V and a half turn about z."""
+    """List the monomials of these degrees whose means survive V → -V and a half turn about z."""
     halves = map(combinations_with_replacement, (VELOCITY, SPIN), degrees)
     products = (v + w for v, w in product(*halves))
     return [m for m in products if not degrees[0] % 2 and sum(x[1] != "z" for x in m) % 2 == 0]
 
 
 def flow(polynomial: Polynomial, names: Sequence[str], rates: Sequence[Polynomial]) -> Polynomial:
-    """The rate of change of a polynomial, as the named components change at these rates."""
+    """Return the time derivative of a polynomial whose named variables change at these rates."""
     return total(rate * polynomial.derivative(x) for x, rate in zip(names, rates, strict=True))
 
 
 @cache
 def basis(degrees: Degrees) -> dict[str, Polynomial]:
-    """The polynomials by name, as `22.2.4`: the degrees, the total angular momentum and a count.
+    """Return the basis polynomials, named like `22.2.4` by degrees, angular momentum and number.
 
     They are the joint eigenvectors of L² for V, for w and for both, of Ly², and of a half turn
-    about x. A sum of these with unrelated weights has the same eigenvectors, and no double one.
+    about x. A sum of these with unrelated weights has the same eigenvectors, all of them simple.
     """
     terms = monomials(degrees)
 
     def matrix(*vectors: Sequence[str], axes: Sequence[int] = (0, 1, 2)) -> np.ndarray:
-        images = [total(-_turn(_turn(x, vectors, k), vectors, k) for k in axes) for x in units]
+        images = [total(-_rotate(_rotate(x, vectors, k), vectors, k) for k in axes) for x in units]
         return np.array([coordinates(x, terms) for x in images]).T
 
     units = [Polynomial([(monomial, Fraction(1))]) for monomial in terms]
-    # About the axis of the flow's gradient, three of the polynomials feed none that is needed.
+    # About the axis of the flow's gradient, three of the polynomials decouple from the outputs.
     whole, about_y = matrix(VELOCITY, SPIN), matrix(VELOCITY, SPIN, axes=[1])
     half_turn = np.diag([sum(x[1] != "x" for x in monomial) % 2 for monomial in terms])
     mixture = 1e3 * whole + 41 * about_y + 17 * half_turn + matrix(VELOCITY) / 7 + matrix(SPIN) / 3
@@ -70,7 +70,7 @@ def basis(degrees: Degrees) -> dict[str, Polynomial]:
     named_basis = {
         name: x for name, x in _NAMED.items() if degrees_of(next(iter(x.terms))) == degrees
     }
-    for k in np.argsort(values.real)[len(named_basis) :]:  # the named ones turn least
+    for k in np.argsort(values.real)[len(named_basis) :]:  # the named ones come first
         vector = vectors[:, k].real
         vector = vector / vector[np.flatnonzero(abs(vector) > 0.999 * abs(vector).max())[0]]
         weights = (Fraction(x).limit_denominator(1000) for x in vector)
@@ -81,13 +81,13 @@ def basis(degrees: Degrees) -> dict[str, Polynomial]:
 
 
 def coordinates(polynomial: Polynomial, terms: Sequence[Monomial]) -> list[float]:
-    """A polynomial's coefficient of each of these monomials."""
+    """Return the polynomial's coefficient of each of these monomials."""
     return [float(polynomial.terms.get(monomial, 0)) for monomial in terms]
 
 
 @cache
 def means(degrees: Degrees) -> dict[Monomial, Polynomial]:
-    """The mean of each monomial of these degrees, as a sum of the basis's means."""
+    """Express the mean of each monomial of these degrees in the means of the basis."""
     terms, names = monomials(degrees), basis(degrees)
     inverse = np.linalg.inv([coordinates(x, terms) for x in names.values()])
     return {
@@ -97,7 +97,7 @@ def means(degrees: Degrees) -> dict[Monomial, Polynomial]:
 
 
 def mean(polynomial: Polynomial) -> Polynomial:
-    """The mean of any polynomial in V and w of degree four at most."""
+    """Return the mean of any polynomial in V and w of degree four at most."""
     known = means_of_all()
     terms = (known[m] * weight for m, weight in polynomial.terms.items() if m in known)
     return Polynomial(term for x in terms for term in x.terms.items())
@@ -105,12 +105,12 @@ def mean(polynomial: Polynomial) -> Polynomial:
 
 @cache
 def means_of_all() -> dict[Monomial, Polynomial]:
-    """The mean of every monomial that symmetry allows, as a sum of the basis's means."""
+    """Express the mean of every monomial that symmetry allows in the means of the basis."""
     all_means = {monomial: x for degrees in DEGREES for monomial, x in means(degrees).items()}
     return all_means | {(): Polynomial() + 1}
 
 
-def _turn(polynomial: Polynomial, vectors: Sequence[Sequence[str]], axis: int) -> Polynomial:
-    """The rate of change of a polynomial as these vectors turn about an axis."""
+def _rotate(polynomial: Polynomial, vectors: Sequence[Sequence[str]], axis: int) -> Polynomial:
+    """Return the derivative of a polynomial under a rotation of these vectors about an axis."""
     pairs = [(vector[axis - 2], vector[axis - 1]) for vector in vectors]
     return total(flow(polynomial, (x, y), (-symbol(y), symbol(x))) for x, y in pairs)

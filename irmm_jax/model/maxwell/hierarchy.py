@@ -8,14 +8,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, partial
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
+from ...core.arithmetic import Real
 from ...core.polynomial import Monomial, Polynomial, symbol
 from ..driving.forces import FORCES, damping
 from .components import DEGREES, to_components, to_tensors
-from .equations import collisional_loss, noise_gain
+from .equations import SymbolicCoefficients, collisional_loss, noise_gain
 
 Row = dict[Monomial, Polynomial]  # the coefficient of each product of moments
 
@@ -36,20 +36,20 @@ class Hierarchy:
 
     rows: dict[str, Row]  # d(moment)/dτ
     degrees: dict[str, tuple[int, int]]  # in V and in ω
-    formulas: dict[str, Polynomial] = field(default_factory=dict)  # of coefficients of its own
+    formulas: dict[str, Polynomial] = field(default_factory=dict)  # of any additional coefficients
 
-    def evaluated(self, table: Mapping[str, Any]) -> dict[str, dict[Monomial, Any]]:
-        """The rows, with the values of their coefficients."""
+    def evaluated(self, table: Mapping[str, Real]) -> dict[str, dict[Monomial, Real]]:
+        """Return the rows with their coefficients evaluated from `table`."""
         table = {**table, **{name: formula(table) for name, formula in self.formulas.items()}}
         return {name: {m: k(table) for m, k in row.items()} for name, row in self.rows.items()}
 
     def degree(self, monomial: Monomial) -> tuple[int, int]:
-        """The degrees of a product of moments in V and in ω."""
+        """Return the degrees of a product of moments in V and in ω."""
         pairs = [(self.degrees | _DRIVERS)[name] for name in monomial]
         return sum(v for v, _ in pairs), sum(w for _, w in pairs)
 
     def closure(self, wanted: Iterable[str]) -> "Hierarchy":
-        """Only these moments, and those that their equations need."""
+        """Return the smallest closed hierarchy that contains the `wanted` moments."""
         needed = list(wanted)
         for name in needed:  # the list grows until it closes
             factors = dict.fromkeys(x for monomial in self.rows[name] for x in monomial)
@@ -60,14 +60,14 @@ class Hierarchy:
 
 @cache
 def general(heated: bool = False, forces: tuple[str, ...] = ()) -> Hierarchy:
-    """All 46 components, with no symmetry assumed."""
+    """Return the hierarchy of all 46 components, which assumes no symmetry."""
     rates = _rates({name: symbol(name) for name in DEGREES}, heated, forces)
     return tabulate(rates, DEGREES)
 
 
 @cache
 def axial(heated: bool = False, forces: tuple[str, ...] = ()) -> Hierarchy:
-    """The restriction of `general` to symmetry about the z axis and under V → -V."""
+    """Return the hierarchy of 12 moments, for symmetry about the z axis and under V → -V."""
     parts = dict.fromkeys(DEGREES, Polynomial())
     parts |= {name: symbol(name) for name in ("v2", "w2", *FOURTH)}
     parts |= {f"{name}.z": symbol(f"{name}.z") for name in ("w", *THIRD)}
@@ -91,10 +91,10 @@ def axial(heated: bool = False, forces: tuple[str, ...] = ()) -> Hierarchy:
 def paired_with_spin(
     rates: Mapping[str, Polynomial], degrees: Mapping[str, tuple[int, int]], odd: Mapping[str, str]
 ) -> tuple[dict[str, Polynomial], dict[str, tuple[int, int]]]:
-    """Rates and degrees in which each moment that is odd in ω is multiplied by Ω_z and renamed."""
+    """Multiply each moment that is odd in ω by Ω_z, rename it, and return rates and degrees."""
 
     def paired(monomial: Monomial) -> list[str]:
-        """Each Ω_z pairs up with one more odd moment."""
+        """Rewrite a monomial by pairing each factor Ω_z with another odd moment."""
         factors = sorted((name for name in monomial if name in odd), key="w.z".__ne__)
         pairs = [odd[name] for name in factors[len(factors) // 2 :]]
         return pairs + [name for name in monomial if name not in odd]
@@ -111,19 +111,14 @@ def paired_with_spin(
     }
 
 
-class _Symbols:
-    """Stands in for the coefficients: each attribute is the symbol of that name."""
-
-    def __getattr__(self, name: str) -> Polynomial:
-        return symbol(name)
-
-
 def _rates(
     parts: Mapping[str, Polynomial], heated: bool, forces: tuple[str, ...]
 ) -> dict[str, Polynomial]:
-    """The forces must be isotropic."""
+    """Return the rate of each component as a polynomial. The forces must be isotropic."""
     moments = SimpleNamespace(**to_tensors(parts, partial(np.array, dtype=object)))
-    rates = {name: -loss for name, loss in collisional_loss(_Symbols(), moments).items()}
+    rates = {
+        name: -loss for name, loss in collisional_loss(SymbolicCoefficients(), moments).items()
+    }
     if heated:
         for name, gain in noise_gain(symbol("heat_trans"), symbol("heat_rot"), moments).items():
             rates[name] = rates[name] + gain
@@ -135,7 +130,7 @@ def _rates(
 
 
 def tabulate(rates: Mapping[str, Polynomial], degrees: dict[str, tuple[int, int]]) -> Hierarchy:
-    """Split each term into its moments and its coefficient."""
+    """Build a hierarchy by splitting each term into its moments and its coefficient."""
     variables = degrees | _DRIVERS
     rows: dict[str, Row] = {name: {} for name in rates}
     for name, rate in rates.items():

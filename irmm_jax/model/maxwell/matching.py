@@ -1,4 +1,4 @@
-"""The Maxwell gas that stands in for a gas of rough hard spheres."""
+"""Conversions between rough hard spheres and the Maxwell gas that approximates them."""
 
 import jax
 import jax.numpy as jnp

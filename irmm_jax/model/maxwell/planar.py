@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache
-from typing import Any
 
 import numpy as np
 
+from ...core.arithmetic import Real
 from ...core.polynomial import Monomial, Polynomial, product, symbol, total
 from ..driving.forces import FORCES
 from ..names import PRESSURES
@@ -27,7 +27,7 @@ ODD = {name: name for name, (_, in_w) in _DEGREES.items() if in_w % 2} | {"w.z":
 
 @cache
 def planar(heated: bool, forces: tuple[str, ...]) -> Hierarchy:
-    """The hierarchy with a plane of symmetry, with the terms of white noise and of these forces."""
+    """Return the hierarchy with a plane of symmetry, including white noise and these forces."""
     collisional, formulas = _collisions()
     rates = dict(collisional)
     for name, x in _BASIS.items():
@@ -44,18 +44,18 @@ def planar(heated: bool, forces: tuple[str, ...]) -> Hierarchy:
     return whole.closure([*second, *FOURTH])
 
 
-def pressures(scaled: Mapping[str, Any]) -> dict[str, Any]:
-    """The pressure tensor over nT_t, from moments in units where ⟨V²⟩ = 1."""
+def pressures(scaled: Mapping[str, Real]) -> dict[str, Real]:
+    """Return the pressure tensor over nT_t, from moments in units where ⟨V²⟩ = 1."""
     return {name: 3 * component(scaled, f"V{name[1]}", f"V{name[2]}") for name in PRESSURES}
 
 
-def component(scaled: Mapping[str, Any], *factors: str) -> Any:
-    """The mean of a product of two components, in units where ⟨V²⟩ = ⟨w²⟩ = 1."""
+def component(scaled: Mapping[str, Real], *factors: str) -> Real:
+    """Return the mean of a product of two components, in units where ⟨V²⟩ = ⟨w²⟩ = 1."""
     return harmonics.means_of_all()[factors]({**scaled, "v2": 1.0, "w2": 1.0})
 
 
-def moments_of(means: Mapping[Monomial, Any]) -> dict[str, Any]:
-    """The moments of the hierarchy, from the mean of each monomial."""
+def moments_of(means: Mapping[Monomial, Real]) -> dict[str, Real]:
+    """Return the moments of the hierarchy, from the mean of each monomial."""
     components = {
         name: total(float(weight) * means[monomial] for monomial, weight in x.terms.items())
         for name, x in _BASIS.items()
@@ -66,13 +66,14 @@ def moments_of(means: Mapping[Monomial, Any]) -> dict[str, Any]:
     }
 
 
-def maxwellian(spin: Any) -> dict[str, Any]:
-    """The moments of a Maxwellian with this X, in units where ⟨V²⟩ = ⟨w²⟩ = 1."""
+def maxwellian(spin: Real) -> dict[str, Real]:
+    """Return the moments of a Maxwellian with this X, in units where ⟨V²⟩ = ⟨w²⟩ = 1."""
     return {name: x({"spin": spin}) for name, x in _maxwellian().items()}
 
 
 @cache
 def _maxwellian() -> dict[str, Polynomial]:
+    """Return the moments of a spinning Maxwellian, as polynomials in X."""
     root = symbol("root")  # of X, and so the mean of w_z
 
     def gaussian(name: str, power: int) -> Polynomial:
@@ -94,16 +95,16 @@ def _maxwellian() -> dict[str, Polynomial]:
 
 @cache
 def _collisions() -> tuple[dict[str, Polynomial], dict[str, Polynomial]]:
-    """The rate of each moment, and the formulas of the coefficients in it."""
+    """Return the rate of each moment, and the formulas of the coefficients in it."""
     means, names = harmonics.means_of_all(), [*((name,) for name in _BASIS), ()]
-    places = {monomial: k for k, monomial in enumerate(means)}
+    indices = {monomial: k for k, monomial in enumerate(means)}
     to_basis = np.array([coordinates(x, names) for x in means.values()])
-    after = {monomial: after_collision(monomial, places) for monomial in means if monomial}
+    after = {monomial: after_collision(monomial, indices) for monomial in means if monomial}
 
     rates, formulas = {}, {}
     known: dict[tuple, str] = {}
     for name, x in _BASIS.items():
-        gains: dict[Monomial, Any] = {(): np.zeros_like(to_basis)}
+        gains: dict[Monomial, np.ndarray] = {(): np.zeros_like(to_basis)}
         for monomial, weight in x.terms.items():
             for factors, matrix in zip(*after[monomial], strict=True):
                 term, factor = _in_table(factors)
@@ -114,7 +115,7 @@ def _collisions() -> tuple[dict[str, Polynomial], dict[str, Polynomial]]:
 
         terms = []
         for i, j in zip(*np.nonzero((abs(pairs) > 1e-11).any(0)), strict=True):
-            # Many terms have one coefficient, but for a number.
+            # Many terms share a coefficient, up to a numerical factor.
             weights = {m: w for m, w in zip(gains, pairs[:, i, j], strict=True) if abs(w) > 1e-11}
             unit = weights[min(weights)]
             key = tuple(sorted((m, round(w / unit, 7)) for m, w in weights.items()))
@@ -128,7 +129,7 @@ def _collisions() -> tuple[dict[str, Polynomial], dict[str, Polynomial]]:
 
 
 def _in_table(factors: Monomial) -> tuple[Monomial, float]:
-    """In the names of `coefficients`: push·twist = br, push² = up/4 and twist² = 4·down."""
+    """Rewrite factors as in `coefficients`, using push·twist = br, push² = up/4, twist² = 4·down."""
     mixed = min(factors.count("push"), factors.count("twist"))
     up, down = ((factors.count(name) - mixed) // 2 for name in ("push", "twist"))
     plain = [name for name in factors if name not in ("push", "twist")]

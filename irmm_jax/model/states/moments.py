@@ -1,7 +1,6 @@
 """The moments of a general anisotropic gas, and their collisional rates."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -70,9 +69,9 @@ class Moments(eqx.Module):
 
     @classmethod
     def from_samples(cls, velocity: Values, omega: Values, diameter: Values = 1.0) -> "Moments":
-        """The averages over grains, from arrays of shape (..., grains, 3).
+        """Compute the moments of a sample of grains, from arrays of shape (..., grains, 3).
 
-        The mean velocity is taken out first. `omega` is in radians per unit of time, and
+        The mean velocity is subtracted first. `omega` is in radians per unit time, and
         `diameter` in the velocity's unit of length. The moments are those of V and σω, so give the
         diameter unless it is 1. Temperatures are then for a unit mass: in SI, m²/s².
         """
@@ -102,7 +101,7 @@ class Moments(eqx.Module):
 
     @classmethod
     def gaussian(cls, covariance: Values, mean_spin: Values = (0.0, 0.0, 0.0)) -> "Moments":
-        """The moments of the Gaussian with this 6×6 covariance of (V, ω) and this ⟨ω⟩."""
+        """Return the moments of a Gaussian with this 6×6 covariance of (V, ω) and mean spin ⟨ω⟩."""
         covariance, mean = as_real("covariance", covariance), as_real("mean_spin", mean_spin)
         if covariance.shape != (6, 6) or mean.shape != (3,):
             raise ValueError(
@@ -174,7 +173,7 @@ def collisional_moments(gas: Gas, moments: Moments) -> Moments:
         arguments.
 
     Raises:
-        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        ValueError: If the gas has friction, or the shapes do not broadcast.
         TypeError: If `gas` is not a `Gas`, or `moments` are not `Moments`.
 
     Examples:
@@ -202,7 +201,7 @@ def _collisional_moments(gas: Gas, parts: dict[str, jax.Array]) -> Moments:
 
 
 def components_of(moments: Moments) -> dict[str, Values]:
-    """The 46 components, each with the shape of the ensemble."""
+    """Return the 46 independent components by name, each with the shape of the ensemble."""
     tensors = {}
     for name, (_, _, rank) in TENSORS.items():
         tensor = as_real(name, getattr(moments, name))
@@ -213,7 +212,7 @@ def components_of(moments: Moments) -> dict[str, Values]:
 
 
 def moments_from(parts: Mapping[str, jax.Array]) -> Moments:
-    """The inverse of `components_of`."""
+    """Assemble `Moments` from their components. This is the inverse of `components_of`."""
     tensors = to_tensors(parts, jnp.stack)
     ranks = {name: rank for name, (_, _, rank) in TENSORS.items()}
     return Moments(
@@ -222,7 +221,7 @@ def moments_from(parts: Mapping[str, jax.Array]) -> Moments:
 
 
 def component_domain(parts: Mapping[str, Values]) -> Iterator[Range]:
-    """What the components must satisfy to be relaxed."""
+    """Yield the conditions that the components of an initial state must satisfy."""
     yield Range("v2", parts["v2"], 0, open_below=True)
     yield Range("w2", parts["w2"], 0)
     yield from (Range(name, value) for name, value in parts.items())
@@ -236,7 +235,7 @@ def component_domain(parts: Mapping[str, Values]) -> Iterator[Range]:
     yield Range("vw2", parts["vw2"], 0, loose * parts["v2w2"], schwarz)
 
 
-def _traceless(tensor: Values, trace: Any) -> Values:
+def _traceless(tensor: Values, trace: Values) -> Values:
     xp = namespace(tensor)
     delta = xp.broadcast_to(xp.eye(3, dtype=tensor.dtype), tensor.shape)
     return tensor - trace[..., None, None] / 3 * delta

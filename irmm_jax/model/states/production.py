@@ -1,4 +1,4 @@
-"""The rates at which collisions drain a state's energy, and the θ at which they balance."""
+"""The energy production rates of a state, and the temperature ratio of the cooling state."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from .state import State
 
 
 class ProductionRates(NamedTuple):
-    """The rates at which collisions drain the mean spin, T_t, T_r and T.
+    """The rates at which collisions reduce the mean spin, T_t, T_r and T.
 
     Attributes:
         zeta_omega: -(dΩ/dt)/Ω, for the mean spin Ω.
@@ -40,7 +40,7 @@ def production_rates(gas: Gas, state: State, model: str = "maxwell") -> Producti
         ensemble.
 
     Raises:
-        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        ValueError: If the model is unknown, or the gas has friction.
         TypeError: If `gas` is not a `Gas`.
 
     Examples:
@@ -75,7 +75,7 @@ def temperature_ratio(gas: Gas, model: str = "maxwell") -> jax.Array:
         and at β = -1 it is NaN.
 
     Raises:
-        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        ValueError: If the model is unknown, or the gas has friction.
         TypeError: If `gas` is not a `Gas`.
 
     Examples:
@@ -89,7 +89,7 @@ def temperature_ratio(gas: Gas, model: str = "maxwell") -> jax.Array:
 
 
 def _as_model(gas: Gas, model: str) -> Gas:
-    """Hard spheres have the production rates of the augmented model."""
+    """Return the gas whose rates are the model's. Those of hard spheres are the augmented ones."""
     require_gas(gas)
     require_choice("model", model, ("maxwell", "hard_spheres"))
     return Gas(gas.alpha, gas.beta, gas.kappa, True) if model == "hard_spheres" else gas

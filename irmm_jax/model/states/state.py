@@ -1,6 +1,6 @@
 """The state of a gas that is symmetric about its mean spin."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -12,6 +12,7 @@ import numpy as np
 
 from ...core.arithmetic import Flag, epsilon, maximum, sqrt, where
 from ...core.checks import Range, Values, as_real, common_shape, concrete_part, require
+from ...core.pytrees import PyTree
 from ..maxwell.cumulants import moments_of
 from ..maxwell.hierarchy import THIRD
 from ..names import STATE
@@ -20,9 +21,9 @@ ANISOTROPIC = ("stress", "spin_stress", *THIRD)
 
 
 # As a pytree every state has all twelve leaves, so that a loop can carry one from a run to the
-# next. A moment that was left out is then this number. It adds nothing to a norm, and clipping,
+# next. An omitted moment holds this sentinel value. It adds nothing to a norm, and clipping,
 # scaling and a step along a gradient all leave it recognisable.
-_LEFT_OUT, _LEFT_OUT_RANGE = 1e-26, (1e-37, 1e-19)
+_OMITTED, _OMITTED_RANGE = 1e-26, (1e-37, 1e-19)
 _FIELDS = (*STATE, "anisotropy")
 
 
@@ -82,40 +83,39 @@ class State:
             x if x is None and k == "a02" else as_real(k, x)
             for k, x in zip(STATE, given, strict=True)
         ]
-        if isinstance(a02 := values[STATE.index("a02")], np.ndarray) and _is_blank(a02).any():
-            values[STATE.index("a02")] = np.where(_is_blank(a02), 0 * a02, a02)
+        if isinstance(a02 := values[STATE.index("a02")], np.ndarray) and _is_omitted(a02).any():
+            values[STATE.index("a02")] = np.where(_is_omitted(a02), 0 * a02, a02)
         self._fill([*values, anisotropy])
         shape = common_shape(state=self.compact())
-        mappable = all(
-            x is None or x.ndim for x in values
-        )  # `vmap` then needs an axis on each leaf
-        blank = np.broadcast_to(_LEFT_OUT, shape if mappable else ())
+        # If all fields are arrays the state may be vmapped, which needs an axis on every leaf.
+        mappable = all(x is None or x.ndim for x in values)
+        blank = np.broadcast_to(_OMITTED, shape if mappable else ())
         vars(self)["_blanks"] = {"a02": blank, "anisotropy": dict.fromkeys(ANISOTROPIC, blank)}
         require(concrete_part(self.compact()).domain())
 
-    def _fill(self, values: Sequence[Any]) -> None:
+    def _fill(self, values: Sequence[Values]) -> None:
         vars(self).update(zip(_FIELDS, values, strict=True), _blanks={})
 
     @classmethod
-    def reached(cls, *values: Any) -> Self:
-        """The state that a computation ended in, from all its fields in order. None is checked."""
+    def reached(cls, *values: Values) -> Self:
+        """Build a state from all its fields in order, without validation, as kernels return it."""
         (state := object.__new__(cls))._fill(values)
         return state
 
     def compact(self) -> "State":
-        """This state for a kernel, with no leaves for the moments that are known to be left out."""
+        """Return this state without leaves for omitted moments, which is the form kernels take."""
         return _Compact.reached(*(getattr(self, name) for name in _FIELDS))
 
-    def tree_flatten(self) -> tuple[list[Any], None]:
+    def tree_flatten(self) -> tuple[list[PyTree], None]:
         stored = vars(self)
         return [stored["_blanks"].get(x) if stored[x] is None else stored[x] for x in _FIELDS], None
 
-    def tree_flatten_with_keys(self) -> tuple[Any, None]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, PyTree]], None]:
         keys = map(jax.tree_util.GetAttrKey, _FIELDS)
         return list(zip(keys, self.tree_flatten()[0], strict=True)), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "State":
+    def tree_unflatten(cls, _: None, children: Sequence[PyTree]) -> "State":
         stored = vars(state := cls.reached(*children))
         stress = state.anisotropy.get("stress") if isinstance(state.anisotropy, dict) else None
         for name, x in (("a02", state.a02), ("anisotropy", stress)):
@@ -123,7 +123,7 @@ class State:
                 isinstance(x, np.ndarray)
                 and x.size
                 and x.dtype.kind == "f"
-                and np.all(x == x.dtype.type(_LEFT_OUT))
+                and np.all(x == x.dtype.type(_OMITTED))
             ):
                 stored["_blanks"][name], stored[name] = stored[name], None
         return state
@@ -137,16 +137,17 @@ class State:
         return self.anisotropy is not None and "stress" not in self.anisotropy
 
     def _is_continued(self) -> Flag:
+        """Return whether the anisotropic moments come from an earlier run, and are not omitted."""
         if self.anisotropy is None or self.is_sheared:
             return np.bool_(self.is_sheared)
-        # No gas has five equal moments, unless they vanish with its spin. So whatever was done to
-        # each leaf alike, those that were left out are still known.
+        # No gas has five equal moments, unless they vanish with its spin. Omitted moments are
+        # therefore recognised after any operation that treats all leaves alike.
         first, *others = (self.anisotropy[name] for name in ANISOTROPIC)
         differ = reduce(or_, (x != first for x in others))
         return differ | ((first == 0) & (self.spin == 0))
 
     def domain(self) -> Iterator[Range]:
-        """The conditions under which some distribution has these moments."""
+        """Yield the conditions under which some distribution has these moments."""
         continued = self._is_continued()
         # A gas that has cooled until T_t underflows still has a θ and cumulants to continue from.
         warm = where(continued & (self.temp_trans == 0), 1.0, self.temp_trans)
@@ -158,7 +159,7 @@ class State:
         yield from self._cumulant_bounds(continued)
 
     def shear_domain(self) -> Iterator[Range]:
-        """The conditions under which it has the moments that shear needs."""
+        """Yield the conditions under which a sheared run can start from this state."""
         reason = (
             "shear needs anisotropic fourth moments, which this end of a run with a mean spin "
             "lacks; make it one run, with a shear schedule that begins at 0"
@@ -183,14 +184,14 @@ class State:
         yield Range("a00", a00, -2 / 5 * (1 + a11), 4 / 5 * (1 + a11), reason, slack=slack)
 
     def cumulants(self) -> list[Values]:
-        """The four cumulants, with `a02` filled in."""
+        """Return the four cumulants, with an omitted `a02` replaced by its default."""
         a02 = -2 / 5 * self.spin**2
         if self.a02 is not None:
-            a02 = where(_is_blank(self.a02), a02, self.a02)
+            a02 = where(_is_omitted(self.a02), a02, self.a02)
         return [self.a20, a02, self.a11, self.a00]
 
     def scaled(self) -> dict[str, Values]:
-        """The moments other than ⟨V²⟩ and ⟨ω²⟩, in units where those two are 1."""
+        """Return the moments other than ⟨V²⟩ and ⟨ω²⟩, in units where those two are 1."""
         others = self._maxwellian()
         if self.anisotropy is not None and self.is_sheared:
             others = self.anisotropy
@@ -200,16 +201,19 @@ class State:
         return {"spin": self.spin, **others} | moments_of(self.cumulants())
 
     def _maxwellian(self) -> dict[str, Values]:
+        """Return the five anisotropic moments of a Maxwellian with this mean spin."""
         x = self.spin
         return dict(zip(ANISOTROPIC, (0 * x, x, x, x / 3, x * (5 - 2 * x) / 3), strict=True))
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class _Compact(State):
+    """A state that keeps None for its omitted moments when it is flattened."""
+
     @classmethod
-    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> State:
+    def tree_unflatten(cls, _: None, children: Sequence[PyTree]) -> State:
         return cls.reached(*children)
 
 
-def _is_blank(x: Values) -> Flag:
-    return (abs(x) > _LEFT_OUT_RANGE[0]) & (abs(x) < _LEFT_OUT_RANGE[1])
+def _is_omitted(x: Values) -> Flag:
+    return (abs(x) > _OMITTED_RANGE[0]) & (abs(x) < _OMITTED_RANGE[1])

@@ -1,4 +1,4 @@
-"""The twelve equations with constant coefficients, as both forms of the propagator take them."""
+"""The twelve equations with constant coefficients, as input to both forms of the propagator."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -18,7 +18,7 @@ NumericRow = dict[Monomial, Real]  # the coefficient of each product of moments
 class LinearProblem(NamedTuple):
     """d(moment)/dt = Σ coefficient × product of moments, in units of the initial ⟨V²⟩.
 
-    The two rates of heating, if there are any, are moments that never change.
+    The two rates of heating, if there are any, are treated as constant moments.
     """
 
     hierarchy: Hierarchy
@@ -31,7 +31,7 @@ class LinearProblem(NamedTuple):
 
     @classmethod
     def of(cls, member: Members, times: Column) -> "LinearProblem":
-        """The equations and the initial values of one member."""
+        """Set up the equations and the initial values of one member."""
         start, valid = begin(member)
         hierarchy, table = axial(heated=member.drive is not None), reduced_table(member.gas)
         time_scale = 1.0 if member.time_scale is None else member.time_scale
@@ -53,16 +53,16 @@ class LinearProblem(NamedTuple):
 
     @staticmethod
     def latest() -> float:
-        """The time from which rounding error would swamp the slowest rates."""
+        """Return the time beyond which rounding error would exceed the slowest rates."""
         return 1 / (512 * epsilon())
 
     @classmethod
     def if_reached(cls, time: Real, x: Real) -> Real:
-        """x, or NaN if the time is too late."""
+        """Return x, or NaN if the time is beyond `latest`."""
         return or_nan(detached(time) < cls.latest(), x)
 
     def scaled(self, moments: Mapping[str, Real], names: Iterable[str]) -> dict[str, Real]:
-        """These moments in units where ⟨V²⟩ = ⟨w²⟩ = 1."""
+        """Return the named moments in units where ⟨V²⟩ = ⟨w²⟩ = 1."""
         per_v2, per_w2 = inverse(moments["v2"]), inverse(moments["w2"])
         degrees = self.hierarchy.degrees
         return {
@@ -73,12 +73,12 @@ class LinearProblem(NamedTuple):
 
 
 def inverse(energy: Real) -> Real:
-    """NaN where the fourth moments underflow, and would give plausible but wrong cumulants."""
+    """Return 1/energy, or NaN where the fourth moments underflow and would give wrong cumulants."""
     return or_nan(energy > 10 * smallest() ** 0.5, 1 / energy)
 
 
 def multiplied(sums: Iterable[Mapping[tuple, Real]]) -> dict[tuple, Real]:
-    """The product of sums of terms, where a term's key lists its factors in order."""
+    """Expand a product of sums of terms. The key of a term is the sorted tuple of its factors."""
     products: dict[tuple, Real] = {(): 1.0}
     for terms in sums:
         before, products = products, {}

@@ -9,13 +9,14 @@ difference of rates, so coinciding rates are no special case.
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...backends.tracing.columns import Column, at, peak
 from ...backends.tracing.duals import detached, levels_of
 from ...backends.tracing.loops import along_times, at_each_time, fold, when
 from ...core.arithmetic import Flag, Real, epsilon, floor, log, maximum, where
 from ...core.polynomial import Monomial, product, total
+from ...core.pytrees import PyTree
 from .linear import NumericRow, multiplied
 
 Sparse = dict[Monomial, NumericRow]  # a matrix: for each row, the entries that may not be zero
@@ -36,6 +37,7 @@ class _Power(NamedTuple):
         return where(self.step < _NEAR_IDENTITY, 1.0, 0.0)
 
     def squared(self) -> "_Power":
+        """Return the propagator over twice the step."""
         whole = {i: row | {i: row[i] + self.unit} for i, row in self.rows.items()}
         doubled = _Power(2 * self.step, {})
         for i, row in self.rows.items():
@@ -45,6 +47,7 @@ class _Power(NamedTuple):
         return doubled
 
     def advance(self, moments: dict[str, Real]) -> dict[str, Real]:
+        """Propagate the moments by one step."""
         return {
             name: self.unit * x + _dot(self.rows[name,], _with_products(self.rows[name,], moments))
             for name, x in moments.items()
@@ -54,7 +57,7 @@ class _Power(NamedTuple):
 def propagate(
     rows: Mapping[str, NumericRow], initial: dict[str, Real], times: Column, end: Real
 ) -> dict[str, Column]:
-    """Each moment along time. Times beyond `end` are not reached."""
+    """Return each moment at each time up to `end`."""
     generator = _lifted(rows)
     terms = 13 if epsilon() < 1e-10 else 7  # of the series, to reach rounding error
     spacing, even = _spacing(times, end)
@@ -63,7 +66,9 @@ def propagate(
     def steps_to(time: Real) -> Real:
         return uneven * floor(detached(time) / _LONGEST_STEP + 0.5)
 
-    def use_and_square(_: Real, carry: tuple[_Power, Any]) -> tuple[_Power, Any]:
+    def use_and_square(
+        _: Real, carry: tuple[_Power, dict[str, Column]]
+    ) -> tuple[_Power, dict[str, Column]]:
         power, moments = carry
 
         def use(k: Real) -> dict[str, Real]:
@@ -81,7 +86,7 @@ def propagate(
     separate = fold(_binary_digits(steps_to(end)), use_and_square, (power, start))[1]
     power = fold(halvings, lambda _, power: power.squared(), power)
 
-    def chain(k: Real, before: dict[str, Real]) -> tuple[Any, Any]:
+    def chain(k: Real, before: dict[str, Real]) -> tuple[dict[str, Real], dict[str, Real]]:
         now = when(even & (at(times, k) > 0), power.advance, before)
         return now, {name: where(even, x, at(separate[name], k)) for name, x in now.items()}
 
@@ -89,7 +94,7 @@ def propagate(
 
 
 def _spacing(times: Column, end: Real) -> tuple[Real, Flag]:
-    """Whether the times are 0, Δ, 2Δ… or Δ, 2Δ…, and that Δ."""
+    """Return the spacing Δ, and whether the times are 0, Δ, 2Δ… or Δ, 2Δ…."""
     if levels_of(times):  # a chain cannot tell how each result depends on its own time
         return 0.0, False
     skipped = peak(at_each_time(lambda k: where((k == 0) & (at(times, k) > 0), 1.0, 0.0)))
@@ -103,11 +108,12 @@ def _spacing(times: Column, end: Real) -> tuple[Real, Flag]:
 
 
 def _binary_digits(n: Real) -> Real:
+    """Return the number of binary digits of a non-negative integer."""
     return floor(log(maximum(n, 0.5)) / math.log(2) + 1.001)
 
 
 def _lifted(rows: Mapping[str, NumericRow]) -> Sparse:
-    """K, by the product rule."""
+    """Build the generator K of the moments and their products, by the product rule."""
     generator: Sparse = {}
     unknowns: list[Monomial] = [(name,) for name in rows]
     for unknown in unknowns:  # the list grows until it closes
@@ -122,7 +128,7 @@ def _lifted(rows: Mapping[str, NumericRow]) -> Sparse:
 
 
 def _short_step(generator: Sparse, i: Monomial, step: Real, terms: int) -> NumericRow:
-    """One row of exp(Kh) - 1, by Horner's rule."""
+    """Compute row i of exp(K·step) - 1 from its Taylor series, by Horner's rule."""
 
     def add_term(k: Real, row: NumericRow) -> NumericRow:
         factor = step / (terms - k)
@@ -137,9 +143,9 @@ def _short_step(generator: Sparse, i: Monomial, step: Real, terms: int) -> Numer
 def _series(
     generator: Sparse, initial: Mapping[str, Real], durations: Column, terms: Real
 ) -> dict[str, Column]:
-    """exp(Kδ)z for each δ. The vectors Kⁿz are shared by all of them."""
+    """Compute exp(Kδ)z for each duration δ from its Taylor series, sharing the vectors Kⁿz."""
 
-    def add_term(n: Real, carry: tuple[NumericRow, Any]) -> tuple[NumericRow, Any]:
+    def add_term(n: Real, carry: tuple[NumericRow, PyTree]) -> tuple[NumericRow, PyTree]:
         vector, columns = carry
         vector = {i: _dot(row, vector) for i, row in generator.items()}
 
@@ -154,7 +160,8 @@ def _series(
     return fold(terms, add_term, start)[1][1]
 
 
-def _with_products(unknowns: Mapping[Monomial, Any], moments: Mapping[str, Real]) -> NumericRow:
+def _with_products(unknowns: Mapping[Monomial, object], moments: Mapping[str, Real]) -> NumericRow:
+    """Evaluate each unknown, which is a product of moments."""
     return {unknown: product(moments[name] for name in unknown) for unknown in unknowns}
 
 

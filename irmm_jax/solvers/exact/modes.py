@@ -1,8 +1,8 @@
 """The moments as sums of exponentials, with an estimate of the digits that the sums lose.
 
 Each block of moments is linear in itself, dy/dt = My + f, and f is made of products of earlier
-blocks. So f is a sum of exponentials too. One of rate λ is answered by (λ - M)⁻¹f, and the
-eigenvectors of M make up the initial values. Both divide by differences of rates.
+blocks. So f is a sum of exponentials too. A term of rate λ has the response (λ - M)⁻¹f, and
+the eigenvectors of M match the initial values. Both divide by differences of rates.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,7 +29,7 @@ _BLOCKS = (("spin",), 1), (_ENERGIES, 1), (("stress", "spin_stress"), 1), (THIRD
 
 _WEAKEST_EXCHANGE = 1e-4
 
-# A number without its sign and, if it is a dual one, without those of its derivatives.
+# The absolute value of a number and, for a dual number, of each of its derivatives.
 magnitude = partial(partwise, abs)
 
 
@@ -44,7 +44,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, problem: LinearProblem) -> "Modes":
-        """Solve one block after another."""
+        """Decompose the solution into modes, one block after another."""
 
         def matrix_of(block: Sequence[str]) -> Matrix:
             return [[problem.rows[i].get((j,), 0.0) for j in block] for i in block]
@@ -75,7 +75,7 @@ class Modes(NamedTuple):
         return cls(frame, rates, sums, sizes, reduce(and_, apart))
 
     def sums(self, time: Real, factors: Sequence[Real]) -> tuple[dict[str, Real], dict[str, Real]]:
-        """The moments in the frame and the sizes of their terms, from each exp(rate·time).
+        """Evaluate the moments in the frame, and the sizes of their terms, from exp(rate·time).
 
         The rates in those factors are held fixed. A change δ in one gives the further factor
         exp(δ·time), whose series ends at the order of the derivative.
@@ -102,6 +102,7 @@ def _rate(mode: Mode, rates: Sequence[Real]) -> Real:
 def _forcing(
     row: Mapping[tuple[str, ...], Real], block_names: Sequence[str], sums: dict[str, Sum]
 ) -> Sum:
+    """Return the part of a row that earlier blocks contribute, as a sum of modes."""
     terms_by_rate: Sum = {}
     for monomial, coefficient in row.items():
         if monomial[0] not in block_names:
@@ -120,11 +121,11 @@ class _Term(NamedTuple):
 def _driven(
     matrix: Matrix, eigenvalues: Sequence[Real], forcing: list[Sum], rates: list[Real]
 ) -> dict[Mode, _Term]:
-    """(λ - M)⁻¹f for each mode of the forcing."""
+    """Return the response (λ - M)⁻¹f to each mode of the forcing."""
     terms = {}
     for mode in dict.fromkeys(mode for row in forcing for mode in row):
         summands = [rates[k] for k in reversed(mode)]
-        # Taken one at a time, the rates leave a small difference with its digits.
+        # Subtracting the rates one at a time keeps a small difference accurate.
         volume = product(reduce(sub, summands, root) for root in eigenvalues)
         vector = solve(
             shifted(matrix, total(summands)), [-f.get(mode, 0.0) for f in forcing], volume
@@ -139,7 +140,7 @@ def _free(
     initial: list[Real],
     driven: dict[Mode, _Term],
 ) -> list[_Term]:
-    """What the driven modes leave of the initial values, projected on each eigenvector."""
+    """Project the initial values, less the driven modes, onto each eigenvector."""
     rest = [x - total(term.vector[i] for term in driven.values()) for i, x in enumerate(initial)]
     size = [magnitude(x) + total(t.size[i] for t in driven.values()) for i, x in enumerate(initial)]
     terms = []
@@ -152,7 +153,7 @@ def _free(
 
 
 def _apart(roots: Sequence[Real], drivers: list[Real], fastest: Real) -> list[Flag]:
-    """Modes lose digits as their rates meet, and more with each derivative."""
+    """Test that the rates are well separated. Each order of derivative needs a wider gap."""
     order, (roots, drivers, fastest) = len(levels_of(roots)), detached((roots, drivers, fastest))
     precision = 2e7 * epsilon() if epsilon() < 1e-10 else 1e-6
     near, resonant = (fastest * precision ** (1 / (n + order)) for n in (2, 1.5))

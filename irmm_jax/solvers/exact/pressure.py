@@ -1,7 +1,7 @@
 """The pressure tensor of a run without shear.
 
-Its stress is wanted seldom, and would add an eighth to the propagator's output. So such a run keeps
-the few numbers that it began with, and solves for the stress when that is asked for.
+The stress is rarely needed, and would add an eighth to the propagator's output. A run therefore
+stores its initial values, and computes the stress on demand.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from .propagator import Exponential
 
 
 class Origin(NamedTuple):
-    """All that the stress depends on: the initial moments, scaled, and the initial time."""
+    """The scaled initial moments on which the stress depends, and the initial time."""
 
     temp_trans: Values
     theta: Values
@@ -32,7 +32,7 @@ class Origin(NamedTuple):
 
     @classmethod
     def of(cls, state: State, time: Values) -> "Origin":
-        """The origin of a run that starts from `state` at `time`."""
+        """Return the origin of a run that starts from `state` at `time`."""
         scaled = state.scaled() if state.anisotropy else {"stress": 0.0, "spin_stress": state.spin}
         stresses = scaled["stress"], scaled["spin_stress"]
         values = state.temp_trans, state.theta, state.spin, *stresses, time
@@ -40,7 +40,7 @@ class Origin(NamedTuple):
 
 
 def stress_from(origin: Origin, gas: Gas, times: Values, temp_trans: Values) -> jax.Array:
-    """The scaled stress at each time. Heating changes only the temperature that scales it."""
+    """Compute the scaled stress at each time. Heating affects only the T_t that scales it."""
     if times.ndim > 1:  # the run has come out of `vmap`
         return jax.vmap(stress_from)(origin, gas, times, temp_trans)
     stresses = {"stress": origin.stress, "spin_stress": origin.spin_stress}
@@ -54,5 +54,5 @@ def stress_from(origin: Origin, gas: Gas, times: Values, temp_trans: Values) -> 
 
 
 def axial_pressure(name: str, stress: jax.Array) -> jax.Array:
-    """One component, from the scaled ⟨V_z² - V_x²⟩."""
+    """Return a component of the pressure tensor, from the scaled ⟨V_z² - V_x²⟩."""
     return (name != "pxy") + {"pzz": 2, "pxy": 0}.get(name, -1) * stress

@@ -1,5 +1,7 @@
-"""The exact engine, for constant coefficients: a sum over modes, and where that would lose digits,
-a matrix exponential. Both work in a frame that cools with the gas.
+"""The exact engine, for constant coefficients.
+
+It evaluates a sum over modes, and falls back on a matrix exponential for members where the sum
+would lose precision. Both work in a frame that cools with the gas.
 """
 
 import math
@@ -26,9 +28,9 @@ from .modes import Modes
 
 @dataclass(frozen=True)
 class Exponential(Kernel):
-    """The form that is safe for every member."""
+    """The propagator as a matrix exponential, which is accurate for every member."""
 
-    stress: bool = False  # whether to give that too along time
+    stress: bool = False  # whether to output the stress too
 
     def __call__(self, shared: Shared, member: Members) -> Results:
         times, problem = shared.times, LinearProblem.of(member, shared.times)
@@ -68,7 +70,7 @@ class Exponential(Kernel):
 
 @dataclass(frozen=True)
 class Propagator(Kernel):
-    """The quick form, which leaves to the other the members that it cannot vouch for."""
+    """The propagator as a sum over modes. It flags inaccurate members for the fallback."""
 
     method = "propagator"
     fallback = Exponential()
@@ -89,7 +91,7 @@ class Propagator(Kernel):
             now = Snapshot(trans, rot, w2 * inverse(v2), scaled)
             errors = problem.scaled(sizes | {"v2": detached(v2), "w2": detached(w2)}, FOURTH)
             is_late = detached(time) >= LinearProblem.latest()
-            return now, _is_sure(outputs_of(member, now), errors, start) | is_late
+            return now, _is_accurate(outputs_of(member, now), errors, start) | is_late
 
         def row(time: Real, factors: list[Real]) -> tuple[dict[str, Real], Real]:
             now, sure = observe(time, factors)
@@ -105,12 +107,12 @@ class Propagator(Kernel):
 
 
 def _reached(time: Real) -> Real:
-    """The time if it can be reached, and else zero."""
+    """Return the time if it is below the propagator's limit, and otherwise zero."""
     return where(time < LinearProblem.latest(), time, 0.0)
 
 
-def _is_sure(outputs: Mapping[str, Real], sizes: Mapping[str, Real], exact: Flag) -> Flag:
-    """Whether rounding leaves the cumulants and their derivatives inside the promised error."""
+def _is_accurate(outputs: Mapping[str, Real], sizes: Mapping[str, Real], exact: Flag) -> Flag:
+    """Return whether the rounding error of the cumulants and their derivatives is acceptable."""
     relative, floor, of_slopes = (1e-9, 1e-3, 1) if epsilon() < 1e-10 else (3e-4, 1.0, 4)
     levels, close = levels_of([outputs, sizes]), []
     for cumulant, moment in zip(CUMULANTS, ("v4", "w4", "v2w2", "v2w2"), strict=True):
@@ -134,7 +136,7 @@ class _Frame(NamedTuple):
 
     @classmethod
     def of(cls, member: Members, horizon: Real) -> "_Frame":
-        """A frame in which no moment underflows before the horizon; at rest where that will do."""
+        """Choose a frame in which no moment underflows before the horizon, at rest if possible."""
         balance = EnergyBalance.of(member.gas)
         # The e-folds by which the two modes may drift apart, and both cool, with room for squares.
         max_exponent = math.log(largest()) / 4
@@ -149,7 +151,7 @@ class _Frame(NamedTuple):
         return cls(where(apart, trans, common), where(apart, rot, common))
 
     def rows(self, problem: LinearProblem) -> dict[str, NumericRow]:
-        """The equations in this frame."""
+        """Transform the equations to this frame."""
         hierarchy, rows = problem.hierarchy, dict(problem.rows)
         for name, (in_v, in_w) in hierarchy.degrees.items():
             rows[name] = {
@@ -163,7 +165,7 @@ class _Frame(NamedTuple):
 
 
 def _neglected(zero: Real, here: Flag) -> Real:
-    """Mark a coupling that the frame takes to be zero: a derivative through it is unknown."""
+    """Return a coupling that the frame treats as zero, with NaN for any derivative through it."""
     return detached(zero) + partwise(
         lambda dx: where(here & (dx != 0), math.nan, dx), change_of(zero)
     )

@@ -13,9 +13,9 @@ from .small_matrices import determinant, invariants, shifted
 
 
 def distinct_eigenvalues(matrix: Matrix) -> list[tuple[Real, Matrix]]:
-    """Each eigenvalue μ, with matrix - μ, in a fixed number of steps. The largest comes first.
+    """Return each eigenvalue μ with the matrix minus μ, in descending order.
 
-    Two that nearly coincide lose digits, or are NaN.
+    The number of operations is fixed. Eigenvalues that nearly coincide lose precision, or are NaN.
     """
     if len(matrix) == 1:
         return [(matrix[0][0], [[0.0]])]
@@ -34,18 +34,18 @@ def distinct_eigenvalues(matrix: Matrix) -> list[tuple[Real, Matrix]]:
 
 
 def gaps(roots: Sequence[Real], k: int) -> Real:
-    """The product of the other roots' distances above this one."""
+    """Return the product of the differences between the other roots and root k."""
     return product(root - roots[k] for n, root in enumerate(roots) if n != k)
 
 
 def _quadratic(p: Real) -> list[Real]:
-    """The roots of x² + p."""
+    """Return the roots of x² + p."""
     root = sqrt(-p)
     return [root, -root]
 
 
 def _cubic(p: Real, q: Real) -> list[Real]:
-    """The roots of x³ + px - q, by Viète's trisection of an angle."""
+    """Return the roots of x³ + px - q, by Viète's trisection of an angle."""
     radius = sqrt(-p / 3)
     half_cosine = sqrt(clip(0.5 + q / (4 * radius**3), 0.0, 1.0))
     cosine: Real = 0.0
@@ -57,13 +57,13 @@ def _cubic(p: Real, q: Real) -> list[Real]:
 
 @cache
 def _two_thirds_of_the_angle() -> list[float]:
-    """cos(⅔ arccos x) on [0, 1] as a polynomial, highest power first."""
+    """Approximate cos(⅔ arccos x) on [0, 1] by a polynomial, highest power first."""
     x = (1 + np.cos(np.pi * (np.arange(17) + 0.5) / 17)) / 2
     return np.linalg.solve(np.vander(x), np.cos(2 / 3 * np.arccos(x))).tolist()
 
 
 def _quartic(p: Real, q: Real, r: Real) -> list[Real]:
-    """The roots of x⁴ + px² - qx + r, by Descartes's split into two quadratics."""
+    """Return the roots of x⁴ + px² - qx + r, by Descartes's split into two quadratics."""
     # The square of the sum of the two largest is the largest root of the resolvent cubic.
     square = _cubic(-(p**2) / 3 - 4 * r, 2 / 27 * p**3 - 8 / 3 * p * r + q**2)[0] - 2 / 3 * p
     pair = sqrt(square)

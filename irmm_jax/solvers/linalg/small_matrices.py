@@ -4,38 +4,38 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from itertools import combinations
 from operator import sub
-from typing import Any
 
 import jax
 
 from ...backends.tracing.duals import change_of, detached, levels_of
 from ...core.arithmetic import Real
 from ...core.polynomial import total
+from ...core.pytrees import PyTree, Tree
 from ...model.maxwell.cumulants import Matrix
 
 Indices = tuple[int, ...]
 
 
 def determinant(matrix: Matrix) -> Real:
-    """The determinant."""
+    """Return the determinant, by expansion in minors."""
     every = tuple(range(len(matrix)))
     return _minors(matrix)(every, every)
 
 
 def adjugate(matrix: Matrix) -> Matrix:
-    """The inverse times the determinant."""
+    """Return the adjugate, which is the inverse times the determinant."""
     minor, every = _minors(matrix), tuple(range(len(matrix)))
     without = [every[:k] + every[k + 1 :] for k in every]
     return [[(-1) ** (i + j) * minor(without[j], without[i]) for j in every] for i in every]
 
 
 def times_vector(matrix: Matrix, vector: Sequence[Real]) -> list[Real]:
-    """The product."""
+    """Return the product of a matrix and a vector."""
     return [total(a * x for a, x in zip(row, vector, strict=True)) for row in matrix]
 
 
 def solve(matrix: Matrix, vector: Sequence[Real], volume: Real = None) -> list[Real]:
-    """matrix⁻¹ vector, by Cramer's rule. `volume` is the determinant, if that is known better."""
+    """Solve a linear system by Cramer's rule. `volume` is a more accurate determinant, if known."""
     fixed, change = detached(matrix), [list(map(change_of, row)) for row in matrix]
     resolvent = adjugate(fixed)
     inverse = 1 / (determinant(fixed) if volume is None else detached(volume))
@@ -47,9 +47,12 @@ def solve(matrix: Matrix, vector: Sequence[Real], volume: Real = None) -> list[R
 
 
 def with_exact_derivatives(
-    by_values: Callable[[Any], Any], by_change: Callable[[Any], Any], vector: Any, change: Any
-) -> Any:
-    """The solution x of (M + δM)x = vector, where δM is zero but has the matrix's derivatives.
+    by_values: Callable[[Tree], Tree],
+    by_change: Callable[[Tree], Tree],
+    vector: Tree,
+    change: PyTree,
+) -> Tree:
+    """Solve (M + δM)x = vector, where δM has the value zero and the derivatives of the matrix.
 
     `by_values` solves with M alone, and `by_change` multiplies by δM, which is `change`. Each step
     makes one more derivative exact, in far fewer operations than differentiating the solver takes.
@@ -61,7 +64,7 @@ def with_exact_derivatives(
 
 
 def eliminate(matrix: Matrix, vector: Sequence[Real]) -> list[Real]:
-    """matrix⁻¹ vector by Gauss's elimination, for a matrix whose diagonal dominates enough."""
+    """Solve a nearly diagonally dominant system by Gaussian elimination without pivoting."""
     if not vector:
         return []
     (pivot, *row), *others = matrix
@@ -74,17 +77,19 @@ def eliminate(matrix: Matrix, vector: Sequence[Real]) -> list[Real]:
 
 
 def invariants(matrix: Matrix) -> list[Real]:
-    """The sums of the principal minors of each size, from the trace to the determinant."""
+    """Return the sums of the principal minors of each size, from the trace to the determinant."""
     minor, every = _minors(matrix), range(len(matrix))
     return [total(minor(rows, rows) for rows in combinations(every, k + 1)) for k in every]
 
 
 def shifted(matrix: Matrix, shift: Real) -> Matrix:
-    """matrix - shift."""
+    """Subtract `shift` from the diagonal of a matrix."""
     return [[x - shift if i == j else x for j, x in enumerate(row)] for i, row in enumerate(matrix)]
 
 
 def _minors(matrix: Matrix) -> Callable[[Indices, Indices], Real]:
+    """Return a memoised function from rows and columns to the determinant of that submatrix."""
+
     @cache
     def minor(rows: Indices, columns: Indices) -> Real:
         if not rows:

@@ -1,9 +1,9 @@
-"""Larger matrices with many zeros, entry by entry and without pivoting."""
+"""LU factorisation and inverse iteration for sparse matrices, without numerical pivoting."""
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import or_
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -29,7 +29,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, matrix: SparseMatrix, shift: Real, last: Sequence[str]) -> "Factors":
-        """Factor matrix - shift. Each pivot makes the least work, but these rows come `last`."""
+        """Factor the shifted matrix in Markowitz's order, eliminating the rows `last` at the end."""
         matrix = {i: row | {i: row[i] - shift} for i, row in matrix.items()}
         factored = cls({i: {} for i in matrix}, {}, {}, jax.tree.map(change_of, matrix))
         rest = {i: {j: detached(x) for j, x in row.items()} for i, row in matrix.items()}
@@ -46,7 +46,7 @@ class Factors(NamedTuple):
         return factored
 
     def solve(self, vector: Mapping[str, Real]) -> SparseVector:
-        """(matrix - shift)⁻¹ vector."""
+        """Solve the shifted system for this right-hand side."""
 
         def by_change(y: SparseVector) -> SparseVector:
             return {i: total(x * y[j] for j, x in row.items()) for i, row in self.change.items()}
@@ -55,6 +55,7 @@ class Factors(NamedTuple):
         return with_exact_derivatives(self._substituted, by_change, solution, self.change)
 
     def _substituted(self, vector: Mapping[str, Real]) -> SparseVector:
+        """Apply forward and back substitution."""
         y: SparseVector = {}
         for i in self.upper:
             y[i] = vector[i] - total(x * y[j] for j, x in self.lower[i].items())
@@ -71,7 +72,7 @@ def solution_and_least_rate(
     size: SparseVector,
     floor: Real,
 ) -> tuple[SparseVector, Real]:
-    """matrix⁻¹ forcing, and the least eigenvalue of a matrix of decay rates for moments.
+    """Solve a system of decay rates of moments, and find its smallest eigenvalue.
 
     Moments of a distribution stay so as they decay. So the slowest rate is real, and its mode is
     one on which `size`, a positive mean, is positive. Inverse iteration from such moments,
@@ -97,7 +98,7 @@ def solution_and_least_rate(
         moving = reduce(or_, (abs(change) > tolerance * (1 + abs(now)) for change, now in pairs))
         return x, shift + 0.85 * (detached(rate) - shift), rate, moving, count + 1
 
-    start: Any = {name: x / measure(inside) for name, x in inside.items()}
+    start = {name: x / measure(inside) for name, x in inside.items()}
     first = start, floor, floor, floor == floor, 0.0
     *_, rate, moving, _ = repeat(lambda c: c[3] & (c[4] < _MOST_SHIFTS), shift_once, first)
     return Factors.of(matrix, 0.0, last).solve(forcing), or_nan(~moving, rate)

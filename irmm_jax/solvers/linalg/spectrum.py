@@ -1,4 +1,4 @@
-"""The rates at which the fourth moments settle, as eigenvalues that may coincide."""
+"""The relaxation rates of the fourth moments, as eigenvalues that may coincide."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _MOST_STEPS = 40  # a double root is approached only linearly
 
 
 def least_eigenvalue(matrix: Matrix) -> Real:
-    """The least eigenvalue of a 4×4 matrix, even if it is a double one."""
+    """Return the smallest eigenvalue of a 4×4 matrix, even if it is a double one."""
     # Shifting by the least diagonal entry keeps the digits of rates that nearly coincide.
     diagonal = detached([row[k] for k, row in enumerate(matrix)])
     shift = minimum(minimum(*diagonal[:2]), minimum(*diagonal[2:]))
@@ -28,7 +28,7 @@ def least_eigenvalue(matrix: Matrix) -> Real:
 
 
 def real_parts(matrix: Matrix) -> list[Real]:
-    """The real parts of all four eigenvalues, ascending. Only the least need be real."""
+    """Return the real parts of all four eigenvalues, ascending. Only the least need be real."""
     least, (trace, *_) = least_eigenvalue(matrix), invariants(matrix)
     # About their mean, the other three are the roots of x³ + p x + q.
     mean = (trace - least) / 3
@@ -46,13 +46,13 @@ def real_parts(matrix: Matrix) -> list[Real]:
 
 
 def least_real_part(matrix: Matrix) -> Real:
-    """The least real part of any eigenvalue of a small matrix if that is positive, and else 0.
+    """Return the smallest real part of a small matrix's eigenvalues, or 0 if it is negative.
 
     Bisection finds the shift at which the characteristic polynomial fails Routh's test.
     """
 
     def routh(shift: Real, e: Sequence[Real]) -> list[Real]:
-        """The first column of his table. All are positive if every real part exceeds the shift."""
+        """Return the first column of Routh's table, which is positive below every real part."""
         c = [1.0, *e]
         for end in range(len(e), 0, -1):  # Horner's way to shift a polynomial
             for k in range(1, end + 1):
@@ -80,13 +80,13 @@ def _depressed_cubic(x: Real, coefficients: tuple[Real, Real]) -> Real:
 
 
 def _characteristic(e: Sequence[Real], x: Real) -> tuple[Real, Real, Real]:
-    """The characteristic quartic and its first two derivatives."""
+    """Evaluate the characteristic quartic and its first two derivatives."""
     value = (((x - e[0]) * x + e[1]) * x - e[2]) * x + e[3]
     return value, ((4 * x - 3 * e[0]) * x + 2 * e[1]) * x - e[2], (12 * x - 6 * e[0]) * x + 2 * e[1]
 
 
 def _least_root(e: Sequence[Real]) -> Real:
-    """The least root of a characteristic polynomial, by Laguerre's method from the left."""
+    """Return the least root of a characteristic polynomial, by Laguerre's method from the left."""
 
     def step(carry: tuple) -> tuple:
         x, _, count = carry
@@ -103,6 +103,6 @@ def _least_root(e: Sequence[Real]) -> Real:
     mean = e[0] / 4
     start = mean - 1.001 * sqrt(maximum(9 * mean**2 - 1.5 * e[1], 0.0))
     root = repeat(unfinished, step, (start, 1.0, 0.0))[0]
-    # A last Newton step gives a tiny root its own digits, which the way there could not.
+    # A last Newton step gives a tiny root its full relative precision.
     value, slope, _ = _characteristic(e, root)
     return where(abs(value) < 1e-10 * abs(slope), root - value / slope, root)

@@ -6,9 +6,10 @@ rejected steps need no treatment of their own. A run that is longer than the tap
 for each part of it.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,20 +20,22 @@ from jax.flatten_util import ravel_pytree
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Results, Shared
 from ...core.arithmetic import with_value
-from ...model.driving.controls import Drive
+from ...core.checks import Values
+from ...core.pytrees import PyTree
+from ...model.driving.controls import Control, Drive
 from ..members import Members, report
 from .arrays import on_arrays
 from .equations import Parameters, ScaledEquations
 from .integrator import Integrator
 from .tape import RecordedStep, Tape
 
-# The entries of a tape. Unused ones cost XLA far more than they do machine code.
+# The length of a tape, in entries. Unused ones cost XLA far more than they do machine code.
 _SHORTEST = {"xla": 128, "machine code": 2048}
 _LONGEST = 8192
 
 
 class _Run(NamedTuple):
-    """All that the steps and the outputs depend on, apart from the first unknowns."""
+    """The inputs of the steps and of the outputs, apart from the initial unknowns."""
 
     member: Members
     p: Parameters
@@ -70,12 +73,12 @@ def pullback(
 
 
 def _with_stacked_schedules(drive: Drive | None) -> Drive | None:
-    """Give each schedule one array of times and one of rates, in which a step can look them up."""
+    """Stack each schedule's times and rates into arrays, so that a step can index them."""
 
-    def stack(x: Any) -> Any:
+    def stack(x: PyTree) -> PyTree:
         return jnp.stack(x) if isinstance(x, tuple) and x else x
 
-    def of_control(control: Any) -> Any:
+    def of_control(control: Control) -> Control:
         schedule = jax.tree.map(stack, control.schedule, is_leaf=lambda x: isinstance(x, tuple))
         return replace(control, schedule=schedule)
 
@@ -89,7 +92,7 @@ def _record(
     moving: tuple[int, ...],
     skipped: jax.Array,
 ) -> Results:
-    """Return the tape of the steps that follow so many."""
+    """Record the tape of the steps after the first `skipped`."""
     (member, shared), leaves, rng = inputs, jax.tree.leaves(inputs), np.random.default_rng(0)
     tangents = {
         n: rng.uniform(0.5, 1.5, leaves[n].shape) * rng.choice([-1, 1], leaves[n].shape)
@@ -109,7 +112,11 @@ def _record(
 
 
 def _backwards(
-    equations: ScaledEquations, record: Any, y: jax.Array, run: _Run, weights: Results
+    equations: ScaledEquations,
+    record: Callable[[jax.Array], Results],
+    y: jax.Array,
+    run: _Run,
+    weights: Results,
 ) -> tuple[jax.Array, _Run, jax.Array]:
     """Return the cotangents of the initial state and of the run, and the times reached."""
     leaves, tree = jax.tree.flatten(run)
@@ -117,7 +124,7 @@ def _backwards(
     # One vector gathers the cotangents of all the numbers, which are hundreds of scalars.
     packed, unpack = ravel_pytree([x for x, real in zip(leaves, is_real, strict=True) if real])
 
-    def filled(reals: jax.Array, other: Any) -> _Run:
+    def filled(reals: jax.Array, other: Callable[[Values], Values]) -> _Run:
         given = iter(unpack(reals))
         return jax.tree.unflatten(
             tree,
@@ -138,7 +145,7 @@ def _backwards(
         )
 
     def replay_part(carry: tuple) -> tuple:
-        """The first recording also tells how long the run is, and so where its last part begins."""
+        """Transpose one tape's steps. The first recording gives the length of the run."""
         skipped, left, reached, cotangents = carry
         tape = record(skipped.astype(y.dtype))
         length = len(tape["entries"].start) - 1
@@ -171,7 +178,7 @@ def _step(
     start: jax.Array,
     weights: Results,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Take a recorded step again.
+    """Replay a recorded step.
 
     Returns:
         The unknowns after it, the start of the next step's segment, and the weighted outputs if it
@@ -185,7 +192,7 @@ def _step(
     segment = integrator.forcing.segment(start, end, entry.pieces, due)
     slope = integrator.slope_in_step(segment, entry.fraction, entry.width)
     before = [*jnp.unstack(y), *[0.0] * len(integrator.forcing.sampled)]
-    after = equations.stepper.step(slope, before, run.p.tolerance).y[: len(y)]
+    after = equations.stepper.step(slope, before, integrator.tolerance).y[: len(y)]
 
     now = equations.snapshot(after, run.p)
     outputs = equations.outputs(run.member, now)

@@ -1,7 +1,6 @@
-"""The Maxwell equations on JAX's arrays, whose gradient compiles far sooner than on scalars."""
+"""The Maxwell equations in matrix form, whose gradient compiles much faster than on scalars."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,13 @@ from .maxwell import MaxwellEquations, MemberCoefficients
 
 
 def on_arrays(equations: ScaledEquations) -> ScaledEquations:
-    """Return the same equations, in the form that JAX compiles soonest for one member."""
+    """Return the same equations in the form that JAX compiles fastest for one member."""
     is_maxwell = isinstance(equations, MaxwellEquations)
     return _StackedEquations(**vars(equations)) if is_maxwell else equations
 
 
 class _StackedEquations(MaxwellEquations):
-    """Keeps the coefficients in one vector, and adds up the terms by products of matrices."""
+    """Equations that store the coefficients in one vector, and sum terms by matrix products."""
 
     @property
     def _terms(self) -> list[tuple[str, tuple[str, ...]]]:
@@ -31,7 +30,7 @@ class _StackedEquations(MaxwellEquations):
         stacked = jnp.array([rows[name][monomial] for name, monomial in self._terms], float_type())
         return MemberCoefficients(stacked, rot_unit)
 
-    def slopes(self, rows: Any, value: dict[str, Real], now: Conditions) -> dict[str, Real]:
+    def slopes(self, rows: jax.Array, value: dict[str, Real], now: Conditions) -> dict[str, Real]:
         names, terms = list(self.hierarchy.rows), self._terms
         factors = [[*(x for x in monomial if x in value), None, None] for _, monomial in terms]
         known = jnp.array([*value.values(), 1.0], rows.dtype)
@@ -49,7 +48,7 @@ class _StackedEquations(MaxwellEquations):
         return dict(zip(names, jnp.unstack(slopes), strict=True))
 
 
-def _gather(wanted: Sequence[Any], labels: Sequence[Any], values: jax.Array) -> jax.Array:
-    """For each wanted label, add up the values that bear it."""
+def _gather(wanted: Sequence[Hashable], labels: Sequence[Hashable], values: jax.Array) -> jax.Array:
+    """Sum, for each wanted label, the values that have that label."""
     matrix = np.array([[x == y for x in labels] for y in wanted], values.dtype)
     return jnp.matmul(matrix, values, precision="highest")

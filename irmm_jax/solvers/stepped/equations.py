@@ -1,4 +1,4 @@
-"""Scaled moment equations: what the stepped engine integrates.
+"""The scaled moment equations that the stepped engine integrates.
 
 The unknowns are log T_t, log θ and numbers that give the shape of the distribution. They stay of
 order one however far the gas cools, and however far apart its two temperatures drift. On the
@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,8 @@ from ...core.arithmetic import (
     smallest,
     where,
 )
-from ...model.driving.controls import Closed, Drive
+from ...core.pytrees import PyTree
+from ...model.driving.controls import Drive, SharedArrays
 from ...model.grains.gas import Gas
 from ...model.hard.closure import is_smooth
 from ...model.names import HEAT
@@ -41,23 +42,23 @@ if TYPE_CHECKING:
 
 
 class Parameters(NamedTuple):
-    """What a member's equations depend on."""
+    """The parameters of one member's equations."""
 
     gas: Gas
-    coefficients: Any  # whatever the equations compute once for a member
+    coefficients: PyTree  # from `ScaledEquations.coefficients`
     drive: Drive | None
-    closed: Closed
+    closed: SharedArrays
     tolerance: Tolerance | None
     time_scale: Real
     start: Snapshot
 
 
 class Conditions(NamedTuple):
-    """What acts on the gas at one instant, per unit of the time that is integrated over."""
+    """The temperature ratio and the rates at one instant, per unit of the integration variable."""
 
     theta: Real
     frequency: Real  # of collisions; on the physical clock, that of a Maxwellian
-    rates: dict[str, Real]  # of the drive; that of heating is over the temperature that it raises
+    rates: dict[str, Real]  # of the drive; a heating rate is divided by its temperature
 
 
 @dataclass(frozen=True)
@@ -68,16 +69,16 @@ class ScaledEquations(ABC):
     physical: bool
 
     @abstractmethod
-    def coefficients(self, member: Members) -> Any:
-        """Whatever the right-hand side needs that does not change in time."""
+    def coefficients(self, member: Members) -> PyTree:
+        """Precompute the time-independent quantities that the right-hand side needs."""
 
     @abstractmethod
     def shape_of(self, scaled: Mapping[str, Real]) -> Vector:
-        """The unknowns after the two logarithms, from the scaled moments."""
+        """Convert scaled moments to the unknowns that follow the two logarithms."""
 
     @abstractmethod
     def moments_of(self, shape: Vector) -> dict[str, Real]:
-        """The scaled moments, from the unknowns that give the shape. A τ after them is ignored."""
+        """Convert the shape unknowns to scaled moments. A trailing τ is ignored."""
 
     @property
     @abstractmethod
@@ -86,7 +87,7 @@ class ScaledEquations(ABC):
 
     @abstractmethod
     def evolution(self, shape: Vector, now: Conditions, p: Parameters) -> Vector:
-        """The derivatives in time of log T_t, of log T_r, of the shape's unknowns and of τ."""
+        """Return the time derivatives of log T_t, log T_r, the shape unknowns and τ."""
 
     @property
     def size(self) -> int:
@@ -104,28 +105,28 @@ class ScaledEquations(ABC):
         return ()
 
     def outputs(self, member: Members, now: Snapshot) -> dict[str, Real]:
-        """The outputs at one time."""
+        """Return the outputs at one time."""
         return outputs_of(member, now)
 
     def is_uncertain(self, y: Vector, p: Parameters, rates: Mapping[str, Real]) -> Flag:
-        """Whether the equations, if they are approximate, have left the range where they hold."""
+        """Return whether approximate equations have left their range of validity."""
         return np.False_
 
     def admits(self, start: Snapshot) -> Flag:
-        """Whether the equations can begin from a state that some gas has."""
+        """Return whether the equations can represent this valid initial state."""
         return np.True_
 
     def set_up(
-        self, member: Members, closed: Closed, wanted: Flag
+        self, member: Members, closed: SharedArrays, wanted: Flag
     ) -> tuple[Vector, Parameters, Flag]:
-        """The first unknowns, the parameters, and whether the member is valid; if not, NaN."""
+        """Return the initial unknowns, NaN if invalid, with the parameters and a validity flag."""
         start, valid = begin(member)
         valid &= self.admits(start)
         # A continued run may begin after T_t has underflowed.
         cold = start.temp_trans < smallest()
-        level = where(cold, 2 * math.log(smallest()), log(where(cold, 1.0, start.temp_trans)))
-        theta = start.theta + where(start.theta == 0, _stir(), 0.0)
-        y = [level, log(theta), *self.shape_of(start.scaled)]
+        log_temp = where(cold, 2 * math.log(smallest()), log(where(cold, 1.0, start.temp_trans)))
+        theta = start.theta + where(start.theta == 0, _tiny_theta(), 0.0)
+        y = [log_temp, log(theta), *self.shape_of(start.scaled)]
         y = [or_nan(valid & wanted, x) for x in y + [0.0] * self.physical]
         time_scale, coefficients = (
             1.0 if member.time_scale is None else member.time_scale,
@@ -137,17 +138,17 @@ class ScaledEquations(ABC):
         return y, p, valid & wanted
 
     def snapshot(self, y: Vector, p: Parameters) -> Snapshot:
-        """The moments that the unknowns stand for."""
+        """Convert the unknowns to moments."""
         scaled = self.moments_of(y[2:])
         tau = y[-1] if self.physical else None
         now = Snapshot(exp(y[0]), exp(y[0] + y[1]), exp(y[1]), scaled, tau)
         uncoupled = is_smooth(p.gas) | (p.gas.kappa == 0)  # collisions give the spins nothing
-        unheated = uncoupled & (now.temp_rot < 2 * _stir() * p.start.temp_trans)
-        still = (p.start.theta == 0) & ((now.theta < 2 * _stir()) | unheated)
+        unheated = uncoupled & (now.temp_rot < 2 * _tiny_theta() * p.start.temp_trans)
+        still = (p.start.theta == 0) & ((now.theta < 2 * _tiny_theta()) | unheated)
         return now.at_rest(still, self.degrees)
 
     def effect_of(self, name: str, y: Vector) -> Real:
-        """Return about how far the unknowns move per unit of a rate's integral."""
+        """Estimate the change in the unknowns per unit of a rate's time integral."""
         if name not in HEAT:
             return 1.0
         log_temp = y[0] + y[1] if name == "heat_rot" else y[0]
@@ -156,7 +157,7 @@ class ScaledEquations(ABC):
     def right_side(
         self, y: Vector, p: Parameters, rates: Mapping[str, Real], unit: Real = 1.0
     ) -> Vector:
-        """The derivatives of the unknowns under these rates of the drive, in this unit of time."""
+        """Return the derivatives of the unknowns under these rates, per `unit` of time."""
         now = self._conditions(
             y[0], y[1], unit * p.time_scale, {name: unit * x for name, x in rates.items()}
         )
@@ -170,7 +171,7 @@ class ScaledEquations(ABC):
         speed, theta = exp(log_temp / 2), exp(clip(log_theta, -max_exponent, max_exponent))
         if "heat_rot" in rates:
             per_trans = 1 / maximum(speed**2, largest() ** -0.45)
-            # The quotient spares an exponential, but does not hold where its parts were limited.
+            # The quotient saves an exponential, but is wrong where its parts were clipped.
             limited = abs(log_temp) + abs(log_theta) > max_exponent
             per_rot = when(
                 limited,
@@ -182,6 +183,6 @@ class ScaledEquations(ABC):
         return Conditions(theta, time_scale * speed if self.physical else time_scale, rates)
 
 
-def _stir() -> float:
-    """The θ that stands for zero, whose logarithm could not be an unknown."""
+def _tiny_theta() -> float:
+    """Return the placeholder for θ = 0, whose logarithm cannot be an unknown."""
     return 1e-30 if epsilon() < 1e-10 else 1e-12

@@ -1,9 +1,9 @@
-"""The rates of a drive as the stepped engine reads them, one smooth segment at a time."""
+"""Evaluation of the drive's rates in the stepped engine, one smooth segment at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,8 +24,9 @@ from ...core.arithmetic import (
     where,
     with_value,
 )
+from ...core.checks import Values
 from ...core.polynomial import total
-from ...model.driving.controls import Closed, Control, Drive
+from ...model.driving.controls import Control, Drive, SharedArrays
 from ...model.driving.structure import Degree
 from .pieces import SAMPLES, Piece, end_with_derivatives, next_piece, piece_before_start, resolution
 
@@ -59,7 +60,7 @@ class Forcing(NamedTuple):
     """One member's drive, over a run that lasts until `horizon`."""
 
     drive: Drive | None
-    closed: Closed
+    closed: SharedArrays
     horizon: Real
 
     @property
@@ -139,17 +140,17 @@ class Forcing(NamedTuple):
         return rates
 
     def _function_at(self, name: str, segment: Segment, fraction: Real) -> Real:
-        """Read a function just inside a segment, where rounding cannot carry it past a switch."""
+        """Evaluate a function just inside a segment, so that rounding cannot cross a switch."""
         control = self._controls[name]
-        start, end = (stop_gradient(control.own_time(x)) for x in (segment.start, segment.end))
+        start, end = (stop_gradient(control.local_time(x)) for x in (segment.start, segment.end))
         low, high = (minimum(resolution(x), (end - start) / 2) for x in (start, end))
-        time = control.own_time(segment.start + fraction * segment.span)
+        time = control.local_time(segment.start + fraction * segment.span)
         rate = self._read(name, segment, with_value(time, clip(time, start + low, end - high)))
         # An empty segment may lie where the function has no value, and adds no heat anyway.
         return where((end - start <= 4 * resolution(end)) & ~is_finite(rate), 0.0, rate)
 
     def _read(self, name: str, segment: Segment, time: Real) -> Real:
-        """Evaluate a function at a time on its own clock, with its switches held."""
+        """Evaluate a function at its local time, with its switches held."""
         control, function = self._controls[name], self._controls[name].function
         assert function is not None
         hold = (lambda k, *_: segment.pieces[name].cells[k]) if name in segment.pieces else None
@@ -160,11 +161,11 @@ class Forcing(NamedTuple):
 
     @property
     def sampled(self) -> list[str]:
-        """The rates that could hide a narrow bump between the stages of a step."""
+        """The names of the rates that could have a narrow peak between the stages of a step."""
         return [name for name, x in self._controls.items() if x.function and not _is_affine(x)]
 
     def integral(self, name: str, segment: Segment, first: Real, width: Real) -> Real:
-        """Integrate one of the `sampled` rates over a step, at other nodes than the step's own.
+        """Integrate one of the `sampled` rates over a step, with independent quadrature nodes.
 
         The step covers these fractions of the segment. The result is NaN if the step is so short
         that a node could be rounded out of the segment.
@@ -174,7 +175,7 @@ class Forcing(NamedTuple):
         is_short = (
             len(control.function.traced.steps) <= _SHORT_FUNCTION and not control.function.opaque
         )
-        start = control.own_time(segment.start + first * segment.span)
+        start = control.local_time(segment.start + first * segment.span)
         samples = detached(duration / self.horizon) * SAMPLES
         panels = where(samples * _GAP_WITH_STAGES > 1, -floor(-samples * _GAP), 1.0)
         if control.function.opaque and control.function.hidden_order != 1:
@@ -198,21 +199,27 @@ class Forcing(NamedTuple):
 
 
 def _is_affine(control: Control) -> bool:
-    """Return whether a rate varies in time, but only as a line within each piece."""
+    """Return whether a rate varies in time, but is affine within each piece."""
     return control.function.degree < Degree.GENERAL if control.function else control.has_jumps
 
 
 def _entry(constants: np.ndarray, n: Real) -> Real:
+    """Select an entry of a constant array by a traced index."""
     return reduce(
         lambda x, k: where(n == k, constants[k], x), range(1, len(constants)), constants[0]
     )
 
 
-def _followed(follow: Callable[..., Any], horizon: Real, carry: tuple[Piece, Real]) -> Any:
+def _followed(
+    follow: Callable[..., tuple[Piece, Real]], horizon: Real, carry: tuple[Piece, Real]
+) -> tuple[Piece, Real]:
     return follow(*carry, horizon)
 
 
-def _through_jax(obstacle: str | None, function: Any, *operands: Any) -> Real:
+def _through_jax(
+    obstacle: str | None, function: Callable[..., Sequence[jax.Array]], *operands: Values
+) -> Real:
+    """Call the opaque part of a function of time from a kernel."""
     reason = (
         f"only JAX can run the operation `{obstacle}` in a function of time; jumps and kinks in "
         "that part of the function cannot be located, so write them with scalars or a Schedule"

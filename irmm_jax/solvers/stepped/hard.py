@@ -23,7 +23,7 @@ from .equations import Conditions, Parameters, ScaledEquations
 
 @dataclass(frozen=True)
 class HardEquations(ScaledEquations):
-    """The shape's unknowns are the cumulants.
+    """The Sonine closure, whose shape unknowns are the cumulants.
 
     A snapshot holds the moments that spheres with those cumulants would have, even for disks, since
     that is how a `State` is made from it.
@@ -36,7 +36,7 @@ class HardEquations(ScaledEquations):
         return axial().degrees
 
     def coefficients(self, member: Members) -> None:
-        """None, as the record takes all that does not change in time out of the loops."""
+        """Precompute nothing, since tracing hoists time-independent terms out of the loops."""
 
     def shape_of(self, scaled: Mapping[str, Real]) -> Vector:
         return [cumulants_of(scaled)[name] for name in self.closure.names]
@@ -66,7 +66,7 @@ class HardEquations(ScaledEquations):
         return [trans, rot, *slopes, collisions]
 
     def is_uncertain(self, y: Vector, p: Parameters, rates: Mapping[str, Real]) -> Flag:
-        """Whether a cumulant is large and not falling, as when few grains hold most spin."""
+        """Return whether a cumulant is large and not decaying, as when few grains hold most spin."""
         y, p, rates = detached((y, p, dict(rates)))
         cumulants, has_spin = (
             y[2 : 2 + len(self.closure.names)],

@@ -1,4 +1,4 @@
-"""Adaptive steps, in which each member has its own step size, error and status.
+"""Adaptive Runge-Kutta integration, with a separate step size, error and status per member.
 
 A run is divided into segments, which end at switches and at the times that are asked for. Within a
 segment the independent variable is the fraction of it that has passed. So the ends may be dual
@@ -10,7 +10,7 @@ far too long for them, as in equilibrium.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,11 +31,12 @@ from ...core.arithmetic import (
     with_value,
 )
 from ...core.polynomial import total
+from ...core.pytrees import PyTree
 from ...core.status import Status, first_that_applies
 from .equations import Parameters, ScaledEquations
 from .forcing import Forcing, Segment
 from .pieces import resolution
-from .step_control import worst
+from .step_control import Tolerance, worst
 
 _FIRST_STEP = 0.2
 _FEWEST_SWITCHES = 200_000  # that are allowed between two times, whatever the limit on steps
@@ -43,7 +44,7 @@ STRETCH = 1.1  # by which a step may exceed the proposed one, to reach the end o
 
 
 class Position(NamedTuple):
-    """How far a run has come."""
+    """The state of the integrator for one member."""
 
     y: Vector
     segment: Segment
@@ -90,19 +91,19 @@ Goal = Callable[[Real, Real, Real], Real]
 
 @dataclass(frozen=True, eq=False)
 class Integrator:
-    """The steps of one member.
+    """The adaptive integrator of one member.
 
     Attributes:
         horizon: the end of the run, beyond which no function of time is read.
-        varied: whatever else the run depends on, such as its start and its times.
+        varied: any other inputs whose derivatives are taken, such as the output times.
         interpolates: whether each step also gives its interpolant, and controls its error.
-        runs: how many runs from different states lie end to end in the unknowns.
+        runs: the number of runs from different states that are concatenated in the unknowns.
     """
 
     equations: ScaledEquations
     p: Parameters
     horizon: Real
-    varied: Any = ()
+    varied: PyTree = ()
     interpolates: bool = False
     runs: int = 1
 
@@ -111,10 +112,16 @@ class Integrator:
         """The rates of the drive."""
         return Forcing(self.p.drive, self.p.closed, stop_gradient(self.horizon))
 
+    @property
+    def tolerance(self) -> Tolerance:
+        """The member's tolerances, without derivatives."""
+        assert self.p.tolerance is not None
+        return detached(self.p.tolerance)
+
     def start(self, y: Vector) -> Position:
         """Return the position at time zero."""
         is_valid = is_finite(total(x / len(y) for x in detached(y)))
-        # Derivatives that are known to be zero would make each loop be recorded again.
+        # Derivatives that are known to be zero would cause each loop to be traced again.
         levels, zero = levels_of((y, self.p, self.varied)), or_nan(is_valid, 0.0)
         y = [
             joined([zero + part if k else part for k, part in enumerate(parts(x, levels))], levels)
@@ -124,7 +131,7 @@ class Integrator:
         return Position(y, self.forcing.before_start(), status=status)
 
     def advance(self, here: Position, time: Real) -> Position:
-        """Step to a later time, and end there."""
+        """Integrate up to a later time, ending a step exactly there."""
         return repeat(
             lambda x: ~x.has_arrived & (x.status == Status.SUCCESS),
             lambda x: self.attempt(x, lambda *_: time)[0],
@@ -230,33 +237,33 @@ class Integrator:
         self, here: Position, width: Real, levels: Levels
     ) -> tuple[Vector, list[Vector], Vector]:
         """Return the unknowns after a step, its interpolant, and its errors over the tolerance."""
-        tolerance, count = detached(self.p.tolerance), 2 ** len(levels)
-        spread, gathered = partial(_spread, levels), partial(_gathered, levels)
+        tolerance, count = self.tolerance, 2 ** len(levels)
+        flatten, unflatten = partial(_flatten_duals, levels), partial(_unflatten_duals, levels)
         slope, sampled = (
             self.slope_in_step(here.segment, here.fraction, width),
             self.forcing.sampled,
         )
-        y, known = spread(here.y + [0.0] * len(sampled)), count * len(here.y)
+        y, known = flatten(here.y + [0.0] * len(sampled)), count * len(here.y)
         after, errors, polynomial = self.equations.stepper.step(
-            lambda u, y: spread(slope(u, gathered(y))), y, tolerance, self.interpolates
+            lambda u, y: flatten(slope(u, unflatten(y))), y, tolerance, self.interpolates
         )
         sizes = [maximum(abs(new), abs(old)) for new, old in zip(after[:known], y, strict=False)]
         ratios = [x for error in errors for x in tolerance.ratios(error[:known], sizes, count)]
-        candidate = gathered(after[:known])
+        candidate = unflatten(after[:known])
         # A bump between the stages shows as a difference between two quadratures of its rate.
-        for name, seen in zip(sampled, gathered(after[known:]), strict=True):
+        for name, seen in zip(sampled, unflatten(after[known:]), strict=True):
             integral = self.forcing.integral(name, here.segment, here.fraction, width)
             integral = where(integral == integral, integral, seen)
             effect = self.equations.effect_of(name, detached(candidate))
-            sizes = [abs(x) for x in spread([integral * effect])]
-            ratios += tolerance.ratios(spread([(integral - seen) * effect]), sizes, count)
-        return candidate, [gathered(row[:known]) for row in polynomial], ratios
+            sizes = [abs(x) for x in flatten([integral * effect])]
+            ratios += tolerance.ratios(flatten([(integral - seen) * effect]), sizes, count)
+        return candidate, [unflatten(row[:known]) for row in polynomial], ratios
 
 
 def _with_derivatives(
     here: Position, width: Real, limit: float, candidate: Vector, ratios: Vector, levels: Levels
 ) -> tuple[Real, Vector, Real]:
-    """Let the derivatives share in judging a step, for as long as they exist.
+    """Include the derivatives in the error estimate of a step, as long as they are finite.
 
     If they alone would stall the run or use up its steps, they become NaN and the values go on.
 
@@ -266,16 +273,17 @@ def _with_derivatives(
     count = 2 ** len(levels)
     of_values = worst(ratios[::count])
     of_derivatives = worst([x for n, x in enumerate(ratios) if n % count])
-    exist = is_finite(total(x for n, x in enumerate(_spread(levels, here.y)) if n % count))
+    exist = is_finite(total(x for n, x in enumerate(_flatten_duals(levels, here.y)) if n % count))
     is_stuck = _is_stalled(here.fraction, 0.2 * width, detached(here.segment.span))
     is_stuck = (is_stuck | (here.attempts + 1 >= limit)) & (of_values <= 1)
     is_stuck &= (of_derivatives > 1) | (here.attempts + 1 >= limit)
     is_lost = ~exist | is_stuck
     flat = [
-        or_nan(~is_lost, x) if n % count else x for n, x in enumerate(_spread(levels, candidate))
+        or_nan(~is_lost, x) if n % count else x
+        for n, x in enumerate(_flatten_duals(levels, candidate))
     ]
     excess = where(is_lost, of_values, maximum(of_values, of_derivatives))
-    return excess, _gathered(levels, flat), where(exist & is_stuck, 0.0, here.attempts + 1)
+    return excess, _unflatten_duals(levels, flat), where(exist & is_stuck, 0.0, here.attempts + 1)
 
 
 def _is_stalled(fraction: Real, width: Real, span: Real) -> Flag:
@@ -283,10 +291,12 @@ def _is_stalled(fraction: Real, width: Real, span: Real) -> Flag:
     return (fraction + width <= fraction) | ~(width * span > 0)
 
 
-def _spread(levels: Levels, y: Vector) -> Vector:
+def _flatten_duals(levels: Levels, y: Vector) -> Vector:
+    """Flatten dual numbers into a list of their values and derivatives."""
     return [part for x in y for part in parts(x, levels)]
 
 
-def _gathered(levels: Levels, flat: Vector) -> Vector:
+def _unflatten_duals(levels: Levels, flat: Vector) -> Vector:
+    """Rebuild dual numbers from such a list."""
     count = 2 ** len(levels)
     return [joined(flat[n : n + count], levels) for n in range(0, len(flat), count)]

@@ -46,11 +46,11 @@ def extended(stages: np.ndarray, solution: np.ndarray) -> Extension:
 
 
 def _weights(stages: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:
-    """Return weights of this order at fractions of the step, with the least error of the next."""
+    """Return weights of this order at fractions of the step, minimising the next order's error."""
 
     @cache
     def elementary(tree: RootedTree) -> np.ndarray:
-        """Butcher's elementary weight of each stage, times the tree's density."""
+        """Return Butcher's elementary weight of each stage, times the tree's density."""
         branches = (stages @ elementary(branch) for branch in tree)
         return _size(tree) * math.prod(branches, start=np.ones(len(stages)))
 
@@ -69,7 +69,7 @@ def _weights(stages: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:
 
 @cache
 def _trees(size: int) -> list[RootedTree]:
-    """List the rooted trees with so many vertices."""
+    """List the rooted trees with `size` vertices."""
     if size == 1:
         return [()]
     pairs = ((x, y) for n in range(1, size) for x in _trees(size - n) for y in _trees(n))

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...core.arithmetic import Real, Vector, clip, is_finite, where
 from ...core.polynomial import Monomial, product, total
+from ...core.pytrees import PyTree
 from ...model.maxwell.coefficients import paper_table, reduced_table
 from ...model.maxwell.cumulants import MASS, TO_CUMULANTS, TO_MOMENTS, transform
 from ...model.maxwell.hierarchy import FOURTH, THIRD, Hierarchy
@@ -19,15 +20,15 @@ Sums = dict[str, dict[int | None, Real]]
 
 
 class MemberCoefficients(NamedTuple):
-    """The numbers in one member's equations."""
+    """The coefficients of one member's equations."""
 
-    rows: Any  # for each moment, the coefficient of each product of moments
+    rows: PyTree  # for each moment, the coefficient of each product of moments
     rot_unit: Real  # ⟨w²⟩/3 per unit of T_r
 
 
 @dataclass(frozen=True)
 class MaxwellEquations(ScaledEquations):
-    """The shape's unknowns are the hierarchy's moments after the first two."""
+    """The Maxwell hierarchy, whose shape unknowns are the moments after ⟨V²⟩ and ⟨w²⟩."""
 
     hierarchy: Hierarchy
     printed: bool = False
@@ -56,7 +57,7 @@ class MaxwellEquations(ScaledEquations):
         return dict(zip(self.names, shape, strict=False))
 
     def outputs(self, member: Members, now: Snapshot) -> dict[str, Real]:
-        """The outputs, and the pressure tensor or, for an axial gas, the stress that gives it."""
+        """Return the outputs with the pressure tensor or, for an axial gas, with its stress."""
         outputs = outputs_of(member, now)
         if is_sheared(member):
             from ...model.maxwell.planar import pressures
@@ -84,8 +85,8 @@ class MaxwellEquations(ScaledEquations):
             slopes |= zip(FOURTH, transform(TO_MOMENTS, transform(MASS, of_cumulants)), strict=True)
         return [*(slopes[name] for name in self.hierarchy.rows), now.frequency]
 
-    def slopes(self, rows: Any, value: dict[str, Real], now: Conditions) -> dict[str, Real]:
-        """The derivatives of log⟨V²⟩, of log⟨w²⟩ and of the scaled moments."""
+    def slopes(self, rows: PyTree, value: dict[str, Real], now: Conditions) -> dict[str, Real]:
+        """Return the derivatives of log⟨V²⟩, of log⟨w²⟩ and of the scaled moments."""
         slopes = {}
         for name, sums in self._sums(rows, value).items():
             exchanges = (x * now.theta**n for n, x in sums.items() if n is not None)
@@ -95,7 +96,7 @@ class MaxwellEquations(ScaledEquations):
             slopes[name] -= (in_v / 2 * slopes["v2"] + in_w / 2 * slopes["w2"]) * value[name]
         return slopes
 
-    def _sums(self, rows: Any, value: dict[str, Real]) -> Sums:
+    def _sums(self, rows: PyTree, value: dict[str, Real]) -> Sums:
         """Add up the terms that share a power of θ, so that it multiplies them only once."""
         sums: Sums = {name: {} for name in rows}
         for name, row in rows.items():
@@ -106,7 +107,7 @@ class MaxwellEquations(ScaledEquations):
         return sums
 
     def power_of_theta(self, name: str, monomial: Monomial) -> int | None:
-        """The power of θ in a term of collisions; None for a term of heating or of a force."""
+        """Return the power of θ in a collisional term, or None for a term of the drive."""
         if set(RATES) & set(monomial):
             return None
         return (self.hierarchy.degree(monomial)[1] - self.degrees[name][1]) // 2

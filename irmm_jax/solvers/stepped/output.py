@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import reduce
 from operator import or_
-from typing import Any
 
 import numpy as np
 
@@ -27,12 +26,12 @@ from .integrator import STRETCH, Attempt, Integrator, Position
 from .interpolant import DEGREE
 
 # From the unknowns and the rates at one time to a row of results, and a flag that is accumulated.
-Observe = Callable[[Vector, dict[str, Real]], tuple[Any, Flag]]
+Observe = Callable[[Vector, dict[str, Real]], tuple[dict[str, Real], Flag]]
 
 
 def sample_run(
     integrator: Integrator, y: Vector, times: Column, observe: Observe
-) -> tuple[Position, Any, Flag]:
+) -> tuple[Position, dict[str, Column], Flag]:
     """Integrate from the unknowns `y` through all the times.
 
     Returns:
@@ -41,7 +40,7 @@ def sample_run(
     if integrator.interpolates:
         return _by_interpolation(integrator, y, times, observe)
 
-    def advance(k: Real, carry: tuple[Position, Flag]) -> tuple[tuple, Any]:
+    def advance(k: Real, carry: tuple[Position, Flag]) -> tuple[tuple, dict[str, Real]]:
         there = integrator.advance(carry[0], at(times, k))
         row, flag = observe(there.values, integrator.rates(there))
         return (there, carry[1] | flag), row
@@ -52,10 +51,10 @@ def sample_run(
 
 def _by_interpolation(
     integrator: Integrator, y: Vector, times: Column, observe: Observe
-) -> tuple[Position, Any, Flag]:
-    """Let steps pass over output times wherever those are denser than the steps."""
+) -> tuple[Position, dict[str, Column], Flag]:
+    """Sample the run from the interpolant wherever the output times are denser than the steps."""
 
-    def advance(k: Real, carry: tuple[Position, Attempt, Flag]) -> tuple[tuple, Any]:
+    def advance(k: Real, carry: tuple[Position, Attempt, Flag]) -> tuple[tuple, dict[str, Real]]:
         (here, last, flagged), time = carry, at(times, k)
         # A time that moves must end a segment of its own, even an empty one.
         is_pending = (k == 0) | _moves(time)
@@ -104,7 +103,7 @@ def _goal(times: Column, k: Real, time: Real, start: Real, switch: Real, step: R
 
 
 def _moves(x: Real) -> Flag:
-    """Return whether any derivative of x is other than zero."""
+    """Return whether x has a non-zero derivative."""
     return reduce(
         or_, (part != 0 for part in parts(x, levels_of(x))[1:] if not is_zero(part)), np.False_
     )

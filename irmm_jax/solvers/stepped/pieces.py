@@ -1,4 +1,4 @@
-"""The smooth pieces of one rate, and the times at which one gives way to the next.
+"""The smooth pieces of one rate, and the location of the switches between them.
 
 Within a piece each switch keeps its cell. If a switch's argument is affine in the time, the end of
 the piece has a closed form. Other arguments are followed with steps of their own, which resolve
@@ -7,9 +7,10 @@ coincide have empty pieces between them, which carry their derivatives.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial, reduce
 from operator import and_, or_
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -27,6 +28,7 @@ from ...core.arithmetic import (
     stop_gradient,
     where,
 )
+from ...core.checks import Values
 from ...model.driving.controls import Control
 from ...model.driving.functions import Switch
 
@@ -67,15 +69,15 @@ def piece_before_start(control: Control) -> Piece | None:
 
 
 def next_piece(
-    control: Control, arrays: list[Any], piece: Piece, now: Real, horizon: Real
+    control: Control, arrays: list[Values], piece: Piece, now: Real, horizon: Real
 ) -> tuple[Piece, Real]:
-    """Return the piece that follows one that ends `now`, and the work that took, in steps."""
+    """Return the piece after one that ends `now`, and the cost of finding it, in steps."""
     control, arrays, now, horizon = detached((control, arrays, now, horizon))
     if control.function is None:
         passed = where(piece.switch == _ALL, 0.0, piece.cells[0] + 1)
         return Piece((passed,), control.end_of(passed), 0.0), 0.0
     search = _Search(control, arrays, control.function.switches, {})
-    time, limit = control.own_time(now), control.own_time(horizon)
+    time, limit = control.local_time(now), control.local_time(horizon)
     cells, arguments = search.switched(piece, time)
     piece, work = search.affine_end(cells, arguments, time), 1.0
     if not all(switch.is_affine for switch in search.switches):
@@ -86,7 +88,7 @@ def next_piece(
     ), work
 
 
-def end_with_derivatives(control: Control, arrays: list[Any], piece: Piece) -> Real:
+def end_with_derivatives(control: Control, arrays: list[Values], piece: Piece) -> Real:
     """Return the end of a piece as a function of the parameters on which it depends.
 
     An end before the run's start does not depend on them.
@@ -106,7 +108,7 @@ def end_with_derivatives(control: Control, arrays: list[Any], piece: Piece) -> R
             gaps[k] = argument - cells.edge(piece.cells[k], piece.next_cell, table)
             return piece.cells[k]
 
-        function.replay(control.own_time(where(moves, end, 0.0)), control.numbers, arrays, hold)
+        function.replay(control.local_time(where(moves, end, 0.0)), control.numbers, arrays, hold)
         gap = reduce(lambda gap, k: where(piece.switch == k, gaps[k], gap), gaps, 0.0)
         # Each step of the chord method adds one order of derivatives.
         change = where(moves & is_finite(gap), gap - stop_gradient(gap), 0.0)
@@ -115,14 +117,16 @@ def end_with_derivatives(control: Control, arrays: list[Any], piece: Piece) -> R
 
 
 class _Search(NamedTuple):
-    """The search for the end of a function's piece. Its times are on the function's own clock."""
+    """The search for the end of a function's piece, in the function's local time."""
 
     control: Control
-    arrays: list[Any]
+    arrays: list[Values]
     switches: list[Switch]
     tables: dict[int, LookupTable]  # of each switch, as they are met
 
-    def _arguments(self, time: Real, choose: Any) -> tuple[tuple[Real, ...], list[_Argument]]:
+    def _arguments(
+        self, time: Real, choose: Callable[[int, _Argument], Real]
+    ) -> tuple[tuple[Real, ...], list[_Argument]]:
         """Evaluate each switch's argument, and hold it in the cell `choose(k, argument)`."""
         cells: list[Real] = []
         level, arguments = new_level(), []
@@ -154,7 +158,7 @@ class _Search(NamedTuple):
             # A switch that falls on the start is still to come, as a schedule's jump is, unless the
             # start itself can only move past it.
             first = past if start is None else where(start == 0, future, past)
-            # One that coincides with the present switch changes in its own turn.
+            # One that coincides with the present switch is handled separately afterwards.
             is_near = (held >= minimum(past, future)) & (held <= maximum(past, future))
             has_jumped = reduce(or_, (piece.switch == j for j in switch.upstream), np.False_)
             cell = where(has_jumped & ~is_near, future, held)
@@ -179,7 +183,7 @@ class _Search(NamedTuple):
     def general_end(
         self, piece: Piece, arguments: list[_Argument], time: Real, limit: Real, longest: Real
     ) -> tuple[Piece, Real]:
-        """Shorten a piece to where another argument leaves its cell. Also counts the probes."""
+        """Shorten a piece to where a non-affine argument leaves its cell. Also count the probes."""
         general = [k for k, switch in enumerate(self.switches) if not switch.is_affine]
         limit = minimum(piece.end, limit)
         limit -= resolution(limit)

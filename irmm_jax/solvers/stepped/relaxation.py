@@ -1,14 +1,15 @@
 """The kernel that integrates a member step by step and samples its outputs."""
 
 from dataclasses import dataclass
-from typing import Any
 
+import jax
 import numpy as np
 
 from ...backends.kernel import Results, Shared
 from ...backends.tracing.columns import last
 from ...backends.tracing.loops import as_column
 from ...core.arithmetic import Flag, Real, Vector, is_finite, where
+from ...core.pytrees import PyTree
 from ...core.status import Status
 from ..members import Members, report, without_overflow
 from .adjoint import pullback
@@ -16,12 +17,12 @@ from .integrator import Integrator
 from .kernels import SteppedKernel
 from .output import sample_run
 
-MANY_TIMES = 128  # from which interpolation typically repays its dearer steps
+MANY_TIMES = 128  # from which interpolation is typically faster, despite its extra stages
 
 
 @dataclass(frozen=True)
 class Relaxation(SteppedKernel):
-    """The relaxation of a member, whatever the problem."""
+    """The kernel of `relax` for the stepped engine."""
 
     interpolates: bool = False
     method = "diffrax"
@@ -48,5 +49,5 @@ class Relaxation(SteppedKernel):
         varies = any(x.function or x.has_jumps for x in controls)
         return varies and self.equations.stepper.is_explicit
 
-    def pullback(self, *arguments: Any) -> list[Any]:
+    def pullback(self, *arguments: PyTree) -> list[jax.Array]:
         return pullback(self.equations, *arguments)

@@ -1,4 +1,4 @@
-"""One step of a Diffrax solver: by its tableau if that is all there is to it, else by Diffrax."""
+"""One step of a Diffrax solver: traced from its tableau if explicit, and otherwise by Diffrax."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,8 +16,9 @@ import optimistix
 from ...backends.tracing.foreign import foreign_calling
 from ...backends.tracing.loops import stages
 from ...core.arithmetic import Real, Vector, float_type
-from ...core.checks import as_count
+from ...core.checks import Values, as_count
 from .interpolant import extended
+from .step_control import Tolerance
 
 Slope = Callable[[Real, Vector], Vector]  # dy/du at (u, y), as u goes from 0 to 1
 
@@ -34,14 +35,16 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Stepper:
-    """A solver and its limits."""
+    """A Diffrax solver and its step limit."""
 
     solver: Any
     max_steps: int
 
     @classmethod
-    def of(cls, solver: Any = None, max_steps: int | None = None) -> "Stepper":
-        """Check the user's choices and fill in the defaults."""
+    def of(
+        cls, solver: diffrax.AbstractSolver | None = None, max_steps: int | None = None
+    ) -> "Stepper":
+        """Validate the solver options and fill in the defaults."""
         solver = diffrax.Dopri8() if solver is None else solver
         max_steps = _DEFAULT_MAX_STEPS if max_steps is None else max_steps
         max_steps = as_count("max_steps", max_steps)
@@ -70,7 +73,7 @@ class Stepper:
 
     @property
     def is_explicit(self) -> bool:
-        """Whether the solver's step is no more than an explicit tableau."""
+        """Whether the solver's step is defined entirely by an explicit Butcher tableau."""
         solver = self.solver
         inherited = type(solver).step is diffrax.AbstractERK.step
         has_tableau = hasattr(getattr(solver, "tableau", None), "b_sol")
@@ -81,7 +84,9 @@ class Stepper:
         """Whether the package has an interpolant that is as accurate as the solver's steps."""
         return type(self.solver) is diffrax.Dopri8
 
-    def step(self, slope: Slope, y: Vector, tolerance: Any, interpolates: bool = False) -> Step:
+    def step(
+        self, slope: Slope, y: Vector, tolerance: Tolerance, interpolates: bool = False
+    ) -> Step:
         """Take one step from u = 0 to 1."""
         if not self.is_explicit:
             step, size = partial(_diffrax_step, self.solver), len(y)
@@ -101,7 +106,7 @@ class Stepper:
 
 
 def _tableau(solver: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes, and a row of weights for each stage, for the solution and for its error."""
+    """Return the nodes, and rows of weights for each stage, the solution and its error."""
     tableau = solver.tableau
     count = 1 + np.flatnonzero(abs(tableau.b_sol) + abs(tableau.b_error))[-1]
     weights = np.zeros((count + 2, count))
@@ -113,7 +118,7 @@ def _tableau(solver: Any) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _dense_tableau() -> tuple[np.ndarray, np.ndarray]:
-    """Dopri8's tableau with further stages, then rows for the interpolant's error and its own."""
+    """Return Dopri8's tableau with extra stages, and rows for the interpolant and its error."""
     *rows, solution, error = np.pad(_tableau(diffrax.Dopri8())[1], ((0, 0), (0, 1)))
     stages, dense_error, polynomial = extended(np.array([*rows, solution]), solution)
     solution, error = (np.pad(x, (0, len(stages) - len(x))) for x in (solution, error))
@@ -123,14 +128,16 @@ def _dense_tableau() -> tuple[np.ndarray, np.ndarray]:
 def _stages_on_arrays(
     nodes: np.ndarray, weights: np.ndarray, stage: Slope, width: int
 ) -> list[Vector]:
-    """Do what `stages` records, on JAX's scalars and in a form that it can transpose."""
+    """Compute the same as `loops.stages` on JAX scalars, in a form that JAX can transpose."""
     nodes, weights = (x.astype(float_type()) for x in (nodes, weights))
     dot, count = partial(jnp.matmul, precision="highest"), len(nodes)
 
-    def add_stage(slopes: jax.Array, given: Any) -> tuple[jax.Array, None]:
-        node, row, place = given
+    def add_stage(
+        slopes: jax.Array, given: tuple[Values, Values, Values]
+    ) -> tuple[jax.Array, None]:
+        node, row, unit = given
         return slopes + jnp.outer(
-            place, jnp.stack(stage(node, list(jnp.unstack(dot(row, slopes)))))
+            unit, jnp.stack(stage(node, list(jnp.unstack(dot(row, slopes)))))
         ), None
 
     rows = nodes, weights[:count], np.eye(count, dtype=nodes.dtype)
@@ -138,18 +145,26 @@ def _stages_on_arrays(
     return [list(jnp.unstack(dot(row, slopes))) for row in weights[count:]]
 
 
-def _diffrax_step(solver: Any, slope: Any, rtol: jax.Array, atol: jax.Array, *values: Any) -> Any:
+def _diffrax_step(
+    solver: diffrax.AbstractSolver,
+    slope: Callable[..., Vector],
+    rtol: jax.Array,
+    atol: jax.Array,
+    *values: jax.Array,
+) -> list[jax.Array]:
+    """Take one step with Diffrax, and return the new values followed by their errors."""
     y = jnp.stack(values)
     term: Any = diffrax.ODETerm(lambda u, y, _: jnp.stack(slope(jnp.asarray(u, y.dtype), *y)))
     solver = _with_tolerances(_with_plain_loop(solver), rtol[0], atol[0])
     zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
     state = solver.init(term, zero, one, y, None)
     candidate, error, _, _, result = solver.step(term, zero, one, y, None, state, True)
+    assert error is not None
     return [*candidate, *jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)]
 
 
-def _with_plain_loop(solver: Any) -> Any:
-    """The solver, with its stages in a loop that has no host callback."""
+def _with_plain_loop(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """Return the solver configured to loop over its stages without a host callback."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return eqx.tree_at(attrgetter("solver"), solver, replace_fn=_with_plain_loop)
     if isinstance(solver, diffrax.AbstractRungeKutta):
@@ -157,15 +172,18 @@ def _with_plain_loop(solver: Any) -> Any:
     return solver
 
 
-def _with_tolerances(solver: Any, rtol: jax.Array, atol: jax.Array) -> Any:
-    """As `diffeqsolve` does, lend a root finder the step's tolerances where it has none."""
+def _with_tolerances(
+    solver: diffrax.AbstractSolver, rtol: jax.Array, atol: jax.Array
+) -> diffrax.AbstractSolver:
+    """Give a root finder the step's tolerances where it has none, as `diffeqsolve` does."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         inner = _with_tolerances(solver.solver, rtol, atol)
         return eqx.tree_at(attrgetter("solver"), solver, inner)
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver
+    root_finder = solver.root_finder
     for name, value in {"rtol": rtol, "atol": atol, "norm": optimistix.rms_norm}.items():
-        tolerance = getattr(solver.root_finder, name)
+        tolerance = getattr(root_finder, name)
         if not (callable(tolerance) or eqx.is_array_like(tolerance)):
             solver = eqx.tree_at(attrgetter(f"root_finder.{name}"), solver, value)
     return solver

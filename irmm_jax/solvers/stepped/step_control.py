@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...core.arithmetic import Real, Vector, epsilon, float_type, is_finite, maximum, where
-from ...core.checks import Range, as_real, require
+from ...core.checks import Range, Values, as_real, require
 from ...core.polynomial import total
 
 _DEFAULT_RTOL = {"float64": 2e-10, "float32": 1e-5}
@@ -15,12 +15,12 @@ _ROUNDINGS = 8
 class Tolerance(NamedTuple):
     """A step is accepted if each component's error is below atol + rtol·|y|."""
 
-    rtol: Any
-    atol: Any
+    rtol: Real
+    atol: Real
 
     @classmethod
-    def of(cls, rtol: Any = None, atol: Any = None) -> "Tolerance":
-        """Check the user's choices and fill in the defaults."""
+    def of(cls, rtol: Values | None = None, atol: Values | None = None) -> "Tolerance":
+        """Validate the tolerances and fill in the defaults."""
         rtol = as_real("rtol", _DEFAULT_RTOL[float_type().name] if rtol is None else rtol)
         atol = as_real("atol", 2 * rtol if atol is None else atol)
         require([Range("rtol", rtol, 0, 1, open_below=True)])
@@ -28,7 +28,7 @@ class Tolerance(NamedTuple):
         return cls(rtol, atol)
 
     def ratios(self, errors: Vector, sizes: Vector, width: int) -> Vector:
-        """Return each error over its tolerance. A value and its tangents take `width` places."""
+        """Divide each error by its tolerance. A value and its tangents occupy `width` entries."""
         ratios = []
         for n, (error, size) in enumerate(zip(errors, sizes, strict=True)):
             # A derivative that cancels, as that of a huge cumulant may, keeps its value's rounding.
@@ -43,5 +43,5 @@ def worst(ratios: Sequence[Real]) -> Real:
 
 
 def _greatest(x: Sequence[Real]) -> Real:
-    """The largest entry, found by halves so that the comparisons need not wait for each other."""
+    """Return the largest entry, by a pairwise reduction for a short critical path."""
     return maximum(_greatest(x[::2]), _greatest(x[1::2])) if len(x) > 1 else x[0]

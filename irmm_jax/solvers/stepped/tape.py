@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from .pieces import Piece
 
 
 class RecordedStep(NamedTuple):
-    """All that is needed to take one step again. Flags are stored as 0 or 1."""
+    """The data needed to replay one step. Flags are stored as 0 or 1."""
 
     y: Vector  # at its start
     start: Real  # of its segment
@@ -42,10 +42,10 @@ class _Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class Tape(SteppedKernel):
-    """Integrates a member and its derivative along one direction, and lists some of the steps.
+    """A kernel that integrates a member with one directional derivative, and records its steps.
 
-    The derivative is there to share in choosing the steps. In a random direction it feels every
-    parameter, so the steps are short enough for the whole gradient.
+    The derivative takes part in the step-size control. Its direction is random, so it is sensitive
+    to every parameter, and the steps are short enough for the whole gradient.
 
     A member is `(members, tangents, skipped)`, and the shared values are `(shared, tangents)` of
     the run. Tangents are keyed by the number of their leaf in `(members, shared)`. The kernel's own
@@ -93,7 +93,7 @@ class Tape(SteppedKernel):
 
 
 def _entry(now: _Progress, level: int) -> RecordedStep:
-    def stored(flag: Any) -> Real:
+    def stored(flag: Flag) -> Real:
         return where(flag, 1.0, 0.0)
 
     (here, attempt), segment = now[:2], detached(now.position.segment)

@@ -32,9 +32,9 @@ def test_the_blocks_are_those_of_the_platform_compiled_for_and_fit_its_memory():
 def test_results_that_cannot_fit_are_refused_with_the_remedy(monkeypatch):
     stats = {"bytes_limit": 8e9, "bytes_in_use": 3e9}
     card = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-    assert devices.require_room(card, 10**9) == 4e9
+    assert devices.require_device_memory(card, 10**9) == 4e9
     with pytest.raises(MemoryError, match=r"need 6 GB .* 5 GB is free; take fewer members"):
-        devices.require_room(card, 6 * 10**9)
+        devices.require_device_memory(card, 6 * 10**9)
     monkeypatch.setattr(devices, "free_memory", lambda: 10**8)
     with pytest.raises(MemoryError, match=r"scan to a \.zarr store"):
         irmm.relax(irmm.Gas(np.zeros(10**5), 0), irmm.State(), np.arange(100))

@@ -54,4 +54,4 @@ def test_a_result_that_was_dropped_does_not_count_against_the_next(monkeypatch):
     jax.device_put(array, may_alias=True).block_until_ready()
     monkeypatch.setattr(devices, "free_memory", lambda: 0 if alive() is not None else 2**40)
     del array
-    assert devices.require_room(None, 2**39) == 2**39
+    assert devices.require_device_memory(None, 2**39) == 2**39

@@ -10,7 +10,7 @@ from irmm_jax.backends.host import threads
 def test_each_member_goes_to_one_task(cores, members, task, monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: cores)
     done = []
-    threads.share(done.extend, members, task)
+    threads.parallel_for(done.extend, members, task)
     assert [k for span in sorted(done) for k in range(*span)] == list(members)
 
 
@@ -24,7 +24,7 @@ def test_the_tasks_of_a_thread_that_is_held_up_go_to_another(monkeypatch):
         counts[own] = len(list(tasks))
         finished.set()
 
-    threads.share(work, range(100), 1)
+    threads.parallel_for(work, range(100), 1)
     assert counts == {True: 100, False: 0}
 
 
@@ -37,4 +37,4 @@ def test_an_error_in_another_thread_reaches_the_caller(monkeypatch):
         list(tasks)
 
     with pytest.raises(MemoryError, match="none left"):
-        threads.share(work, range(100), 1)
+        threads.parallel_for(work, range(100), 1)

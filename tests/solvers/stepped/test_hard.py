@@ -71,9 +71,9 @@ def test_the_means_under_friction_against_quadrature(dimensions):
                 quad(weight, 0, np.pi / 2, (x,), points=[np.arctan(k)], epsabs=0)[0]
                 for x in (order, 0)
             )
-            assert Sliding(gas, 0.4 + theta, dimensions).share(m, n, order) == pytest.approx(
-                top / whole, 1e-7
-            )
+            assert Sliding(gas, 0.4 + theta, dimensions).relative_mean(
+                m, n, order
+            ) == pytest.approx(top / whole, 1e-7)
 
 
 def test_the_two_limits_of_friction_and_their_derivatives():

@@ -14,12 +14,12 @@ from ....model.names import DEFAULTS, DIMENSIONS, MODELS, OUTPUTS, STATE
 from ...catalogue import MOST_STARTS
 from ...parameters import state_of, with_flat_rates
 from .bounds import FITTABLE, Bounds, default_bounds
-from .data import FILLING, TEMPERATURES, Measurements, columns_of, recorded_in, with_temperatures
-from .grains import Filling
+from .data import PACKING, TEMPERATURES, Measurements, columns_of, recorded_in, with_temperatures
+from .grains import Packing
 from .problem import Model
 from .report import Fit
 from .solving import solve
-from .weighting import Effort
+from .weighting import SearchSettings
 
 _LAB = ("temp_trans", "theta", "time_unit")
 
@@ -104,20 +104,20 @@ def fit(
         raise ValueError(f"{name} is both free and fixed")
     recorded_options = recorded_in(columns := columns_of(data))
     model = _model(model, "friction" in (*asked, *fixed), recorded_options)
-    recorded = {x: recorded_options.pop(x) for x in FILLING if x in recorded_options}
+    recorded = {x: recorded_options.pop(x) for x in PACKING if x in recorded_options}
     sizes = {"density": density, "diameter": diameter, "mass": mass, "box": box}
     uses_file = model != "maxwell" or any(x is not None for x in sizes.values())
-    filling = Filling.of(sizes, recorded if uses_file else {}, model)
-    fixed |= _known_time_unit(filling, density is not None, (*asked, *fixed), clock)
+    packing = Packing.of(sizes, recorded if uses_file else {}, model)
+    fixed |= _known_time_unit(packing, density is not None, (*asked, *fixed), clock)
     columns = _as_temperatures(
         columns,
         model,
         recorded_options.pop("grains", None) if grains is None else grains,
-        "time_unit" in fixed and filling.density is not None,
+        "time_unit" in fixed and packing.density is not None,
     )
     names = _free(asked, fixed, lab, completing=lab and model != "maxwell")
     require_known(bounds or {}, names, "a free parameter, so it takes no bounds")
-    effort = Effort(
+    search = SearchSettings(
         as_count("starts", starts, 2, MOST_STARTS),
         as_count("steps", steps, 0),
         as_count("seed", seed, 0),
@@ -128,29 +128,30 @@ def fit(
     if len(measured.value) <= len(names):
         raise ValueError(f"{len(measured.value)} values are too few to fit {len(names)} parameters")
     size = 8 * (16 * len(np.unique(measured.time)) + 4 * len(measured.time)) * (len(names) + 1)
-    require_memory(f"{effort.starts:,} starts", effort.starts * size, "starts or times")
+    require_memory(f"{search.starts:,} starts", search.starts * size, "starts or times")
 
     chosen = {"augmented": augmented, "clock": clock, "start": start}
     recorded_options |= {"augmented": False} if model != "maxwell" else {}
-    recorded_options |= {"clock": "physical"} if filling.density else {}
+    recorded_options |= {"clock": "physical"} if packing.density else {}
     options = _options(chosen, recorded_options, measured.time.min() if lab else None)
     fixed = {
         x: y for x, y in recorded_options.items() if x in (*FITTABLE, *FORCES) and x not in names
     } | fixed
     _require_complete(names, fixed)
     usual = default_bounds(measured, options["start"], options["clock"] == "physical")
-    cube = Bounds.of(names, usual | dict(bounds or {}))
+    search_bounds = Bounds.of(names, usual | dict(bounds or {}))
     with in_float64():
         return solve(
-            Model(cube, fixed, backend=backend, model=model, **options),
+            Model(search_bounds, fixed, backend=backend, model=model, **options),
             measured,
-            effort,
+            search,
             lab,
-            filling,
+            packing,
         )
 
 
 def _constants(fixed: Mapping[str, Any], heating: Heating | None) -> dict[str, float]:
+    """Validate the fixed parameters and the heating, and return them as floats by name."""
     fixed = {name: x for name, x in fixed.items() if not (name == "friction" and x is None)}
     given = with_flat_rates({**fixed, **({} if heating is None else {"heating": heating})})
     if given.keys() & {"heating", "forces"}:
@@ -163,7 +164,7 @@ def _constants(fixed: Mapping[str, Any], heating: Heating | None) -> dict[str, f
 
 
 def _model(model: str | None, has_friction: bool, recorded_options: Mapping[str, Any]) -> str:
-    """The model that was named, or else the one that the data or a friction imply."""
+    """Return the named model, or else the one that the data or a friction imply."""
     is_flat = recorded_options.get("dimensions") == 2
     if model is None:
         is_hard = has_friction or "friction" in recorded_options or recorded_options.get("closure")
@@ -177,13 +178,13 @@ def _model(model: str | None, has_friction: bool, recorded_options: Mapping[str,
 
 
 def _known_time_unit(
-    filling: Filling, is_given: bool, named: tuple[str, ...], clock: str | None
+    packing: Packing, is_given: bool, named: tuple[str, ...], clock: str | None
 ) -> dict[str, float]:
-    """`time_unit` where the density gives it. A file's density yields to the user's choices."""
-    if filling.time_unit is None:
+    """Return `time_unit` if the density determines it. User options override a file's density."""
+    if packing.time_unit is None:
         return {}
     if "time_unit" not in named and clock != "collisions":
-        return {"time_unit": filling.time_unit}
+        return {"time_unit": packing.time_unit}
     if is_given:
         raise ValueError("density gives time_unit on the physical clock, so leave out one of them")
     return {}
@@ -192,7 +193,7 @@ def _known_time_unit(
 def _as_temperatures(
     columns: dict[str, Any], model: str, grains: float | None, to_scale: bool
 ) -> dict[str, Any]:
-    """The columns with temperatures for energies. `to_scale` says that their size matters."""
+    """Convert columns of energies to temperatures. `to_scale` says that their scale matters."""
     if grains is None and to_scale and "energy_trans" in columns and "temp_trans" not in columns:
         raise ValueError(
             "with a density it matters how many grains share the energies; pass --grains with "
@@ -206,7 +207,7 @@ def _as_temperatures(
 def _free(
     asked: tuple[str, ...], fixed: Mapping[str, float], lab: bool, completing: bool
 ) -> tuple[str, ...]:
-    """The parameters to fit: the usual ones, those that were asked for, or both if completing."""
+    """Return the parameters to fit: the defaults or the requested ones, or both if `completing`."""
     usual = [name for name in ("alpha", "beta", *_LAB * lab) if name not in fixed]
     names = [*asked, *usual * (completing or not asked)]
     return as_names(names, FITTABLE, "a parameter that can be fitted")
@@ -235,7 +236,7 @@ def _measurements(
 def _options(
     chosen: Mapping[str, Any], recorded_options: Mapping[str, Any], first: float | None
 ) -> dict[str, Any]:
-    """The user's choices, or else the file's, or else the defaults; `first` is a lab's start."""
+    """Resolve each option from the user, the file or the default. `first` is the start for `lab`."""
     lab = first is not None
     resolved = {"augmented": lab, "clock": CLOCKS[lab], "start": 0.0}
     resolved |= {name: recorded_options[name] for name in resolved if name in recorded_options} | (

@@ -1,9 +1,8 @@
-"""The bounds of a fit's parameters, and where its searches start."""
+"""The bounds of a fit's parameters, and the starting points of its searches."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,14 +18,14 @@ _USUAL_COOLING = 0.15  # for each collision
 
 @dataclass(frozen=True)
 class Bounds:
-    """The bounds, as a map from the unit cube. Scales are searched in their logarithms."""
+    """The bounds, as a map from the unit cube. Scale parameters are mapped logarithmically."""
 
     names: tuple[str, ...]
     low: np.ndarray
     high: np.ndarray
 
     @classmethod
-    def of(cls, names: tuple[str, ...], bounds: Mapping[str, Any]) -> "Bounds":
+    def of(cls, names: tuple[str, ...], bounds: Mapping[str, Sequence[float]]) -> "Bounds":
         """Check the bounds of these parameters."""
         for name in names:
             ends = as_real(f"the bounds of {name}", bounds[name])
@@ -42,26 +41,26 @@ class Bounds:
 
     @cached_property
     def _offset(self) -> np.ndarray:
-        """Below this, a scale that may be zero is searched evenly."""
+        """The value below which a scale that may be zero is mapped linearly."""
         return np.where(self._log & (self.low == 0), 1e-6 * self.high, 0.0)
 
     def _stretched(self, values: np.ndarray) -> np.ndarray:
         return np.log(values + self._offset, out=np.array(values, float), where=self._log)
 
     def values(self, unit: np.ndarray) -> np.ndarray:
-        """The parameters at points of the cube."""
+        """Map points of the unit cube to parameters."""
         low, high = map(self._stretched, (self.low, self.high))
         x = low + (high - low) * unit
         x = np.clip(np.where(self._log, np.exp(x) - self._offset, x), self.low, self.high)
         return np.where(unit == 0, self.low, x)
 
     def slopes(self, unit: np.ndarray) -> np.ndarray:
-        """The derivatives of the parameters at points of the cube."""
+        """Return the derivatives of the parameters with respect to the cube's coordinates."""
         width = self._stretched(self.high) - self._stretched(self.low)
         return width * np.where(self._log, self.values(unit) + self._offset, 1.0)
 
     def point(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `values`, kept inside the cube."""
+        """Map parameters to the unit cube, clipping them to the bounds."""
         low, high = map(self._stretched, (self.low, self.high))
         return (self._stretched(np.clip(values, self.low, self.high)) - low) / (high - low)
 
@@ -69,7 +68,7 @@ class Bounds:
 def default_bounds(
     measured: Measurements, start: float, physical: bool
 ) -> dict[str, tuple[float, float]]:
-    """The whole domain where it is finite, and a wide range where it is not."""
+    """Return each parameter's whole domain if that is bounded, and otherwise a wide range."""
     level, span = _scales(measured, start)
     unit = span * level**0.5 if physical else span  # that gives about one collision in all
     return dict.fromkeys(HEAT, (0, 1e3 * level / span)) | {
@@ -89,10 +88,10 @@ def default_bounds(
 
 
 def starts_in(
-    box: Bounds, measured: Measurements, start: float, physical: bool, count: int, seed: int
+    bounds: Bounds, measured: Measurements, start: float, physical: bool, count: int, seed: int
 ) -> np.ndarray:
-    """A Latin hypercube, drawn towards the state and the time scale that the data suggest."""
-    rng, shape = np.random.default_rng(seed), (len(box.names), count)
+    """Draw a Latin hypercube, pulled towards the state and the time scale that the data suggest."""
+    rng, shape = np.random.default_rng(seed), (len(bounds.names), count)
     points = (rng.permuted(np.indices(shape)[1], axis=1) + rng.random(shape)).T / count
     level, span = _scales(measured, start)
     likely = DEFAULTS | {"a02": 0.0, "friction": 0.2, "temp_trans": level} | measured.earliest()
@@ -101,9 +100,9 @@ def starts_in(
         heat = measured.only(TEMPERATURES).value
         fallen = level / heat.min(where=heat > 0, initial=level / 4)
         likely["time_unit"] = span * level**0.5 * _USUAL_COOLING / (2 * min(fallen, 1e8) ** 0.5)
-    values = np.array([likely.get(name, 1.0) for name in box.names])
-    pull = np.isin(box.names, list(likely.keys() - GAS)) * np.linspace(1, 0.5, count)[:, None]
-    return points + pull * (box.point(values) - points)
+    values = np.array([likely.get(name, 1.0) for name in bounds.names])
+    pull = np.isin(bounds.names, list(likely.keys() - GAS)) * np.linspace(1, 0.5, count)[:, None]
+    return points + pull * (bounds.point(values) - points)
 
 
 def _scales(measured: Measurements, start: float) -> tuple[float, float]:

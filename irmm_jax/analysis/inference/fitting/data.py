@@ -1,4 +1,4 @@
-"""The measured curves of a fit, and what their file says of the gas."""
+"""The measured curves of a fit, and the parameters that their file records."""
 
 import json
 from collections.abc import Sequence
@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from ....core.axes import require_aligned
-from ....core.checks import Range, as_real, require
+from ....core.checks import Range, Values, as_real, require
 from ....model.names import GAS, OUTPUTS, RATES, SPINS, STATE
 
 TEMPERATURES = ("temp_trans", "temp_rot")
 ENERGIES = (*TEMPERATURES, "theta", "spin")  # whose equations close by themselves
-FILLING = ("density", "diameter", "mass", "box")
+PACKING = ("density", "diameter", "mass", "box")
 _ERROR_SUFFIXES = ("_error", "_stderr")
 _ERROR_WORDS = ("error", "err", "stderr", "std", "stdev", "sd", "se", "sigma", "unc", "uncertainty")
 
 
 def columns_of(data: Any) -> dict[str, Any]:
-    """The columns by name, with a DataFrame's index and a Dataset's coordinates among them."""
+    """Return the columns by name, including a DataFrame's index or a Dataset's coordinates."""
     if hasattr(data, "iloc") and "time" in data.index.names and "time" not in data:
         data = data.reset_index()
     if not hasattr(data, "keys") or "time" not in data:
@@ -38,16 +38,15 @@ def columns_of(data: Any) -> dict[str, Any]:
 
 
 def recorded_in(columns: dict[str, Any]) -> dict[str, Any]:
-    """The parameters and options that a result of the package holds beside its curves."""
+    """Return the parameters and options that a result of the package holds beside its curves."""
     names = {name: name for name in (*GAS, *RATES, "augmented", "start", "member")}
     names |= {f"{name}_0": name for name in STATE} | {x: x for x in STATE if f"{x}_t" in columns}
     values_by_name: dict[str, Any] = (
         {"clock": "physical"} if {"tau", "physical_clock"} & set(columns) else {}
     )
-    if {"status", "physical_clock", "closure", "dimensions"} & set(
-        columns
-    ):  # elsewhere `density` may be the material's
-        names |= {name: name for name in ("friction", "closure", *FILLING)}
+    # Only these mark a result of the package. Elsewhere `density` may be the material's.
+    if {"status", "physical_clock", "closure", "dimensions"} & set(columns):
+        names |= {name: name for name in ("friction", "closure", *PACKING)}
     names |= {"dimensions": "dimensions", "grains": "grains"}
     for column, name in names.items():
         values = np.unique(columns[column]) if column in columns else np.zeros(0)
@@ -62,7 +61,7 @@ def recorded_in(columns: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_temperatures(columns: dict[str, Any], dimensions: int, grains: float) -> dict[str, Any]:
-    """The columns with temperatures for any energies, which are those of so many grains."""
+    """Add temperature columns for any columns that hold the total energy of `grains` grains."""
     completed = dict(columns)
     for name, freedoms in zip(TEMPERATURES, (dimensions, SPINS[dimensions]), strict=True):
         energy = name.replace("temp", "energy")
@@ -74,12 +73,12 @@ def with_temperatures(columns: dict[str, Any], dimensions: int, grains: float) -
     return completed
 
 
-def _with_gaps(column: Any) -> np.ndarray:
+def _with_gaps(column: Values) -> np.ndarray:
     return np.ma.filled(column.astype(float), np.nan) if np.ma.isMA(column) else np.asarray(column)
 
 
 def _require_no_near_misses(names: Sequence[str]) -> None:
-    """Errors under a name that is nearly right would be left out without a word."""
+    """Raise `ValueError` for a misnamed error column, which would otherwise be ignored."""
     for name in OUTPUTS:
         if name not in names or any(name + suffix in names for suffix in _ERROR_SUFFIXES):
             continue
@@ -91,7 +90,7 @@ def _require_no_near_misses(names: Sequence[str]) -> None:
 
 @dataclass(frozen=True)
 class Measurements:
-    """Each point that was measured, in one list."""
+    """The measured points of all curves, as flat arrays."""
 
     output: np.ndarray  # its name
     time: np.ndarray
@@ -100,7 +99,7 @@ class Measurements:
 
     @classmethod
     def of(cls, columns: dict[str, Any], outputs: Sequence[str] = OUTPUTS) -> "Measurements":
-        """From columns by name, in which NaN or a masked entry is a gap."""
+        """Validate columns by name, in which NaN or a masked entry marks a gap."""
         _require_no_near_misses(list(columns))
         time = as_real("time", _with_gaps(columns["time"]))
         require([Range("time", time, 0)])
@@ -133,7 +132,7 @@ class Measurements:
         return Measurements(*(x[kept] for x in (self.output, self.time, self.value, self.error)))
 
     def only(self, outputs: Sequence[str]) -> "Measurements":
-        """The points of these curves."""
+        """Return the points of these curves."""
         kept = np.isin(self.output, outputs)
         return self._subset(kept)
 
@@ -146,25 +145,25 @@ class Measurements:
     def thinned(self, most: int) -> "Measurements":
         """Return at most `most` evenly spaced points of each curve, with its first and last."""
         kept = np.zeros(len(self.time), bool)
-        for places in self.curves.values():
-            kept[places[np.linspace(0, len(places) - 1, most).round().astype(int)]] = True
+        for rows in self.curves.values():
+            kept[rows[np.linspace(0, len(rows) - 1, most).round().astype(int)]] = True
         return self._subset(kept)
 
     @cached_property
     def grid(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The distinct times and each point's place among them, and the same for the outputs."""
-        times, places = np.unique(self.time, return_inverse=True)
-        return times, places, *np.unique(self.output, return_inverse=True)
+        """The distinct times and each point's index among them, then the same for the outputs."""
+        times, rows = np.unique(self.time, return_inverse=True)
+        return times, rows, *np.unique(self.output, return_inverse=True)
 
     @cached_property
     def curves(self) -> dict[str, np.ndarray]:
-        """The places of each curve's points, in the order of time."""
+        """The indices of each curve's points, in order of time."""
         order = np.argsort(self.time, kind="stable")
         return {name: order[self.output[order] == name] for name in OUTPUTS if name in self.output}
 
     def earliest(self) -> dict[str, float]:
-        """The first value of each curve, and θ if the two temperatures give it."""
-        first_values = {name: float(self.value[places[0]]) for name, places in self.curves.items()}
+        """Return the first value of each curve, and θ if the two temperatures give it."""
+        first_values = {name: float(self.value[rows[0]]) for name, rows in self.curves.items()}
         if first_values.get("temp_trans", 0) > 0 and "temp_rot" in first_values:
             first_values.setdefault("theta", first_values["temp_rot"] / first_values["temp_trans"])
         return first_values

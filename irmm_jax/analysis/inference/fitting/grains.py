@@ -1,11 +1,11 @@
-"""What is known of real grains and their box: the collision rate, and where the theory holds."""
+"""The density of real grains in their box: the collision rate, and the limits of the theory."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....core.checks import Range, as_real, require
+from ....core.checks import Range, Values, as_real, require
 from ....model.grains.gas import Gas
 from ....model.hard.density import DILUTE, free_flight, volume_fraction_of
 from ....model.hard.sliding import Sliding
@@ -16,8 +16,8 @@ from ...stationary.stability import stability
 _MOSTLY = 1 / 2
 
 
-class Filling(NamedTuple):
-    """How the grains fill their box, in the units of the data. What is not known is None."""
+class Packing(NamedTuple):
+    """The density and the sizes of the grains and their box, in the data's units; None if unknown."""
 
     density: float | None  # grains in a unit of volume, or of area
     diameter: float | None
@@ -26,21 +26,25 @@ class Filling(NamedTuple):
     dimensions: int
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], recorded: Mapping[str, Any], model: str) -> "Filling":
-        """From the user's values and, for the others, the file's."""
+    def of(
+        cls, given: Mapping[str, float | None], recorded: Mapping[str, float], model: str
+    ) -> "Packing":
+        """Combine the user's values with those that the file records."""
         given = {name: x for name, x in given.items() if x is not None}
         for name, value in given.items():
             require([Range(name, as_real(name, value), 0, open_below=True)])
             if np.ndim(value):
                 raise ValueError(f"{name} must be one value")
-        known = {"mass": 1.0, **recorded, **given}
+        known: dict[str, Values] = {"mass": 1.0, **recorded, **given}
         if given and not known.keys() >= {"density", "diameter"}:
             raise ValueError(f"{next(iter(given))} is of use only with both density and diameter")
-        numbers: Any = (float(known[x]) if x in known else None for x in cls._fields[:-1])
-        filling = cls(*numbers, DIMENSIONS[model])  # type: ignore[call-arg]
+        density, diameter, box = (
+            float(known[x]) if x in known else None for x in ("density", "diameter", "box")
+        )
+        packing = cls(density, diameter, float(known["mass"]), box, DIMENSIONS[model])
         reason = "density counts the grains in a unit of volume, or of area for disks"
-        require([Range("the volume fraction", filling.volume_fraction or 0.0, 0, 0.5, reason)])
-        return filling
+        require([Range("the volume fraction", packing.volume_fraction or 0.0, 0, 0.5, reason)])
+        return packing
 
     @property
     def volume_fraction(self) -> float | None:
@@ -56,8 +60,8 @@ class Filling(NamedTuple):
             return None
         return self.diameter * free_flight(self.volume_fraction, self.dimensions) * self.mass**0.5
 
-    def doubts(self, parameters: Mapping[str, float], options: Mapping[str, Any]) -> list[str]:
-        """Warnings that the gas is too dense, or that a box so large does not stay uniform."""
+    def warnings(self, parameters: Mapping[str, float], options: Mapping[str, Any]) -> list[str]:
+        """Return warnings if the gas is too dense, or its box too large to stay uniform."""
         if (filled := self.volume_fraction) is None or self.diameter is None:
             return []
         warnings = [
@@ -80,13 +84,13 @@ class Filling(NamedTuple):
         return warnings
 
 
-def hidden_by_sliding(gas: Gas, theta: float, model: str) -> dict[str, str]:
-    """β, with the reason why no fit determines it, if most of the contacts slide at this θ.
+def undetermined_by_sliding(gas: Gas, theta: float, model: str) -> dict[str, str]:
+    """Return β with the reason why it is undetermined, if most contacts slide at this θ.
 
     Its effect on the curves is then below the closure's own error, however small the noise.
     """
     if gas.friction is None:
         return {}
-    share = float(Sliding(gas, gas.kappa + theta, DIMENSIONS[model]).contacts)
-    reason = f"{share:.0%} of the contacts slide, and those do not depend on it; hold it fixed"
-    return {"beta": reason} if share > _MOSTLY else {}
+    fraction = float(Sliding(gas, gas.kappa + theta, DIMENSIONS[model]).contacts)
+    reason = f"{fraction:.0%} of the contacts slide, and those do not depend on it; hold it fixed"
+    return {"beta": reason} if fraction > _MOSTLY else {}

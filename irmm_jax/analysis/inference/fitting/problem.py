@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from ....backends.ensemble import Ensemble
 from ....backends.kernel import Results, Shared
 from ....backends.tracing.columns import last
 from ....core.arithmetic import Flag, Real, Vector
-from ....core.checks import Range, as_times, elapsed, frozen, require
+from ....core.checks import Range, Values, as_times, elapsed, frozen, require
 from ....model.driving.forces import FORCES
 from ....model.grains.gas import require_gas
 from ....model.maxwell.hierarchy import Hierarchy
@@ -30,7 +29,7 @@ _MOST_STEPS = 2000  # between two times; a guess that needs more is no good one
 
 
 class _Energies(Relaxation):
-    """Gives only the second moments, which take a tenth of the time."""
+    """A relaxation of only the second moments, which takes a tenth of the time."""
 
     def __call__(self, shared: Shared, member: Members) -> Results:
         y, p, _ = self.equations.set_up(member, shared.values, np.True_)
@@ -53,7 +52,7 @@ def _of_energies(hierarchy: Hierarchy) -> Hierarchy:
 class Model:
     """The model's values at the measured points, for many guesses at once."""
 
-    box: Bounds
+    bounds: Bounds
     fixed: Named
     augmented: bool
     clock: str
@@ -64,32 +63,32 @@ class Model:
     is_rough: bool = False  # whether hard grains are taken to be two Maxwellians
 
     def __post_init__(self) -> None:
-        for ends in (self.box.low, self.box.high):
+        for ends in (self.bounds.low, self.bounds.high):
             given = self._given(ends)
             require_gas(gas_of(given, vars(self)), self.model)
             rates_in(given, {})
             require([Range("time_unit", given["time_unit"], 0, open_below=True)])
 
-    def _given(self, values: np.ndarray) -> dict[str, Any]:
+    def _given(self, values: np.ndarray) -> dict[str, Values]:
         return (
             DEFAULTS
             | {"time_unit": 1.0, **self.fixed}
-            | dict(zip(self.box.names, values.T, strict=True))
+            | dict(zip(self.bounds.names, values.T, strict=True))
         )
 
     def parameters(self, point: np.ndarray) -> dict[str, float]:
-        """All the parameters of one guess, free or held."""
-        return {name: float(x) for name, x in self._given(self.box.values(point)).items()}
+        """Return all the parameters of one guess, free and fixed."""
+        return {name: float(x) for name, x in self._given(self.bounds.values(point)).items()}
 
     def _pose(self, unit: np.ndarray, times: np.ndarray, energies: bool) -> tuple[Ensemble, Named]:
-        """The ensemble for these guesses, and each parameter's input to it with its derivative."""
-        given, times = self._given(self.box.values(unit)), elapsed(as_times(times), self.start)
+        """Build the ensemble for these guesses, with each parameter's leaf and chain-rule factor."""
+        given, times = self._given(self.bounds.values(unit)), elapsed(as_times(times), self.start)
         is_exact = (
             self.model == "maxwell" and self.clock != "physical" and not given.keys() & FORCES
         )
         stepped = self.stepped or not is_exact
         # The run has its own unit of time; for the propagator, the least that a guess may have.
-        run_unit = times[-1] or 1.0 if stepped else self._given(self.box.low)["time_unit"]
+        run_unit = times[-1] or 1.0 if stepped else self._given(self.bounds.low)["time_unit"]
         time_scale = run_unit / given["time_unit"]
         slopes = dict.fromkeys(RATES, run_unit) | {"time_unit": -time_scale / given["time_unit"]}
         given |= {name: run_unit * given[name] for name in RATES if name in given} | {
@@ -118,14 +117,14 @@ class Model:
             closure = replace(kernel.equations.closure, is_gaussian=True)
             kernel = _Energies(replace(kernel.equations, closure=closure), kernel.interpolates)
         members = ensemble.members._replace(state=state, time_scale=given["time_unit"])
-        inputs = {name: (given[name], slopes.get(name, 1.0)) for name in self.box.names}
+        inputs = {name: (given[name], slopes.get(name, 1.0)) for name in self.bounds.names}
         posed = Ensemble(kernel, members, ensemble.shared, self.backend, unwanted=("final",))
         return posed, inputs
 
     def curves(
         self, point: np.ndarray, times: np.ndarray
     ) -> tuple[dict[str, np.ndarray], str, int]:
-        """The eight outputs of one guess, the back end that gave them, and its status."""
+        """Return the eight outputs of one guess, the back end that gave them, and its status."""
         ensemble, inputs = self._pose(point[None], times, energies=False)
         if self.model == "maxwell":
             solved = ensemble.values()
@@ -135,14 +134,16 @@ class Model:
         return curves, solved["_backend"].name, int(solved["status"][0])
 
     def __call__(self, unit: np.ndarray, data: Measurements) -> tuple[np.ndarray, np.ndarray]:
-        """The values, of shape (guesses, points), and their derivatives in the unit cube."""
-        times, place, names, which = data.grid
+        """Return the values, of shape (guesses, points), and their derivatives in the unit cube."""
+        times, time_index, names, output_index = data.grid
         ensemble, inputs = self._pose(unit, times, energies=set(names) <= set(ENERGIES))
         leaves, factors = zip(*inputs.values(), strict=True)
         solved, columns = ensemble.jacobian(leaves)
 
-        def at_points(results: Any) -> np.ndarray:
-            return np.stack([results["series"][name] for name in names], 1)[:, which, place]
+        def at_points(results: Results) -> np.ndarray:
+            return np.stack([results["series"][name] for name in names], 1)[
+                :, output_index, time_index
+            ]
 
-        slopes = self.box.slopes(unit) * np.stack(np.broadcast_arrays(*factors), -1)
+        slopes = self.bounds.slopes(unit) * np.stack(np.broadcast_arrays(*factors), -1)
         return at_points(solved), np.stack(list(map(at_points, columns)), -1) * slopes[:, None]

@@ -1,4 +1,4 @@
-"""What a fit found, as numbers and in words."""
+"""The result of a fit, and its printed report."""
 
 import json
 from dataclasses import dataclass, fields
@@ -13,7 +13,7 @@ _UNCONVERGED = "The search did not converge. Try more steps or starts, or other 
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """What `fit` returns. Printing it gives a report, and `irmm.plot` draws it.
+    """The result of `fit`. Printing it gives a report, and `irmm.plot` draws it.
 
     Attributes:
         estimates, stderr: by name. NaN for a parameter that the curves do not depend on. Where χ²
@@ -76,7 +76,7 @@ class Fit:
         return self.settings["augmented"] or "model" in self.settings
 
     def _alpha(self, slope: float, offset: float) -> tuple[float, float]:
-        """The α whose square is linear in that of this one, since 1 - α_M² = 2(1 - α²)."""
+        """Return √(slope·α² + offset) and its error, which converts by 1 - α_M² = 2(1 - α²)."""
         alpha = self.estimates.get("alpha", self.settings.get("alpha", np.nan))
         error = self.stderr.get("alpha", 0.0)
         if not offset:
@@ -97,7 +97,7 @@ class Fit:
         return messages + list(self.doubts)
 
     def to_dict(self) -> dict[str, Any]:
-        """The report as data that JSON can hold, with None for NaN."""
+        """Return the report as JSON-serialisable data, with None for NaN."""
         skipped = ("data", "curves", "residuals", "doubts")
         report = {x.name: getattr(self, x.name) for x in fields(self) if x.name not in skipped}
         report |= {"correlation": self.correlation.tolist(), "warnings": self.warnings}

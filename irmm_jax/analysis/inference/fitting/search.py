@@ -1,11 +1,13 @@
 """Least squares in the unit cube from many starts at once: Adam first, then damped Gauss-Newton."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
+
+from ....core.checks import Values
 
 # Residuals of shape (starts, points) and their Jacobian, at points of shape (starts, parameters).
 Residuals = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -16,7 +18,7 @@ _PROFILE_ROUNDS = 16
 
 
 class Minima(NamedTuple):
-    """Where each start ended."""
+    """The end point of each start."""
 
     point: np.ndarray
     loss: np.ndarray  # the sum of squares; infinite for a start that never had a value
@@ -29,7 +31,7 @@ class Minima(NamedTuple):
 
 
 def explore(residuals: Residuals, starts: np.ndarray) -> np.ndarray:
-    """The best point on each start's way downhill. Far from a fit, slopes are all one can trust."""
+    """Descend from each start with Adam, which is robust far from a fit. Return the best points."""
     point, state = starts, _ADAM.init(starts)
     best, least = starts.copy(), np.full(len(starts), np.inf)
     for _ in range(_ADAM_STEPS):
@@ -43,13 +45,15 @@ def explore(residuals: Residuals, starts: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _adam_step(point: Any, gradient: Any, state: Any) -> tuple[Any, Any]:
+def _adam_step(
+    point: Values, gradient: Values, state: optax.OptState
+) -> tuple[jax.Array, optax.OptState]:
     update, state = _ADAM.update(gradient, state)
     return optax.projections.projection_box(optax.apply_updates(point, update), 0.0, 1.0), state
 
 
 def polish(residuals: Residuals, point: np.ndarray, steps: int, every: bool = False) -> Minima:
-    """Levenberg-Marquardt steps, until the best start, or `every` one, has nothing left to gain."""
+    """Take Levenberg-Marquardt steps until the best start, or `every` one, has converged."""
     now = [point.copy(), *_quadratic(*residuals(point))]
     damping = np.full(len(point), 1e-3)
     for step in range(steps + 1):
@@ -71,7 +75,7 @@ def polish(residuals: Residuals, point: np.ndarray, steps: int, every: bool = Fa
 
 
 def holding(residuals: Residuals, held: np.ndarray) -> Residuals:
-    """Return residuals for which a search leaves the `held` columns of the Jacobian alone."""
+    """Zero the `held` columns of the Jacobian, so that a search keeps those parameters fixed."""
 
     def of_the_others(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residual, jacobian = residuals(point)
@@ -83,7 +87,7 @@ def holding(residuals: Residuals, held: np.ndarray) -> Residuals:
 def profile(
     residuals: Residuals, best: np.ndarray, loss: float, covariance: np.ndarray, factor: float
 ) -> np.ndarray:
-    """The lower and upper ends at which each parameter's profile of the loss has risen by factor².
+    """Return the lower and upper ends at which each profile of the loss has risen by factor².
 
     Each end is sought by holding its parameter ever farther out while the others adjust. Unlike
     standard errors, this follows a valley of the loss that bends.
@@ -117,8 +121,8 @@ def profile(
         inside[on], near[on], low[on] = adjusted.point[on], trial[on], rise[on]
         far, high = np.where(rise < 1, far, trial), np.where(rise < 1, high, rise)
         onward = near + np.minimum(near * (1 / np.maximum(low, 0.3) - 1), 0.12)
-        share = np.clip((1 - low) / (high - low), 0.1, 0.9)
-        trial = np.where(np.isfinite(far), near + share * (far - near), onward)
+        fraction = np.clip((1 - low) / (high - low), 0.1, 0.9)
+        trial = np.where(np.isfinite(far), near + fraction * (far - near), onward)
     ends = np.where(np.isnan(ends), trial, ends)
     ends = np.where(ends >= to_bound, side > 0, np.tile(best, 2) + side * ends)
     reach = np.vstack([ends.reshape(2, count), *visited])
@@ -126,16 +130,18 @@ def profile(
 
 
 def _quadratic(residual: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The loss, half its gradient and half its Gauss-Newton Hessian."""
-    good: Any = (abs(residual) < 1e100).all(1) & (abs(jacobian) < 1e100).all((1, 2))
+    """Return the loss, half its gradient and half its Gauss-Newton Hessian."""
+    good: Values = (abs(residual) < 1e100).all(1) & (abs(jacobian) < 1e100).all((1, 2))
     residual = np.where(good[:, None], residual, 0.0)
     jacobian = np.where(good[:, None, None], jacobian, 0.0)
     loss = np.where(good, np.sum(residual**2, axis=1), np.inf)
     return loss, np.einsum("spk,sp->sk", jacobian, residual), jacobian.swapaxes(1, 2) @ jacobian
 
 
-def _step(point: np.ndarray, slope: np.ndarray, curvature: np.ndarray, damping: Any) -> np.ndarray:
-    """The step in the parameters that are not pressed against a bound."""
+def _step(
+    point: np.ndarray, slope: np.ndarray, curvature: np.ndarray, damping: np.ndarray | float
+) -> np.ndarray:
+    """Return the damped Gauss-Newton step in the parameters whose bounds are not active."""
     free = ~(((point <= 0) & (slope > 0)) | ((point >= 1) & (slope < 0)))
     diagonal = np.einsum("skk->sk", curvature)
     scale = diagonal + 1e-8 * diagonal.max(1, keepdims=True) + 1e-200

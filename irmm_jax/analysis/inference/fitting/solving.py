@@ -1,4 +1,4 @@
-"""From a posed fit to its report: the search, the model of the errors, and the warnings."""
+"""The stages of a fit: the search, the error model, the intervals and the warnings."""
 
 import numpy as np
 from scipy import special
@@ -9,50 +9,55 @@ from ....model.names import DEFAULTS
 from ...parameters import gas_of
 from .correlated import decorrelated, excess_variance
 from .data import Measurements
-from .diagnostics import doubts_about, is_visible, likeness, other_minimum
-from .grains import Filling, hidden_by_sliding
+from .diagnostics import autocorrelation, is_visible, other_minimum, warnings_for
+from .grains import Packing, undetermined_by_sliding
 from .problem import Model
 from .report import Fit
 from .search import Minima, Residuals, polish
 from .uncertainty import uncertainties
-from .weighting import Effort, distinct, least_squares, weighted
+from .weighting import SearchSettings, distinct, least_squares, weighted
 
 _BEYOND = (
     "The fitted gas has large cumulants, where the closure is unreliable; compare with simulate."
 )
 # Beyond these, what is left after whitening is a smooth misfit, and no random walk.
-_MOST_LIKENESS, _MOST_EXCESS = 0.5, 6.0
+_MAX_AUTOCORRELATION, _MOST_EXCESS = 0.5, 6.0
 
 
-def solve(model: Model, measured: Measurements, effort: Effort, lab: bool, filling: Filling) -> Fit:
+def solve(
+    model: Model, measured: Measurements, search: SearchSettings, lab: bool, packing: Packing
+) -> Fit:
     """Fit the model to the measurements, and report on the result."""
-    minima, used = least_squares(model, measured, effort, relative=lab)
+    minima, used = least_squares(model, measured, search, relative=lab)
     if not np.isfinite(minima.loss).any():
         raise ValueError("no start within the bounds is a possible state; narrow the bounds")
-    errors_given, dof = not np.isnan(measured.error).any(), len(used.value) - len(model.box.names)
+    errors_given, dof = (
+        not np.isnan(measured.error).any(),
+        len(used.value) - len(model.bounds.names),
+    )
     independent = weighted(model, used)
-    misses, chi2 = -independent(minima.best[None])[0][0], float(minima.loss.min())
+    residuals, chi2 = -independent(minima.best[None])[0][0], float(minima.loss.min())
     p_value = float(special.chdtrc(dof, chi2)) if errors_given else np.nan
 
     with stage("finding the intervals"):
-        correlated = _with_correlations(model, used, minima, misses, effort.steps)
+        correlated = _with_correlations(model, used, minima, residuals, search.steps)
         whitened, minima = correlated or (independent, minima)
-        fields = uncertainties(model.box, minima, whitened, dof, errors_given and not correlated)
+        fields = uncertainties(model.bounds, minima, whitened, dof, errors_given and not correlated)
     if measured.earliest().get("theta") == 0:  # which is where it belongs
         fields["at_bound"] = tuple(name for name in fields["at_bound"] if name != "theta")
 
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     if fields["converged"]:
-        doubts = doubts_about(model, used, misses, p_value, bool(correlated))
-        doubts += tuple(other_minimum(model.box, minima))
+        warnings = warnings_for(model, used, residuals, p_value, bool(correlated))
+        warnings += tuple(other_minimum(model.bounds, minima))
     times = np.unique(np.linspace(model.start, measured.time.max(), 201))
     curves, backend, status = model.curves(minima.best, times)
     parameters = model.parameters(minima.best)
-    doubts += (_BEYOND,) * (status == Status.UNCERTAIN)
-    doubts += tuple(filling.doubts(parameters, vars(model)))
-    if "beta" in model.box.names:
+    warnings += (_BEYOND,) * (status == Status.UNCERTAIN)
+    warnings += tuple(packing.warnings(parameters, vars(model)))
+    if "beta" in model.bounds.names:
         gas = gas_of(parameters, vars(model))
-        fields["undetermined"] |= hidden_by_sliding(gas, curves["theta"][-1], model.model)
+        fields["undetermined"] |= undetermined_by_sliding(gas, curves["theta"][-1], model.model)
     return Fit(
         **fields,
         chi2=chi2,
@@ -60,27 +65,27 @@ def solve(model: Model, measured: Measurements, effort: Effort, lab: bool, filli
         p_value=p_value,
         data=used,
         curves={"time": times} | curves,
-        residuals=-independent(minima.best[None])[0][0] if correlated else misses,
+        residuals=-independent(minima.best[None])[0][0] if correlated else residuals,
         settings=_settings(model),
         backend=backend,
-        doubts=doubts,
+        doubts=warnings,
         correlated=bool(correlated),
     )
 
 
 def _with_correlations(
-    model: Model, used: Measurements, minima: Minima, misses: np.ndarray, steps: int
+    model: Model, used: Measurements, minima: Minima, residuals: np.ndarray, steps: int
 ) -> tuple[Residuals, Minima] | None:
     """Return the whitened residuals and their minima, if the errors persist like a random walk."""
-    if not (minima.converged[minima.loss.argmin()] and is_visible(used, misses, share=1e-4)):
+    if not (minima.converged[minima.loss.argmin()] and is_visible(used, residuals, fraction=1e-4)):
         return None
     whitened = decorrelated(weighted(model, used), used, minima.best, model.clock == "physical")
     if whitened is None:
         return None
     minima = polish(whitened, distinct(minima), steps, every=True)
     rest = whitened(minima.best[None])[0][0]
-    excess = excess_variance(used, rest, len(model.box.names))
-    if likeness(used, rest) > _MOST_LIKENESS or excess > _MOST_EXCESS:
+    excess = excess_variance(used, rest, len(model.bounds.names))
+    if autocorrelation(used, rest) > _MAX_AUTOCORRELATION or excess > _MOST_EXCESS:
         return None
     # The intervals rest on slow fluctuations, which may be larger than the quick ones suggest.
     factor = max(excess, 1.0) ** 0.5
@@ -97,4 +102,4 @@ def _settings(model: Model) -> dict[str, float | str]:
     held = {"kappa": DEFAULTS["kappa"], **model.fixed}
     settings = {name: getattr(model, name) for name in ("augmented", "clock", "start")}
     settings |= {} if model.model == "maxwell" else {"model": model.model}
-    return settings | {name: x for name, x in held.items() if name not in model.box.names}
+    return settings | {name: x for name, x in held.items() if name not in model.bounds.names}

@@ -13,9 +13,9 @@ _CONFIDENCE = 0.95
 
 
 def uncertainties(
-    box: Bounds, minima: Minima, residuals: Residuals, dof: int, errors_given: bool
+    bounds: Bounds, minima: Minima, residuals: Residuals, dof: int, errors_given: bool
 ) -> dict[str, Any]:
-    """A `Fit`'s estimates, intervals, standard errors and undetermined parameters."""
+    """Compute a `Fit`'s estimates, intervals, standard errors and undetermined parameters."""
     best = minima.loss.argmin()
     point, chi2, converged = minima.point[best], minima.loss[best], bool(minima.converged[best])
     level = (1 + _CONFIDENCE) / 2
@@ -24,8 +24,8 @@ def uncertainties(
     _, singular, directions = np.linalg.svd(residuals(point[None])[1][0], full_matrices=False)
     flat = singular <= 1e-8 * singular.max()
     covariance = directions[~flat].T / singular[~flat] ** 2 @ directions[~flat]
-    spread, blind = np.sqrt(np.diag(covariance)), (abs(directions[flat]) > 1e-4).any(0)
-    unknown = blind | (not converged)
+    spread, is_unidentifiable = np.sqrt(np.diag(covariance)), (abs(directions[flat]) > 1e-4).any(0)
+    unknown = is_unidentifiable | (not converged)
 
     span = (
         profile(residuals, point, chi2, covariance, factor) if converged else np.array([point] * 2)
@@ -36,11 +36,13 @@ def uncertainties(
     split = ((rivals < span[0] - margin) | (rivals > span[1] + margin)).any(0)
     reach = np.vstack([span, rivals, point])
     low, high = reach.min(0), reach.max(0)
-    endless = (
-        np.isin(box.names, SCALES) & (((low == 0) & (box.low > 0)) | (high == 1)) & (point % 1 > 0)
+    is_unbounded = (
+        np.isin(bounds.names, SCALES)
+        & (((low == 0) & (bounds.low > 0)) | (high == 1))
+        & (point % 1 > 0)
     )
     reasons = np.select(
-        [blind, high - low > 0.75, split, endless & converged],
+        [is_unidentifiable, high - low > 0.75, split, is_unbounded & converged],
         [
             "the curves do not change with it, or only together with other parameters",
             "most values within its bounds fit as well",
@@ -50,22 +52,24 @@ def uncertainties(
         "",
     )
 
-    estimate, ends = box.values(point), box.values(np.array([low, high]))
-    stderr, longer = spread * box.slopes(point), abs(ends - estimate).max(0) / factor
+    estimate, ends = bounds.values(point), bounds.values(np.array([low, high]))
+    stderr, longer = spread * bounds.slopes(point), abs(ends - estimate).max(0) / factor
     stderr = np.where((stderr < longer / 1.3) | (stderr > longer * 1.3), longer, stderr)
     scale = np.where(unknown, np.nan, spread)
 
     def named(values: Iterable[Any]) -> dict[str, Any]:
-        return dict(zip(box.names, values, strict=True))
+        return dict(zip(bounds.names, values, strict=True))
 
     return dict(
-        estimates=named(np.where(blind, np.nan, estimate).tolist()),
+        estimates=named(np.where(is_unidentifiable, np.nan, estimate).tolist()),
         stderr=named(np.where(unknown, np.nan, stderr).tolist()),
         intervals=named(map(tuple, np.where(unknown, np.nan, ends).T.tolist())),
         correlation=covariance / np.outer(scale, scale),
         converged=converged,
         undetermined={name: str(reason) for name, reason in named(reasons).items() if reason},
         at_bound=tuple(
-            name for name, x in named(np.where(blind, 0.5, point)).items() if x in (0, 1)
+            name
+            for name, x in named(np.where(is_unidentifiable, 0.5, point)).items()
+            if x in (0, 1)
         ),
     )

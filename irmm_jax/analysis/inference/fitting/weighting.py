@@ -1,8 +1,8 @@
-"""Least squares with the errors that were given, or else with errors that the residuals suggest."""
+"""Weighted least squares, with given errors or with errors estimated from the residuals."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,8 @@ _FAR_WORSE = 4  # times the least loss
 _FRICTIONS = np.geomspace(0.02, 1, 12)
 
 
-class Effort(NamedTuple):
-    """How hard to search."""
+class SearchSettings(NamedTuple):
+    """The number of starts, the most steps and the seed of a search."""
 
     starts: int
     steps: int
@@ -27,20 +27,22 @@ class Effort(NamedTuple):
 
 
 def weighted(model: Model, data: Measurements) -> Residuals:
-    """The residuals over the errors, as a function of the guesses."""
+    """Return the function from guesses to the residuals divided by their errors."""
     return partial(_residuals, model, data)
 
 
-def _residuals(model: Model, data: Measurements, point: np.ndarray) -> tuple[Any, Any]:
+def _residuals(
+    model: Model, data: Measurements, point: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     values, jacobian = model(point, data)
     with np.errstate(over="ignore", invalid="ignore"):  # the search passes over such guesses
         return (values - data.value) / data.error, jacobian / data.error[:, None]
 
 
 def least_squares(
-    model: Model, measured: Measurements, effort: Effort, relative: bool
+    model: Model, measured: Measurements, search: SearchSettings, relative: bool
 ) -> tuple[Minima, Measurements]:
-    """Where the searches ended, and the data with the errors that were used.
+    """Minimise χ² from many starts. Return the minima, and the data with the errors used.
 
     A curve without errors gets one constant error or, for a temperature, one in proportion to it,
     whichever its residuals bear out. `relative` favours the second.
@@ -52,43 +54,45 @@ def least_squares(
         data.error[rows] = shapes[name][0]
 
     residuals, physical = weighted(model, data), model.clock == "physical"
-    starts = starts_in(model.box, measured, model.start, physical, effort.starts, effort.seed)
+    starts = starts_in(model.bounds, measured, model.start, physical, search.starts, search.seed)
     # A sample of a long table shows where the minima are; only those are then refined on all rows.
     is_long = max(map(len, data.curves.values())) > 2 * _SAMPLED_ROWS
     few = data.thinned(_SAMPLED_ROWS) if is_long else data
     with stage("exploring"):
         # The cumulants cost most of the time, and move the temperatures by a few percent.
         is_rough = model.model != "maxwell" and bool(np.isin(data.output, ENERGIES).all())
-        if is_rough or is_long or "friction" in model.box.names:
+        if is_rough or is_long or "friction" in model.bounds.names:
             rough = weighted(replace(model, is_rough=is_rough), few)
-            steps = min(effort.steps, 30) if is_rough else effort.steps
+            steps = min(search.steps, 30) if is_rough else search.steps
             minima = polish(rough, explore(rough, starts), steps)
-            starts = distinct(_across_frictions(model.box, rough, minima, steps))
+            starts = distinct(_across_frictions(model.bounds, rough, minima, steps))
         else:
             starts = explore(residuals, starts)
     with stage("converging"):
-        minima = polish(residuals, starts, effort.steps)
+        minima = polish(residuals, starts, search.steps)
         for _ in range(_ROUNDS if unknown and np.isfinite(minima.loss).any() else 0):
             residual, jacobian = (x[0] for x in residuals(minima.best[None]))
             # Each residual counts for less by the freedom that the fit used.
             freedom = 1 - np.einsum("pk,kp->p", jacobian, np.linalg.pinv(jacobian, 1e-8))
             for name, rows in unknown.items():
-                misses = residual[rows] * data.error[rows]
-                data.error[rows] = _likeliest(misses, shapes[name], max(freedom[rows].sum(), 0.5))
-            minima = polish(residuals, minima.point, effort.steps)
+                differences = residual[rows] * data.error[rows]
+                data.error[rows] = _most_likely_errors(
+                    differences, shapes[name], max(freedom[rows].sum(), 0.5)
+                )
+            minima = polish(residuals, minima.point, search.steps)
     return minima, data
 
 
-def _across_frictions(box: Bounds, residuals: Residuals, minima: Minima, steps: int) -> Minima:
+def _across_frictions(bounds: Bounds, residuals: Residuals, minima: Minima, steps: int) -> Minima:
     """Add the minima along the valley in which less friction makes up for a lower α.
 
     The spins' temperature is not monotonic in the friction, so there can be two.
     """
-    if "friction" not in box.names:
+    if "friction" not in bounds.names:
         return minima
-    is_friction = np.array(box.names) == "friction"
-    best = box.values(minima.best)
-    starts = box.point(np.where(is_friction, _FRICTIONS[:, None], best))
+    is_friction = np.array(bounds.names) == "friction"
+    best = bounds.values(minima.best)
+    starts = bounds.point(np.where(is_friction, _FRICTIONS[:, None], best))
     valley = polish(holding(residuals, is_friction), starts, min(steps, 8), every=True)
     beside = np.pad(valley.loss, 1, constant_values=np.inf)
     dips = valley.point[valley.loss <= np.minimum(beside[:-2], beside[2:])]
@@ -97,7 +101,7 @@ def _across_frictions(box: Bounds, residuals: Residuals, minima: Minima, steps: 
 
 
 def distinct(minima: Minima) -> np.ndarray:
-    """The best few points, none of which lies close to a better one.
+    """Return the best few points, none of which lies close to a better one.
 
     Once the best has converged, a start that still creeps along a valley far above it is left out.
     """
@@ -110,7 +114,7 @@ def distinct(minima: Minima) -> np.ndarray:
 
 
 def _shapes(name: str, values: np.ndarray, relative: bool) -> list[np.ndarray]:
-    """The ways in which a curve's errors may vary, with the favoured one first."""
+    """Return the candidate profiles of a curve's errors, with the favoured one first."""
     size = float(np.sqrt(np.mean(values**2))) or 1e-3
     constant, sizes = np.full(len(values), size), abs(values)
     proportional = np.maximum(sizes, 0.1 * sizes.min(where=sizes > 0, initial=size))
@@ -119,8 +123,11 @@ def _shapes(name: str, values: np.ndarray, relative: bool) -> list[np.ndarray]:
     )
 
 
-def _likeliest(misses: np.ndarray, shapes: list[np.ndarray], freedom: float) -> np.ndarray:
+def _most_likely_errors(
+    differences: np.ndarray, shapes: list[np.ndarray], freedom: float
+) -> np.ndarray:
+    """Scale each profile to the differences from the model, and return the most likely."""
     # The floor is the model's own accuracy, for data without noise.
-    errors = [x * max(np.linalg.norm(misses / x) / freedom**0.5, 1e-9) for x in shapes]
+    errors = [x * max(np.linalg.norm(differences / x) / freedom**0.5, 1e-9) for x in shapes]
     unlikeliness = [np.log(x).sum() + 2 * k for k, x in enumerate(errors)]
     return errors[np.argmin(unlikeliness)]

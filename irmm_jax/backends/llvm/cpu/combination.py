@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...host.threads import Tasks, share
+from ...host.threads import Tasks, parallel_for
 from .. import machine
 from ..writer import Value, Writer
 from . import handler
@@ -22,8 +22,8 @@ _WORTH_IT, _TASK_BYTES = 2**22, 2**21  # bytes of a result
 _MOST_TERMS = 256  # of the unrolled loop over directions and tangents
 
 
-def repays(value: jax.Array, tangents: int, directions: int) -> bool:
-    """Return whether `combine` is quicker than XLA for so many tangents of this result."""
+def is_worthwhile(value: jax.Array, tangents: int, directions: int) -> bool:
+    """Return whether `combine` is faster than XLA for this many tangents of this result."""
     is_large = value.size * value.dtype.itemsize * tangents >= _WORTH_IT
     is_narrow = tangents * directions <= _MOST_TERMS
     return is_large and is_narrow and not (machine.obstacle() or handler.obstacle())
@@ -47,7 +47,9 @@ def combine(
             for start, stop in tasks:
                 function(table.ctypes.data, start, stop)
 
-        share(work, range(members), -(-_TASK_BYTES // (times * tangents * like.dtype.itemsize)))
+        parallel_for(
+            work, range(members), -(-_TASK_BYTES // (times * tangents * like.dtype.itemsize))
+        )
 
     spread = [jnp.broadcast_to(x, (*shape, tangents)).astype(value.dtype) for x in weights]
     like = jax.ShapeDtypeStruct((*value.shape, tangents), value.dtype)

@@ -1,8 +1,8 @@
-"""A program's machine code: quick to make at first, and optimised once that is worth it."""
+"""Tiered compilation: unoptimised machine code first, and optimised code once it pays off."""
 
 import time
+from collections.abc import Callable
 from functools import cache, lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Compiled:
         self.processor, self.lanes = processor, processor.vector_bytes // program.dtype.itemsize
         began = time.perf_counter()
         self.source = vector_code(program, self.lanes)
-        self._price = _OPTIMISING * (time.perf_counter() - began)
+        self._optimising_seconds = _OPTIMISING * (time.perf_counter() - began)
         self._seconds = 0.0  # that its calls have taken so far
         self.optimised = machine.is_on_disk(self.source.text, processor)
         # Another thread may still be running the earlier code, so all of it is kept.
@@ -32,13 +32,15 @@ class Compiled:
 
     @property
     def address(self) -> int:
-        """Where the best code so far lies."""
+        """The address of the fastest version so far."""
         return self._versions[-1].address
 
     def expect(self, seconds: float) -> None:
-        """Optimise if a call of this length would repay that, or if waits have begun to add up."""
-        patience = _NOTICEABLE_SUM if seconds > _NOTICEABLE_CALL else self._price
-        if not self.optimised and (self._seconds > patience or seconds / 2 > self._price):
+        """Recompile with optimisation if a call this long repays it, or if earlier calls add up."""
+        threshold = _NOTICEABLE_SUM if seconds > _NOTICEABLE_CALL else self._optimising_seconds
+        if not self.optimised and (
+            self._seconds > threshold or seconds / 2 > self._optimising_seconds
+        ):
             self.optimised = True
             self._versions.append(machine.load(self.source.text, self.processor, optimised=True))
         self._seconds += seconds
@@ -48,7 +50,9 @@ compiled = lru_cache(256)(Compiled)
 
 
 @cache
-def _driver(dtype: np.dtype, lanes: int, processor: machine.Processor) -> tuple[Any, machine.Code]:
+def _driver(
+    dtype: np.dtype, lanes: int, processor: machine.Processor
+) -> tuple[Callable[..., int], machine.Code]:
     text = driver.driver(dtype, lanes, processor.triple.partition("-")[0])
     code = machine.load(text, processor, optimised=True)
     return driver.SIGNATURE(code.address), code

@@ -1,4 +1,4 @@
-"""The machine code that feeds any program with members, and files its results.
+"""The machine code that gathers members into vectors for any program, and stores its results.
 
 The work is a list of items. Item `p·size + m` is pass p over member m, so the derivatives of one
 member can share a vector. Everything else that the driver needs is in a job, which is an array of
@@ -27,9 +27,9 @@ FIELDS = (
     # A "while" ends once `iterations` reaches `max_iterations`, which another thread may lower.
     *("iterations", "max_iterations"),
 )
-# Takes a job, the items (null for all in their order), and a range of them. Gives where it got to.
+# Takes a job, the items (null for all in their order), and a range of them. Returns the next item.
 SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
-STAGED_TIMES = 50  # that are filed at once. With a power of two, columns would share cache sets.
+STAGED_TIMES = 50  # that are stored at once. With a power of two, columns would share cache sets.
 
 # Left to itself, LLVM would split 512-bit vectors in two, and spill them across two cache lines.
 # The stack is ordinary memory (see `_entry`), which Windows need not be asked to extend.
@@ -38,36 +38,36 @@ _ARGUMENTS = "ptr %job, ptr %chosen, i64 %start, i64 %stop"
 
 
 def driver(dtype: np.dtype, lanes: int, architecture: str) -> str:
-    """The text of the driver."""
+    """Return the LLVM IR of the driver."""
     w = Writer(dtype, lanes)
-    for write in (_file, _drive, partial(_entry, architecture=architecture)):
+    for write in (_store_column, _drive, partial(_entry, architecture=architecture)):
         write(w)
     return w.text()
 
 
 def address_of(w: Writer, field: str) -> Value:
-    """Where a field of the job lies."""
+    """Emit the address of a field of the job."""
     return w.address("i64", "%job", FIELDS.index(field))
 
 
 def read(w: Writer, field: str) -> Value:
-    """A field of the job that is a number."""
+    """Load an integer field of the job."""
     return w.let(f"load i64, ptr {address_of(w, field)}")
 
 
 def read_pointer(w: Writer, field: str) -> Value:
-    """A field of the job that is an address."""
+    """Load a pointer field of the job."""
     return w.let(f"load ptr, ptr {address_of(w, field)}")
 
 
 def _entry(w: Writer, architecture: str) -> None:
-    """Drive on a stack inside the work space, with subnormal numbers flushed to zero.
+    """Define the entry point, which switches to a private stack and flushes subnormals to zero.
 
     A program's frame can take a megabyte, which is more than some systems give a thread. XLA too
     flushes subnormals: `log` does not expect them, and an x86 is a hundred times slower on them.
     """
     restore = _flush_subnormals(w, architecture)
-    # Room whose size LLVM cannot know makes it reach this frame without the stack pointer.
+    # A dynamically sized allocation makes LLVM address this frame without the stack pointer.
     unknown = w.let(f"alloca i8, i64 {w.let('and i64 %start, 1')}")
     w.do(f"store volatile ptr {unknown}, ptr {read_pointer(w, 'spare')}")
     stack_pointer = w.call("ptr", "stacksave.p0")
@@ -81,7 +81,7 @@ def _entry(w: Writer, architecture: str) -> None:
 
 
 def _flush_subnormals(w: Writer, architecture: str) -> list[tuple]:
-    """Set the processor's mode. Gives the calls that set it back."""
+    """Make the processor flush subnormals to zero. Return the calls that restore its mode."""
     if architecture == "x86_64":
         saved, changed = w.allocate(1), w.allocate(1)
         w.call("void", "x86.sse.stmxcsr", ("ptr", saved))
@@ -97,26 +97,27 @@ def _flush_subnormals(w: Writer, architecture: str) -> list[tuple]:
 
 
 def _drive(w: Writer) -> None:
-    """Solve one vector of items after another, until all are done or the iterations are used up."""
+    """Define the loop over vectors of items, which ends early if the iterations run out."""
     w.do(f"store i64 0, ptr {address_of(w, 'iterations')}")
 
-    def has_turns() -> Value:
+    def has_iterations() -> Value:
         limit = w.let(f"load volatile i64, ptr {address_of(w, 'max_iterations')}")
         return w.let(f"icmp slt i64 {read(w, 'iterations')}, {limit}")
 
     def unfinished(values: list[Value]) -> Value:
-        return w.let(f"and i1 {w.let(f'icmp slt i64 {values[0]}, %stop')}, {has_turns()}")
+        return w.let(f"and i1 {w.let(f'icmp slt i64 {values[0]}, %stop')}, {has_iterations()}")
 
     def solve(values: list[Value]) -> list[Value]:
         _solve_vector(w, first := values[0])
         after = w.let(f"add i64 {first}, {w.lanes}")
-        return [w.let(f"select i1 {has_turns()}, i64 {after}, i64 {first}")]
+        return [w.let(f"select i1 {has_iterations()}, i64 {after}, i64 {first}")]
 
     (reached,) = w.loop([("i64", "%start")], unfinished, solve)
     w.define(f"internal i64 @drive({_ARGUMENTS}) noinline {ATTRIBUTES}", f"i64 {reached}")
 
 
 def _solve_vector(w: Writer, first: Value) -> None:
+    """Gather the inputs of one vector of items, call the program and scatter its results."""
     # Spare lanes repeat the last item, and write its results over again.
     last, size = w.let("sub i64 %stop, 1"), read(w, "size")
     places = [w.least(w.let(f"add i64 {first}, {lane}"), last) for lane in range(w.lanes)]
@@ -164,12 +165,14 @@ def _solve_vector(w: Writer, first: Value) -> None:
     w.counted((0, read(w, "input_count"), 1), fetch)
     w.counted((singles, count, 1), aim)
     program, columns, staged = (read_pointer(w, x) for x in ("program", "columns", "staged"))
-    w.do(f"call void {program}(ptr %job, ptr {slots}, ptr {columns}, ptr {staged}, ptr @file)")
+    w.do(
+        f"call void {program}(ptr %job, ptr {slots}, ptr {columns}, ptr {staged}, ptr @store_column)"
+    )
     w.counted((0, singles, 1), keep)
 
 
-def _file(w: Writer) -> None:
-    """The function that moves the staged times of one output to each lane's row of the result."""
+def _store_column(w: Writer) -> None:
+    """Define the function that copies one output's staged times to each lane's result row."""
     target_address = w.address(f"[{w.lanes} x ptr]", read_pointer(w, "targets"), "%output")
     length, spare, targets, any_wanted = (
         w.let("sub i64 %stop, %start"),
@@ -191,11 +194,11 @@ def _file(w: Writer) -> None:
 
     w.branch(any_wanted, move)
     arguments = "ptr %job, ptr %source, i64 %output, i64 %start, i64 %stop"
-    w.define(f"internal void @file({arguments}) {ATTRIBUTES}")
+    w.define(f"internal void @store_column({arguments}) {ATTRIBUTES}")
 
 
 def _row(w: Writer, source: Value, targets: list[Value], _: Value, k: Value, __: object) -> None:
-    """Move one time of every member."""
+    """Copy one time of every lane."""
     vector = w.address(w.real, source, k)
     for lane, target in enumerate(targets):
         x = w.load(w.scalar, vector, lane)
@@ -205,7 +208,7 @@ def _row(w: Writer, source: Value, targets: list[Value], _: Value, k: Value, __:
 def _square(
     w: Writer, source: Value, targets: list[Value], length: Value, k: Value, _: object
 ) -> None:
-    """Move as many times as lanes, transposed in registers. The last square overlaps another."""
+    """Copy as many times as lanes, transposed in registers. The last square overlaps another."""
     k = w.least(k, w.let(f"sub i64 {length}, {w.lanes}"))
     rows = [w.load(w.real, w.address(w.real, source, k), n) for n in range(w.lanes)]
     half = w.lanes // 2
@@ -221,6 +224,6 @@ def _square(
 
 
 def _zipped(w: Writer, start: int) -> str:
-    """The shuffle that takes lanes from two vectors in turn."""
+    """Return the shuffle mask that interleaves the lanes of two vectors."""
     lanes = (f"i32 {start + n // 2 + n % 2 * w.lanes}" for n in range(w.lanes))
     return f"{w.vector_of('i32')} <{', '.join(lanes)}>"

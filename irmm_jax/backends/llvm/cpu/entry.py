@@ -38,7 +38,7 @@ def _answer_query(w: Writer, extension: Value) -> None:
         _require_size(w, extension, Ffi.MetadataQuery)
         metadata = _read(w, extension, Ffi.MetadataQuery.metadata)
         _require_size(w, metadata, Ffi.Metadata, through=Ffi.Metadata.traits)
-        version = _place(w, metadata, Ffi.Metadata.version)
+        version = _field_address(w, metadata, Ffi.Metadata.version)
         for base, field, x in (
             (version, Ffi.Version.struct_size, f"i64 {ctypes.sizeof(Ffi.Version)}"),
             (version, Ffi.Version.extension, "ptr null"),
@@ -46,7 +46,7 @@ def _answer_query(w: Writer, extension: Value) -> None:
             (version, Ffi.Version.minor, f"i32 {Ffi.VERSION[1]}"),
             (metadata, Ffi.Metadata.traits, "i32 0"),
         ):
-            w.do(f"store {x}, ptr {_place(w, base, field)}")
+            w.do(f"store {x}, ptr {_field_address(w, base, field)}")
         _return_if(w, "true")
 
     _require_size(w, extension, Ffi.Extension)
@@ -55,10 +55,10 @@ def _answer_query(w: Writer, extension: Value) -> None:
 
 
 def _execute(w: Writer, server: ctypes.c_void_p) -> Value:
-    """Hand the task's number and the buffers to the server. Gives XLA's error, or null."""
+    """Emit the call of the server with the task's number and buffers. Return an error, or null."""
     api, buffers = _read(w, _FRAME, Ffi.Frame.api), _list_buffers(w)
     _require_size(w, api, Ffi.Api)
-    attributes = _place(w, _FRAME, Ffi.Frame.attributes)
+    attributes = _field_address(w, _FRAME, Ffi.Frame.attributes)
     _require_size(w, attributes, Ffi.Attributes)
     scalar = w.load("ptr", _read(w, attributes, Ffi.Attributes.values), 0)
     task = w.load("i64", _read(w, scalar, Ffi.Scalar.value), 0)
@@ -71,8 +71,8 @@ def _execute(w: Writer, server: ctypes.c_void_p) -> Value:
         (Ffi.Error.message, f"i64 {interrupted}"),
         (Ffi.Error.code, f"i32 {Ffi.ABORTED}"),
     ):
-        w.do(f"store {x}, ptr {_place(w, error, field)}")
-    message = _place(w, error, Ffi.Error.message)
+        w.do(f"store {x}, ptr {_field_address(w, error, field)}")
+    message = _field_address(w, error, Ffi.Error.message)
     function = w.let(f"load volatile ptr, ptr {_pointer(w, ctypes.addressof(server))}")
 
     def serve() -> None:
@@ -91,7 +91,7 @@ def _list_buffers(w: Writer) -> Value:
     lists = []
     for field in (Ffi.Frame.inputs, Ffi.Frame.results):
         # These lie inside the frame, so a larger one would move the fields that follow it.
-        _require_size(w, place := _place(w, _FRAME, field), Ffi.Buffers, comparison="ne")
+        _require_size(w, place := _field_address(w, _FRAME, field), Ffi.Buffers, comparison="ne")
         lists.append((place, _read(w, place, Ffi.Buffers.count, "i64")))
     addresses = w.let(f"alloca ptr, i64 {w.let(f'add i64 {lists[0][1]}, {lists[1][1]}')}")
     for (place, count), first in zip(lists, ("0", lists[0][1]), strict=True):
@@ -107,9 +107,13 @@ def _list_buffers(w: Writer) -> Value:
 
 
 def _require_size(
-    w: Writer, base: Value, structure: Any, through: Any = None, comparison: str = "ult"
+    w: Writer,
+    base: Value,
+    structure: type[ctypes.Structure],
+    through: Any = None,
+    comparison: str = "ult",
 ) -> None:
-    """Return at once if a structure is too small to hold its fields, or those up to `through`."""
+    """Emit an early return if a structure is too small for its fields, or those up to `through`."""
     size = ctypes.sizeof(structure) if through is None else through.offset + through.size
     _return_if(w, w.let(f"icmp {comparison} i64 {w.load('i64', base, 0)}, {size}"))
 
@@ -122,12 +126,12 @@ def _return_if(w: Writer, bit: Value) -> None:
     w.begin(staying)
 
 
-def _place(w: Writer, base: Value, field: Any) -> Value:
+def _field_address(w: Writer, base: Value, field: Any) -> Value:
     return w.address("i8", base, field.offset)
 
 
 def _read(w: Writer, base: Value, field: Any, kind: str = "ptr") -> Value:
-    return w.let(f"load {kind}, ptr {_place(w, base, field)}")
+    return w.let(f"load {kind}, ptr {_field_address(w, base, field)}")
 
 
 def _pointer(w: Writer, address: int | None) -> Value:

@@ -29,7 +29,7 @@ _WORTH_HUGE_PAGES = 2**22  # bytes
 
 
 class _Task(NamedTuple):
-    """What one call in a compiled program does."""
+    """One custom call in a compiled program."""
 
     run: Callable[[list[int]], None]  # takes the addresses of the inputs, then of the results
     inputs: int
@@ -37,14 +37,14 @@ class _Task(NamedTuple):
 
 
 _tasks: dict[int, _Task] = {}  # by digest, for as long as the process lives
-_messages: list[Any] = []  # XLA reads one after Python has returned
+_messages: list[ctypes.Array] = []  # XLA reads one after Python has returned
 _server = ctypes.c_void_p()  # the address of `_serve`; null once the process is ending
 _serving: set[int] = set()  # the threads that are inside `_serve`
 _lock = Lock()
 
 
 def solve(layout: Layout, inputs: Sequence[jax.Array]) -> Sequence[jax.Array]:
-    """Return the kept leaves of the results, with the members in a row, inside XLA's program."""
+    """Compute the live result leaves, flattened over the members, by a custom call in XLA."""
     prepared, kernel = plan.plan_for(layout, machine.host()), layout.work.kernel
     sizes = (
         layout.size,
@@ -54,7 +54,7 @@ def solve(layout: Layout, inputs: Sequence[jax.Array]) -> Sequence[jax.Array]:
         layout.choices.tolist(),
     )
     name = f"{prepared.first.compiled.source.text}{sizes}{kernel.fallback}{kernel.is_adaptive}"
-    types = [jax.ShapeDtypeStruct((layout.size, *x), layout.dtype) for x in layout.own_shapes]
+    types = [jax.ShapeDtypeStruct((layout.size, *x), layout.dtype) for x in layout.member_shapes]
     return call(name, prepared.run, inputs, types)
 
 
@@ -64,7 +64,7 @@ def call(
     inputs: Sequence[jax.Array],
     types: Sequence[jax.ShapeDtypeStruct],
 ) -> Sequence[jax.Array]:
-    """Have XLA's program call `run` with the addresses of the inputs and of the results.
+    """Emit a custom call that passes `run` the addresses of the inputs and of the results.
 
     Calls with the same `name` must do the same, in every process.
     """
@@ -97,7 +97,7 @@ def obstacle() -> str | None:
 
 
 def _serve(digest: int, buffers: Any, message: Any) -> None:
-    """Carry out a task. `message` holds the address of an error's text until this clears it."""
+    """Execute a task. `message` holds the address of an error text, which is cleared on success."""
     try:
         _serving.add(get_ident())
         if _server.value is None:
@@ -120,8 +120,8 @@ def _serve(digest: int, buffers: Any, message: Any) -> None:
 
 
 @cache
-def _register() -> tuple[Any, ...]:
-    """Give XLA the handler. What this returns must stay alive."""
+def _register() -> tuple[object, ...]:
+    """Register the handler with XLA. The returned objects must stay alive."""
     server = SERVER(_serve)
     _server.value = ctypes.cast(server, ctypes.c_void_p).value
     code = machine.load(entry_module(_server), machine.host(), optimised=False, keep=False)
@@ -131,7 +131,7 @@ def _register() -> tuple[Any, ...]:
 
 
 def _close() -> None:
-    """XLA may still be running programs that nobody waits for. They must leave Python first."""
+    """Stop at exit any calls that XLA is still running, and wait until they have left Python."""
     _server.value = None
     time.sleep(0.002)  # for a thread that was about to enter
     while _serving:

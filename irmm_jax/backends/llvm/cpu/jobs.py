@@ -1,8 +1,7 @@
-"""The job that the driver is given: its words, and the work space that they point into."""
+"""Job descriptors for the driver, and the scratch memory that they point to."""
 
 from itertools import accumulate
 from threading import current_thread, main_thread
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,9 @@ from .driver import FIELDS, STAGED_TIMES
 _BLOCK_OF_TIMES = 1000  # for a program that needs work space for each
 _SPARE_STACK = 2**18  # bytes for the driver, and for any handler of a signal
 _ENDLESS = 2**62
-_PATIENCE = 2**30  # bytes of a program's text times iterations; about a twentieth of a second
+_MAIN_THREAD_BUDGET = (
+    2**30
+)  # bytes of a program's text times iterations; about a twentieth of a second
 _PROGRAM, _FIRST_TIME, _LENGTH, _MAX_ITERATIONS = map(
     FIELDS.index, ("program", "first_time", "length", "max_iterations")
 )
@@ -27,13 +28,13 @@ _free_spaces: list[tuple[np.ndarray, int]] = []  # fresh pages would cost a smal
 
 
 class Template:
-    """The words of a layout's jobs. Each is a number plus, perhaps, one of the call's addresses."""
+    """The descriptor of a layout's jobs, as offsets from the addresses of a call's arrays."""
 
     def __init__(self, layout: Layout, processor: machine.Processor, has_fallback: bool) -> None:
         self.layout, self.compiled = layout, compiled(layout.program, processor)
         source, in_blocks = self.compiled.source, layout.program.reads_columns_back
         self.block = max(min(layout.times, _BLOCK_OF_TIMES if in_blocks else _ENDLESS), 1)
-        self.patience = _PATIENCE // len(source.text)
+        self.iteration_limit = _MAIN_THREAD_BUDGET // len(source.text)
 
         lists = {"inputs": self._inputs(), "shared": self._shared()}
         lists["outputs"] = self._outputs(has_fallback)
@@ -70,7 +71,7 @@ class Template:
         return [wanted.get((p, n), (_NOWHERE, 0)) for p in passes for n in outputs]
 
     def _space(self, inputs: int) -> tuple[dict[str, int], int]:
-        """Where each part of the work space begins, and its size. A stack grows downwards."""
+        """Return the offset of each part of the scratch memory, and the total size."""
         source, vector = self.compiled.source, self.compiled.lanes * self.layout.dtype.itemsize
         sizes = {
             "below the stack": source.stack_bytes + _SPARE_STACK,
@@ -86,7 +87,7 @@ class Template:
 
 
 class KernelJob:
-    """One thread's share in a call, with a work space of its own until it is closed."""
+    """One thread's part of a call, which holds its scratch memory until it is closed."""
 
     def __init__(self, template: Template, addresses: list[int], fallback_flags: int) -> None:
         self.template, self.space = template, _take_space(template.space_bytes)
@@ -103,12 +104,13 @@ class KernelJob:
             self._solve_block(chosen, start, stop)
 
     def _solve_block(self, chosen: int | None, start: int, stop: int) -> None:
-        """Python sees Ctrl-C only on the main thread, and not while that runs machine code.
+        """Run the driver on one block of times, staying responsive to Ctrl-C.
 
-        So the main thread gives up on a member that takes long, and waits for another to solve it.
+        Python handles signals only on the main thread, and not while that runs machine code. The
+        main thread therefore abandons a slow member, and waits for another thread to solve it.
         """
         drive, is_main = self.template.compiled.drive, current_thread() is main_thread()
-        self._allow(self.template.patience if is_main else _ENDLESS)
+        self._allow(self.template.iteration_limit if is_main else _ENDLESS)
         if (reached := drive(self.address, chosen, start, stop)) < stop and is_main:
             self._allow(_ENDLESS)
             interruptibly([lambda: drive(self.address, chosen, reached, stop)], self.stop)
@@ -125,13 +127,13 @@ class KernelJob:
         self.stopped, self.words[_MAX_ITERATIONS] = True, 0
 
     def close(self) -> None:
-        """Leave the work space to a later job."""
+        """Release the scratch memory for reuse by a later job."""
         if not self.stopped and len(_free_spaces) < 64:
             _free_spaces.append(self.space)
 
 
-def _take_space(size: int) -> tuple[Any, int]:
-    """Memory of at least this size, and its address. Most of its stack is never touched."""
+def _take_space(size: int) -> tuple[np.ndarray, int]:
+    """Return scratch memory of at least this size and its address, reusing a released buffer."""
     try:
         if (space := _free_spaces.pop())[0].size >= size:
             return space

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...host.arrays import address_of
 from ...host.limits import cores
-from ...host.ordering import neighbours_together
-from ...host.threads import Tasks, share
+from ...host.ordering import locality_order
+from ...host.threads import Tasks, parallel_for
 from .. import machine
 from ..layout import Layout
 from .jobs import KernelJob, Template
@@ -25,7 +25,7 @@ running: set["_Call"] = set()
 
 
 class Plan:
-    """All that can be prepared for a layout before its arrays exist."""
+    """The compiled code and job templates of a layout, prepared before its arrays exist."""
 
     def __init__(self, layout: Layout, processor: machine.Processor) -> None:
         self.layout, self.processor = layout, processor
@@ -33,12 +33,12 @@ class Plan:
 
     @cached_property
     def first(self) -> Template:
-        """The jobs of the kernel itself."""
+        """The job template of the kernel."""
         return Template(self.layout, self.processor, has_fallback=self.layout.fallback is not None)
 
     @cached_property
     def second(self) -> Template:
-        """The jobs of the kernel's fallback, which is compiled only once a member needs it."""
+        """The job template of the fallback, which is compiled only once a member needs it."""
         assert self.layout.fallback is not None
         return Template(self.layout.fallback, self.processor, has_fallback=False)
 
@@ -70,7 +70,7 @@ class _Call:
         self.stopped = False
 
     def solve(self, count: int, chosen: np.ndarray | None = None) -> None:
-        """Solve so many items, or those listed. The first few show how long the rest will take."""
+        """Solve `count` items, or those listed. Timing the first few sizes the remaining tasks."""
         running.add(self)
         try:
             job, listed = self._new_job(), None if chosen is None else address_of(chosen)
@@ -97,7 +97,7 @@ class _Call:
         return job
 
     def _trial(self, job: KernelJob, listed: int | None, count: int) -> tuple[int, float]:
-        """Solve the first items on this thread. Gives their number, and the seconds for each."""
+        """Solve the first items on this thread. Return their number and the seconds per item."""
         lanes, done, each = self.template.compiled.lanes, 0, 0.0
         while done < min(count, _TRIAL_VECTORS * lanes) and done * each < _TRIAL_SECONDS:
             start, done, began = done, min(count, 4 * done + lanes), time.perf_counter()
@@ -117,18 +117,20 @@ class _Call:
                 job.solve(listed, start, stop)
 
         seconds = min(_TASK_SECONDS, (count - done) * each / (4 * cores()))
-        share(serve, range(done, count), lanes * math.ceil(seconds / each / lanes), self.stop)
+        parallel_for(
+            serve, range(done, count), lanes * math.ceil(seconds / each / lanes), self.stop
+        )
 
     def _items_by_cost(self, done: int) -> np.ndarray:
-        """The items that are left, so ordered that those of a vector need about as many steps."""
+        """Order the remaining items so that those in one vector need similar numbers of steps."""
         layout = self.template.layout
         memory = ctypes.c_char * (layout.size * layout.dtype.itemsize)
         pairs = zip(self.addresses, layout.varying, strict=False)
         inputs = [
             np.frombuffer(memoryview(memory.from_address(x)), layout.dtype)
-            for x, section in pairs
-            if section
+            for x, varies in pairs
+            if varies
         ]
-        members = neighbours_together(inputs, layout.size)
+        members = locality_order(inputs, layout.size)
         items = (members[:, None] + layout.size * np.arange(len(layout.choices))).ravel()
         return items[items >= done]

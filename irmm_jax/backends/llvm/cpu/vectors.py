@@ -11,7 +11,7 @@ from .driver import ATTRIBUTES, STAGED_TIMES, address_of, read, read_pointer
 
 
 class VectorCode(NamedTuple):
-    """The function's text, and what it needs."""
+    """The LLVM IR of a program's function, and its memory requirements."""
 
     text: str
     outputs: list[int]  # the program's, in the driver's order: the single reals, then the columns
@@ -21,18 +21,18 @@ class VectorCode(NamedTuple):
 
 
 def vector_code(program: Program, lanes: int) -> VectorCode:
-    """Translate a program for vectors of so many lanes."""
+    """Translate a program for vectors of this many lanes."""
     is_column = [kind_of(x) == "column" for x in program.outputs]
     outputs = sorted(range(len(is_column)), key=is_column.__getitem__)
     frame = _Vectors(w := Writer(program.dtype, lanes), outputs, is_column.count(False))
     translate(program, frame)
     arrays = ", ".join(f"ptr noalias %{name}" for name in ("slots", "columns"))
-    w.define(f"void @entry(ptr %job, {arrays}, ptr %staged, ptr %file) {ATTRIBUTES}")
+    w.define(f"void @entry(ptr %job, {arrays}, ptr %staged, ptr %store_column) {ATTRIBUTES}")
     return VectorCode(w.text(), outputs, frame.singles, frame.work_columns, w.stack_bytes)
 
 
 class _Vectors(Frame):
-    """Inputs and single results pass through `slots`. Columns are staged, a few times at once."""
+    """The CPU's frame. Inputs and scalar results pass through `slots`, and columns are staged."""
 
     def __init__(self, w: Writer, outputs: list[int], singles: int) -> None:
         self.w, self.singles, self.work_columns = w, singles, 0
@@ -75,7 +75,7 @@ class _Vectors(Frame):
             values = w.counted((start, stop, 1), body, typed)
             for n in outputs:
                 span = f"i64 {self.place[n]}, i64 {start}, i64 {stop}"
-                w.do(f"call void %file(ptr %job, ptr {self._staged(n)}, {span})")
+                w.do(f"call void %store_column(ptr %job, ptr {self._staged(n)}, {span})")
             return values
 
         if not outputs:

@@ -1,4 +1,4 @@
-"""Whether one of NVIDIA's GPUs can run a kernel, according to its driver.
+"""Queries to NVIDIA's driver that determine whether a GPU can run a kernel.
 
 At a launch, the driver reserves a kernel's stack frame for every thread that the card could hold,
 outside JAX's memory pool. A failure there would end in an error that names no cause, so the kernel
@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from ctypes import byref, c_char_p, c_int, c_size_t, c_void_p
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -58,14 +57,14 @@ def driver_version() -> str:
 
 @cache
 def _free_outside_pool(device: jax.Device) -> int:
-    """Measure once, before any kernel has run: later kernels reuse what the driver has reserved."""
+    """Return the free bytes outside JAX's pool, measured once before any kernel has run."""
     free, total, pool = c_size_t(), c_size_t(), device.memory_stats() or {}
     _call("cuMemGetInfo_v2", byref(free), byref(total))
     return free.value - (pool.get("bytes_limit", 0) - pool.get("pool_bytes", 0))
 
 
 def _frame_bytes(ptx: str) -> int:
-    """Assemble the kernel. The driver caches the result, so XLA does not wait for it again."""
+    """Assemble the kernel and return its stack frame's size. The driver caches the result."""
     module, function, size = c_void_p(), c_void_p(), c_int()
     _call("cuModuleLoadData", byref(module), ptx.encode())
     try:
@@ -96,7 +95,7 @@ def _context_of(device: jax.Device) -> Iterator[c_int]:
         _call("cuDevicePrimaryCtxRelease_v2", card)
 
 
-def _call(function: str, *arguments: Any) -> None:
+def _call(function: str, *arguments: object) -> None:
     """Call the driver, and raise `OSError` with its description of any failure."""
     driver = _library()
     if not hasattr(driver, function):

@@ -6,12 +6,12 @@ one, which XLA then cuts up.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 
+from ....core.checks import Values
 from ....core.internals import PTX_CALL
 from ..layout import Layout
 from .threads import directory, ptx
@@ -20,7 +20,7 @@ THREADS = 128  # in a block; with 255 registers each, two blocks fit one of the 
 
 
 def solve(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:
-    """The kept leaves of the results, with the members in a row."""
+    """Launch the kernel, and return the live result leaves flattened over the members."""
     words, rows = directory(layout)
     like = jax.ShapeDtypeStruct((rows[-1], layout.size), layout.dtype)
     blocks = -(-layout.size * len(layout.choices) // THREADS)
@@ -43,11 +43,13 @@ def solve(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:
         )
         return indices.T.reshape(layout.size, *shape)
 
-    return list(map(cut, rows, layout.own_shapes))
+    return list(map(cut, rows, layout.member_shapes))
 
 
-def launch(layout: Layout, blocks: int, like: Any, operands: Sequence[Any]) -> jax.Array:
-    """Launch so many blocks of threads, each with a pointer to every operand and to the result."""
+def launch(
+    layout: Layout, blocks: int, like: jax.ShapeDtypeStruct, operands: Sequence[Values]
+) -> jax.Array:
+    """Launch `blocks` blocks of threads, with a pointer to each operand and to the result."""
     sizes = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=THREADS, block_y=1, block_z=1)
     return jax.ffi.ffi_call(PTX_CALL, like)(
         *operands,

@@ -23,12 +23,12 @@ _BLOCK_OF_TIMES = 8  # for a program that needs work space for each; every threa
 
 
 def directory(layout: Layout) -> tuple[np.ndarray, list[int]]:
-    """The integers that tell the kernel its sizes, and the first row of each kept result.
+    """Return the integers that give the kernel its sizes, and the first row of each result.
 
     They are the numbers of members and of passes; each member's input's stride, and each shared
     one's size; then for each pass its choices, and the first row of each output, or -1.
     """
-    starts = np.cumsum([0, *(shape[0] if shape else 1 for shape in layout.own_shapes)]).tolist()
+    starts = np.cumsum([0, *(shape[0] if shape else 1 for shape in layout.member_shapes)]).tolist()
     rows = np.full((len(layout.choices), len(layout.program.outputs)), -1)
     for origin, start in zip(layout.origins, starts, strict=False):
         rows[origin] = start
@@ -37,7 +37,7 @@ def directory(layout: Layout) -> tuple[np.ndarray, list[int]]:
 
 
 def ptx(layout: Layout) -> str:
-    """The kernel `entry`, as PTX."""
+    """Compile a layout's kernel `entry` to PTX."""
     return _ptx(layout.program, layout.fallback and layout.fallback.program)
 
 
@@ -47,7 +47,7 @@ def _ptx(program: Program, fallback: Program | None) -> str:
 
 
 def _module(program: Program, fallback: Program | None) -> str:
-    """Write the kernel in LLVM's language."""
+    """Generate the LLVM IR of the kernel."""
     w = Writer(program.dtype, 1)
     block, width, thread = (
         w.let(f"zext i32 {w.call('i32', f'nvvm.read.ptx.sreg.{name}.x')} to i64")
@@ -72,12 +72,12 @@ def _module(program: Program, fallback: Program | None) -> str:
 
 
 def _word(w: Writer, place: Value | int) -> Value:
-    """An entry of the directory."""
+    """Load an entry of the directory."""
     return w.let(f"sext i32 {w.load('i32', '%directory', place)} to i64")
 
 
 class _Thread(Frame):
-    """Results go straight to the matrix, and work space is the thread's local memory."""
+    """The GPU's frame. Results go straight to the matrix, and buffers are thread-local."""
 
     def __init__(self, w: Writer, program: Program, size: Value) -> None:
         self.w, self.program, self.size = w, program, size
@@ -89,7 +89,7 @@ class _Thread(Frame):
         )
 
     def solve(self) -> None:
-        """Write the program, in a loop over blocks of times if it needs work space for each."""
+        """Emit the program, in a loop over blocks of times if it buffers columns."""
         w, program = self.w, self.program
         has_times = bool(program.shared) and program.shared[0].kind == "column"
         times = self.shared(0).length if has_times else "1"

@@ -1,4 +1,4 @@
-"""The text that `dump custom` writes in LAMMPS and LIGGGHTS, a few frames at a time."""
+"""A streaming reader of the text that `dump custom` writes in LAMMPS and LIGGGHTS."""
 
 import io
 import logging
@@ -28,7 +28,7 @@ _FORMS = ("", "s", "u", "su")  # of a position: plain, scaled by the box, unwrap
 class _Layout(NamedTuple):
     grains: int
     width: int
-    places: dict[str, int]  # of the columns that are read
+    indices: dict[str, int]  # of the columns that are read
 
 
 class _Unparsed(NamedTuple):
@@ -37,12 +37,12 @@ class _Unparsed(NamedTuple):
     text: str
 
 
-class _Cut(Exception):
-    """The file ends inside a frame."""
+class _Truncated(Exception):
+    """Raised when the file ends inside a frame."""
 
 
 def first_step(path: Path, encoding: str | None) -> str | None:
-    """The step or time at which a dump begins, as written; None for a file that is no dump."""
+    """Return the step or time at which a dump begins, as text, or None if it is not a dump."""
     with open_stream(path, encoding) as file:
         head = file.buffer.peek(4096)  # type: ignore[attr-defined]
     if b"\0" * 4 in head[:64] and not head.startswith((b"PK", b"\xd0\xcf")):
@@ -53,7 +53,7 @@ def first_step(path: Path, encoding: str | None) -> str | None:
 
 
 def read_dump(path: Path, reading: Reading, is_piece: bool) -> Iterator[Frames]:
-    """The frames that have grains. A piece is one of many that are open, so it holds little."""
+    """Yield the non-empty frames. A piece of a split dump is read one frame at a time."""
     wanted = (*COLUMNS, *POSITION, *["id"] * is_piece)
     with open_stream(path, reading.encoding) as file:
         unparsed = _unparsed(path, file, wanted, reading.columns)
@@ -72,11 +72,12 @@ def _batches(frames: Iterator[_Unparsed]) -> Iterator[list[_Unparsed]]:
 def _unparsed(
     path: Path, file: TextIO, wanted: tuple, chosen: Mapping[str, str]
 ) -> Iterator[_Unparsed]:
+    """Yield each frame's header and the text of its rows, warning if the last is truncated."""
     frames, items = 0, dict[str, Any]()
     try:
         for line in filter(str.strip, file):
             if not line.endswith("\n"):
-                raise _Cut
+                raise _Truncated
             words = _cells(line.lower().replace("item:", "item: "))
             if words[0] != "item:" or len(words) < 2:
                 if words[0][0] == "#" or items.get("last") not in ("atoms", None):
@@ -84,23 +85,23 @@ def _unparsed(
                         items["box"].append(words)
                     continue
                 raise ValueError(
-                    f"{_place(path, items)}: expected ITEM:, but found {line.strip()!r:.40}"
+                    f"{_location(path, items)}: expected ITEM:, but found {line.strip()!r:.40}"
                 )
             kind = " ".join(words[1:4]) if words[1] == "number" else words[1]
             if kind in ("time", "timestep", "number of atoms"):
                 if kind in items:
-                    raise ValueError(f"{_place(path, items)}: the frame has no line ITEM: ATOMS")
+                    raise ValueError(f"{_location(path, items)}: the frame has no line ITEM: ATOMS")
                 items[kind] = _number(path, items, file)
             items["last"] = kind
             if kind == "box":
                 items["box"] = [words[3:]]
             if kind == "atoms":
-                frame = _frame(_place(path, items), items, words[2:], file, wanted, chosen)
+                frame = _frame(_location(path, items), items, words[2:], file, wanted, chosen)
                 frames, items = frames + 1, {"last": kind}
                 yield from [frame] if frame.text else []
         if items.keys() - {"last"}:
-            raise _Cut
-    except (_Cut, EOFError):
+            raise _Truncated
+    except (_Truncated, EOFError):
         logging.getLogger("irmm_jax").warning(
             f"{path} ends inside a frame, which is left out; the {frames:,} before it are whole."
         )
@@ -108,18 +109,20 @@ def _unparsed(
         raise ValueError(f"cannot read {path}: {error}") from error
 
 
-def _place(path: Path, items: dict) -> str:
+def _location(path: Path, items: dict) -> str:
     return f"{path}, step {items['timestep']:.0f}" if "timestep" in items else str(path)
 
 
 def _number(path: Path, items: dict, file: TextIO) -> float:
     line = next(filter(str.strip, file), "")
     if not line.endswith("\n"):
-        raise _Cut
+        raise _Truncated
     try:
         return float(line)
     except ValueError:
-        raise ValueError(f"{_place(path, items)}: {line.strip()!r:.40} is not a number") from None
+        raise ValueError(
+            f"{_location(path, items)}: {line.strip()!r:.40} is not a number"
+        ) from None
 
 
 def _frame(
@@ -134,34 +137,34 @@ def _frame(
     if not (0 <= count < 2**53 and count == int(count) and items.keys() & {"time", "timestep"}):
         raise ValueError(f"{where}: ITEM: ATOMS must follow the step and the number of atoms")
     text = _rows(where, file, int(count), len(headings))
-    places = _places(where, headings, wanted, chosen)
-    if text and not places.keys() & set(COLUMNS):
+    indices = _column_indices(where, headings, wanted, chosen)
+    if text and not indices.keys() & set(COLUMNS):
         raise ValueError(f"{where}: no column is one of {', '.join(COLUMNS)}")
     stamp = Stamp(where, items.get("timestep"), items.get("time"), _box(items.get("box", [])))
-    return _Unparsed(stamp, _Layout(int(count), len(headings), places), text)
+    return _Unparsed(stamp, _Layout(int(count), len(headings), indices), text)
 
 
-def _places(
+def _column_indices(
     where: str, headings: list[str], wanted: tuple, chosen: Mapping[str, str]
 ) -> dict[str, int]:
-    """The place of each column that is read. A position is read in the first form that there is."""
-    places = {}
+    """Return the index of each column to read. A position takes its first available form."""
+    indices = {}
     for name in wanted:
         if name in chosen:
             if chosen[name].lower() not in headings:
                 raise ValueError(
                     f"{where}: no column is headed {chosen[name]!r}, as --column {name}= asks"
                 )
-            places[name] = headings.index(chosen[name].lower())
+            indices[name] = headings.index(chosen[name].lower())
         elif forms := [
             name + x for x in (_FORMS if name in POSITION else [""]) if name + x in headings
         ]:
-            places[forms[0]] = headings.index(forms[0])
-    return places
+            indices[forms[0]] = headings.index(forms[0])
+    return indices
 
 
 def _box(item: list[list[str]]) -> Box | None:
-    """The box, from the words of ITEM: BOX BOUNDS and of its lines; None for other forms."""
+    """Parse ITEM: BOX BOUNDS and its lines, or return None for an unknown form."""
     try:
         words, bounds = item[0], np.array(item[1:], float)
     except (IndexError, ValueError):
@@ -186,7 +189,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _rows(where: str, file: TextIO, count: int, width: int) -> str:
-    """The rows of a frame: so many lines that are not blank.
+    """Read the `count` non-blank rows of a frame.
 
     They are read in pieces too short to pass the last of them. Here alone is it decided whether a
     frame is cut short, by the end of the file or by the next frame.
@@ -205,13 +208,13 @@ def _rows(where: str, file: TextIO, count: int, width: int) -> str:
     for number, line in enumerate(lines):
         if "item:" in line.lower():
             raise ValueError(f"{where}: the frame has {number:,} atoms, fewer than it declares")
-    if len(lines) < count or (lines and _is_cut(lines, width)):
-        raise _Cut
+    if len(lines) < count or (lines and _is_truncated(lines, width)):
+        raise _Truncated
     return "".join(lines)
 
 
-def _is_cut(lines: list[str], width: int) -> bool:
-    """A last line without its end is whole if its last number is as long as those above it."""
+def _is_truncated(lines: list[str], width: int) -> bool:
+    """Return whether a last line without a newline has a shorter last number than those above."""
     if lines[-1].endswith("\n"):
         return False
     *others, last = (_cells(line)[-1].lower().partition("e") for line in lines[-200:])
@@ -223,34 +226,35 @@ def _is_cut(lines: list[str], width: int) -> bool:
 
 
 def _parsed(batch: list[_Unparsed]) -> Frames:
-    grains, width, places = batch[0].layout
+    """Parse a batch of frames with one layout, or raise `ValueError` naming the first fault."""
+    grains, width, indices = batch[0].layout
     text = io.BytesIO("".join(x.text for x in batch).encode().translate(_SEPARATORS))
     widths = {len(_cells(row)) for x in batch for row in _outer_rows(x.text)}
     options = dict(sep=" ", skipinitialspace=True, header=None, dtype=float, na_filter=False)
     try:
-        table = pd.read_csv(text, usecols=list(places.values()), **options)
+        table = pd.read_csv(text, usecols=list(indices.values()), **options)
         columns_by_name = {
-            x: table[k].to_numpy().reshape(len(batch), grains) for x, k in places.items()
+            x: table[k].to_numpy().reshape(len(batch), grains) for x, k in indices.items()
         }
         if widths == {width} and all(np.isfinite(x).all() for x in columns_by_name.values()):
             return _in_the_box([x.stamp for x in batch], columns_by_name)
     except ValueError:
         pass
-    faults = ((x.stamp, _fault(x.text.splitlines(), places, width)) for x in batch)
+    faults = ((x.stamp, _fault(x.text.splitlines(), indices, width)) for x in batch)
     stamp, fault = next((x for x in faults if x[1]), (batch[0].stamp, "its atoms cannot be read"))
     raise ValueError(f"{stamp.where}: {fault}")
 
 
 def _outer_rows(text: str) -> tuple[str, str]:
-    """The first and the last row, without a copy of those between."""
+    """Return the first and the last row, without a copy of those between."""
     return text[: text.find("\n") + 1 or None], text[text.rfind("\n", 0, -1) + 1 :]
 
 
-def _fault(lines: list[str], places: dict[str, int], width: int) -> str | None:
+def _fault(lines: list[str], indices: dict[str, int], width: int) -> str | None:
     for number, cells in enumerate(map(_cells, filter(str.strip, lines)), 1):
         if len(cells) != width:
             return f"atom {number:,} has {len(cells)} values for {width} columns"
-        for name, k in places.items():
+        for name, k in indices.items():
             try:
                 finite = np.isfinite(float(cells[k]))
             except ValueError:
@@ -261,7 +265,7 @@ def _fault(lines: list[str], places: dict[str, int], width: int) -> str | None:
 
 
 def _in_the_box(stamps: list[Stamp], columns: dict[str, np.ndarray]) -> Frames:
-    """The frames with positions that were scaled or unwrapped put back, where the flow is known."""
+    """Convert scaled or unwrapped positions to coordinates inside the box."""
     boxes = [stamp.box for stamp in stamps if stamp.box]
     for k, axis in enumerate(POSITION):
         for form in (x for x in _FORMS[1:] if axis + x in columns):
@@ -269,8 +273,8 @@ def _in_the_box(stamps: list[Stamp], columns: dict[str, np.ndarray]) -> Frames:
             if len(boxes) == len(stamps):
                 low = np.array([[box.corner[k]] for box in boxes])
                 side = np.array([[box.sides[k]] for box in boxes])
-                share = x if "s" in form else (x - low) / side
+                fraction = x if "s" in form else (x - low) / side
                 columns[axis] = low + side * (
-                    share % 1 if "u" in form and boxes[0].periodic[k] else share
+                    fraction % 1 if "u" in form and boxes[0].periodic[k] else fraction
                 )
     return Frames(stamps, columns)

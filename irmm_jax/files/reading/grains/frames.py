@@ -1,4 +1,4 @@
-"""Frames of grains, in the one form that every kind of file is read into."""
+"""The common representation of frames of grains, for every kind of file."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ class Box(NamedTuple):
     periodic: tuple[bool, ...]
 
     def axes_of_flow(self, other: "Box") -> set[str]:
-        """The positions on which the flow depends that turns this box into another."""
+        """Return the coordinates on which the flow that deforms this box into another depends."""
         slack = 1e-6 * max(self.sides)
         pairs = zip(POSITION, self.sides, other.sides, self.periodic, strict=True)
         # A side that is not periodic may only be wrapped around the grains.
@@ -28,7 +28,7 @@ class Box(NamedTuple):
 
 
 class Stamp(NamedTuple):
-    """Which frame."""
+    """The identity of a frame: its location in the file, its time and its box."""
 
     where: str  # for a message
     step: float | None
@@ -44,7 +44,7 @@ class Frames(NamedTuple):
     columns: dict[str, np.ndarray]  # of shape (frames, grains)
 
     def one_by_one(self) -> list["Frames"]:
-        """Each frame on its own."""
+        """Split the batch into single frames."""
         return [
             Frames([stamp], {name: x[k, None] for name, x in self.columns.items()})
             for k, stamp in enumerate(self.stamps)

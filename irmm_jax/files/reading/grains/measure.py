@@ -100,7 +100,7 @@ def measure(
 def _frames(
     paths: list[Path], reading: Reading, scale: float | None, given: Given
 ) -> Iterator[Frames]:
-    """The frames of all the files. Dumps that begin at one step may be pieces of one dump."""
+    """Yield the frames of all files. Dumps that begin at one step may be pieces of one dump."""
     dumps = defaultdict(list)
     for path in paths:
         if (step := first_step(path, reading.encoding)) is None:
@@ -115,7 +115,7 @@ def _frames(
 
 
 def _require_alike(snapshots: list[Measured]) -> None:
-    """Refuse frames of different kinds, and a flow that could not be taken out."""
+    """Raise `ValueError` for frames of different kinds, or a flow that cannot be subtracted."""
     first = snapshots[0]
     for frame in snapshots[1:]:
         if (frame.dimensions, frame.has_spins) != (first.dimensions, first.has_spins):
@@ -132,7 +132,7 @@ def _require_alike(snapshots: list[Measured]) -> None:
 
 
 def _in_order(snapshots: list[Measured], timestep: float) -> dict[float, Measured]:
-    """The frames by their times. A run that was restarted writes the frame of its start again."""
+    """Sort the frames by time, dropping the duplicate that a restarted run writes."""
 
     def time_of(frame: Measured) -> float:
         return (frame.stamp.step or 0) * timestep if frame.stamp.time is None else frame.stamp.time
@@ -164,7 +164,7 @@ def _dataset(frames: dict[float, Measured], kappa: float, in_steps: bool) -> xar
     values |= {f"{name}_stderr": errors[name] for name in values}
 
     def meaning(name: str) -> dict[str, Any]:
-        """Times, temperatures and sizes are in the file's own units, which are not known."""
+        """Return a variable's attributes, without units for those in the file's unknown units."""
         labels = attributes(name, "physical")
         return {"long_name": labels["long_name"]} if name.startswith(("time", "temp")) else labels
 
@@ -185,7 +185,7 @@ def _dataset(frames: dict[float, Measured], kappa: float, in_steps: bool) -> xar
 
 
 def _setting(frames: list[Measured], in_steps: bool) -> dict[str, float]:
-    """What a fit needs to know of the gas. A density would mislead it if times have no unit."""
+    """Return the properties of the gas that a fit needs. The density requires real times."""
     first = frames[0]
     setting: dict[str, float] = {"physical_clock": 1} | (
         {"dimensions": 2} if first.dimensions == 2 else {}

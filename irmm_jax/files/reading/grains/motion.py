@@ -1,4 +1,4 @@
-"""From the columns of a frame to each grain's thermal motion, in units of its energy."""
+"""Reduction of a frame's columns to the moments of the grains' thermal motion."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ _SURE_FLOW = 50.0  # a χ² that chance gives the nine gradients of a gas at res
 
 
 class Given(NamedTuple):
-    """What the user says of the grains and the frames."""
+    """The properties of the grains and the frames that the user supplies."""
 
     kappa: float
     diameter: float | None
@@ -21,7 +21,7 @@ class Given(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """All that is kept of a frame."""
+    """The summary of one frame."""
 
     stamp: Stamp
     snapshot: SampleMoments
@@ -35,7 +35,7 @@ class Measured(NamedTuple):
 
 
 def measured(frames: Frames, given: Given) -> list[Measured]:
-    """The moments of each frame."""
+    """Compute the moments of each frame."""
     try:
         return _together(frames, given)
     except ValueError:  # one by one they may pass, or else show which is at fault
@@ -43,6 +43,7 @@ def measured(frames: Frames, given: Given) -> list[Measured]:
 
 
 def _together(frames: Frames, given: Given) -> list[Measured]:
+    """Compute the moments of a batch of frames at once. They must be of one kind."""
     (stamp, *_), columns = frames
     if (count := next(iter(columns.values())).shape[1]) < 2:
         raise ValueError(f"{stamp.where}: one grain has no temperature")
@@ -77,7 +78,7 @@ def _together(frames: Frames, given: Given) -> list[Measured]:
 
 
 def _kind_of_motion(frames: Frames, diameter: np.ndarray | float | None) -> tuple[int, tuple]:
-    """The dimensions in which the grains move, and the columns of any spins."""
+    """Return the dimensions in which the grains move, and the columns of any spins."""
     (stamp, *_), columns = frames
 
     def moves(name: str) -> np.ndarray:
@@ -105,7 +106,7 @@ def _kind_of_motion(frames: Frames, diameter: np.ndarray | float | None) -> tupl
 def _checked(
     where: str, name: str, column: np.ndarray | None, given: float | None, power: int
 ) -> np.ndarray | float | None:
-    """Each grain's value, which goes as this power of its size; or the one value that all have."""
+    """Validate a quantity that scales as this power of the size. Return a scalar if it is uniform."""
     if column is None:
         return given
     low, mean, high = column.min(), column.mean(), column.max()
@@ -125,10 +126,10 @@ def _checked(
 def _without_flow(
     velocity: np.ndarray, positions: dict[str, np.ndarray], mass: np.ndarray | float, always: bool
 ) -> tuple[np.ndarray, list[float | None]]:
-    """Velocities of shape (frames, components, grains), less their mean and any linear flow.
+    """Subtract the mean and any linear flow from velocities of shape (frames, components, grains).
 
-    The flow is a least-squares fit, which is taken out if it is more than chance. Also gives each
-    frame's du_x/dy, or None where it was left in.
+    The flow is a least-squares fit, and is subtracted if it is significant or `always` is set. The
+    second result is each frame's du_x/dy, or None where no flow was subtracted.
     """
     weights = np.broadcast_to(mass, velocity[:, 0].shape)[:, None] if np.ndim(mass) else None
 

@@ -1,4 +1,4 @@
-"""The files that several processors write of one dump, when its name has a `%`."""
+"""Merging of a dump that several processors wrote in pieces, as when its name has a `%`."""
 
 import heapq
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,7 @@ from .frames import Frames
 
 
 def joined(streams: Sequence[Iterator[Frames]]) -> Iterator[Frames]:
-    """The frames of dumps that begin at one step, with the pieces of each frame put together."""
+    """Merge dumps that begin at one step, joining the pieces of each frame."""
 
     def clock(frame: Frames) -> float:
         (stamp,) = frame.stamps
@@ -23,7 +23,7 @@ def joined(streams: Sequence[Iterator[Frames]]) -> Iterator[Frames]:
 
 
 def _are_pieces(frames: list[Frames]) -> bool:
-    """Whether frames are parts of one: with equal columns, and no grain in common."""
+    """Return whether frames are parts of one: with equal columns, and no grain in common."""
     names = frames[0].columns.keys()
     if "id" not in names or any(frame.columns.keys() != names for frame in frames):
         return False

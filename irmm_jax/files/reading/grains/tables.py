@@ -48,7 +48,7 @@ def _of_velocities(table: Table) -> Iterator[Frames]:
 
 
 def _rows_by(values: np.ndarray) -> list[np.ndarray]:
-    """The rows that share each value, in ascending order."""
+    """Group row indices by their value, in ascending order of the values."""
     order = np.argsort(values, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(values[order])) + 1)
 

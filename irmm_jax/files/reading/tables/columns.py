@@ -1,4 +1,4 @@
-"""The cells of a table's columns, as numbers.
+"""Conversion of a table's cells to numbers.
 
 A column is kept as a few long texts until then, since a string for each cell takes ten times the
 memory.
@@ -34,7 +34,7 @@ class TextColumn:
         self.size += len(cells)
 
     def batches(self, comma: bool = False) -> Iterator[tuple[int, str, list[str]]]:
-        """Each one's first row, its text and its cells; with points for any decimal commas."""
+        """Yield each batch's first row, text and cells. With `comma`, commas become points."""
         row = 0
         for text in self.texts:
             text = text.replace(",", ".") if comma else text
@@ -42,14 +42,14 @@ class TextColumn:
             row += len(cells)
 
     def containing(self, mark: str) -> Iterator[tuple[int, str]]:
-        """The rows and the cells that have this mark."""
+        """Yield the row and the text of each cell that contains this mark."""
         for first, _, cells in self.batches() if any(mark in x for x in self.texts) else ():
             yield from (pair for pair in enumerate(cells, first) if mark in pair[1])
 
     def numbers(
         self, comma: bool, gaps: bool, at: Callable[[int], str]
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The values, and the errors if any cell has one. `at` gives a row's place."""
+        """Parse the values, and the errors if any cell has one. `at` locates a row for messages."""
         for row, cell in self.containing(".") if comma else ():
             raise ValueError(f"{at(row)}: {cell!r} has a point, but the decimal mark is a comma")
         values, errors = np.empty(self.size), None
@@ -71,7 +71,7 @@ class TextColumn:
         return values, errors
 
     def kept(self, comma: bool) -> np.ndarray:
-        """Numbers if nothing would be lost that way, as leading zeros would; otherwise text."""
+        """Convert to numbers if that loses nothing, such as leading zeros, and otherwise to text."""
         for pattern, kind in ((_WHOLE, int), (_DECIMAL, float)):
             if all(pattern.fullmatch(text) for _, text, _ in self.batches(comma)):
                 converted = np.empty(self.size, kind)
@@ -89,7 +89,7 @@ class TextColumn:
 
 
 def _plain(text: str, cells: list[str]) -> np.ndarray | None:
-    """The numbers at once, if they are all written as Python writes them."""
+    """Parse all cells at once if they are plain decimals, or return None."""
     try:
         return np.array(cells, float) if _PLAIN.fullmatch(text) else None
     except ValueError:
@@ -97,7 +97,7 @@ def _plain(text: str, cells: list[str]) -> np.ndarray | None:
 
 
 def decimal_mark(columns: Mapping[int, TextColumn], delimiter: str, at: Callable[..., str]) -> str:
-    """The mark that the numbers use, unless it might as well be setting off thousands."""
+    """Detect the decimal mark. Raise `ValueError` if it could be a thousands separator."""
     first: dict[str, str] = {}
     certain = set()
     for k, column in columns.items():

@@ -1,4 +1,4 @@
-"""What the commands that a log of LAMMPS or LIGGGHTS echoes say about its columns."""
+"""Interpretation of the commands that a log of LAMMPS or LIGGGHTS echoes."""
 
 import re
 from copy import deepcopy
@@ -27,7 +27,7 @@ class Script:
     interruption: str = ""  # a command since the last run that breaks the series of rows
 
     def read(self, line: str) -> None:
-        """Take in one line of the log. A command with variables is echoed again without them."""
+        """Update the settings from one line. A command with variables is echoed again without them."""
         if count_match := re.match(
             r"\s*(?:loop time of .* with|created)\s+(\d+) atoms", line, re.I
         ):

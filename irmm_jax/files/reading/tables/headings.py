@@ -1,4 +1,4 @@
-"""What each column of a table is, from its heading."""
+"""Identification of a table's columns from their headings."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -37,17 +37,13 @@ _SIGNED = ("e_t", "et", "e_tangential", "cor_t", "tangential_cor")  # some defin
 _ERROR_WORD = "error|err|stderr|std|stdev|sd|se|sigma|σ|unc|uncertainty"
 _ERROR_OF = re.compile(rf"(.+?)_?(?:{_ERROR_WORD}|±)|(?:(?:{_ERROR_WORD}|delta|u)_|[δσ]_?)(.+)")
 _SHORT = {"x": "spin", "k": "kappa", "kap": "kappa"}
-_RARE = (
-    *FORCES,
-    "friction",
-    "volume_fraction",
-    "step",
-)  # too seldom wanted to suspect a misspelling of
+# These are needed too rarely to suspect a misspelling of them.
+_RARE = (*FORCES, "friction", "volume_fraction", "step")
 _UNCLEAR = ("t", "temp", "temperature")
 
 
 class Role(NamedTuple):
-    """What a column holds."""
+    """The quantity that a column holds."""
 
     name: str
     is_error: bool = False
@@ -57,7 +53,7 @@ class Role(NamedTuple):
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """The columns that are looked for."""
+    """The column names to look for, and the rules for matching headings to them."""
 
     known: Sequence[str]
     chosen: Mapping[str, str] = field(default_factory=dict)  # the user's heading for a name
@@ -72,17 +68,17 @@ class Vocabulary:
 
     @cached_property
     def usual(self) -> dict[str, str]:
-        """The name that each other name stands for."""
+        """The canonical name for each alias."""
         wanted = (name for name in self.known if name in _USUAL and name not in self.elsewhere)
         return {other: name for name in wanted for other in _USUAL[name].split()}
 
     def knows(self, heading: str) -> bool:
-        """Whether a column with this heading may be wanted."""
+        """Return whether a column with this heading may be wanted."""
         chosen = (canonical(x.removeprefix("-")) for x in self.chosen.values())
         return (word := canonical(heading)) in self.known or word in self.usual or word in chosen
 
     def roles(self, where: str, headings: Sequence[str]) -> list[Role | None]:
-        """The role of each column; None for one that is only kept."""
+        """Assign a role to each column, or None to one that is only carried along."""
         words, roles = list(map(canonical, headings)), self._chosen_roles(where, headings)
 
         def refuse(k: int, cause: str) -> ValueError:
@@ -165,7 +161,7 @@ class Vocabulary:
 
 
 def _is_capital_t(headings: Sequence[str], k: int) -> bool:
-    """T is a temperature, unless there is no t and it stands beside T_t, T_r or a track."""
+    """Return whether a heading T is a temperature. Alone beside T_t, T_r or a track, it is time."""
     capital = canonical(headings[k]) == "t" and headings[k].lstrip("$ ").startswith("T")
     others = set(map(canonical, headings))
     lone = sum(canonical(x) == "t" for x in headings) == 1
@@ -173,7 +169,7 @@ def _is_capital_t(headings: Sequence[str], k: int) -> bool:
 
 
 def _suspicion(heading: str, absent: Sequence[str], curves: bool) -> str | None:
-    """Why a column that is not known may have been meant to be."""
+    """Return an error message if an unknown heading may be meant as a missing column."""
     word = canonical(heading)
     if word in _UNCLEAR and "temp_trans" in absent and curves:
         return (

@@ -1,4 +1,4 @@
-"""Where the header of a table lies among its lines, and how they split into cells."""
+"""Detection of a table's header line and of its delimiter."""
 
 import csv
 import re
@@ -33,7 +33,7 @@ class Header(NamedTuple):
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """The cells of a line."""
+    """Split a line into stripped cells."""
     if delimiter == " ":
         line = " ".join(line.split())
     if '"' in line:
@@ -44,17 +44,17 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_blank(line: str) -> bool:
-    """Whether no cell holds anything."""
+    """Return whether no cell holds anything."""
     return not line.strip(' \t;,|"\u00a0')
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line begins with a mark for one."""
+    """Return whether a line begins with a comment mark."""
     return line.lstrip().startswith(COMMENT) and not _SPREADSHEET_ERROR.match(line)
 
 
 def is_open(line: str, delimiters: str) -> bool:
-    """Whether a line ends inside a quoted cell, which may hold line breaks."""
+    """Return whether a line ends inside a quoted cell, which may hold line breaks."""
     return line.count('"') % 2 == 1 and bool(re.search(rf'(^|[{delimiters}])\s*+"', line))
 
 
@@ -112,7 +112,11 @@ def find_header(path: Path, text: str, vocabulary: Vocabulary) -> Header:
             is_better = score > best_score or (score == best_score and not score.is_not_comment)
             if score.known_columns and is_better:
                 best, best_score = Header(number, delimiter, cells, last), score
-    best = best if best and best_score.has_numbers_below else _by_places(filled, vocabulary) or best
+    best = (
+        best
+        if best and best_score.has_numbers_below
+        else _numbered_header(filled, vocabulary) or best
+    )
     if best is None:
         wanted, first = ", ".join(vocabulary.known[:6]), vocabulary.known[0]
         raise ValueError(
@@ -125,17 +129,17 @@ def find_header(path: Path, text: str, vocabulary: Vocabulary) -> Header:
     return best
 
 
-def _by_places(filled: list[tuple[int, str]], vocabulary: Vocabulary) -> Header | None:
-    """For columns that the user has counted, a header of numbers just above the first row."""
-    places = [
+def _numbered_header(filled: list[tuple[int, str]], vocabulary: Vocabulary) -> Header | None:
+    """Invent a header of column numbers above the first row, if the user chose columns by number."""
+    indices = [
         int(x) - 1 for text in vocabulary.chosen.values() if (x := text.lstrip("-")).isdecimal()
     ]
-    for number, line in filled if places else ():
+    for number, line in filled if indices else ():
         for delimiter in () if is_comment(line) else _DELIMITERS:
             cells = split(line, delimiter)
-            wanted = [cells[k] for k in places if k < len(cells)]
+            wanted = [cells[k] for k in indices if k < len(cells)]
             is_row = all(NUMBER.match(x) and not re.search(r"\d\s+[-+\d]", x) for x in wanted)
-            if is_row and (len(cells) > 1 or delimiter == " ") and len(wanted) == len(places):
+            if is_row and (len(cells) > 1 or delimiter == " ") and len(wanted) == len(indices):
                 return Header(
                     number, delimiter, [str(k + 1) for k in range(len(cells))], number - 1
                 )
@@ -143,7 +147,7 @@ def _by_places(filled: list[tuple[int, str]], vocabulary: Vocabulary) -> Header 
 
 
 def are_units(cells: Sequence[str], known: Sequence[int]) -> bool:
-    """Whether a row below the header holds units, and so is no material that lacks its values."""
+    """Return whether the row below the header holds units, and not a material without values."""
     named = [cells[k] for k in (0, *known) if k < len(cells)]
     numbers = any(NUMBER.match(x) and not _UNIT.fullmatch(x) for x in cells)
     return not numbers and all(map(_UNIT.fullmatch, named))

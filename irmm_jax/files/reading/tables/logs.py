@@ -20,7 +20,7 @@ _log = logging.getLogger("irmm_jax")
 
 
 class Log(NamedTuple):
-    """The table's text, on the lines where it stood, and what the log says of the run."""
+    """A log's thermo output as a table that keeps its line numbers, and facts about the run."""
 
     text: str
     facts: dict[str, float]  # `grains` that share an energy, `dimensions` and `timestep`
@@ -35,7 +35,7 @@ class _Row(NamedTuple):
 
 
 def is_log(text: str) -> bool:
-    """Whether a text begins as such a log does."""
+    """Return whether a text begins like a log of LAMMPS or LIGGGHTS."""
     return bool(_MARK.search(text[:200_000]))
 
 

@@ -1,4 +1,4 @@
-"""The marks that a table picks up when it is pasted from a chat, or typed on an Asian keyboard."""
+"""Removal of Markdown marks and full-width characters from a pasted table."""
 
 import re
 import unicodedata
@@ -11,7 +11,7 @@ _WIDE_NUMBER = re.compile(r"(?<![^\W\d])[＋－]?[０-９．][０-９．，／�
 
 
 def plain(text: str) -> str:
-    """The text with Markdown's fences and rules made blank lines, and full-width numbers narrow."""
+    """Blank out Markdown's fences and rules, and convert full-width numbers to ASCII."""
     if any(mark in text for mark in ("```", "~~~", "-|", "- |", ":|", ": |")):
         text = _FENCE_OR_RULE.sub("", text)
     if text.isascii():

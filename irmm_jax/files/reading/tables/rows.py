@@ -1,4 +1,4 @@
-"""The rows of a table, told apart from units, comments and footnotes."""
+"""Separation of a table's rows from units, comments and footnotes."""
 
 import csv
 import logging
@@ -32,7 +32,7 @@ class Rows:
         self._note: int | None = None  # the line on which the footnotes began
 
     def __iter__(self) -> Iterator[tuple[Sequence[int], list[Sequence[str]]]]:
-        """The line of each row in a batch, and its columns."""
+        """Yield the line numbers and the columns of each batch of rows."""
         size = _BATCH_CELLS // len(self.roles)
         while batch := list(islice(self.lines, size)):
             inside = self._begun and self._note is None and len(batch) == size
@@ -46,7 +46,7 @@ class Rows:
             _log.info(f"{self.path}: the text from line {self._note} on was read as a footnote.")
 
     def _plain(self, lines: list[str]) -> list[Sequence[str]] | None:
-        """The columns at once, if every line is a full row with nothing special about it."""
+        """Split a batch into columns at once if every line is a plain full row, or return None."""
         block, width, delimiter = "\n".join(lines), len(self.roles), self.header.delimiter
         if any(mark in block for mark in ('"', *COMMENT)):
             return None
@@ -106,12 +106,12 @@ class Rows:
             raise ValueError(f"{self.path}, line {number}: {error}") from None
 
     def _is_trackmates_heading(self, cells: list[str]) -> bool:
-        """TrackMate writes each heading three times over, in other words."""
+        """Return whether a row is one of the further heading rows that TrackMate writes."""
         is_trackmate = "position_x" in map(str.lower, self.header.cells)
         return is_trackmate and not any(NUMBER.match(x) for x in cells)
 
     def _is_note(self, cells: list[str]) -> bool:
-        """Whether a row is prose, with no number where the numbers go."""
+        """Return whether a row is prose, with no number where the numbers go."""
         prose = " ".join(filter(None, cells))
         if self.header.delimiter == " " and len(cells) != len(self.roles):
             numbers = sum(bool(NUMBER.match(x)) for x in cells) >= len(cells) / 2
@@ -125,6 +125,7 @@ class Rows:
         return not numbers and (apart or (not full and bool(_NOTE.match(prose))))
 
     def _require_no_name(self, number: int, line: str) -> None:
+        """Raise `ValueError` if an apparent comment could be a row whose name begins with a mark."""
         cells = split(line, self.header.delimiter) if '"' not in line else []
         if (
             not self.roles[0]

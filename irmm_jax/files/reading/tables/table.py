@@ -26,7 +26,7 @@ _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 
 
 class Reading(NamedTuple):
-    """What a user may say of a file."""
+    """The user's options for reading a file."""
 
     encoding: str | None = None
     decimal: str | None = None
@@ -36,7 +36,7 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of equal length."""
+    """The columns of a table, all of equal length, and their origin."""
 
     numbers: dict[str, np.ndarray] = field(default_factory=dict)  # the known ones, by proper name
     errors: dict[str, np.ndarray] = field(default_factory=dict)  # theirs; NaN where there is none
@@ -44,7 +44,7 @@ class Table:
     headings: dict[str, str] = field(default_factory=dict)  # of `alpha`, `alpha_error` and so on
     units: dict[str, str] = field(default_factory=dict)
     path: Path | None = None
-    lines: Any = ()  # of each row in the file
+    lines: Sequence[int] | np.ndarray = ()  # of each row in the file
     sheet: str = ""  # its name, in a workbook
     facts: dict[str, float] = field(default_factory=dict)  # that a log gives beside its rows
 
@@ -52,12 +52,12 @@ class Table:
         return len(next(iter(self.numbers.values())))
 
     def where(self, row: int) -> str:
-        """The place of a row, for a message."""
+        """Return the location of a row, for an error message."""
         return f"{self.path}, line {self.lines[row]}" if self.path else f"points, row {row}"
 
     @property
     def kept(self) -> dict[str, np.ndarray]:
-        """The extras and the errors. An error keeps a heading that says whose it is."""
+        """The extra columns and the errors, each error under a heading that names its quantity."""
         columns = dict(self.extras)
         for name, errors in self.errors.items():
             heading = self.headings.get(f"{name}_error", "")
@@ -65,13 +65,13 @@ class Table:
         return columns
 
     def without(self, *names: str) -> "Table":
-        """The table with these columns among those that are not used."""
+        """Return the table with these columns moved to the unused extras."""
         numbers = {name: x for name, x in self.numbers.items() if name not in names}
         moved = {self.headings[name]: x for name, x in self.numbers.items() if name in names}
         return replace(self, numbers=numbers, extras=self.extras | moved)
 
     def account(self) -> str:
-        """How each column was read."""
+        """Describe how each column was read, for the log."""
 
         def source(name: str) -> str:
             heading = self.headings.get(name, name)
@@ -90,7 +90,7 @@ class Table:
 
 
 def _briefly(names: list[str], most: int) -> str:
-    """A list, cut short if it is long. Columns that were read by another name come first."""
+    """Join names, abbreviating a long list. Columns read under another name come first."""
     if len(names) <= most + 1:
         return ", ".join(names)
     first = sorted(names, key=lambda name: "(column" not in name)[:most]
@@ -177,7 +177,7 @@ def _require_computed(path: Path, sheet: Sheet, header: int, roles: list[Role | 
 
 
 def _sheet(path: Path, vocabulary: Vocabulary, reading: Reading) -> Sheet:
-    """The file's text. That of a file that is no workbook is a sheet without a name."""
+    """Read the file's text. A file that is not a workbook becomes a sheet without a name."""
 
     def holds_table(text: str) -> bool:
         with suppress(ValueError):
@@ -192,9 +192,9 @@ def _sheet(path: Path, vocabulary: Vocabulary, reading: Reading) -> Sheet:
 
 
 def _enter(
-    table: Table, role: Role, heading: str, unit: str, values: np.ndarray, errors: Any
+    table: Table, role: Role, heading: str, unit: str, values: np.ndarray, errors: np.ndarray | None
 ) -> None:
-    """Values come before their errors."""
+    """Add a column of values or of errors to the table. Values must precede their errors."""
     name = role.name
     if not role.is_error:
         if role.sign_is_unsure and np.any(values < 0):
@@ -232,7 +232,7 @@ def _checked(table: Table) -> Table:
 def table_of(
     columns: Any, known: Sequence[str], chosen: Mapping[str, str] = {}, **words: Any
 ) -> Table:
-    """A table from columns in memory: a dict, a DataFrame with its index, or a Dataset."""
+    """Build a table from columns in memory: a dict, a DataFrame with its index, or a Dataset."""
     if hasattr(columns, "reset_index") and hasattr(columns, "iloc"):
         counted = columns.index.names == [None] and np.array_equal(
             columns.index, range(len(columns))
@@ -272,5 +272,5 @@ def table_of(
 
 
 def _native(x: np.ndarray) -> np.ndarray:
-    """A copy in this machine's order of bytes."""
+    """Return a copy in native byte order."""
     return x.astype(x.dtype.newbyteorder("="))

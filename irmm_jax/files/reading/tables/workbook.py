@@ -8,9 +8,13 @@ import zipfile
 from collections.abc import Callable
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .layout import MOST_COLUMNS
+
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 UNPACKED_LIMIT = 64 * 2**20
 _MOST_ROWS = 2**20  # as in Excel
@@ -29,14 +33,14 @@ class Sheet(NamedTuple):
 
 
 def is_workbook(raw: bytes) -> bool:
-    """Whether these are the bytes of a .xlsx file."""
+    """Return whether these are the bytes of a .xlsx file."""
     return raw.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in raw
 
 
 def read_sheet(
     path: Path, raw: bytes, wanted: str | int | None, holds_table: Callable[[str], bool]
 ) -> Sheet:
-    """The sheet of that name or number; by default the only visible one that holds such a table."""
+    """Read the sheet of this name or number; by default the only visible one with such a table."""
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:  # which yields no more than it declares
             size = sum(entry.file_size for entry in archive.infolist())
@@ -64,7 +68,7 @@ def read_sheet(
 
 
 def _sheets(raw: bytes, archive: zipfile.ZipFile, wanted: Any) -> tuple[list[str], list[Sheet]]:
-    """The names of all the sheets, and the contents of those that may be meant."""
+    """Return the names of all the sheets, and the contents of those that may be meant."""
     import openpyxl
 
     def opened(values: bool) -> Any:
@@ -89,7 +93,9 @@ def _sheets(raw: bytes, archive: zipfile.ZipFile, wanted: Any) -> tuple[list[str
     return list(sheets), tables
 
 
-def _uncomputed(values: Any, formulas: Any, blanks: tuple) -> list[tuple[int, int, str]]:
+def _uncomputed(
+    values: "Worksheet", formulas: "Worksheet", blanks: tuple
+) -> list[tuple[int, int, str]]:
     formulas.reset_dimensions()
     return [
         (written.row, written.column - 1, written.coordinate)
@@ -99,8 +105,8 @@ def _uncomputed(values: Any, formulas: Any, blanks: tuple) -> list[tuple[int, in
     ]
 
 
-def _text(sheet: Any) -> str:
-    """The sheet's rows, with tabs between the cells."""
+def _text(sheet: "Worksheet") -> str:
+    """Return the sheet's rows, with tabs between the cells."""
     sheet.reset_dimensions()  # which other programs often state wrongly
     text, width = io.StringIO(), 0
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
@@ -113,8 +119,8 @@ def _text(sheet: Any) -> str:
     return text.getvalue()
 
 
-def _shown(cell: Any) -> Any:
-    """A cell as the spreadsheet shows it, but with every digit. A formula gives its value."""
+def _shown(cell: "Cell") -> object:
+    """Return a cell as displayed, but at full precision. A formula gives its cached value."""
     if isinstance(value := cell.value, str | bool):
         return " ".join(value.split()) if isinstance(value, str) else str(value).upper()
     if not isinstance(value, int | float) or (style := cell.number_format) == "General":
