@@ -6,6 +6,7 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import irmm_jax as irmm
@@ -43,3 +44,47 @@ def test_the_fields_of_a_result(module, name):
     fields = [x.name for x in dataclasses.fields(result)] if is_dataclass else result._fields
     described = {x for base in result.__mro__[:-1] for x in names_in(base, "Attributes")}
     assert {x for x in fields if not x.startswith("_")} <= described
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        irmm.Moments.from_samples,
+        irmm.Moments.gaussian,
+        *(getattr(irmm.MomentEquations, x) for x in ("initial", "__call__", "outputs", "state")),
+    ],
+)
+def test_the_methods_of_public_classes(method):
+    parameters = [x for x in inspect.signature(method).parameters if x != "self"]
+    assert names_in(method, "Args") == parameters
+    assert section(method, "Returns") and section(method, "Raises")
+
+
+ARGUMENTS = {
+    **dict.fromkeys(("state", "first", "second"), irmm.State()),
+    **dict.fromkeys(("v1", "omega1", "v2", "omega2", "direction"), (1.0, 0.0, 0.0)),
+    "times": [1.0],
+    "heating": irmm.Heating(0.1),
+    "degree": 4,
+    "moments": irmm.Moments.gaussian(np.eye(6)),
+}
+TAKING_A_GAS = [
+    name
+    for name in sorted(set(irmm.__all__) - {"Status"})
+    if "gas" in inspect.signature(getattr(irmm, name)).parameters
+]
+
+
+@pytest.mark.parametrize("name", TAKING_A_GAS)
+def test_the_documented_exceptions_are_raised(name):
+    function = getattr(irmm, name)
+    _, *others = inspect.signature(function).parameters.values()
+    needed = [x for x in others if x.default is x.empty and x.kind != x.VAR_KEYWORD]
+    arguments = [ARGUMENTS[x.name] for x in needed]
+    assert "TypeError" in section(function, "Raises")
+    with pytest.raises(TypeError, match=r"gas must be an irmm\.Gas"):
+        function((0.8, 0.5), *arguments)
+    if name != "collide":  # which alone takes friction without a model
+        assert "ValueError" in section(function, "Raises")
+        with pytest.raises(ValueError, match="friction"):
+            function(irmm.Gas(0.8, 0.5, friction=0.1), *arguments)

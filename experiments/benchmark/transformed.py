@@ -63,7 +63,7 @@ def _first_and_warm(
     found = {}
     for way, function in ways.items():
         jax.clear_caches()
-        for cached in (program.record, compiled.compiled, plan.plan_for):
+        for cached in (program.trace_kernel, compiled.compiled, plan.plan_for):
             cached.cache_clear()
         with patch.dict(os.environ, IRMM_NO_CACHE="1"):
             call = partial(function, *columns(*ensemble(size)).values())

@@ -43,7 +43,10 @@ class Calculation:
         return parameters, {name: given.get(name, x) for name, x in self.options.items()}
 
     def studied(self, outputs: str | Iterable[str] | None, given: Named) -> tuple[str, ...]:
-        """Validate the outputs of a sensitivity analysis. The default is all but error estimates."""
+        """Validate the outputs of a sensitivity analysis.
+
+        The default is all but error estimates.
+        """
         known = [name for name in self.outputs(given) if name != "error"]
         return as_names(known if outputs is None else outputs, known, f"an output of {self.name}")
 

@@ -8,13 +8,19 @@ from ..solvers.relax import relaxation
 from .parameters import gas_of, rates_in, state_of
 
 
-def pose(p: Named, o: Named, derived: tuple[str, ...] = ()) -> Ensemble:
+def pose(parameters: Named, options: Named, derived: tuple[str, ...] = ()) -> Ensemble:
     """Build the ensemble for a scan's parameters and options, with these derived outputs."""
-    passed = {name: o[name] for name in ("method", "equations", "clock", "start", "model", "rtol")}
+    passed = {
+        name: options[name] for name in ("method", "equations", "clock", "start", "model", "rtol")
+    }
     ensemble = relaxation(
-        gas_of(p, o), state_of(p), as_times(o["times"]), rates=rates_in(p, o), **passed
+        gas_of(parameters, options),
+        state_of(parameters),
+        as_times(options["times"]),
+        rates=rates_in(parameters, options),
+        **passed,
     )
-    extra = DerivedOutputs(derived, DIMENSIONS[o["model"]]) if derived else None
+    extra = DerivedOutputs(derived, DIMENSIONS[options["model"]]) if derived else None
     return ensemble._replace(members=ensemble.members._replace(derived=extra), unwanted=("final",))
 
 

@@ -47,7 +47,7 @@ class Ensemble(NamedTuple):
         return run(self._work(), self.backend, *self._inputs())[0]
 
     def jacobian(self, inputs: Sequence[Values]) -> tuple[Results, list[Results]]:
-        """Solve for concrete inputs, with each member's derivatives with respect to these leaves."""
+        """Solve for concrete inputs, and differentiate each member by these leaves."""
         leaves = [id(leaf) for leaf in jax.tree.leaves(self.members)]
         leaf_numbers = [[n for n, leaf in enumerate(leaves) if leaf == id(x)] for x in inputs]
         directions = tuple(Direction(n) for positions in leaf_numbers for n in positions)

@@ -7,7 +7,7 @@ import sys
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 import numpy as np
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger("irmm_jax")
 _STANDARD_OUTPUT = Path("-")
+_Output = TypeVar("_Output", bound=Path | str | None)
 
 
 def scan(
@@ -82,7 +83,7 @@ def _spec(kind: str, given: dict[str, Any], reading: Reading, progress: bool) ->
         return Spec.of(kind, given, points_for(kind, given, points, reading), outputs, precision)
 
 
-def _file(output: Any) -> Any:
+def _file(output: _Output) -> _Output | None:
     """Return the output, or None if it is standard output."""
     return None if output == _STANDARD_OUTPUT else output
 

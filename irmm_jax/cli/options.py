@@ -167,7 +167,7 @@ session = together(
 )
 
 
-def output(formats: str, kind: Any = _FILE) -> Decorator:
+def output(formats: str, kind: click.ParamType = _FILE) -> Decorator:
     """Return the option that names the output."""
     return click.option("-o", "--output", type=kind, metavar="FILE", help=formats)
 

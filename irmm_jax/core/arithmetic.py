@@ -4,7 +4,7 @@ These functions accept floats and arrays as well as the symbols and dual numbers
 one formula can be evaluated, traced and differentiated.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ import numpy as np
 Real = Any  # one member's number, or an array with an entry per member
 Flag = Any  # one member's condition, or an array of them
 Vector = list[Real]  # the unknowns of one member
+Matrix = Sequence[Sequence[Real]]  # the rows of one member's matrix
 LookupTable = Any  # a vector of reals that all members share
 
 

@@ -64,7 +64,10 @@ def concrete_part(tree: Tree) -> Tree:
 
 
 def as_real(name: str, value: Values) -> Values:
-    """Convert `value` to a float array. Concrete values move to the host unless they are sharded."""
+    """Convert `value` to a float array.
+
+    Concrete values move to the host unless they are sharded.
+    """
     require_unmasked(name, value)
     try:
         array = namespace(value).asarray(value)

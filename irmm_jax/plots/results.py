@@ -39,7 +39,8 @@ def plot(
         A Matplotlib figure.
 
     Raises:
-        ValueError: If a dimension or an output is unknown, or nothing varies.
+        ValueError: If a dimension or an output is unknown, or a selected value is out of range.
+        TypeError: If `result` is not a run, a fit or a dataset.
 
     Examples:
         >>> figure = irmm.plot(irmm.relax(irmm.Gas([0.6, 0.8], 0.5), irmm.State(), np.arange(20)))

@@ -41,7 +41,10 @@ def prepare(job: Job, member: Named, chunk: int, client: "Client | None") -> str
 
 def _require_versions(client: "Client") -> None:
     def version() -> str | None:
-        """Return the worker's version. A local function is pickled by value, so it runs anywhere."""
+        """Return the worker's version.
+
+        A local function is pickled by value, so it runs anywhere.
+        """
         try:
             return importlib.import_module("irmm_jax").__version__
         except ImportError:

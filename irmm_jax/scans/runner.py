@@ -120,7 +120,10 @@ class Scan:
     def run(
         self, client: "Client | None" = None, progress: bool = False, bar: bool = True
     ) -> Labelled | str:
-        """Compute the missing chunks and write the output. Return the results or the store's name."""
+        """Compute the missing chunks and write the output.
+
+        Return the results or the store's name.
+        """
         spec, store = self.spec, self.store
         arrays: dict[str, np.ndarray] = {}
         done = spec.size - sum(map(self._members_in, self._missing))

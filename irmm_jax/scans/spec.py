@@ -93,7 +93,7 @@ class Spec:
                 raise ValueError(f"{name} lists a value twice")
 
     def pose(self, rows: slice) -> Any:
-        """Build the ensemble for these rows on an open mesh, which validates it in little memory."""
+        """Build the ensemble of these rows on an open mesh, to validate it in little memory."""
         spans = [
             range(n)[rows if dim == "member" else slice(None)]
             for dim, n in zip(self.dims, self.shape, strict=True)

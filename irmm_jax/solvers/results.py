@@ -79,9 +79,10 @@ class Run(Curves, Computed):
         method: the engine that ran.
         backend: the back end that ran.
 
-    >>> run = irmm.relax(irmm.Gas([0.6, 0.8], 0.5), irmm.State(), [0.5, 2, 10])
-    >>> run.to_xarray().a20.dims
-    ('alpha', 'time')
+    Examples:
+        >>> run = irmm.relax(irmm.Gas([0.6, 0.8], 0.5), irmm.State(), [0.5, 2, 10])
+        >>> run.to_xarray().a20.dims
+        ('alpha', 'time')
     """
 
     status: jax.Array
@@ -118,9 +119,17 @@ class Run(Curves, Computed):
         return jnp.broadcast_to(self.times, self.theta.shape) if self._tau is None else self._tau
 
     def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
-        """Convert the run to a labelled dataset. `dims` names the axes of the ensemble.
+        """Convert the run to a labelled dataset.
 
-        By default an axis along which just one of α, β, κ and μ varies bears that name.
+        Args:
+            dims: The names of the ensemble's axes. By default an axis along which just one of α, β,
+                κ and μ varies has that name.
+
+        Returns:
+            An `xarray.Dataset` with the outputs along `time`, and the `status`.
+
+        Raises:
+            ValueError: If `dims` has the wrong length.
         """
         import xarray
 

@@ -133,11 +133,31 @@ class MomentEquations(eqx.Module):
         return _slopes(self, self._checked(y), rates)
 
     def outputs(self, y: Values) -> Outputs:
-        """Return the eight outputs, the pressure tensor and τ, for unknowns of shape `(..., n)`."""
+        """Convert the unknowns to physical quantities.
+
+        Args:
+            y: The unknowns, of shape `(..., n)`.
+
+        Returns:
+            The eight outputs, the pressure tensor and τ, each with the leading axes of `y`.
+
+        Raises:
+            ValueError: If `y` has the wrong length.
+        """
         return _observed(self, self._checked(y))[0]
 
     def state(self, y: Values) -> State:
-        """Return the `State` of unknowns of shape `(..., n)`, from which `relax` can continue."""
+        """Convert the unknowns to a `State`, from which `relax` can continue.
+
+        Args:
+            y: The unknowns, of shape `(..., n)`.
+
+        Returns:
+            A `State` whose fields have the leading axes of `y`.
+
+        Raises:
+            ValueError: If `y` has the wrong length.
+        """
         return _observed(self, self._checked(y))[1]
 
     @property

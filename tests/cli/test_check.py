@@ -45,7 +45,9 @@ def test_a_process_without_a_cpu_backend_checks_its_card_alone(monkeypatch):
 )
 def test_the_check_of_a_kernel_records_its_outcome(code, passed, monkeypatch):
     faults = []
-    monkeypatch.setattr(report.trial, "record", lambda *arguments: faults.append(arguments[-1]))
+    monkeypatch.setattr(
+        report.trial, "store_outcome", lambda *arguments: faults.append(arguments[-1])
+    )
     monkeypatch.setattr(report, "_TRY_THE_KERNEL", [sys.executable, "-c", code])
     assert report.check_kernel("card", "ptx", 0, 16, progress=False) == (not passed)
     assert [not fault for fault in faults] == [passed]

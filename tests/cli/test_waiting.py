@@ -17,7 +17,7 @@ def test_a_long_stage_is_shown_and_a_short_one_is_not(capsys, monkeypatch):
     with progress.shown(True, members=1), progress.stage("compiling"):
         pass
     assert not capsys.readouterr().err
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_DELAY", 0)
     with progress.shown(True), progress.stage("sampling", 8):
         deadline = time.monotonic() + 60
         while "sampling 0/8" not in capsys.readouterr().err:

@@ -11,7 +11,7 @@ from ...model.names import Named
 from ...model.states.state import State
 from ..parameters import state_of
 from .event import Event, unpack
-from .problem import posed, search
+from .problem import search, search_for_scan
 from .search import Candidate, Point, Search, Verdict, Watch
 
 __all__ = ["crossing_time", "pose", "unpack"]
@@ -65,9 +65,15 @@ def crossing_time(
     )
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    return posed(_Crossing, p, o, [state_of(p), state_of(p, "second_")], target=0.0)
+    return search_for_scan(
+        _Crossing,
+        parameters,
+        options,
+        [state_of(parameters), state_of(parameters, "second_")],
+        target=0.0,
+    )
 
 
 class _Crossing(Search):

@@ -24,9 +24,10 @@ class Event(_Fields):
         status: one `Status` code for each member.
         backend: what ran the search. It is not one of the tuple's three items.
 
-    >>> event = irmm.overshoot(irmm.Gas(0.8, 0.5), irmm.State(), "theta")
-    >>> print(event.time, irmm.Status(int(event.status)).name)
-    nan NO_EVENT
+    Examples:
+        >>> event = irmm.overshoot(irmm.Gas(0.8, 0.5), irmm.State(), "theta")
+        >>> print(event.time, irmm.Status(int(event.status)).name)
+        nan NO_EVENT
     """
 
     _backend = Signature("xla")

@@ -14,7 +14,7 @@ from ...model.names import Named
 from ...model.states.state import State
 from ..parameters import state_of
 from .event import Event, unpack
-from .problem import posed, search
+from .problem import search, search_for_scan
 from .search import Candidate, EventProblem, Point, Search, Verdict, Watch
 
 __all__ = ["overshoot", "pose", "unpack"]
@@ -71,9 +71,9 @@ def overshoot(
     return Event.of(search(_Overshoot, gas, [state], *watched, target).on(backend).solve())
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    return posed(_Overshoot, p, o, [state_of(p)])
+    return search_for_scan(_Overshoot, parameters, options, [state_of(parameters)])
 
 
 class _Overshoot(Search):

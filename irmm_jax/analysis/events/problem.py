@@ -55,15 +55,26 @@ def search(
     return Ensemble(kind(kernel.equations, output), members, Shared(None, shared.values))
 
 
-def posed(
-    kind: type[Search], p: Named, o: Named, states: Sequence[State], **event_options: Values
+def search_for_scan(
+    kind: type[Search],
+    parameters: Named,
+    options: Named,
+    states: Sequence[State],
+    **event_options: Values,
 ) -> Ensemble:
     """Build the ensemble of a search from a scan's parameters and options."""
     event_options |= {
-        name: o[name]
-        for name in o.keys() & {"clock", "horizon", "start", "model", "target", "tolerance"}
+        name: options[name]
+        for name in options.keys() & {"clock", "horizon", "start", "model", "target", "tolerance"}
     }
-    return search(kind, gas_of(p, o), states, o["watch"], rates_in(p, o), **event_options)
+    return search(
+        kind,
+        gas_of(parameters, options),
+        states,
+        options["watch"],
+        rates_in(parameters, options),
+        **event_options,
+    )
 
 
 def _require_stationary(output: str, rates: Mapping[str, Rate], clock: str) -> None:

@@ -9,7 +9,7 @@ from ...model.names import Named
 from ...model.states.state import State
 from ..parameters import state_of
 from .event import Event, unpack
-from .problem import posed, search
+from .problem import search, search_for_scan
 from .search import Candidate, EventProblem, Point, Search, Verdict, Watch
 
 __all__ = ["pose", "settling_time", "unpack"]
@@ -68,9 +68,9 @@ def settling_time(
     )
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    return posed(_Settling, p, o, [state_of(p)])
+    return search_for_scan(_Settling, parameters, options, [state_of(parameters)])
 
 
 class _Settling(Search):

@@ -187,7 +187,10 @@ class Simulator:
     def _advance_clocks(
         self, setting: Setting, replica: ReplicaState, end: jax.Array
     ) -> tuple[ReplicaState, jax.Array]:
-        """Advance the clocks by one step. Also return the fraction of a full step that was taken."""
+        """Advance the clocks by one step.
+
+        Also return the fraction of a full step that was taken.
+        """
         time, drive, temp_trans = (
             replica.time,
             setting.drive,

@@ -74,9 +74,10 @@ class Simulation(Run):
         stderr: the standard error of each output and pressure, under the same names.
         particles: the `Particles` at the last time, if they were kept.
 
-    >>> run = irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [0, 1], particles=4096)
-    >>> run.stderr.a20.shape
-    (2,)
+    Examples:
+        >>> run = irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [0, 1], particles=4096)
+        >>> run.stderr.a20.shape
+        (2,)
     """
 
     stderr: Errors = eqx.field(kw_only=True)
@@ -160,11 +161,17 @@ def simulate(
     )
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    passed = {name: o[name] for name in ("times", "particles", "seed", "clock", "start", "model")}
+    passed = {
+        name: options[name] for name in ("times", "particles", "seed", "clock", "start", "model")
+    }
     return simulation(
-        gas_of(p, o), state_of(p), rates=rates_in(p, o), stream=p.get("member"), **passed
+        gas_of(parameters, options),
+        state_of(parameters),
+        rates=rates_in(parameters, options),
+        stream=parameters.get("member"),
+        **passed,
     )
 
 

@@ -114,8 +114,9 @@ def _warn_of_aliasing(turns: list[np.ndarray], period: float) -> None:
     tenths = np.array_split(np.concatenate(turns), min(len(turns), 10))
     if (fraction := max(np.mean(abs(x) > 0.4 * period) for x in tenths)) > _MOST_ALIASED:
         _log.warning(
-            f"The video is too slow for its spins: up to {fraction:.0%} of the turns in a frame are "
-            f"near {period / 2:.3g} rad, beyond which they alias. T_r is too low; raise the frame rate."
+            f"The video is too slow for its spins: up to {fraction:.0%} of the turns in a frame "
+            f"are near {period / 2:.3g} rad, beyond which they alias. T_r is too low; raise the "
+            "frame rate."
         )
 
 
@@ -136,7 +137,7 @@ def _report(moving: Correction, turning: Correction | None, dimensions: int) -> 
     for name, correction in (("positions", moving), ("angles", turning)):
         if correction and correction.noise_fraction.max() > _MOST_NOISE:
             _log.warning(
-                f"Noise in the {name} makes up to {correction.noise_fraction.max():.0%} of a step's "
-                "mean square, so the cumulants are too small and the temperatures less certain "
-                "than their errors say. Magnify the video, or use every second frame."
+                f"Noise in the {name} makes up to {correction.noise_fraction.max():.0%} of a "
+                "step's mean square, so the cumulants are too small and the temperatures less "
+                "certain than their errors say. Magnify the video, or use every second frame."
             )

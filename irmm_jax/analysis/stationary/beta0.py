@@ -52,9 +52,9 @@ def divergence_threshold(alpha: Values, kappa: Values = 0.4, augmented: bool = F
     return Ensemble(_Threshold(), Gas(alpha, 0.0, kappa, augmented))
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    return divergence_threshold(p["alpha"], p["kappa"], o["augmented"])
+    return divergence_threshold(parameters["alpha"], parameters["kappa"], options["augmented"])
 
 
 def with_beta(gas: Gas, beta: Real) -> Gas:

@@ -9,14 +9,14 @@ import numpy as np
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
+from ...core.arithmetic import Flag, Matrix, Real, is_finite, or_nan, where
 from ...core.checks import require_choice, within
 from ...core.pytrees import PyTree
 from ...core.status import Status, beyond_float32, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.hard.closure import Closure
 from ...model.maxwell.coefficients import scaled_table
-from ...model.maxwell.cumulants import MASS, Matrix, cumulant_system, transform, transform_rows
+from ...model.maxwell.cumulants import MASS, cumulant_system, transform, transform_rows
 from ...model.maxwell.energy import EnergyBalance
 from ...model.names import CUMULANTS, DIMENSIONS, Named
 from ...solvers.linalg.small_matrices import solve
@@ -43,8 +43,9 @@ class CoolingState(Computed):
         rates: on request, all four rates in ascending order (real parts, for the printed M).
         A, M, L: on request, the matrices of A da/dτ + M a = -L.
 
-    >>> irmm.hcs(irmm.Gas(0.8, 0.5), matrices=True).M.shape
-    (4, 4)
+    Examples:
+        >>> irmm.hcs(irmm.Gas(0.8, 0.5), matrices=True).M.shape
+        (4, 4)
     """
 
     theta: jax.Array
@@ -117,9 +118,11 @@ def cooling(
     return Ensemble(_Cooling(equations == "printed", bool(matrices)), gas)
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    return cooling(gas_of(p, o), o["equations"], o["rates"], o["model"])
+    return cooling(
+        gas_of(parameters, options), options["equations"], options["rates"], options["model"]
+    )
 
 
 def unpack(solved: Named) -> Named:

@@ -20,6 +20,7 @@ from ...core.polynomial import total
 from ...model.grains.collision import collide_reduced, dot
 from ...model.grains.gas import Gas
 from ...model.maxwell.energy import EnergyBalance
+from ...solvers.linalg.dense import matmul, rightmost_eigenpair
 
 
 class Resolution(NamedTuple):
@@ -81,11 +82,13 @@ def growth(degree: jax.Array | float, op: Operator) -> jax.Array:
         u, v = (square - spin_square) / rho2, (dot(after[:3], after[3:]) / rho2) ** 2
         radial, angular = _factors(u, v, op.resolution)
         size = weight * jnp.exp(degree / 2 * jnp.log(rho2))
-        return _dot(jnp.stack([size * x for x in angular]), jnp.stack(radial).T).ravel()
+        return matmul(jnp.stack([size * x for x in angular]), jnp.stack(radial).T).ravel()
 
     # One node at a time stays in the cache.
     gains = lax.map(gain, nodes)[:, op.resolution.trials]
-    return _leading(_dot(fit.astype(dtype), gains) - op.loss - degree * op.loss_per_degree)[0]
+    return rightmost_eigenpair(
+        matmul(fit.astype(dtype), gains) - op.loss - degree * op.loss_per_degree
+    )[0]
 
 
 def _spin_unit(balance: EnergyBalance) -> jax.Array:
@@ -146,45 +149,3 @@ def _directions(resolution: Resolution) -> tuple[np.ndarray, np.ndarray]:
     sine = np.sqrt(1 - x**2)
     n = np.stack([x, sine * np.cos(angle), sine * np.sin(angle)])
     return n, np.repeat(weight, count) / (2 * count)
-
-
-def _dot(left: jax.Array | np.ndarray, right: jax.Array) -> jax.Array:
-    return jnp.matmul(left, right, precision="highest")  # a TPU would otherwise round to bfloat16
-
-
-def _bordered(
-    matrix: jax.Array, value: jax.Array, vector: jax.Array, right: jax.Array
-) -> jax.Array:
-    """Solve for the changes in the eigenvector and, last, the eigenvalue that cancel `right`."""
-    shifted = matrix - value * np.eye(len(vector), dtype=matrix.dtype)
-    corner = jnp.zeros((1, 1), matrix.dtype)
-    system = jnp.block([[shifted, -vector[:, None]], [vector[None], corner]])
-    return jnp.linalg.solve(system, -jnp.concatenate([right, corner[0]]))
-
-
-@jax.custom_jvp
-def _leading(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Compute the rightmost eigenvalue, which is real, and its vector by repeated squaring."""
-    settled = 100 * jnp.finfo(matrix.dtype).eps
-
-    def square(carry: tuple) -> tuple:
-        power, _, count = carry
-        squared = _dot(power, power)
-        squared /= jnp.linalg.norm(squared)
-        return squared, abs(squared - power).max(), count + 1
-
-    start = np.eye(len(matrix), dtype=matrix.dtype) + matrix / 4
-    unsettled = jnp.ones((), matrix.dtype)
-    power, _, _ = lax.while_loop(
-        lambda carry: (carry[1] > settled) & (carry[2] < 50), square, (start, unsettled, 0)
-    )
-    vector = power[:, jnp.argmax(abs(power).sum(0))]
-    vector /= jnp.linalg.norm(vector)
-    return _dot(vector, _dot(matrix, vector)), vector
-
-
-@_leading.defjvp
-def _leading_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    value, vector = _leading(*primals)
-    change = _bordered(primals[0], value, vector, _dot(tangents[0], vector))
-    return (value, vector), (change[-1], change[:-1])

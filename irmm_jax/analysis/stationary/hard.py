@@ -83,9 +83,9 @@ def hard_cooling_state(closure: Closure, gas: Gas, drag: Sequence[Real] = (0, 0)
     valid, smooth, gas = within(gas.domain()), is_smooth(gas), with_inertia(gas)
 
     def slopes(y: Vector, given: PyTree) -> Vector:
-        outputs = closure.driven(given[0], exp(y[0]), y[1:], 1.0, (0.0, 0.0), given[1], False)
+        change = closure.driven(given[0], exp(y[0]), y[1:], 1.0, (0.0, 0.0), given[1], False)
         return _with_dummy_rates(
-            [outputs.rot - outputs.trans, *outputs.cumulants], y, {0: smooth, 2: smooth}
+            [change.rot - change.trans, *change.cumulants], y, {0: smooth, 2: smooth}
         )
 
     # Cumulants may give a gas a cooling state that two Maxwellians just lack.
@@ -120,9 +120,9 @@ def hard_steady_state(
             for x, t in zip(HEAT, (log_temp, log_temp + log_theta), strict=True)
         ]
         drag = [x * per_collision for x in damping(rates)]
-        outputs = closure.driven(gas, exp(log_theta), cumulants, 1.0, heating, drag, physical)
+        change = closure.driven(gas, exp(log_theta), cumulants, 1.0, heating, drag, physical)
         return _with_dummy_rates(
-            [outputs.trans, outputs.rot - outputs.trans, *outputs.cumulants],
+            [change.trans, change.rot - change.trans, *change.cumulants],
             y,
             {1: smooth, 3: smooth},
         )
@@ -141,7 +141,7 @@ def hard_steady_state(
 
 
 def _with_dummy_rates(slopes: Vector, y: Vector, undetermined: Mapping[int, Flag]) -> Vector:
-    """Give a fast dummy decay to the unknowns that the collisions of smooth grains do not change."""
+    """Give a fast dummy decay to the unknowns that smooth grains leave unchanged."""
     return [
         where(undetermined.get(k, np.False_), -_DUMMY_RATE * y[k], x) for k, x in enumerate(slopes)
     ]

@@ -21,7 +21,7 @@ def hard_coefficients(closure: Closure, gas: Gas) -> tuple[dict[str, Real], Real
     log_theta = where(smooth, 0.0, two_temperature_ratio(closure, gas))
 
     def balance(log_theta: Real) -> list[Real]:
-        """Return the rotational fraction of the energy, T_t/T, ζ and the rate of log θ, at fixed T."""
+        """Return the spins' energy fraction, T_t/T, ζ and the rate of log θ, at fixed T."""
         rates = closure.collisional(gas, theta := exp(log_theta))
         fraction = where(smooth, 0.0, d_r * theta / (d_t + d_r * theta))
         trans = where(smooth, 1.0, (d_t + d_r) / (d_t + d_r * theta))

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from ...core.arithmetic import Real
-from ...model.maxwell.cumulants import Matrix
+from ...core.arithmetic import Matrix, Real
 from ...solvers.linalg.small_matrices import shifted, solve
 
 

@@ -80,9 +80,9 @@ def steady_shear(gas: Gas, *, backend: str = "auto") -> ShearedState:
     return ShearedState(**Ensemble(_Sheared(), gas).on(backend).solve())
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    return Ensemble(_Sheared(), gas_of(p, o))
+    return Ensemble(_Sheared(), gas_of(parameters, options))
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ def second_moments(
 def block(
     degree: int, table: CoefficientTable, smooth: Real, known: Named
 ) -> tuple[SparseMatrix, SparseVector]:
-    """Return `decay` and `forcing` in dy/dτ = forcing - decay·y, for one degree and no mean spin."""
+    """Return `decay` and `forcing` in dy/dτ = forcing - decay·y, for one degree and zero spin."""
     hierarchy, known = planar.planar(False, ("shear",)), {**known, "v2": 1.0, "w2": 1.0}
     names = [
         name

@@ -73,9 +73,11 @@ def stability(
     return Stability(**_problem(gas, model, volume_fraction).on(backend).solve())
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    return _problem(gas_of(p, o), o["model"], p.get("volume_fraction"))
+    return _problem(
+        gas_of(parameters, options), options["model"], parameters.get("volume_fraction")
+    )
 
 
 class _Filled(NamedTuple):

@@ -39,11 +39,12 @@ class SteadyState(Curves, Computed):
         state: the same moments as a `State`, from which a run can start.
         backend: the back end that ran.
 
-    >>> gas, heating = irmm.Gas(0.7, 0), irmm.Heating(0.2, 0.05)
-    >>> steady = irmm.steady_state(gas, heating)
-    >>> run = irmm.relax(gas, steady.state, [10], heating=heating)
-    >>> bool(np.isclose(run.a20[0], steady.a20))
-    True
+    Examples:
+        >>> gas, heating = irmm.Gas(0.7, 0), irmm.Heating(0.2, 0.05)
+        >>> steady = irmm.steady_state(gas, heating)
+        >>> run = irmm.relax(gas, steady.state, [10], heating=heating)
+        >>> bool(np.isclose(run.a20[0], steady.a20))
+        True
     """
 
     mu_min: jax.Array
@@ -103,9 +104,14 @@ def steady_ensemble(gas: Gas, rates: Mapping[str, Rate], clock: str, model: str)
     return Ensemble(_Steady(clock == "physical", closure), members)
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    return steady_ensemble(gas_of(p, o), rates_in(p, o), o["clock"], o["model"])
+    return steady_ensemble(
+        gas_of(parameters, options),
+        rates_in(parameters, options),
+        options["clock"],
+        options["model"],
+    )
 
 
 class Heated(eqx.Module):
@@ -185,7 +191,7 @@ def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> R
     heat_trans, heat_rot = (member.rates[name] / frequency for name in HEAT)
 
     def feed(heat: Real, temperature: Real, other: Real, drain: Real) -> tuple[Real, Real]:
-        """Return the rates at which noise and the other mode heat one mode; their limits at T = 0."""
+        """Return the rates at which noise and the other mode heat a mode, or their limits."""
         safe = where(temperature > 0, temperature, 1.0)
         return heat / (3 * safe), where(temperature > 0, exchange * other / safe, drain)
 

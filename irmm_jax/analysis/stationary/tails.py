@@ -36,8 +36,9 @@ class Tail(NamedTuple):
         error: an estimate of its error: the change from a coarser discretisation.
         status: `UNCERTAIN` if that exceeds 1e-4, and `OUT_OF_RANGE`, with NaN, if s exceeds 22.
 
-    >>> irmm.Status(int(irmm.tail_exponent(irmm.Gas(0.99, 0.99)).status)).name
-    'OUT_OF_RANGE'
+    Examples:
+        >>> irmm.Status(int(irmm.tail_exponent(irmm.Gas(0.99, 0.99)).status)).name
+        'OUT_OF_RANGE'
     """
 
     exponent: jax.Array
@@ -76,9 +77,9 @@ def tail(gas: Gas) -> Ensemble:
     return Ensemble(_Tail(), gas)
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    return tail(gas_of(p, o))
+    return tail(gas_of(parameters, options))
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def _root(function: Function, args: PyTree, guess: jax.Array, highest: float) ->
 def _refine(
     divergence: Function, coarse: PyTree, fine: PyTree, guess: jax.Array, highest: float
 ) -> tuple[jax.Array, ...]:
-    """Return the root at the finer resolution, its change from the coarser, and if it is too high."""
+    """Return the finer resolution's root, its error estimate, and whether it is too high."""
     first = _root(divergence, lax.stop_gradient(coarse), guess, highest)
     beyond = first > highest
     root = _root(divergence, fine, or_nan(~beyond & (first > _LOWEST), first), highest)

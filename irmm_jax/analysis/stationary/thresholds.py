@@ -36,7 +36,7 @@ def growth_rate(gas: Gas, degree: int) -> jax.Array:
         have a stationary value.
 
     Raises:
-        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        ValueError: If the degree is not an even number from 4 to 20, or the gas has friction.
         TypeError: If `gas` is not a `Gas`.
 
     Examples:
@@ -64,7 +64,8 @@ def thresholds(
         The roots in ascending order, of shape `(*ensemble, 5)`, padded with NaN.
 
     Raises:
-        ValueError: If a concrete argument is outside its range, or an option is unknown.
+        ValueError: If a concrete argument is outside its range, or the degree is not an even
+            number from 4 to 20.
 
     Examples:
         >>> print(np.round(irmm.thresholds(0.8, 0.4, degree=8), 5))

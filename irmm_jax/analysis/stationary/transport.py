@@ -11,14 +11,14 @@ import jax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...core.arithmetic import Flag, Real, is_finite, or_nan, where
+from ...core.arithmetic import Flag, Matrix, Real, is_finite, or_nan, where
 from ...core.checks import within
 from ...core.polynomial import total
 from ...core.status import Status, beyond_float32, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.hard.closure import Closure, is_smooth
 from ...model.maxwell.coefficients import CoefficientTable, scaled_table
-from ...model.maxwell.cumulants import Matrix, moments_of
+from ...model.maxwell.cumulants import moments_of
 from ...model.maxwell.energy import EnergyBalance
 from ...model.maxwell.hierarchy import general
 from ...model.names import CUMULANTS, DIMENSIONS, Named
@@ -84,10 +84,10 @@ def transport(gas: Gas, *, backend: str = "auto", model: str = "maxwell") -> Tra
     return Transport(**Ensemble(_Transport(model), gas).on(backend).solve())
 
 
-def pose(p: Named, o: Named) -> Ensemble:
+def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    require_gas(gas := gas_of(p, o), o["model"])
-    return Ensemble(_Transport(o["model"]), gas)
+    require_gas(gas := gas_of(parameters, options), options["model"])
+    return Ensemble(_Transport(options["model"]), gas)
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,10 @@ def _of_maxwell_particles(gas: Gas) -> tuple[dict[str, Real], Real, Real]:
 
 
 def _decay(table: CoefficientTable, smooth: Flag, *names: str) -> Matrix:
-    """Return the decay rates of these components. For smooth grains, all but the first are dummies."""
+    """Return the decay rates of these components.
+
+    For smooth grains, all but the first are dummies.
+    """
     rows = general().rows
     decay = [[-rows[i][j,](table) if (j,) in rows[i] else 0.0 for j in names] for i in names]
     for k in range(1, len(names)):

@@ -56,8 +56,8 @@ def parallel_for(
 
     if count:
         with stage("computing", len(members)) as progress:
-            thread, *others = (partial(work, tasks(k)) for k in range(count))
-            interruptibly(others, abandon, meanwhile=thread)
+            first, *others = (partial(work, tasks(k)) for k in range(count))
+            interruptibly(others, abandon, meanwhile=first)
 
 
 def interruptibly(

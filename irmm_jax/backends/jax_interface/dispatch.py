@@ -49,7 +49,7 @@ def run(work: Work, backend: str, members: PyTree, shared: Shared) -> list[Resul
 
 
 def choose(work: Work, backend: str, members: PyTree, shared: Shared, size: int) -> str:
-    """Return the requested back end if it can run `size` such members, or for "auto" the fastest."""
+    """Return the requested back end if it can run these members, or for "auto" the fastest."""
     require_choice("backend", backend, BACKENDS)
     if backend == "auto":
         return _fastest(work, members, shared, size)

@@ -48,18 +48,16 @@ def log(w: Writer, x: Value) -> Value:
 
     s = w.binary("fdiv", w.binary("fsub", m, w.number(1.0)), w.binary("fadd", m, w.number(1.0)))
     series = [2 / (2 * k + 1) for k in range(_LOG_TERMS[w.bits])]
-    series_sum = w.binary("fmul", s, _polynomial(w, series, w.binary("fmul", s, s)))
+    logarithm = w.binary("fmul", s, _polynomial(w, series, w.binary("fmul", s, s)))
     for part in reversed(_LN2):
-        series_sum = w.function("fmuladd", n, w.number(part), series_sum)
+        logarithm = w.function("fmuladd", n, w.number(part), logarithm)
     for op, limit, value in (
         ("olt", float(floats.tiny), -math.inf),
         ("oeq", math.inf, math.inf),
         ("ult", 0.0, math.nan),
     ):
-        series_sum = w.select(
-            w.binary(f"fcmp {op}", x, w.number(limit)), w.number(value), series_sum
-        )
-    return series_sum
+        logarithm = w.select(w.binary(f"fcmp {op}", x, w.number(limit)), w.number(value), logarithm)
+    return logarithm
 
 
 def sin(w: Writer, x: Value) -> Value:

@@ -37,7 +37,7 @@ class Layout:
 
     @cached_property
     def program(self) -> Program:
-        """The traced program, in the layout's precision regardless of the calling thread's setting."""
+        """The traced program, in the layout's precision whatever the thread's setting."""
         with jax.enable_x64(self.dtype == np.float64):
             members, shared = self.tree.unflatten([0.0] * self.tree.num_leaves)
             return program_for(self.work, members, shared, sequential=True)

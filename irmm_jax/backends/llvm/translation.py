@@ -163,7 +163,7 @@ class _Translator:
                 return getattr(look_ups, op)(w, *x)
         return w.function(_FUNCTIONS[op], *x) if op in _FUNCTIONS else w.binary(_BINARY[op], *x)
 
-    def _sum(self, subtract: bool, left: Any, right: Any) -> Value:
+    def _sum(self, subtract: bool, left: Atom, right: Atom) -> Value:
         """Emit a sum or a difference, as a fused multiply-add if a product has no other use."""
         w = self.w
         for product, other, negated in ((right, left, 0), (left, right, 2)):
@@ -243,7 +243,10 @@ class _Translator:
             w.counted((0, stop, 1), body, self._first(carried))
 
     def _conditional(self, op: str, loop: Loop, condition: Atom) -> None:
-        """Emit a "while" or a "when". The body runs if any lane is active; the others are masked."""
+        """Emit a "while" or a "when".
+
+        The body runs if any lane is active; the others are masked.
+        """
         w, outer, carried = self.w, self.active, self.program.needed(loop.carried)
 
         def wanted(values: list[Value]) -> Value:

@@ -211,7 +211,7 @@ class Writer:
         body: Callable[[], Sequence[Value] | None],
         otherwise: Sequence[Typed] = (),
     ) -> list[Value]:
-        """Emit a conditional that returns the values of `body` if the bit is set, else `otherwise`."""
+        """Emit a conditional: the values of `body` if the bit is set, and else `otherwise`."""
         before, inside, outside = self.block, self.fresh(), self.fresh()
         self.do(f"br i1 {bit}, label {inside}, label {outside}")
         self.begin(inside)

@@ -23,8 +23,8 @@ SHAPE = 8, 128  # of a tile: one vector register
 class Tile(Block):
     """An evaluator in which every value fills a tile. Tables and times are in scalar memory.
 
-    The kernel covers `length` times from `first_time`. A program that reads back its columns, which
-    are in `work`, treats those times as the only ones. Any other resumes from the carries in `saved`.
+    The kernel covers `length` times from `first_time`. A program that reads back its columns from
+    `work` treats those times as the only ones. Any other resumes from the carries in `saved`.
     """
 
     zero: jax.Array  # opaque to Mosaic, since a constant would give a carry another layout

@@ -15,7 +15,10 @@ _LEVELS = count(1)
 
 
 class Dual(Number):
-    """The number value + ε·tangent, with ε² = 0. Each level has its own ε; parts have lower levels."""
+    """The number value + ε·tangent, with ε² = 0.
+
+    Each level has its own ε; parts have lower levels.
+    """
 
     __slots__ = ("level", "tangent", "value")
 

@@ -107,7 +107,9 @@ def _loop(
     def collected(x: Real) -> Column:
         return Symbol("collected", (loop, constant(x)), "column")
 
-    return _like(carry, finals, levels), jax.tree.map(partial(_collect, collected), iteration.row)
+    return _rebuild_carry(carry, finals, levels), jax.tree.map(
+        partial(_collect, collected), iteration.row
+    )
 
 
 class _Iteration(NamedTuple):
@@ -132,7 +134,7 @@ def _trace_iteration(
     with tracing_region() as region:
         index = Symbol("index") if op == "for" else None
         carried = {part: Symbol("carried", (), kind_of(x)) for part, x in first.items()}
-        inside = _like(carry, carried, levels)
+        inside = _rebuild_carry(carry, carried, levels)
         condition = control if op == "for" else constant(control(inside))
         head = len(region.nodes)
         returned, row = body(index, inside)
@@ -165,7 +167,7 @@ def _nonzero_parts(leaves: list[Real], levels: Levels) -> set[Part]:
     }
 
 
-def _like(carry: PyTree, symbols: dict[Part, Symbol], levels: Levels) -> PyTree:
+def _rebuild_carry(carry: PyTree, symbols: dict[Part, Symbol], levels: Levels) -> PyTree:
     """Rebuild a carry with these symbols as its parts, and zero for the other parts."""
     leaves, tree = jax.tree.flatten(carry)
     pieces = [

@@ -88,11 +88,11 @@ def program_for(work: Work, members: PyTree, shared: Shared, sequential: bool) -
     `sequential` is for a back end that takes one time after another, not all at once.
     """
     trees = jax.tree.structure(members), jax.tree.structure(shared)
-    return _trace(work, *trees, float_type(), sequential)
+    return trace_kernel(work, *trees, float_type(), sequential)
 
 
 @lru_cache(256)
-def _trace(
+def trace_kernel(
     work: Work, member_tree: PyTreeDef, shared_tree: PyTreeDef, dtype: np.dtype, sequential: bool
 ) -> Program:
     """Trace a kernel by evaluating it once on symbols, or on dual numbers of symbols."""

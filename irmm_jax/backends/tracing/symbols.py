@@ -131,7 +131,10 @@ def _is_negative(x: Atom) -> bool:
 
 
 def _simplified(name: str, x: Real, y: Real = None, z: Real = None) -> Real:
-    """Simplify an operation algebraically, or return None. Zero times anything, even NaN, is zero."""
+    """Simplify an operation algebraically, or return None.
+
+    Zero times anything, even NaN, is zero.
+    """
     fixed = None if type(y) is Symbol else y
     match name:
         case "add" | "subtract" if fixed == 0:

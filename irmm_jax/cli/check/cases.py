@@ -60,7 +60,7 @@ def _settled(backend: str) -> jax.Array:
 
 
 # Each takes the name of a back end.
-Case = tuple[Callable[[str], Any], Any, float]
+Case = tuple[Callable[[str], Values], Values, float]
 CASES: dict[str, Case] = {
     "relax": (_relaxed, _RELAXED, 1e-9),
     "relax in jit": (partial(_relaxed, jit=True), _RELAXED, 1e-9),

@@ -88,7 +88,7 @@ class Bucket:
     def _opened(
         self, failure: type[Exception] = OSError
     ) -> Iterator[tuple["AbstractFileSystem", str]]:
-        """Yield the file system and the store's path, converting the client's errors to `failure`."""
+        """Yield the file system and the store's path, converting errors to `failure`."""
         try:
             import fsspec
 

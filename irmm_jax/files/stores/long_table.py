@@ -1,6 +1,7 @@
 """Reconstruction of a dataset from the long table of a CSV file."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,7 @@ def read_csv(path: Path) -> xarray.Dataset:
     if "status" not in frame or frame["status"].dtype.kind not in "fiu":
         raise ValueError("it has no column of statuses")
     first = _first_output(names)
-    coords, outputs = names[:first], [x for x in names[first:] if _is_quantity(x) or x in DERIVED]
+    coords, outputs = names[:first], [x for x in names[first:] if _is_quantity(x) or _is_derived(x)]
     varying = [name for name in coords if frame[name].nunique() > 1 or name in ("member", "time")]
     per_member = [  # the columns of a table of points
         name
@@ -85,8 +86,12 @@ def _is_quantity(name: str) -> bool:
 
     A derived output does not count, since a table of points may have a column of the same name.
     """
-    named = name in _OUTPUTS or (attributes(name)["long_name"] != name and name not in DERIVED)
+    named = name in _OUTPUTS or (attributes(name)["long_name"] != name and not _is_derived(name))
     return named or name.startswith(("rate_", "first_o", "total"))
+
+
+def _is_derived(name: str) -> bool:
+    return re.sub("^second_|_(t|0|stderr)$", "", name) in DERIVED
 
 
 def _in_written_order(names: list[str]) -> list[str]:

@@ -47,7 +47,7 @@ class Control(eqx.Module):
 
     @staticmethod
     def allowed(name: str, rate: Real) -> Real:
-        """Clip rounding error from a function's value, or return NaN if it is truly out of range."""
+        """Clip rounding error from a function's value, or return NaN if it is out of range."""
         if (least := least_rate(name)) == -np.inf:
             return rate
         value = stop_gradient(rate)
@@ -91,7 +91,7 @@ class Drive(eqx.Module):
     def of(
         cls, rates: Mapping[str, Rate], start: Values | None = None
     ) -> tuple["Drive | None", SharedArrays]:
-        """Return the drive, or None if there are no rates, and the arrays that all members share."""
+        """Return the drive, or None without rates, and the arrays that all members share."""
         parts = {name: _control(rates[name]) for name in sorted(rates)}
         controls = {name: replace(control, start=start) for name, (control, _) in parts.items()}
         return cls(controls) if parts else None, {name: x for name, (_, x) in parts.items()}

@@ -35,7 +35,10 @@ class Force(NamedTuple):
 
 
 class _Forces(UserDict[str, Force]):
-    """The forces by name. Adding one that violates the conditions of `Force` raises `ValueError`."""
+    """The forces by name.
+
+    Adding one that violates the conditions of `Force` raises `ValueError`.
+    """
 
     def __setitem__(self, name: str, force: Force) -> None:
         matrices = force.matrices()

@@ -185,7 +185,7 @@ class TimeFunction:
         bound_numbers, tables = (
             dict(zip(*x, strict=False)) for x in ((self.numbers, numbers), (self.tables, arrays))
         )
-        results: dict[int, Any] = {}
+        results: dict[int, Real] = {}
         held, numbering, is_exact = {x.step for x in self.switches}, count(), np.True_
 
         def read(x: Operand, is_flag: bool = False) -> Real:

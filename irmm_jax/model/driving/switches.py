@@ -27,7 +27,10 @@ from .tracing import Operation
 
 
 class Cells:
-    """A partition of an argument's axis. The base class has three cells: negative, zero, positive."""
+    """A partition of an argument's axis.
+
+    The base class has three cells: negative, zero, positive.
+    """
 
     has_edges = True  # whether a moving argument can pass from one cell into the next
 

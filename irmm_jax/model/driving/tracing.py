@@ -86,7 +86,7 @@ class _Splitter:
         self._seen: dict[int, tuple[Values, Operand]] = {}  # by `id`, with the array kept alive
 
     def run(self, closed: ClosedJaxpr, arguments: Sequence[Values], nested: bool) -> list[Values]:
-        """Interpret a jaxpr, evaluating its constant equations and recording the others as steps."""
+        """Interpret a jaxpr: evaluate its constant equations, and record the others as steps."""
         jaxpr = closed.jaxpr
         known = dict(
             zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True)
@@ -208,7 +208,10 @@ def _appends_an_axis(equation: Equation) -> bool:
 
 
 def _evaluate_eagerly(equation: Equation, values: list[Values]) -> list[Values]:
-    """Evaluate an equation eagerly. NumPy handles the commonest, which JAX would have to compile."""
+    """Evaluate an equation eagerly.
+
+    NumPy handles the commonest, which JAX would have to compile.
+    """
     values = [
         np.array(x.place, var.aval.dtype) if isinstance(x, Operand) else x
         for x, var in zip(values, equation.invars, strict=True)

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 
-from ...core.checks import Values, as_real
+from ...core.checks import Values, as_real, require_type
 from .gas import Gas
 
 Vector3 = Sequence[Values]  # three components, each of any shape
@@ -42,6 +42,7 @@ def collide(
         >>> print(f"{v1[0]:.1f} {v2[0]:.1f}")
         0.1 0.9
     """
+    require_type("gas", gas, Gas)
     given = {"v1": v1, "omega1": omega1, "v2": v2, "omega2": omega2, "direction": direction}
     vectors = []
     for name, value in given.items():

@@ -52,16 +52,16 @@ def after_collision(
     """
     keys, weights = _after(monomial[:2]).times(_after(monomial[2:]))
     keys, direction = np.divmod(keys, _UNITS[_FIRST[0]])
-    keys, exponents = np.divmod(keys, _GRAIN)
+    keys, first = np.divmod(keys, _GRAIN)
     factors, partner = np.divmod(keys, _GRAIN)
     index = np.full(_GRAIN, -1)
     index[[_key(x) // _UNITS[_FIRST[0]] for x in indices]] = list(indices.values())
     weights = weights * _sphere()[direction]
-    kept = (weights != 0) & (index[exponents] >= 0) & (index[partner] >= 0)
+    kept = (weights != 0) & (index[first] >= 0) & (index[partner] >= 0)
 
     products, product = np.unique(factors[kept], return_inverse=True)
     matrix = np.zeros((len(products), len(indices), len(indices)))
-    np.add.at(matrix, (product, index[exponents[kept]], index[partner[kept]]), weights[kept])
+    np.add.at(matrix, (product, index[first[kept]], index[partner[kept]]), weights[kept])
     digits = ([x // 5**k % 5 for k in range(len(_FACTORS))] for x in products)
     return [tuple(np.repeat(_FACTORS, x).tolist()) for x in digits], matrix
 

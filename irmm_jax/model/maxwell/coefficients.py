@@ -24,9 +24,10 @@ class Coefficients(Mapping[str, jax.Array]):
 
     A name is the letter, `bar` for an overline, the two pairs of indices and any superscript.
 
-    >>> table = irmm.coefficients(irmm.Gas(1, 1))
-    >>> len(table), float(table.psi_11_11), float(table["psi_11_11"])
-    (60, 1.0, 1.0)
+    Examples:
+        >>> table = irmm.coefficients(irmm.Gas(1, 1))
+        >>> len(table), float(table.psi_11_11), float(table["psi_11_11"])
+        (60, 1.0, 1.0)
     """
 
     def __init__(self, table: Mapping[str, jax.Array]) -> None:
@@ -197,13 +198,11 @@ def _energy_product(a: Values, b: Values, r: Values, up: Values, down: Values) -
     p, q = a * (1 - a) + 4 * b * (1 - b), r * (1 - r)
     # The terms of high order, which the nine χ₂₂|₂₂ share.
     high = 4 * b * (b + r) + a * (1 - a) * r - 8 * b**2 * r
-    coefficient = (
-        5 * a * (2 - a) + 20 * (b + r) - 10 * (b**2 + r**2) - 44 * b * r - 8 * a * (2 - a) * r
-    )
+    low = 5 * a * (2 - a) + 20 * (b + r) - 10 * (b**2 + r**2) - 44 * b * r - 8 * a * (2 - a) * r
     return {
         "chi_22_40_1": -8 / 15 * down * (5 - 2 * p),
         "chi_22_40_2": 32 / 15 * down * p,
-        "chi_22_22_1": (coefficient + 8 * r * high) / 15,
+        "chi_22_22_1": (low + 8 * r * high) / 15,
         "chi_22_22_2": -(5 * a**2 + 10 * (b**2 + r**2) - 8 * a**2 * r - 8 * r * high) / 15,
         "chi_22_22_3": 4 / 15 * r * (a * (2 - a) + 3 * b - high),
         "chi_22_22_4": -4 / 15 * r * (a**2 + high),

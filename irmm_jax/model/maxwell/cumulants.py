@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
+from ...core.arithmetic import Matrix
 from ...core.checks import Values
 from ...core.polynomial import total
 from ..names import CUMULANTS
 from .coefficients import CoefficientTable
 from .hierarchy import FOURTH, axial
-
-Matrix = Sequence[Sequence[Values]]  # rows of entries; each entry holds every member
 
 # The paper's equation for the cumulants lacks this matrix: in truth A da/dτ + M a = -L.
 MASS = ((1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 3 / 5, 0), (0, 0, 1 / 3, 5 / 6))

@@ -129,7 +129,7 @@ def _collisions() -> tuple[dict[str, Polynomial], dict[str, Polynomial]]:
 
 
 def _in_table(factors: Monomial) -> tuple[Monomial, float]:
-    """Rewrite factors as in `coefficients`, using push·twist = br, push² = up/4, twist² = 4·down."""
+    """Rewrite factors as in `coefficients`: push·twist = br, push² = up/4, twist² = 4·down."""
     mixed = min(factors.count("push"), factors.count("twist"))
     up, down = ((factors.count(name) - mixed) // 2 for name in ("push", "twist"))
     plain = [name for name in factors if name not in ("push", "twist")]

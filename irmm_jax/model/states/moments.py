@@ -69,11 +69,20 @@ class Moments(eqx.Module):
 
     @classmethod
     def from_samples(cls, velocity: Values, omega: Values, diameter: Values = 1.0) -> "Moments":
-        """Compute the moments of a sample of grains, from arrays of shape (..., grains, 3).
+        """Compute the moments of a sample of grains, after subtracting its mean velocity.
 
-        The mean velocity is subtracted first. `omega` is in radians per unit time, and
-        `diameter` in the velocity's unit of length. The moments are those of V and σω, so give the
-        diameter unless it is 1. Temperatures are then for a unit mass: in SI, m²/s².
+        The moments are those of V and σω. Temperatures are for a unit mass: in SI, m²/s².
+
+        Args:
+            velocity: The velocities, of shape `(..., grains, 3)`.
+            omega: The angular velocities in radians per unit time, of the same shape.
+            diameter: The diameter σ in the velocity's unit of length; a number, or one per gas.
+
+        Returns:
+            `Moments` whose ensemble has the leading axes of `velocity`.
+
+        Raises:
+            ValueError: If the shapes differ, or a concrete value is not finite.
         """
         v, w = as_real("velocity", velocity), as_real("omega", omega)
         if v.shape != w.shape or v.ndim < 2 or v.shape[-1] != 3 or v.shape[-2] == 0:
@@ -101,7 +110,19 @@ class Moments(eqx.Module):
 
     @classmethod
     def gaussian(cls, covariance: Values, mean_spin: Values = (0.0, 0.0, 0.0)) -> "Moments":
-        """Return the moments of a Gaussian with this 6×6 covariance of (V, ω) and mean spin ⟨ω⟩."""
+        """Compute the moments of a Gaussian distribution of V and ω.
+
+        Args:
+            covariance: The covariance of (V, ω), of shape `(6, 6)`.
+            mean_spin: ⟨ω⟩, of shape `(3,)`.
+
+        Returns:
+            The `Moments` of one gas.
+
+        Raises:
+            ValueError: If a shape is wrong, or a concrete covariance is not symmetric and positive
+                semidefinite.
+        """
         covariance, mean = as_real("covariance", covariance), as_real("mean_spin", mean_spin)
         if covariance.shape != (6, 6) or mean.shape != (3,):
             raise ValueError(

@@ -12,9 +12,8 @@ from operator import and_, sub
 from typing import NamedTuple
 
 from ...backends.tracing.duals import change_of, detached, levels_of, partwise
-from ...core.arithmetic import Flag, Real, epsilon
+from ...core.arithmetic import Flag, Matrix, Real, epsilon
 from ...core.polynomial import product, total
-from ...model.maxwell.cumulants import Matrix
 from ...model.maxwell.hierarchy import FOURTH, HEATERS, THIRD
 from ..linalg.eigenvalues import distinct_eigenvalues, gaps
 from ..linalg.small_matrices import adjugate, shifted, solve, times_vector

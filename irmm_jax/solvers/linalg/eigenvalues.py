@@ -6,9 +6,8 @@ from functools import cache
 import numpy as np
 
 from ...backends.tracing.duals import detached, levels_of
-from ...core.arithmetic import Real, clip, sqrt
+from ...core.arithmetic import Matrix, Real, clip, sqrt
 from ...core.polynomial import product, total
-from ...model.maxwell.cumulants import Matrix
 from .small_matrices import determinant, invariants, shifted
 
 

@@ -8,10 +8,9 @@ from operator import sub
 import jax
 
 from ...backends.tracing.duals import change_of, detached, levels_of
-from ...core.arithmetic import Real
+from ...core.arithmetic import Matrix, Real
 from ...core.polynomial import total
 from ...core.pytrees import PyTree, Tree
-from ...model.maxwell.cumulants import Matrix
 
 Indices = tuple[int, ...]
 

@@ -29,7 +29,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, matrix: SparseMatrix, shift: Real, last: Sequence[str]) -> "Factors":
-        """Factor the shifted matrix in Markowitz's order, eliminating the rows `last` at the end."""
+        """Factor the shifted matrix in Markowitz's order, with the rows `last` at the end."""
         matrix = {i: row | {i: row[i] - shift} for i, row in matrix.items()}
         factored = cls({i: {} for i in matrix}, {}, {}, jax.tree.map(change_of, matrix))
         rest = {i: {j: detached(x) for j, x in row.items()} for i, row in matrix.items()}

@@ -8,9 +8,8 @@ from operator import and_
 
 from ...backends.tracing.duals import detached
 from ...backends.tracing.loops import fold, repeat
-from ...core.arithmetic import Real, epsilon, maximum, minimum, sqrt, where
+from ...core.arithmetic import Matrix, Real, epsilon, maximum, minimum, sqrt, where
 from ...core.polynomial import product
-from ...model.maxwell.cumulants import Matrix
 from ..roots import find_root, with_derivatives
 from .small_matrices import invariants, shifted
 

@@ -66,7 +66,7 @@ class HardEquations(ScaledEquations):
         return [trans, rot, *slopes, collisions]
 
     def is_uncertain(self, y: Vector, p: Parameters, rates: Mapping[str, Real]) -> Flag:
-        """Return whether a cumulant is large and not decaying, as when few grains hold most spin."""
+        """Return whether a cumulant is large and not decaying, as when few grains spin."""
         y, p, rates = detached((y, p, dict(rates)))
         cumulants, has_spin = (
             y[2 : 2 + len(self.closure.names)],

@@ -37,7 +37,7 @@ class Step(NamedTuple):
 class Stepper:
     """A Diffrax solver and its step limit."""
 
-    solver: Any
+    solver: Any  # a Diffrax solver with an error estimate
     max_steps: int
 
     @classmethod

@@ -53,7 +53,7 @@ threading.Thread(target=work).start()
 
 
 def test_a_log_gets_whole_lines(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_PATIENCE", 0.01)
+    monkeypatch.setattr(progress, "_DELAY", 0.01)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     with progress.shown(True, 2000) as count, progress.stage("writing"):
         count(1500)

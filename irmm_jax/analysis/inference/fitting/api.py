@@ -236,7 +236,10 @@ def _measurements(
 def _options(
     chosen: Mapping[str, Any], recorded_options: Mapping[str, Any], first: float | None
 ) -> dict[str, Any]:
-    """Resolve each option from the user, the file or the default. `first` is the start for `lab`."""
+    """Resolve each option from the user, the file or the default.
+
+    `first` is the start for `lab`.
+    """
     lab = first is not None
     resolved = {"augmented": lab, "clock": CLOCKS[lab], "start": 0.0}
     resolved |= {name: recorded_options[name] for name in resolved if name in recorded_options} | (

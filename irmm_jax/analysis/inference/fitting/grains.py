@@ -17,7 +17,7 @@ _MOSTLY = 1 / 2
 
 
 class Packing(NamedTuple):
-    """The density and the sizes of the grains and their box, in the data's units; None if unknown."""
+    """The density and sizes of the grains and their box, in the data's units; None if unknown."""
 
     density: float | None  # grains in a unit of volume, or of area
     diameter: float | None

@@ -81,7 +81,7 @@ class Model:
         return {name: float(x) for name, x in self._given(self.bounds.values(point)).items()}
 
     def _pose(self, unit: np.ndarray, times: np.ndarray, energies: bool) -> tuple[Ensemble, Named]:
-        """Build the ensemble for these guesses, with each parameter's leaf and chain-rule factor."""
+        """Build the ensemble of these guesses, with each parameter's leaf and chain-rule factor."""
         given, times = self._given(self.bounds.values(unit)), elapsed(as_times(times), self.start)
         is_exact = (
             self.model == "maxwell" and self.clock != "physical" and not given.keys() & FORCES

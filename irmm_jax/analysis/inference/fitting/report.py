@@ -36,10 +36,11 @@ class Fit:
         backend: what ran the model.
         doubts: the warnings about the model and its settings; `warnings` has these and all others.
 
-    >>> run = irmm.relax(irmm.Gas(0.8, -1), irmm.State(), np.arange(1, 11))
-    >>> result = irmm.fit({"time": run.times, "a20": run.a20}, ["alpha", "kappa"], beta=-1)
-    >>> list(result.undetermined)
-    ['kappa']
+    Examples:
+        >>> run = irmm.relax(irmm.Gas(0.8, -1), irmm.State(), np.arange(1, 11))
+        >>> result = irmm.fit({"time": run.times, "a20": run.a20}, ["alpha", "kappa"], beta=-1)
+        >>> list(result.undetermined)
+        ['kappa']
     """
 
     estimates: dict[str, float]

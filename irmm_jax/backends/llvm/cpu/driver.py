@@ -165,9 +165,8 @@ def _solve_vector(w: Writer, first: Value) -> None:
     w.counted((0, read(w, "input_count"), 1), fetch)
     w.counted((singles, count, 1), aim)
     program, columns, staged = (read_pointer(w, x) for x in ("program", "columns", "staged"))
-    w.do(
-        f"call void {program}(ptr %job, ptr {slots}, ptr {columns}, ptr {staged}, ptr @store_column)"
-    )
+    buffers = f"ptr {slots}, ptr {columns}, ptr {staged}"
+    w.do(f"call void {program}(ptr %job, {buffers}, ptr @store_column)")
     w.counted((0, singles, 1), keep)
 
 
@@ -188,7 +187,10 @@ def _store_column(w: Writer) -> None:
 
     def move() -> None:
         squares = w.let(f"icmp sge i64 {length}, {w.lanes}")
-        for step, stops, how in ((w.lanes, (length, 0), _square), (1, (0, length), _row)):
+        for step, stops, how in (
+            (w.lanes, (length, 0), _copy_transposed),
+            (1, (0, length), _copy_one_time),
+        ):
             stop = w.let(f"select i1 {squares}, i64 {stops[0]}, i64 {stops[1]}")
             w.counted((0, stop, step), partial(how, w, "%source", targets, length))
 
@@ -197,7 +199,9 @@ def _store_column(w: Writer) -> None:
     w.define(f"internal void @store_column({arguments}) {ATTRIBUTES}")
 
 
-def _row(w: Writer, source: Value, targets: list[Value], _: Value, k: Value, __: object) -> None:
+def _copy_one_time(
+    w: Writer, source: Value, targets: list[Value], _: Value, k: Value, __: object
+) -> None:
     """Copy one time of every lane."""
     vector = w.address(w.real, source, k)
     for lane, target in enumerate(targets):
@@ -205,16 +209,17 @@ def _row(w: Writer, source: Value, targets: list[Value], _: Value, k: Value, __:
         w.do(f"store {w.scalar} {x}, ptr {w.address(w.scalar, target, k)}")
 
 
-def _square(
+def _copy_transposed(
     w: Writer, source: Value, targets: list[Value], length: Value, k: Value, _: object
 ) -> None:
     """Copy as many times as lanes, transposed in registers. The last square overlaps another."""
     k = w.least(k, w.let(f"sub i64 {length}, {w.lanes}"))
     rows = [w.load(w.real, w.address(w.real, source, k), n) for n in range(w.lanes)]
     half = w.lanes // 2
+    masks = {at: _interleaving_mask(w, at) for at in (0, half)}
     for _ in range(half.bit_length()):
         rows = [
-            w.let(f"shufflevector {w.real} {rows[n]}, {w.real} {rows[n + half]}, {_zipped(w, at)}")
+            w.let(f"shufflevector {w.real} {rows[n]}, {w.real} {rows[n + half]}, {masks[at]}")
             for n in range(half)
             for at in (0, half)
         ]
@@ -223,7 +228,7 @@ def _square(
         w.do(f"store {w.real} {x}, ptr {place}, align {w.dtype.itemsize}")
 
 
-def _zipped(w: Writer, start: int) -> str:
+def _interleaving_mask(w: Writer, start: int) -> str:
     """Return the shuffle mask that interleaves the lanes of two vectors."""
     lanes = (f"i32 {start + n // 2 + n % 2 * w.lanes}" for n in range(w.lanes))
     return f"{w.vector_of('i32')} <{', '.join(lanes)}>"

@@ -38,10 +38,8 @@ def solve(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:
             return matrix.at[indices, members].get(
                 mode="promise_in_bounds", wrap_negative_indices=False
             )
-        indices = lax.dynamic_slice_in_dim(
-            matrix, zero + start, count, allow_negative_indices=False
-        )
-        return indices.T.reshape(layout.size, *shape)
+        block = lax.dynamic_slice_in_dim(matrix, zero + start, count, allow_negative_indices=False)
+        return block.T.reshape(layout.size, *shape)
 
     return list(map(cut, rows, layout.member_shapes))
 

@@ -34,7 +34,7 @@ class Stamp(NamedTuple):
     step: float | None
     time: float | None
     box: Box | None = None
-    per_step: bool = False  # whether velocities are for each step, and not per unit of time
+    per_step: bool = False  # whether velocities are per step, and not per unit time
 
 
 class Frames(NamedTuple):

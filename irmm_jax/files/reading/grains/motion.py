@@ -106,7 +106,10 @@ def _kind_of_motion(frames: Frames, diameter: np.ndarray | float | None) -> tupl
 def _checked(
     where: str, name: str, column: np.ndarray | None, given: float | None, power: int
 ) -> np.ndarray | float | None:
-    """Validate a quantity that scales as this power of the size. Return a scalar if it is uniform."""
+    """Validate a quantity that scales as this power of the size.
+
+    Return a scalar if it is uniform.
+    """
     if column is None:
         return given
     low, mean, high = column.min(), column.mean(), column.max()

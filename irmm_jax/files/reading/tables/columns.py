@@ -71,7 +71,7 @@ class TextColumn:
         return values, errors
 
     def kept(self, comma: bool) -> np.ndarray:
-        """Convert to numbers if that loses nothing, such as leading zeros, and otherwise to text."""
+        """Convert to numbers if that loses nothing, such as leading zeros, or else to text."""
         for pattern, kind in ((_WHOLE, int), (_DECIMAL, float)):
             if all(pattern.fullmatch(text) for _, text, _ in self.batches(comma)):
                 converted = np.empty(self.size, kind)

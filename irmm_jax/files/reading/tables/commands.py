@@ -27,7 +27,10 @@ class Script:
     interruption: str = ""  # a command since the last run that breaks the series of rows
 
     def read(self, line: str) -> None:
-        """Update the settings from one line. A command with variables is echoed again without them."""
+        """Update the settings from one line.
+
+        A command with variables is echoed again without them.
+        """
         if count_match := re.match(
             r"\s*(?:loop time of .* with|created)\s+(\d+) atoms", line, re.I
         ):

@@ -130,7 +130,7 @@ def find_header(path: Path, text: str, vocabulary: Vocabulary) -> Header:
 
 
 def _numbered_header(filled: list[tuple[int, str]], vocabulary: Vocabulary) -> Header | None:
-    """Invent a header of column numbers above the first row, if the user chose columns by number."""
+    """Make a header of column numbers for the first row, if the user chose columns by number."""
     indices = [
         int(x) - 1 for text in vocabulary.chosen.values() if (x := text.lstrip("-")).isdecimal()
     ]

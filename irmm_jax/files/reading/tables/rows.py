@@ -125,7 +125,7 @@ class Rows:
         return not numbers and (apart or (not full and bool(_NOTE.match(prose))))
 
     def _require_no_name(self, number: int, line: str) -> None:
-        """Raise `ValueError` if an apparent comment could be a row whose name begins with a mark."""
+        """Raise `ValueError` if a comment could be a row whose name begins with a mark."""
         cells = split(line, self.header.delimiter) if '"' not in line else []
         if (
             not self.roles[0]

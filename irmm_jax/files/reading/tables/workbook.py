@@ -8,11 +8,12 @@ import zipfile
 from collections.abc import Callable
 from decimal import Decimal
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from .layout import MOST_COLUMNS
 
 if TYPE_CHECKING:
+    from openpyxl import Workbook
     from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
 
@@ -67,11 +68,13 @@ def read_sheet(
     return tables[0]
 
 
-def _sheets(raw: bytes, archive: zipfile.ZipFile, wanted: Any) -> tuple[list[str], list[Sheet]]:
+def _sheets(
+    raw: bytes, archive: zipfile.ZipFile, wanted: str | int | None
+) -> tuple[list[str], list[Sheet]]:
     """Return the names of all the sheets, and the contents of those that may be meant."""
     import openpyxl
 
-    def opened(values: bool) -> Any:
+    def opened(values: bool) -> "Workbook":
         return openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=values)
 
     sheets = {x.title: x for x in opened(values=True).worksheets}
