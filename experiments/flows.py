@@ -71,11 +71,11 @@ def draw_stresses(path: Path, particles: int) -> None:
 def draw_coefficients(path: Path) -> None:
     """The transport coefficients of the plain Maxwell model against β."""
     alphas, betas = np.array([0.7, 0.8, 0.9, 1])[:, None], np.linspace(-1, 1, 1001)[1:]
-    found, (figure, axes) = irmm.transport(irmm.Gas(alphas, betas)), panels(6)
+    result, (figure, axes) = irmm.transport(irmm.Gas(alphas, betas)), panels(6)
     for panel, name in zip(axes, COEFFICIENTS, strict=True):
         for k, alpha in enumerate(alphas[:, 0]):
             panel.plot(
-                betas, getattr(found, name)[k], label=rf"$\alpha = {alpha:g}$", **line_style(k)
+                betas, getattr(result, name)[k], label=rf"$\alpha = {alpha:g}$", **line_style(k)
             )
         panel.set(xlabel=r"$\beta$", ylabel=symbol_of(name), xlim=(-1, 1))
     axes[2].set_yscale("log")

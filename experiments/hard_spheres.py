@@ -69,10 +69,12 @@ def draw(maps: xarray.Dataset) -> Figure:
 
 if __name__ == "__main__":
     folder, size = begin(__doc__, 5)
-    found = compare(np.linspace(0.55, 0.95, size), np.linspace(-0.7, 0.9, size))
-    print(f"{found.collisions.min():.0f} to {found.collisions.max():.0f} collisions")
+    comparison = compare(np.linspace(0.55, 0.95, size), np.linspace(-0.7, 0.9, size))
+    print(f"{comparison.collisions.min():.0f} to {comparison.collisions.max():.0f} collisions")
     for name in TITLES:
-        trusted = found[name].where(~found.uncertain) if "closure" in name else found[name]
+        trusted = (
+            comparison[name].where(~comparison.uncertain) if "closure" in name else comparison[name]
+        )
         print(f"{name}, at most, by friction: {trusted.max(['alpha', 'beta']).values.round(3)}")
-    print(f"uncertain, by friction: {found.uncertain.sum(['alpha', 'beta']).values}")
-    finish(folder, "hard_spheres", draw(found), found)
+    print(f"uncertain, by friction: {comparison.uncertain.sum(['alpha', 'beta']).values}")
+    finish(folder, "hard_spheres", draw(comparison), comparison)

@@ -58,9 +58,9 @@ def main() -> None:
         for x in (0.1, 10)
     )
     lead, factor, spin = strongest(gas, steady)
-    found = {"lead": lead, "factor": factor, "spin": spin}
-    found = {name: np.where(lead > 1e-6, x, np.nan) for name, x in found.items()}
-    maps = on_grid(gas, cold_spins=cold_spins, hot_spins=hot_spins, **found)
+    result = {"lead": lead, "factor": factor, "spin": spin}
+    result = {name: np.where(lead > 1e-6, x, np.nan) for name, x in result.items()}
+    maps = on_grid(gas, cold_spins=cold_spins, hot_spins=hot_spins, **result)
 
     figure, axes = panels(4, width=4)
     titles = {
@@ -87,7 +87,7 @@ def main() -> None:
     for name in ("cold_spins", "hot_spins", "lead"):
         print(f"{name}: overtakes in {float(maps[name].notnull().mean()):.0%} of the gases")
     print(f"the best X(0) is never below {float(maps['spin'].min()):.3g}")
-    print("strongest:", *(f"{x} = {float(best[x]):.3g}" for x in ("alpha", "beta", *found)))
+    print("strongest:", *(f"{x} = {float(best[x]):.3g}" for x in ("alpha", "beta", *result)))
     finish(folder, "mpemba", figure, maps)
 
 

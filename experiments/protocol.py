@@ -74,5 +74,5 @@ def draw(path: Path, protocols: dict[str, irmm.Schedule]) -> None:
 
 if __name__ == "__main__":
     folder, pieces = begin(__doc__, 40)
-    found = {"plain switch": irmm.Schedule([], [HOT]), "optimised": optimise(pieces)}
-    draw(folder / "protocol.png", found)
+    schedules = {"plain switch": irmm.Schedule([], [HOT]), "optimised": optimise(pieces)}
+    draw(folder / "protocol.png", schedules)

@@ -20,9 +20,9 @@ BETA = 0.44
 _TUTORIAL = Path(__file__).parent.parent / "docs/tutorial.md"
 
 
-def film() -> dict[str, np.ndarray]:
-    """The columns of the tutorial's `film.csv`."""
-    (text,) = re.findall(r'title="film.csv"\n(.*?)```', _TUTORIAL.read_text("utf-8"), re.DOTALL)
+def video() -> dict[str, np.ndarray]:
+    """The columns of the tutorial's `video.csv`."""
+    (text,) = re.findall(r'title="video.csv"\n(.*?)```', _TUTORIAL.read_text("utf-8"), re.DOTALL)
     columns = np.loadtxt(StringIO(text), delimiter=",", skiprows=1).T
     return dict(zip(("time", "temp_trans", "temp_rot"), columns, strict=True))
 
@@ -49,7 +49,7 @@ def model(data: dict[str, np.ndarray]) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    data, start = film(), time.perf_counter()
+    data, start = video(), time.perf_counter()
     guess = infer.init_to_value(values=dict(alpha=0.9, friction=0.1, theta=0.2, warmth=1, rate=20))
     kernel = infer.NUTS(model, dense_mass=True, init_strategy=guess)
     chain = infer.MCMC(kernel, num_warmup=500, num_samples=2000, progress_bar=False)

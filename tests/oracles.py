@@ -12,9 +12,9 @@ from scipy.sparse import csr_array
 OUTPUTS = ("temp_trans", "temp_rot", "theta", "spin", "a20", "a02", "a11", "a00")
 
 
-def error(found, expected):
+def error(actual, expected):
     """The benchmark's measure, over all outputs that `expected` has."""
-    get = found.get if isinstance(found, dict) else partial(getattr, found)
+    get = actual.get if isinstance(actual, dict) else partial(getattr, actual)
     pairs = ((np.asarray(get(name)), np.asarray(x)) for name, x in expected.items())
     return np.max([np.max(abs(x - ref) / (abs(ref) + 1e-3)) for x, ref in pairs])
 
@@ -217,11 +217,11 @@ def conductivities(alpha, beta, kappa, collisions):
 
     def rates(_, y):  # for each collision in the middle gas
         *gases, thermal, dense = y.reshape(7, 210)
-        m, found = gases[0], [speed(x) * collide(x, x) for x in gases]
+        m, result = gases[0], [speed(x) * collide(x, x) for x in gases]
         for change, (above, below) in ((thermal, gases[1:3]), (dense, gases[3:])):
             relaxing = speed(m) * (collide(change, m) + collide(m, change))
-            found.append(relaxing - flux @ (above - below) / (2 * step))
-        return np.ravel(found) / speed(m)
+            result.append(relaxing - flux @ (above - below) / (2 * step))
+        return np.ravel(result) / speed(m)
 
     y = np.ravel([*gases, 0 * start, 0 * start])
     *gases, thermal, dense = (

@@ -53,7 +53,7 @@ def main() -> int:
 
     _print_row(*_COLUMNS)
     _print_row(*["---"] * len(_COLUMNS))
-    found = {
+    result = {
         (target, name, jacobian): _compile(namespace, target, name, jacobian)
         for jacobian in (False, True)[: 2 - options.no_jacobians]
         for name in options.only
@@ -61,7 +61,7 @@ def main() -> int:
         if not (jacobian and name == "simulate")  # which is not smooth
         and (target == "gpu" or (target == "tpu") == (name in _ON_ARRAYS))
     }
-    faults = _faults(found)
+    faults = _faults(result)
     print("".join(f"\nFailed: {fault}" for fault in faults))
     return int(bool(faults))
 
@@ -97,10 +97,10 @@ def _compile(namespace: list[str], target: str, name: str, jacobian: bool) -> di
     return x
 
 
-def _faults(found: dict[tuple, dict | None]) -> list[str]:
-    faults = [f"{key} does not compile" for key, x in found.items() if x is None]
+def _faults(counts: dict[tuple, dict | None]) -> list[str]:
+    faults = [f"{key} does not compile" for key, x in counts.items() if x is None]
     for key, (launches, traffic) in _BUDGETS.items():
-        if not (x := found.get(key)):
+        if not (x := counts.get(key)):
             continue
         if x["launches"] - x["copies"] > launches or (key[0] != "gpu" and x["apart"]):
             faults.append(f"{key} takes more than {launches} launches")

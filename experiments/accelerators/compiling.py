@@ -34,11 +34,11 @@ def figures(target: str, name: str, jacobian: bool) -> dict:
     output = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(lowered.out_info))
     cost = count(compiled.as_text())
     temporary = memory.temp_size_in_bytes
-    found = cost._asdict() | {"output": output, "temporary": temporary, "seconds": seconds}
+    result = cost._asdict() | {"output": output, "temporary": temporary, "seconds": seconds}
     if target == "ptx":
-        found |= assembled(compiled.as_text(), size * (3 if jacobian else 1))
-        found["seconds"] += found["assembling"]
-    return found
+        result |= assembled(compiled.as_text(), size * (3 if jacobian else 1))
+        result["seconds"] += result["assembling"]
+    return result
 
 
 if __name__ == "__main__":

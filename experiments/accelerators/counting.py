@@ -23,9 +23,9 @@ class Cost(NamedTuple):
 
 def count(text: str) -> Cost:
     """The cost of the entry computation. A loop of known length counts that many times."""
-    found = _COMPUTATION.findall(text)
-    bodies = {name: body for _, name, body in found}
-    return _total(_costs(bodies, next(name for entry, name, _ in found if entry)))
+    result = _COMPUTATION.findall(text)
+    bodies = {name: body for _, name, body in result}
+    return _total(_costs(bodies, next(name for entry, name, _ in result if entry)))
 
 
 def _total(costs: Iterator[Cost]) -> Cost:

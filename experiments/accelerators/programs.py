@@ -22,8 +22,8 @@ def program(name: str, jacobian: bool, backend: str) -> tuple[int, Callable[...,
 
     def with_slopes(*x: Any) -> Any:
         def moved(step: jax.Array) -> Any:
-            found = values(x[0] + step[0], x[1] + step[1], x[2] + step[2], *x[3:])
-            return [y for y in found if y.dtype.kind == "f"], found
+            result = values(x[0] + step[0], x[1] + step[1], x[2] + step[2], *x[3:])
+            return [y for y in result if y.dtype.kind == "f"], result
 
         return jax.jacfwd(moved, has_aux=True)(jnp.zeros(3))
 

@@ -28,7 +28,7 @@ def table(_: int) -> Rows:
         for compact in (False, True) * HAS_HEYOKA:
             calls["heyoka", size, compact] = terms(False), cores(), compact
     rounds = [{key: _wait(*key[:2], *args) for key, args in calls.items()} for _ in range(3)]
-    waits = {key: median(found[key] for found in rounds) for key in calls}
+    waits = {key: median(result[key] for result in rounds) for key in calls}
 
     for name, size in (("relax", _FEW), ("relax", _MANY), ("sensitivity", _JACOBIAN)):
         ours, what = waits[name, size], f"`{name}`, {size:,} members"

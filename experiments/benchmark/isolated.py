@@ -56,8 +56,8 @@ def simulate(particles: int) -> dict:
 
 def tail() -> dict:
     start = time.perf_counter()
-    found = irmm.scan("tail", alpha="0:1:64", beta="-1:1:64")
-    counts = Counter(irmm.Status(code).name for code in np.sort(found.status, axis=None))
+    result = irmm.scan("tail", alpha="0:1:64", beta="-1:1:64")
+    counts = Counter(irmm.Status(code).name for code in np.sort(result.status, axis=None))
     return {"seconds": time.perf_counter() - start, "statuses": counts}
 
 

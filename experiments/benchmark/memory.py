@@ -16,41 +16,41 @@ from .measure import Rows
 def table(size: int) -> Rows:
     """Memory and large jobs, each in a fresh process"""
     yield "what", "peak memory, GB", "notes"
-    peak, found = isolated("relax", 10**6)
-    yield "`relax`, 10⁶ members", peak, f"the output is {found['output'] / 1e9:.2f} GB"
+    peak, result = isolated("relax", 10**6)
+    yield "`relax`, 10⁶ members", peak, f"the output is {result['output'] / 1e9:.2f} GB"
     yield f"`grad` through `relax`, {size:,} members", isolated("gradient", size)[0], ""
 
     for name in ("steady_shear", "transport"):
         yield f"`{name}`, 10⁶ members", isolated("stationary", name, 10**6)[0], ""
     for name in ("hcs", "transport", "stability"):
-        peak, found = isolated("stationary", name, 10**6, True)
-        yield f"`{name}` with friction, 10⁶ members", peak, f"{found['seconds']:.0f} s"
-    peak, found = isolated("many_times", 2 * 10**6)
-    share = (1e9 * peak - found["before"]) / found["output"]
+        peak, result = isolated("stationary", name, 10**6, True)
+        yield f"`{name}` with friction, 10⁶ members", peak, f"{result['seconds']:.0f} s"
+    peak, result = isolated("many_times", 2 * 10**6)
+    share = (1e9 * peak - result["before"]) / result["output"]
     yield "one gas at 2·10⁶ times", peak, f"the call adds {share:.2f}× its eight outputs"
 
     for members, times in ((10**6, 2), (10**7, 2), (10**6, 26)):
-        peak, found = isolated("scan", members, f"0:50:{times}")
-        each, writing = 1e6 * found["seconds"] / members, found["writing"]
-        share = writing / (found["seconds"] - writing)
+        peak, result = isolated("scan", members, f"0:50:{times}")
+        each, writing = 1e6 * result["seconds"] / members, result["writing"]
+        share = writing / (result["seconds"] - writing)
         note = f"{each:.2f} µs a member; writing takes {share:.2f} of the time of computing"
         yield f"scan to Zarr, {members:,} members, {times} times", peak, note
     yield "plain writes of as many bytes", "", f"{_disk_speed(1664 * 10**6) / 1e9:.2f} GB/s"
 
     for particles in (10**6, 10**7):
         yield f"`simulate`, {particles:,} particles", isolated("simulate", particles)[0], ""
-    peak, found = isolated("tail")
-    statuses = ", ".join(f"{n} {name.lower()}" for name, n in found["statuses"].items())
-    yield "tail exponent, 64×64 map", peak, f"{found['seconds']:.0f} s with compiling; {statuses}"
+    peak, result = isolated("tail")
+    statuses = ", ".join(f"{n} {name.lower()}" for name, n in result["statuses"].items())
+    yield "tail exponent, 64×64 map", peak, f"{result['seconds']:.0f} s with compiling; {statuses}"
 
 
 def isolated(function: str, *args: Any) -> tuple[float, dict[str, Any]]:
     """The peak GB of a process that runs a function of `isolated`, and the function's result."""
     line = [sys.executable, "-m", "experiments.benchmark.isolated", function, json.dumps(args)]
-    found = json.loads(
+    result = json.loads(
         subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1]
     )
-    return found["peak"] / 1e9, found
+    return result["peak"] / 1e9, result
 
 
 def _disk_speed(size: int) -> float:

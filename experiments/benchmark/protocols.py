@@ -24,8 +24,11 @@ def table(_: int) -> Rows:
         ("network", "1,153 weights of a network"),
         ("schedule", "100 rates of a schedule"),
     ):
-        peak, found = isolated("protocol", name)
-        (first, later), both = found["value"], zip(found["gradient"], found["value"], strict=True)
+        peak, result = isolated("protocol", name)
+        (first, later), both = (
+            result["value"],
+            zip(result["gradient"], result["value"], strict=True),
+        )
         yield what, first, 1e3 * later, *(f"{x / y:.1f}× that" for x, y in both), peak
 
     gas, mild = irmm.Gas(np.linspace(0, 0.99, 4096), 0.5), np.full(4096, 0.2)

@@ -43,11 +43,11 @@ def table(_: int) -> Rows:
                 with (path := Path(folder, "table.csv")).open("w") as file:
                     file.write(f"{header}\n")
                     file.writelines(rows)
-                peak, found = isolated("table", str(path))
-                extra = (1e9 * peak - found["before"]) / path.stat().st_size
+                peak, result = isolated("table", str(path))
+                extra = (1e9 * peak - result["before"]) / path.stat().st_size
                 yield (
                     f"a table of {mebibytes} MiB, {what}",
-                    found["seconds"],
+                    result["seconds"],
                     f"{extra:.1f}× its size in memory",
                 )
 

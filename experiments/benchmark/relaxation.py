@@ -39,15 +39,15 @@ _ROWS = {
 def table(size: int) -> Rows:
     """Relaxation"""
     yield "case", "solver", "µs a member", "error", "compiling, s", "ratio"
-    found = _time_all(size)
+    result = _time_all(size)
     exact = {case: reference(*make(size), *given) for case, (make, *given) in _CASES.items()}
     for (case, solver), others in _ROWS.items():
-        if (timing := found.get((case, solver))) is None:
+        if (timing := result.get((case, solver))) is None:
             continue
         ratios = [
-            ratio(timing.seconds, found[kind, name].seconds, name if kind == case else f"{kind!r}")
+            ratio(timing.seconds, result[kind, name].seconds, name if kind == case else f"{kind!r}")
             for kind, name in others
-            if (kind, name) in found
+            if (kind, name) in result
         ]
         compiling = "" if solver == "heyoka" else f"{timing.compiling:.1f}"
         worst = f"{error(timing.result, exact[case]):.0e}"

@@ -60,7 +60,7 @@ def _first_and_warm(
     ways = {"plain": values, "`jit`": jax.jit(values), "`vmap`": jax.vmap(values)}
     if smooth:
         ways |= {"`grad`": (slope := jax.grad(loss, (0, 1, 2))), "`jit(grad)`": jax.jit(slope)}
-    found = {}
+    result = {}
     for way, function in ways.items():
         jax.clear_caches()
         for cached in (program.trace_kernel, compiled.compiled, plan.plan_for):
@@ -68,8 +68,8 @@ def _first_and_warm(
         with patch.dict(os.environ, IRMM_NO_CACHE="1"):
             call = partial(function, *columns(*ensemble(size)).values())
             timing = timed(call, 4)
-        found[way] = timing.seconds + timing.compiling, timing.seconds
-    return found
+        result[way] = timing.seconds + timing.compiling, timing.seconds
+    return result
 
 
 def sampling(_: int) -> Rows:

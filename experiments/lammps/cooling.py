@@ -49,12 +49,12 @@ def _cool(folder: Path, friction: float | None, cells: tuple[int, ...], seed: in
 
 def _fit(folder: Path, title: str, file: str, options: str) -> None:
     _command("fit", folder / file, "--lab", *shlex.split(options), "-o", folder / "fit.json")
-    found = loads((folder / "fit.json").read_text(encoding="utf-8"))
-    names = [name for name in ("alpha", "beta", "friction") if name in found["estimates"]]
+    result = loads((folder / "fit.json").read_text(encoding="utf-8"))
+    names = [name for name in ("alpha", "beta", "friction") if name in result["estimates"]]
     estimates = [
-        f"{x} = {found['estimates'][x]:.3f} ± {found['stderr'][x] or 0:.3f}" for x in names
+        f"{x} = {result['estimates'][x]:.3f} ± {result['stderr'][x] or 0:.3f}" for x in names
     ]
-    undetermined = [f"{name} is undetermined" for name in found["undetermined"]]
+    undetermined = [f"{name} is undetermined" for name in result["undetermined"]]
     print(f"{title}: {', '.join(estimates + undetermined)}", flush=True)
 
 

@@ -42,11 +42,11 @@ def measure_sheared_box(folder: Path, side: int) -> None:
     """Print how `measure` compares with LAMMPS's own temperature, while the box's tilt flips."""
     run(folder, irmm.Gas(0.85, 0.45), (side,) * 3, 1, _SHEARED)
     temperature, tilt = np.loadtxt(folder / "sheared.txt").T
-    found = irmm.measure(folder / "gas.dump", timestep=STEP)
-    gap = abs(found.temp_trans.values[-len(tilt) :] / temperature - 1).max()
+    result = irmm.measure(folder / "gas.dump", timestep=STEP)
+    gap = abs(result.temp_trans.values[-len(tilt) :] / temperature - 1).max()
     print(
         f"sheared at {_RATE}, with {np.sum(np.diff(tilt) < 0)} flips: the measured rate is "
-        f"{found.shear_rate.mean():.4f}, and T_t is within {gap:.1%} of compute temp/deform"
+        f"{result.shear_rate.mean():.4f}, and T_t is within {gap:.1%} of compute temp/deform"
     )
 
 

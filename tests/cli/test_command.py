@@ -34,10 +34,10 @@ def test_a_table_csv_and_netcdf_hold_the_same_run(command):
 
 def test_heating_and_the_physical_clock(command):
     line = "relax --alpha 0.7 --beta 0 --theta 4 --spin 0.3 --times 0.5,2,10 --clock physical"
-    found = csv(command(f"{line} --heat-trans 0.2@0,0@2 --heat-rot 0.05 -o -")[1])
+    result = csv(command(f"{line} --heat-trans 0.2@0,0@2 --heat-rot 0.05 -o -")[1])
     expected = REFERENCE["driven"][1]["expected"]["temp_trans"]
-    assert found["temp_trans"][:2].tolist() == pytest.approx(expected[:2])
-    assert found["temp_trans"][2] < expected[2] / 2 and "tau" in found
+    assert result["temp_trans"][:2].tolist() == pytest.approx(expected[:2])
+    assert result["temp_trans"][2] < expected[2] / 2 and "tau" in result
 
 
 @pytest.mark.parametrize(
@@ -86,9 +86,9 @@ def test_a_config_names_files_beside_itself_and_yields_to_options(command):
     Path("job/scan.toml").write_text(
         'command = "hcs"\npoints = "grains.csv"\nbeta = [0.1]\nrates = true\noutput = "-"'
     )
-    found = csv(command("hcs --config job/scan.toml --beta 0.5")[1])
-    assert found["rate_1"][0] == pytest.approx(REFERENCE["hcs"][0]["expected"]["mu_min"])
-    assert found["name"][0] == "'=cmd()"
+    result = csv(command("hcs --config job/scan.toml --beta 0.5")[1])
+    assert result["rate_1"][0] == pytest.approx(REFERENCE["hcs"][0]["expected"]["mu_min"])
+    assert result["name"][0] == "'=cmd()"
     assert "is for the command hcs" in command("tail --config job/scan.toml")[2]
 
 

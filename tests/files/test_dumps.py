@@ -29,7 +29,7 @@ def measure(content, **options):
 
 @pytest.mark.parametrize("count", [50, 3000])
 def test_the_outputs_follow_their_definitions(count):
-    found = measure(text := frame(10, count), kappa=0.5, timestep=0.01).isel(time=0)
+    result = measure(text := frame(10, count), kappa=0.5, timestep=0.01).isel(time=0)
     x = dict(zip(NAMES, np.loadtxt(text.splitlines()[9:]).T, strict=True))
     v, w = (np.column_stack([x[stem + axis] for axis in "xyz"]) for stem in ("v", "omega"))
     v2, w2 = np.sum((v := v - v.mean(0)) ** 2, 1), np.sum(w**2, 1)
@@ -39,13 +39,13 @@ def test_the_outputs_follow_their_definitions(count):
         pxy=3 * np.mean(v[:, 0] * v[:, 1]) / v2.mean(),
     )
     expected["temp_trans_stderr"] = v2.std(ddof=1) / count**0.5
-    assert {name: float(found[name]) for name in expected} == pytest.approx(expected, 1e-9)
+    assert {name: float(result[name]) for name in expected} == pytest.approx(expected, 1e-9)
 
 
 def test_the_errors_are_the_scatter_of_independent_frames():
-    found = measure("".join(frame(step, 400) for step in range(100)))
+    result = measure("".join(frame(step, 400) for step in range(100)))
     for name in ("theta", "a20", "a00", "pxy"):
-        assert found[name].std() == pytest.approx(float(found[f"{name}_stderr"].mean()), 0.25)
+        assert result[name].std() == pytest.approx(float(result[f"{name}_stderr"].mean()), 0.25)
 
 
 TEXT = frame(0) + frame(5, 0) + frame(10)
@@ -85,10 +85,10 @@ def test_times_units_missing_columns_and_a_frame_without_rotation():
     still = dict.fromkeys(("omegax", "omegay", "omegaz"), 0.0)
     names = [name for name in NAMES if name not in ("radius", "mass")]
     text = frame(0, names=names, head="ITEM: UNITS\nsi\nITEM: TIME\n0.5\n", **still)
-    found = measure(text + frame(10, names=names, head="ITEM: TIME\n0.75\n"), diameter=0.5, mass=3)
-    assert found.time.values.tolist() == [0.5, 0.75]
-    assert found.theta[0] == found.temp_rot_stderr[0] == 0 and np.isnan(found.a02[0])
-    assert found.temp_rot[1] == measure(frame(10)).temp_rot[0]
+    result = measure(text + frame(10, names=names, head="ITEM: TIME\n0.75\n"), diameter=0.5, mass=3)
+    assert result.time.values.tolist() == [0.5, 0.75]
+    assert result.theta[0] == result.temp_rot_stderr[0] == 0 and np.isnan(result.a02[0])
+    assert result.temp_rot[1] == measure(frame(10)).temp_rot[0]
 
 
 def outputs(text, **options):

@@ -42,10 +42,10 @@ def tilted(tilt):
 )
 def test_a_shear_flow_is_taken_out_even_when_the_tilt_flips(position):
     flowing = MOTION | position | {"vx": MOTION["vx"] + 0.1 * HEIGHTS}
-    found = measured(*(frame(k, flowing, tilted(x)) for k, x in enumerate((14, -13))), timestep=1)
-    np.testing.assert_allclose(found.temp_trans, measured(frame(0, MOTION)).temp_trans[0], 2e-3)
-    np.testing.assert_allclose(found.shear_rate, 0.1, atol=0.01)
-    assert found.density == pytest.approx(2000 / 30**3) and found.box == 30
+    result = measured(*(frame(k, flowing, tilted(x)) for k, x in enumerate((14, -13))), timestep=1)
+    np.testing.assert_allclose(result.temp_trans, measured(frame(0, MOTION)).temp_trans[0], 2e-3)
+    np.testing.assert_allclose(result.shear_rate, 0.1, atol=0.01)
+    assert result.density == pytest.approx(2000 / 30**3) and result.box == 30
 
 
 def test_a_flow_between_walls_is_found_and_a_gas_at_rest_is_left_alone():
@@ -66,8 +66,8 @@ def test_the_pieces_of_a_dump_are_one_frame():
     for rank in range(3):
         pieces = (frame(k, grains[x[rank] : x[rank + 1]]) for k, x in cuts.items())
         Path(f"gas.{rank}").write_text("".join(pieces))
-    found = irmm.measure([f"gas.{rank}" for rank in range(3)], diameter=1)
-    np.testing.assert_allclose(found.a11, [measured(frame(0, MOTION)).a11[0]] * 2)
+    result = irmm.measure([f"gas.{rank}" for rank in range(3)], diameter=1)
+    np.testing.assert_allclose(result.a11, [measured(frame(0, MOTION)).a11[0]] * 2)
 
 
 def test_a_binary_dump_is_called_that():
@@ -80,22 +80,22 @@ def test_disks_of_several_sizes():
     radius = RANDOM.uniform(0.42, 0.58, 2000)
     mass, (vx, vy, *_, turn) = radius**3, MOTION.values()
     flat = {"vx": vx, "vy": vy, "vz": 0 * vx, "omegaz": turn, "radius": radius, "mass": mass}
-    found = measured(frame(0, flat, "pp pp pp\n0 300\n0 200\n-0.5 0.5"), kappa=0.5, timestep=1)
+    result = measured(frame(0, flat, "pp pp pp\n0 300\n0 200\n-0.5 0.5"), kappa=0.5, timestep=1)
     energy = mass * sum((x - np.average(x, weights=mass)) ** 2 for x in (vx, vy))
     spin = 0.5 * mass * (radius * turn) ** 2
     expected = energy.mean() / 2, spin.mean(), np.mean(spin**2) / spin.mean() ** 2 / 3 - 1
     np.testing.assert_allclose(
-        [found[x].item() for x in ("temp_trans", "temp_rot", "a02")], expected
+        [result[x].item() for x in ("temp_trans", "temp_rot", "a02")], expected
     )
-    assert (found.dimensions, found.box, found.density) == (2, 300, 2000 / 60_000)
-    assert np.isnan(found.a00).all()
+    assert (result.dimensions, result.box, result.density) == (2, 300, 2000 / 60_000)
+    assert np.isnan(result.a00).all()
 
 
 def test_without_spins_the_velocities_are_measured(caplog):
     with caplog.at_level(logging.INFO, "irmm_jax"):
-        found = measured(frame(0, {x: MOTION[x] for x in ("vx", "vy", "vz")}), diameter=None)
-    assert found.a20 == measured(frame(0, MOTION)).a20.item()
-    assert "temp_rot" not in found and "There are no spins" in caplog.text
+        result = measured(frame(0, {x: MOTION[x] for x in ("vx", "vy", "vz")}), diameter=None)
+    assert result.a20 == measured(frame(0, MOTION)).a20.item()
+    assert "temp_rot" not in result and "There are no spins" in caplog.text
 
 
 def tracks():
@@ -111,10 +111,10 @@ def tracks():
 
 def test_tracks_as_trackpy_saves_them():
     tracks().sample(frac=1, random_state=0).to_csv("tracks.csv")
-    found = irmm.measure("tracks.csv", 0.5, timestep=0.1, diameter=2)
-    np.testing.assert_allclose(found.time, [0.05, 0.15, 0.25, 0.35])
+    result = irmm.measure("tracks.csv", 0.5, timestep=0.1, diameter=2)
+    np.testing.assert_allclose(result.time, [0.05, 0.15, 0.25, 0.35])
     for name, expected in (("temp_trans", 125), ("a20", -0.32), ("temp_rot", 450)):
-        np.testing.assert_allclose(found[name], expected)
+        np.testing.assert_allclose(result[name], expected)
 
 
 def test_tracks_as_trackmate_saves_them_with_gaps():
@@ -128,8 +128,8 @@ def test_tracks_as_trackmate_saves_them_with_gaps():
         for k, x in enumerate(table.itertuples())
     ]
     Path("spots.csv").write_text(head + "\n".join([*rows, "ID99,,5,5,0.0,0.1,1,2.5\n"]))
-    found = irmm.measure("spots.csv", scale=2, mass=3)
-    np.testing.assert_allclose(found.temp_trans, 12 * np.array([125, 50, 50, 125]))
+    result = irmm.measure("spots.csv", scale=2, mass=3)
+    np.testing.assert_allclose(result.temp_trans, 12 * np.array([125, 50, 50, 125]))
 
 
 LOG = """LAMMPS (2 Aug 2023)
@@ -157,12 +157,12 @@ Step Temp KinEng c_rot
 @pytest.mark.parametrize("form", [str, str.upper, lambda x: x.replace("\n", "\r\n")])
 def test_the_runs_of_a_log_are_one_table(form, columns, caplog):
     Path("log").write_text(form(LOG), "utf-16", newline="")
-    found = read_measurements(Path("log"), Reading(columns=columns))
+    result = read_measurements(Path("log"), Reading(columns=columns))
     np.testing.assert_equal(
-        [found[x] for x in ("time", "energy_trans", "energy_rot")],
+        [result[x] for x in ("time", "energy_trans", "energy_rot")],
         [(0, 1, 2), (40, 30, 20), (10, 9, 8)],
     )
-    assert (found["grains"][0], found["dimensions"][0]) == (10, 2)
+    assert (result["grains"][0], result["dimensions"][0]) == (10, 2)
     assert "ends inside a row" in caplog.text and "runs before line 10" in caplog.text
 
 
@@ -188,9 +188,9 @@ def test_the_runs_of_a_log_are_one_table(form, columns, caplog):
 )
 def test_other_tables_of_energies(text, options):
     Path("data").write_text(text, "utf-8")
-    found = read_measurements(Path("data"), **options)
+    result = read_measurements(Path("data"), **options)
     np.testing.assert_equal(
-        [found[x] for x in ("time", "energy_trans", "energy_rot")], [(0, 2), (4, 3), (1, 2)]
+        [result[x] for x in ("time", "energy_trans", "energy_rot")], [(0, 2), (4, 3), (1, 2)]
     )
 
 

@@ -131,10 +131,10 @@ def test_errors_of_the_points_become_errors_of_the_outputs():
     points = dict(
         alpha=[0.5, 0.8], alpha_error=[0.02, 0], temp_trans=[2, 2], temp_trans_error=[0.1, 0.1]
     )
-    found = irmm.scan(
+    result = irmm.scan(
         "relax", points=points, beta=-1, times=[3], outputs="temp_trans", output="out.csv"
     )
-    relative = found.temp_trans_stderr / found.temp_trans_t
+    relative = result.temp_trans_stderr / result.temp_trans_t
     np.testing.assert_allclose(relative[:, 0], [np.hypot(0.5 * 0.02, 0.05), 0.05])
     assert pd.read_csv("out.csv").status_name.tolist() == ["success"] * 2
 

@@ -112,9 +112,9 @@ def test_a_huge_file_is_refused_unread():
 
 def test_measurements_may_have_gaps_but_not_in_their_errors():
     Path("m.csv").write_text("τ,θ,theta error,a20\n0,1,0.1,\n1,n/a,,0.2\n", encoding="utf-8")
-    found = read_measurements(Path("m.csv"))
+    result = read_measurements(Path("m.csv"))
     np.testing.assert_array_equal(
-        [found["time"], found["theta"], found["a20"]], [[0, 1], [1, np.nan], [np.nan, 0.2]]
+        [result["time"], result["theta"], result["a20"]], [[0, 1], [1, np.nan], [np.nan, 0.2]]
     )
     Path("m.csv").write_text("time,theta,theta_error\n0,1,0.1\n1,1,\n")
     with pytest.raises(ValueError, match="line 3, column theta_error"):

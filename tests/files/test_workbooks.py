@@ -41,8 +41,8 @@ def test_any_formats_and_headings(seed):
     workbook([headings, *rows], formats := random.choice(list(FORMATS), 3).tolist())
     shown = [[FORMATS[f](x) for f, x in zip(formats, row, strict=True)] for row in rows]
     Path("t.csv").write_text("\n".join(map(",".join, [headings, *shown])), "utf-8")
-    found, expected = (read_table(name, KNOWN) for name in ("t.xlsx", "t.csv"))
-    np.testing.assert_equal((found.numbers, found.errors), (expected.numbers, expected.errors))
+    result, expected = (read_table(name, KNOWN) for name in ("t.xlsx", "t.csv"))
+    np.testing.assert_equal((result.numbers, result.errors), (expected.numbers, expected.errors))
 
 
 def test_percentages():

@@ -41,12 +41,12 @@ def test_bad_values_are_named(make, message):
 def test_the_cumulants_of_any_grains_are_accepted(seed):
     rng = np.random.default_rng(seed)
     v, w = rng.normal(size=(2, 2, 3)) * rng.lognormal(size=(2, 2, 1))
-    found = oracles.observe(0.4, oracles.from_grains(np.r_[v, -v], np.r_[w, -w]))
+    result = oracles.observe(0.4, oracles.from_grains(np.r_[v, -v], np.r_[w, -w]))
     # Two kinds of grain lie on the Cauchy-Schwarz bound, so rounding must not push them out.
     state = irmm.State(
-        **{name: found[name] for name in ("a20", "a02", "a00")}, a11=found["a11"] * (1 - 1e-9)
+        **{name: result[name] for name in ("a20", "a02", "a00")}, a11=result["a11"] * (1 - 1e-9)
     )
-    assert state.a20 == found["a20"]
+    assert state.a20 == result["a20"]
 
 
 def test_importing_changes_no_setting_and_help_needs_no_jax():

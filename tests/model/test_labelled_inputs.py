@@ -66,6 +66,6 @@ def test_what_was_left_out_of_a_state_goes_on_following_the_spin():
 def test_a_state_can_be_taken_apart_as_any_pytree():
     state = irmm.State(spin=[0, 0.5])
     axes = jax.tree.map(lambda x: 0 if x.ndim else None, state)
-    found = jax.vmap(eqx.filter_jit(lambda state: state.cumulants()[1]), (axes,))(state)
-    assert found.tolist() == pytest.approx([0, -0.1])
+    result = jax.vmap(eqx.filter_jit(lambda state: state.cumulants()[1]), (axes,))(state)
+    assert result.tolist() == pytest.approx([0, -0.1])
     assert eqx.combine(*eqx.partition(state, lambda x: x.ndim > 0)) == state

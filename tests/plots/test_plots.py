@@ -11,27 +11,27 @@ GRID = dict(alpha="0.1:0.9:9", beta="-0.9:0.9:10")
 
 
 def test_curves_are_the_selected_members():
-    found = irmm.scan("relax", times=[0.5, 2, 10], **GRID)
-    (axes,) = irmm.plot(found, {"alpha": 0.8, "beta": 0.5}, "a20").axes
+    result = irmm.scan("relax", times=[0.5, 2, 10], **GRID)
+    (axes,) = irmm.plot(result, {"alpha": 0.8, "beta": 0.5}, "a20").axes
     assert axes.lines[0].get_ydata() == pytest.approx(REFERENCE["relax"][0]["expected"]["a20"])
     with pytest.raises(ValueError, match="alpha = 2 is outside"):
-        irmm.plot(found, {"alpha": 2})
+        irmm.plot(result, {"alpha": 2})
 
 
 def test_a_map_overlays_beta0_and_marks_divergent_members():
-    found = irmm.scan("hcs", **GRID)
-    figure = irmm.plot(found, outputs="a20")
+    result = irmm.scan("hcs", **GRID)
+    figure = irmm.plot(result, outputs="a20")
     axes = figure.axes[0]
     alpha, beta = axes.lines[-1].get_data()
     np.testing.assert_allclose(beta, irmm.beta0(alpha))
-    np.testing.assert_array_equal(axes.collections[0].get_array().mask.T, found.status != 0)
+    np.testing.assert_array_equal(axes.collections[0].get_array().mask.T, result.status != 0)
     assert axes.patch.get_hatch() and "divergent" in figure.legends[0].texts[-1].get_text()
 
 
 def test_a_cumulant_that_is_zero_but_for_rounding_leaves_the_colours_linear():
-    found = irmm.scan("hcs", **GRID)
-    rising = np.linspace(1e-16, 1, found.a02.size).reshape(found.a02.shape)
-    figure = irmm.plot(found.assign(a02=found.a02.copy(data=rising)), outputs="a02")
+    result = irmm.scan("hcs", **GRID)
+    rising = np.linspace(1e-16, 1, result.a02.size).reshape(result.a02.shape)
+    figure = irmm.plot(result.assign(a02=result.a02.copy(data=rising)), outputs="a02")
     assert figure.axes[0].collections[0].norm(0.5) == pytest.approx(0.5)
 
 
@@ -63,8 +63,8 @@ def test_every_material_is_drawn_and_named():
 
 
 def test_events_and_gaps_are_labelled():
-    found = irmm.scan("overshoot", alpha=1, beta=1, theta=[0.1, 0.3], watch="a02")
-    axes = irmm.plot(found, outputs="event_time").axes[0]
+    result = irmm.scan("overshoot", alpha=1, beta=1, theta=[0.1, 0.3], watch="a02")
+    axes = irmm.plot(result, outputs="event_time").axes[0]
     assert "overshoot time" in axes.get_ylabel() and "(0)" in axes.get_xlabel()
-    found["event_time"], found["status"] = found.event_time * np.nan, found.status + 9
-    assert "beyond the range" in irmm.plot(found, outputs="event_time").axes[0].get_title("left")
+    result["event_time"], result["status"] = result.event_time * np.nan, result.status + 9
+    assert "beyond the range" in irmm.plot(result, outputs="event_time").axes[0].get_title("left")

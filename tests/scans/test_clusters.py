@@ -65,8 +65,8 @@ def test_the_client_given_is_used_and_its_workers_are_awaited_and_checked(monkey
             threading.Thread(target=cluster.scale, args=[1]).start()
 
         monkeypatch.setattr(executors._log, "warning", hear)
-        found = irmm.scan("beta0", alpha=[0.4, 0.6], chunk=1, client=client)
-        assert found.beta0.values == pytest.approx([-0.48608894182, -0.60292241323])
+        result = irmm.scan("beta0", alpha=[0.4, 0.6], chunk=1, client=client)
+        assert result.beta0.values == pytest.approx([-0.48608894182, -0.60292241323])
         assert len(said) == 1 and "Waiting for a worker" in said[0]
 
         monkeypatch.setattr(irmm, "__version__", "0.1.0")  # which the worker, a thread, reads

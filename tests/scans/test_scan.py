@@ -16,13 +16,13 @@ GRID = dict(alpha=[0.6, 0.7, 0.8], beta=[-0.2, 0.5], theta=[1, 2], times=[0.5, 2
 
 
 def test_a_scan_is_the_labelled_product_of_its_lists():
-    found = irmm.scan("relax", chunk=5, **GRID)
+    result = irmm.scan("relax", chunk=5, **GRID)
     run = irmm.relax(irmm.Gas(0.7, [-0.2, 0.5]), irmm.State(theta=2), GRID["times"])
-    assert found.a20.dims == ("alpha", "beta", "theta", "time")
-    np.testing.assert_allclose(found.theta_t.sel(alpha=0.7, theta=2), run.theta, 1e-13)
-    assert json.loads(found.specification)["beta"] == [-0.2, 0.5]
-    assert found.method == "propagator"
-    assert found.format_version == 1 and "jax" in json.loads(found.versions)
+    assert result.a20.dims == ("alpha", "beta", "theta", "time")
+    np.testing.assert_allclose(result.theta_t.sel(alpha=0.7, theta=2), run.theta, 1e-13)
+    assert json.loads(result.specification)["beta"] == [-0.2, 0.5]
+    assert result.method == "propagator"
+    assert result.format_version == 1 and "jax" in json.loads(result.versions)
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".zarr", ".csv"])
@@ -31,27 +31,27 @@ def test_each_format_holds_every_digit_and_a_table_of_points(suffix):
     arguments = dict(points=points, beta=[0, 0.3, 0.5], spin=0.2, times=GRID["times"], chunk=2)
     expected = irmm.scan("relax", **arguments)
     irmm.scan("relax", output=f"out{suffix}", **arguments)
-    found = irmm.load(f"out{suffix}")
-    assert found["Material"].values.tolist() == ["steel", "glass"]
-    xarray.testing.assert_equal(found.drop_vars("Material"), expected.drop_vars("Material"))
+    result = irmm.load(f"out{suffix}")
+    assert result["Material"].values.tolist() == ["steel", "glass"]
+    xarray.testing.assert_equal(result.drop_vars("Material"), expected.drop_vars("Material"))
 
 
 def test_plain_xarray_reads_a_store_with_only_the_chosen_outputs():
     irmm.scan("relax", output="out.zarr", outputs=["a20", "theta"], precision="float32", **GRID)
-    found = xarray.open_zarr("out.zarr")
-    assert set(found.data_vars) == {"a20", "theta_t", "status"}
-    assert found.a20.dtype == np.float32
-    assert found.a20.long_name == "translational kurtosis cumulant"
-    value = found.a20.sel(alpha=0.8, beta=0.5, theta=1, time=2).values
+    result = xarray.open_zarr("out.zarr")
+    assert set(result.data_vars) == {"a20", "theta_t", "status"}
+    assert result.a20.dtype == np.float32
+    assert result.a20.long_name == "translational kurtosis cumulant"
+    value = result.a20.sel(alpha=0.8, beta=0.5, theta=1, time=2).values
     assert value == pytest.approx(0.034076, abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["version_1.zarr", "version_1.nc"])
 def test_results_of_format_version_1_still_open(name):
-    found = irmm.load(Path(__file__).parent / "stored" / name)
-    assert found.format_version == 1
-    assert found.a20.sel(alpha=0.8, time=2).item() == pytest.approx(0.034076199584, 1e-9)
-    assert found.status.values.tolist() == [0, 0]
+    result = irmm.load(Path(__file__).parent / "stored" / name)
+    assert result.format_version == 1
+    assert result.a20.sel(alpha=0.8, time=2).item() == pytest.approx(0.034076199584, 1e-9)
+    assert result.status.values.tolist() == [0, 0]
 
 
 def test_a_newer_format_is_refused():

@@ -37,8 +37,8 @@ def test_overwriting_through_a_link_keeps_the_link(suffix):
 def test_threads_may_write_and_read_netcdf_at_once():
     def round_trip(k):
         irmm.scan("hcs", alpha=[0, k / 50], beta=-1, output=f"{k}.nc")
-        with irmm.load(f"{k}.nc") as found:
-            return float(found.copy(deep=True).zeta[1])
+        with irmm.load(f"{k}.nc") as result:
+            return float(result.copy(deep=True).zeta[1])
 
     with ThreadPoolExecutor(4) as pool:
         rates = list(pool.map(round_trip, range(1, 25)))
@@ -46,10 +46,10 @@ def test_threads_may_write_and_read_netcdf_at_once():
 
 
 def test_a_store_has_units_and_no_names_that_differ_only_in_case():
-    found = irmm.scan("beta0", points={"alpha": [0.4], "lot": [1], "Lot": [2]}, output="out.zarr")
-    assert found.lot == 1 and found.Lot_given == 2
-    assert found.Conventions.startswith("CF-") and found.beta0.units == found.alpha.units == "1"
-    assert "units" not in found.lot.attrs
+    result = irmm.scan("beta0", points={"alpha": [0.4], "lot": [1], "Lot": [2]}, output="out.zarr")
+    assert result.lot == 1 and result.Lot_given == 2
+    assert result.Conventions.startswith("CF-") and result.beta0.units == result.alpha.units == "1"
+    assert "units" not in result.lot.attrs
 
 
 def test_a_result_does_not_change_when_its_store_is_replaced(monkeypatch):

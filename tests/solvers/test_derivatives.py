@@ -40,10 +40,10 @@ def slopes_of(function, jacobian=jax.jacfwd):
     return lambda p: jacobian(lambda step: function(p + step[:, None]))(jnp.zeros(len(p)))
 
 
-def assert_slopes(found, function, cases, step, floor):
+def assert_slopes(slopes, function, cases, step, floor):
     for k, (point, inward) in enumerate(cases):
         expected = oracles.differences(function, point, inward, step)
-        np.testing.assert_allclose(found[k], expected, 1e-6, floor, err_msg=str(point))
+        np.testing.assert_allclose(slopes[k], expected, 1e-6, floor, err_msg=str(point))
 
 
 def points_of(cases):

@@ -95,9 +95,9 @@ def test_a_continued_run_equals_an_unbroken_one(method):
 
 def test_the_printed_equations_are_the_papers():
     run = irmm.relax(GAS, irmm.State(spin=[0, 0.5]), TIMES, equations="printed")
-    found = np.array([run.a20, run.a02, run.a11, run.a00])[..., 1].T
+    result = np.array([run.a20, run.a02, run.a11, run.a00])[..., 1].T
     table = [[0.0314, 0.0556, 0.0401, -0.0064], [0.0361, -0.0043, 0.0369, -0.0065]]
-    np.testing.assert_allclose(found, table, atol=5e-5)
+    np.testing.assert_allclose(result, table, atol=5e-5)
     np.testing.assert_allclose(run.theta[1], REFERENCE["relax"][1]["expected"]["theta"], 1e-8)
 
 
@@ -118,8 +118,8 @@ def test_general_moments_against_the_collision_rule():
         "spin flux": sum(m[place(i, i + 3, 5)] for i in (1, 2, 3)),
     }
     x = run.moments
-    found = [x.stress[:, 0, 1], x.vw[:, 0, 2], x.v2v[:, 1], x.vw_w[:, 1]]
-    np.testing.assert_allclose(found, list(expected.values()), atol=1e-8)
+    result = [x.stress[:, 0, 1], x.vw[:, 0, 2], x.v2v[:, 1], x.vw_w[:, 1]]
+    np.testing.assert_allclose(result, list(expected.values()), atol=1e-8)
     np.testing.assert_array_equal(run.final.vw, x.vw[-1])
 
 

@@ -12,9 +12,9 @@ def test_parameters_are_recovered_from_the_collision_rules_own_curves():
     moments = oracles.relax(0.65, -0.2, 0.3, oracles.maxwellian(0.3, 2.5, 0.4), TIMES)
     data = {x: y for x, y in oracles.observe(0.3, moments).items() if x in ("theta", "spin", "a11")}
     data["spin"][::2] = np.nan
-    found = irmm.fit(data | {"time": 0.02 * TIMES}, list(truth))
-    assert found.converged and not found.warnings
-    assert found.estimates == pytest.approx(truth, 1e-6)
+    result = irmm.fit(data | {"time": 0.02 * TIMES}, list(truth))
+    assert result.converged and not result.warnings
+    assert result.estimates == pytest.approx(truth, 1e-6)
 
 
 @pytest.mark.thorough
@@ -31,10 +31,10 @@ def test_errors_and_intervals_against_linear_least_squares():
     shape, rng = np.exp(-0.75 / 6 * TIMES), np.random.default_rng(0)
     values, errors = rng.normal(2 * shape, 0.01), np.full(TIMES.size, 0.01)
     data = {"time": TIMES, "temp_trans": values, "temp_trans_error": errors}
-    found = irmm.fit(data, "temp_trans", alpha=0.5, beta=-1, starts=4)
+    result = irmm.fit(data, "temp_trans", alpha=0.5, beta=-1, starts=4)
     best, stderr = values @ shape / (shape @ shape), 0.01 / np.linalg.norm(shape)
-    assert found.stderr["temp_trans"] == pytest.approx(stderr, 1e-4)
-    ends = (np.array(found.intervals["temp_trans"]) - best) / stderr
+    assert result.stderr["temp_trans"] == pytest.approx(stderr, 1e-4)
+    ends = (np.array(result.intervals["temp_trans"]) - best) / stderr
     assert ends == pytest.approx([-1.96, 1.96], abs=0.01)
 
 
@@ -42,10 +42,10 @@ def test_errors_and_intervals_against_linear_least_squares():
 def test_parameters_that_the_data_cannot_separate_are_named():
     """Smooth grains show only the product of 1 - α² and the unit of time."""
     data = {"time": TIMES, "temp_trans": np.exp(-0.1 * TIMES)}
-    found = irmm.fit(data, ["alpha", "time_unit", "temp_trans"], beta=-1)
-    assert set(found.undetermined) == {"alpha", "time_unit"}
-    assert np.isnan(found.estimates["alpha"]) and "do not determine alpha" in repr(found)
-    assert found.estimates["temp_trans"] == pytest.approx(1)
+    result = irmm.fit(data, ["alpha", "time_unit", "temp_trans"], beta=-1)
+    assert set(result.undetermined) == {"alpha", "time_unit"}
+    assert np.isnan(result.estimates["alpha"]) and "do not determine alpha" in repr(result)
+    assert result.estimates["temp_trans"] == pytest.approx(1)
 
 
 @pytest.mark.slow
@@ -83,8 +83,8 @@ def test_masked_points_are_gaps_and_errors_under_a_near_name_are_refused():
     run = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), np.arange(1.0, 11))
     theta = np.ma.masked_equal(np.where(run.times == 4, -999, run.theta), -999)
     data = {"time": run.times, "temp_trans": run.temp_trans, "theta": theta}
-    found = irmm.fit(data)
-    assert found.dof == 17 and found.estimates["beta"] == pytest.approx(0.5)
+    result = irmm.fit(data)
+    assert result.dof == 17 and result.estimates["beta"] == pytest.approx(0.5)
     for name in ("theta_err", "Theta_Error", "sigma_theta"):
         with pytest.raises(ValueError, match="call it theta_error"):
             irmm.fit(data | {name: np.ones(10)})

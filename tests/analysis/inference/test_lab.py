@@ -25,41 +25,41 @@ def haff():
     }
 
 
-def assert_consistent(found):
-    for name, (low, high) in found.intervals.items():
-        estimate, error = found.estimates[name], found.stderr[name]
+def assert_consistent(result):
+    for name, (low, high) in result.intervals.items():
+        estimate, error = result.estimates[name], result.stderr[name]
         assert low <= estimate <= high and 1.4 < max(high - estimate, estimate - low) / error < 2.9
 
 
 def test_a_film_in_seconds_and_joules_needs_no_other_option():
-    found = irmm.fit(film(0) | {"a20": np.ones(41)}, lab=True)
-    assert all(abs(found.estimates[x] - y) < 3 * found.stderr[x] < 0.02 for x, y in LAB.items())
-    assert not found.warnings and set(found.data.output) == {"temp_trans", "temp_rot"}
-    assert found.maxwell_alpha[0] == pytest.approx(
-        float(irmm.maxwell_alpha(found.estimates["alpha"]))
+    result = irmm.fit(film(0) | {"a20": np.ones(41)}, lab=True)
+    assert all(abs(result.estimates[x] - y) < 3 * result.stderr[x] < 0.02 for x, y in LAB.items())
+    assert not result.warnings and set(result.data.output) == {"temp_trans", "temp_rot"}
+    assert result.maxwell_alpha[0] == pytest.approx(
+        float(irmm.maxwell_alpha(result.estimates["alpha"]))
     )
-    assert "grains' own" in repr(found) and found.to_dict()["backend"] == "llvm"
-    assert_consistent(found)
-    assert [axes.get_yscale() for axes in irmm.plot(found).axes] == ["log", "linear"] * 2
+    assert "grains' own" in repr(result) and result.to_dict()["backend"] == "llvm"
+    assert_consistent(result)
+    assert [axes.get_yscale() for axes in irmm.plot(result).axes] == ["log", "linear"] * 2
 
 
 def test_the_clock_and_the_start(haff):
-    found = irmm.fit(pd.DataFrame(haff).set_index("time"), FREE, clock="physical", start=2.5)
+    result = irmm.fit(pd.DataFrame(haff).set_index("time"), FREE, clock="physical", start=2.5)
     assert all(
-        abs(found.estimates[x] - y) < 3 * found.stderr[x]
+        abs(result.estimates[x] - y) < 3 * result.stderr[x]
         for x, y in (("alpha", 0.9), ("beta", 0.3))
     )
-    assert found.grain_alpha[0] == pytest.approx(
-        float(irmm.hard_sphere_alpha(found.estimates["alpha"]))
+    assert result.grain_alpha[0] == pytest.approx(
+        float(irmm.hard_sphere_alpha(result.estimates["alpha"]))
     )
 
 
 @pytest.mark.slow
 def test_the_wrong_clock_is_pointed_out_in_words_and_in_the_picture(haff):
-    found = irmm.fit(haff, FREE, starts=8)
-    assert "pass --clock physical --start 2.5" in repr(found)
-    assert_consistent(found)
-    assert "Doubtful" in irmm.plot(found).get_suptitle()
+    result = irmm.fit(haff, FREE, starts=8)
+    assert "pass --clock physical --start 2.5" in repr(result)
+    assert_consistent(result)
+    assert "Doubtful" in irmm.plot(result).get_suptitle()
 
 
 def test_a_first_frame_without_rotation_and_a_heating_that_is_not_known():
@@ -67,9 +67,9 @@ def test_a_first_frame_without_rotation_and_a_heating_that_is_not_known():
     run = irmm.relax(gas, irmm.State(theta=0), times, heating=irmm.Heating(0.05), clock="physical")
     data = {"time": times / 100} | {x: getattr(run, x) for x in ("temp_trans", "temp_rot")}
     data |= {f"{x}_error": 0.002 * data[x] for x in ("temp_trans", "temp_rot")}
-    found = irmm.fit(data, [*FREE, "theta", "heat_trans"], lab=True)
+    result = irmm.fit(data, [*FREE, "theta", "heat_trans"], lab=True)
     expected = dict(alpha=0.85, beta=0.45, temp_trans=1, time_unit=0.01, theta=0, heat_trans=5)
-    assert found.estimates == pytest.approx(expected, 1e-3, 1e-5) and not found.warnings
+    assert result.estimates == pytest.approx(expected, 1e-3, 1e-5) and not result.warnings
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".nc"])

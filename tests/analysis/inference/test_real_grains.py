@@ -29,9 +29,9 @@ def test_with_a_known_rate_one_temperature_gives_alpha():
     )
     data = noisy(run, temp_trans=0.25) | {"time": TIMES / rate}
     known = dict(beta=0.4, theta=0.5, density=4e6, diameter=0.002, mass=3, model="hard_spheres")
-    found = irmm.fit(data, lab=True, box=0.1, **known)
-    assert abs(found.estimates["alpha"] - 0.9) < 3 * found.stderr["alpha"] < 0.005
-    assert "time_unit" not in found.estimates and not found.warnings
+    result = irmm.fit(data, lab=True, box=0.1, **known)
+    assert abs(result.estimates["alpha"] - 0.9) < 3 * result.stderr["alpha"] < 0.005
+    assert "time_unit" not in result.estimates and not result.warnings
     assert "vortices grow beyond" in irmm.fit(data, lab=True, box=1, **known).warnings[0]
 
 
@@ -45,9 +45,9 @@ def test_the_energies_of_disks_in_a_dense_gas(command):
     line = "fit gas.ene --lab --model hard_disks --density 0.1 --diameter 1"
     assert "pass --grains" in command(line)[2]
     status, report, _ = command(f"{line} --grains 500")
-    found = {row.split()[0]: float(row.split()[1]) for row in report.splitlines()[1:5]}
+    result = {row.split()[0]: float(row.split()[1]) for row in report.splitlines()[1:5]}
     assert status == 0 and "The grains fill 8% of the box" in report
-    assert found == pytest.approx({"alpha": 0.9, "beta": 0.4, "temp_trans": 1, "theta": 0.5}, 1e-4)
+    assert result == pytest.approx({"alpha": 0.9, "beta": 0.4, "temp_trans": 1, "theta": 0.5}, 1e-4)
 
 
 @pytest.mark.slow

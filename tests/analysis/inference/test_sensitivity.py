@@ -19,9 +19,9 @@ def test_the_jacobian_over_a_grid_against_a_closed_form():
 
 
 def test_a_divergent_member_has_no_derivative_rather_than_zero():
-    found = irmm.sensitivity("hcs", outputs=["a20", "theta"], alpha=0.4, beta=[-0.9, 0])
-    assert np.isnan(found.d_a20_d_beta).values.tolist() == [True, False]
-    assert np.isfinite(found.d_theta_d_kappa).all()
+    result = irmm.sensitivity("hcs", outputs=["a20", "theta"], alpha=0.4, beta=[-0.9, 0])
+    assert np.isnan(result.d_a20_d_beta).values.tolist() == [True, False]
+    assert np.isfinite(result.d_theta_d_kappa).all()
 
 
 def test_sobol_indices_of_the_ishigami_function():
@@ -31,26 +31,26 @@ def test_sobol_indices_of_the_ishigami_function():
     first, second = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8
     joint = 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
     exact = {"first_order": [first, second, 0], "total": [first + joint, second, joint]}
-    found, *_ = sobol_indices(ishigami, np.array([[-np.pi, np.pi]] * 3), 2048, 0.999, 0)
+    result, *_ = sobol_indices(ishigami, np.array([[-np.pi, np.pi]] * 3), 2048, 0.999, 0)
     for kind, shares in exact.items():
         shares = np.array(shares) / (first + second + joint)
-        assert np.all((found[f"{kind}_low"] < shares) & (shares < found[f"{kind}_high"]))
-        assert np.all(found[f"{kind}_high"] - found[f"{kind}_low"] < 0.06)
+        assert np.all((result[f"{kind}_low"] < shares) & (shares < result[f"{kind}_high"]))
+        assert np.all(result[f"{kind}_high"] - result[f"{kind}_low"] < 0.06)
 
 
 def test_sobol_indices_against_time():
     """For smooth grains θ(0) has no effect on T_t, and nothing has any at τ = 0."""
     ranges = {"alpha": (0, 1), "theta": (1, 2)}
-    found = irmm.sobol("relax", ranges, ["temp_trans", "temp_rot"], 64, beta=-1, times=[0, 1, 2])
-    np.testing.assert_allclose(found.total.sel(time=2), np.eye(2), atol=0.05)
-    assert np.isnan(found.total[0, :, 0]).all()
-    assert np.all(found.status[0, :, 0] == irmm.Status.ARBITRARY)
+    result = irmm.sobol("relax", ranges, ["temp_trans", "temp_rot"], 64, beta=-1, times=[0, 1, 2])
+    np.testing.assert_allclose(result.total.sel(time=2), np.eye(2), atol=0.05)
+    assert np.isnan(result.total[0, :, 0]).all()
+    assert np.all(result.status[0, :, 0] == irmm.Status.ARBITRARY)
 
 
 def test_sobol_indices_of_an_output_that_sometimes_diverges():
-    found = irmm.sobol("hcs", {"alpha": (0.4, 1), "beta": (-0.9, 1)}, ["a20", "zeta"], 64)
-    assert found.status[:, 0].values.tolist() == [irmm.Status.DIVERGENT, 0]
-    assert np.isnan(found.total[:, 0]).values.tolist() == [True, False]
+    result = irmm.sobol("hcs", {"alpha": (0.4, 1), "beta": (-0.9, 1)}, ["a20", "zeta"], 64)
+    assert result.status[:, 0].values.tolist() == [irmm.Status.DIVERGENT, 0]
+    assert np.isnan(result.total[:, 0]).values.tolist() == [True, False]
 
 
 @pytest.mark.parametrize(

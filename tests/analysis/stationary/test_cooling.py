@@ -95,8 +95,8 @@ def test_the_pidduck_gas_is_in_equilibrium_even_where_two_rates_coincide():
 
 def test_beta0_reference_values():
     cases = [case for case in REFERENCE["thresholds"] if case["degree"] == 4]
-    found = irmm.beta0([case["alpha"] for case in cases], [case["kappa"] for case in cases])
-    np.testing.assert_allclose(found, [case["expected"][0] for case in cases], 0, 1e-10)
+    result = irmm.beta0([case["alpha"] for case in cases], [case["kappa"] for case in cases])
+    np.testing.assert_allclose(result, [case["expected"][0] for case in cases], 0, 1e-10)
 
 
 @pytest.mark.parametrize("augmented", [False, True])

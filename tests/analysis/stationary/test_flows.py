@@ -23,12 +23,12 @@ def test_the_sheared_state_is_where_the_collision_rule_leads_and_at_that_rate():
     moments = oracles.relax(
         0.6, -0.2, 0.25, oracles.maxwellian(0.25), times, forces=lambda _: shear
     )
-    found = oracles.observe(0.25, moments) | oracles.pressures(moments)
-    last = {name: x[-1] for name, x in found.items() if hasattr(state, name)}
+    result = oracles.observe(0.25, moments) | oracles.pressures(moments)
+    last = {name: x[-1] for name, x in result.items() if hasattr(state, name)}
     assert oracles.error(state, last) < 1e-8
     ratio = 0.25 / 4 * moments[oracles.place(4, 5), -1] / moments[oracles.place(1, 2), -1]
     assert state.spin_stress_ratio == pytest.approx(ratio, 1e-8)
-    left = found["a20"][:2] - state.a20
+    left = result["a20"][:2] - state.a20
     assert left[1] / left[0] == pytest.approx(np.exp(-0.5), 2e-3)
 
 
@@ -61,10 +61,10 @@ def test_the_viscosities_from_a_weak_flow():
     moments = oracles.relax(
         *gas, oracles.maxwellian(0.5), [4000], physical=True, forces=lambda _: (rate, 0, 0)
     )[:, 0]
-    now, found = oracles.observe(0.5, moments), irmm.transport(irmm.Gas(*gas))
+    now, result = oracles.observe(0.5, moments), irmm.transport(irmm.Gas(*gas))
     unit = -rate * (now["temp_trans"] + now["temp_rot"]) / 2 / now["temp_trans"] ** 0.5
-    assert found.viscosity == pytest.approx(moments[oracles.place(1, 2)] / unit, 1e-4)
-    assert found.spin_viscosity == pytest.approx(
+    assert result.viscosity == pytest.approx(moments[oracles.place(1, 2)] / unit, 1e-4)
+    assert result.spin_viscosity == pytest.approx(
         0.5 / 4 * moments[oracles.place(4, 5)] / unit, 1e-4
     )
 
@@ -75,22 +75,22 @@ def test_the_bulk_viscosity_and_xi_from_a_weak_expansion():
     run = irmm.relax(
         gas, irmm.State(), [4000], drag=irmm.Drag(rates / 3), clock="physical", rtol=1e-13
     )
-    found, share = irmm.transport(gas), (run.temp_trans / run.temperature)[:, 0]
+    result, share = irmm.transport(gas), (run.temp_trans / run.temperature)[:, 0]
     strain = rates[1] / float(run.temp_trans[1, 0]) ** 0.5
-    assert found.bulk_viscosity == pytest.approx(-np.diff(share)[0] / strain, 1e-3)
+    assert result.bulk_viscosity == pytest.approx(-np.diff(share)[0] / strain, 1e-3)
     zeta = (
         irmm.production_rates(gas, irmm.State(theta=run.theta[:, 0])).zeta
         * (share / share[0]) ** 0.5
     )
-    assert found.xi == pytest.approx(-np.diff(zeta)[0] / strain, 1e-3)
+    assert result.xi == pytest.approx(-np.diff(zeta)[0] / strain, 1e-3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("gas", [(0.95, 0.8, 0.5), (0.99, 0.85, 0.2)])
 def test_the_conductivities_from_a_gas_with_weak_gradients(gas):
-    found = irmm.transport(irmm.Gas(*gas))
+    result = irmm.transport(irmm.Gas(*gas))
     expected = oracles.conductivities(*gas, collisions=110)
-    np.testing.assert_allclose([found.conductivity, found.diffusive_conductivity], expected, 1e-5)
+    np.testing.assert_allclose([result.conductivity, result.diffusive_conductivity], expected, 1e-5)
 
 
 def test_the_smooth_and_the_pidduck_limits():
@@ -107,13 +107,13 @@ def test_the_smooth_and_the_pidduck_limits():
 
 
 def test_coefficients_that_diverge_are_nan_and_the_rest_stand():
-    found = irmm.transport(
+    result = irmm.transport(
         irmm.Gas([0.3, 0.6, 1, 0.95, 0.95], [0, -0.8, 1, 0.6, 0.6], [0.4, 0.4, 0, 0, 1e-10])
     )
-    assert found.status[:3].tolist() == [Status.DIVERGENT] * 3
-    assert np.isnan(found.conductivity[:2]).all() and np.isfinite(found.viscosity).all()
-    assert np.isnan(found.bulk_viscosity[2])
-    assert found.conductivity[3] == pytest.approx(float(found.conductivity[4]), 1e-6)
+    assert result.status[:3].tolist() == [Status.DIVERGENT] * 3
+    assert np.isnan(result.conductivity[:2]).all() and np.isfinite(result.viscosity).all()
+    assert np.isnan(result.bulk_viscosity[2])
+    assert result.conductivity[3] == pytest.approx(float(result.conductivity[4]), 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -122,8 +122,8 @@ def test_coefficients_that_diverge_are_nan_and_the_rest_stand():
 )
 def test_derivatives_against_differences(name, outputs):
     def values(p):
-        found = getattr(irmm, name)(irmm.Gas(*p))
-        return jax.numpy.stack([getattr(found, x) for x in outputs], -1)
+        result = getattr(irmm, name)(irmm.Gas(*p))
+        return jax.numpy.stack([getattr(result, x) for x in outputs], -1)
 
     point = np.array([0.9, 0.4, 0.3])
     np.testing.assert_allclose(
@@ -136,6 +136,6 @@ def test_derivatives_against_differences(name, outputs):
 @pytest.mark.parametrize("name", ["steady_shear", "transport"])
 def test_under_jit_and_vmap(name):
     gas = irmm.Gas(*np.random.default_rng(1).uniform(LOW, HIGH, (5, 3)).T)
-    found, plain = jax.jit(jax.vmap(getattr(irmm, name)))(gas), getattr(irmm, name)(gas)
-    assert (found.backend, plain.backend) == ("llvm", "llvm")
-    np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(plain), 1e-9)
+    result, plain = jax.jit(jax.vmap(getattr(irmm, name)))(gas), getattr(irmm, name)(gas)
+    assert (result.backend, plain.backend) == ("llvm", "llvm")
+    np.testing.assert_allclose(jax.tree.leaves(result), jax.tree.leaves(plain), 1e-9)

@@ -21,19 +21,19 @@ GLASS = irmm.Gas(0.97, 0.44, friction=0.092)
 
 def assert_matches(case, *results):
     for name, expected in case["expected"].items():
-        (found,) = (getattr(x, name) for x in results if hasattr(x, name))
-        np.testing.assert_allclose(found, expected, 1e-6, 1e-9, err_msg=name)
+        (result,) = (getattr(x, name) for x in results if hasattr(x, name))
+        np.testing.assert_allclose(result, expected, 1e-6, 1e-9, err_msg=name)
 
 
 @pytest.mark.parametrize("case", VALUES["hcs"] + VALUES["steady_state"])
 def test_stationary_values(case):
     gas, model = irmm.Gas(**case["gas"]), case["model"]
     if "heating" in case:
-        found = irmm.steady_state(gas, irmm.Heating(*case["heating"]), case["clock"], model=model)
+        result = irmm.steady_state(gas, irmm.Heating(*case["heating"]), case["clock"], model=model)
     else:
-        found = irmm.hcs(gas, model=model)
-    assert_matches(case, found)
-    assert found.status == 0 and np.isnan(found.a00) == (model == "hard_disks")
+        result = irmm.hcs(gas, model=model)
+    assert_matches(case, result)
+    assert result.status == 0 and np.isnan(result.a00) == (model == "hard_disks")
 
 
 @pytest.mark.parametrize("case", VALUES["transport"])
@@ -45,26 +45,26 @@ def test_transport_and_stability_values(case):
 @pytest.mark.parametrize("case", VALUES["published_disks"])
 def test_the_disks_that_megias_and_santos_simulated(case):
     heating, expected = irmm.Heating(*case["heating"]), dict(case["expected"])
-    found = irmm.steady_state(irmm.Gas(**case["gas"]), heating, "physical", model="hard_disks")
-    assert found.theta == pytest.approx(expected.pop("theta"), 0.01)
-    assert {x: float(getattr(found, x)) for x in expected} == pytest.approx(expected, abs=0.02)
+    result = irmm.steady_state(irmm.Gas(**case["gas"]), heating, "physical", model="hard_disks")
+    assert result.theta == pytest.approx(expected.pop("theta"), 0.01)
+    assert {x: float(getattr(result, x)) for x in expected} == pytest.approx(expected, abs=0.02)
 
 
 def test_pidducks_coefficients():
     k = np.array([0.05, 0.4, 2 / 3])
-    found = irmm.transport(irmm.Gas(1, 1, k), model="hard_spheres")
+    result = irmm.transport(irmm.Gas(1, 1, k), model="hard_spheres")
     # nT/ν is a quarter of his unit.
     conduction = (37 + 151 * k + 50 * k**2) / (12 + 75 * k + 101 * k**2 + 102 * k**3)
-    np.testing.assert_allclose(found.viscosity / 4, 15 / 8 * (1 + k) ** 2 / (6 + 13 * k))
-    np.testing.assert_allclose(found.bulk_viscosity / 4, (1 + k) ** 2 / (32 * k))
-    np.testing.assert_allclose(found.conductivity / 4, 9 / 16 * (1 + k) ** 2 * conduction)
+    np.testing.assert_allclose(result.viscosity / 4, 15 / 8 * (1 + k) ** 2 / (6 + 13 * k))
+    np.testing.assert_allclose(result.bulk_viscosity / 4, (1 + k) ** 2 / (32 * k))
+    np.testing.assert_allclose(result.conductivity / 4, 9 / 16 * (1 + k) ** 2 * conduction)
 
 
 def test_smooth_elastic_grains_have_chapman_and_enskogs_coefficients():
     for model, expected in (("hard_spheres", (5 / 4, 75 / 16)), ("hard_disks", (1, 4))):
-        found = irmm.transport(irmm.Gas(1, 0.3, friction=0), model=model)
-        np.testing.assert_allclose([found.viscosity, found.conductivity], expected)
-        assert found.status == Status.ARBITRARY
+        result = irmm.transport(irmm.Gas(1, 0.3, friction=0), model=model)
+        np.testing.assert_allclose([result.viscosity, result.conductivity], expected)
+        assert result.status == Status.ARBITRARY
 
 
 def test_random_gases_tend_to_their_stationary_states():
@@ -105,13 +105,13 @@ def test_statuses():
 
 def test_stability_of_the_maxwell_model_and_in_diameters():
     gas = irmm.Gas([0.8, 1], [0.5, 1])
-    state, flow, found = irmm.hcs(gas), irmm.transport(gas), irmm.stability(gas)
+    state, flow, result = irmm.hcs(gas), irmm.transport(gas), irmm.stability(gas)
     k = np.sqrt(6 * state.zeta / (4 * (flow.conductivity - flow.diffusive_conductivity)))[0]
-    assert found.cluster_length[0] == pytest.approx(
+    assert result.cluster_length[0] == pytest.approx(
         float(2 * np.pi / k * np.sqrt((1 + state.theta[0]) / 2))
     )
-    assert found.vortex_length[1] == np.inf
-    ratio = irmm.stability(gas, volume_fraction=0.02).vortex_length[0] / found.vortex_length[0]
+    assert result.vortex_length[1] == np.inf
+    ratio = irmm.stability(gas, volume_fraction=0.02).vortex_length[0] / result.vortex_length[0]
     rate = 4 * np.sqrt(np.pi) * (6 * 0.02 / np.pi) * 0.99 / 0.98**3
     assert ratio == pytest.approx(1 / rate)
 
@@ -135,9 +135,9 @@ def test_the_command_a_table_and_a_sensitivity(command):
     Path("grains.csv").write_text("e_n,e_t,μ\n0.97,0.44,0.092 ± 0.006\n", "utf-8")
     line = "stability --points grains.csv --volume-fraction 0.01"
     assert command(f"{line} --model hard_spheres -o a.csv --plot a.png")[0] == 0
-    found, expected = irmm.load("a.csv"), irmm.stability(GLASS, "hard_spheres", 0.01)
-    assert found.vortex_length == pytest.approx(float(expected.vortex_length))
-    assert found.vortex_length_stderr > 0 and "friction" in found.coords
+    result, expected = irmm.load("a.csv"), irmm.stability(GLASS, "hard_spheres", 0.01)
+    assert result.vortex_length == pytest.approx(float(expected.vortex_length))
+    assert result.vortex_length_stderr > 0 and "friction" in result.coords
     status, _, said = command(line)
     assert status == 0 and "'μ' looks like the friction, but is not used" in said
     assert "not part of the Maxwell model" in command("hcs --alpha 1 --beta 1 --friction 0.1")[2]

@@ -27,9 +27,9 @@ def test_degree_twelve_where_the_velocities_decouple():
 @pytest.mark.slow
 @pytest.mark.parametrize("case", REFERENCE["thresholds"][3:])
 def test_thresholds_and_the_exponent_on_them(case):
-    found = np.asarray(irmm.thresholds(case["alpha"], case["kappa"], case["degree"]))
+    result = np.asarray(irmm.thresholds(case["alpha"], case["kappa"], case["degree"]))
     expected = case["expected"] + [np.nan] * (5 - len(case["expected"]))
-    np.testing.assert_allclose(found, expected, 0, 1e-8)
+    np.testing.assert_allclose(result, expected, 0, 1e-8)
     on_them = irmm.Gas(case["alpha"], np.resize(case["expected"], 3), case["kappa"])
     np.testing.assert_allclose(irmm.tail_exponent(on_them).exponent, case["degree"], 0, 1e-7)
 

@@ -51,9 +51,9 @@ def check_meshes(name):
     function, spec = FUNCTIONS[name], jax.P("x")
     expected = function(ALPHA)
 
-    def check(how, found, spread=True):
-        np.testing.assert_allclose(found, expected, 1e-8, 1e-12, err_msg=f"{name}, {how}")
-        assert not (spread and found.is_fully_replicated), f"{name}, {how}"
+    def check(how, result, spread=True):
+        np.testing.assert_allclose(result, expected, 1e-8, 1e-12, err_msg=f"{name}, {how}")
+        assert not (spread and result.is_fully_replicated), f"{name}, {how}"
 
     for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
         mesh = jax.make_mesh((4,), ("x",), (kind,))

@@ -65,8 +65,8 @@ def test_an_empty_ensemble():
 def test_several_threads_share_one_program():
     jitted, inputs = jax.jit(curve), [np.linspace(-1, high, 3000) for high in (0.1, 0.4, 0.7, 1)]
     with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda x: np.asarray(jitted(x)), inputs))
-    np.testing.assert_array_equal(found, [curve(x) for x in inputs])
+        result = list(pool.map(lambda x: np.asarray(jitted(x)), inputs))
+    np.testing.assert_array_equal(result, [curve(x) for x in inputs])
 
 
 def test_an_exported_program_stands_alone():

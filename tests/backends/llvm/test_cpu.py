@@ -93,10 +93,10 @@ def test_exp_and_log_to_a_few_roundings(dtype):
     special = [0, 1, np.inf, -np.inf, np.nan, 1e4, -1e4]
     x = np.r_[special, powers, np.exp(powers), 1 + random / 1e3].astype(dtype)
     with jax.enable_x64(dtype == np.float64), np.errstate(all="ignore"):
-        found = Ensemble(Elementary(), x, backend="llvm").values()
+        result = Ensemble(Elementary(), x, backend="llvm").values()
         for name in ("exp", "log"):
             expected = getattr(np, name)(x.astype(np.longdouble)).astype(dtype)
-            np.testing.assert_allclose(found[name], expected, 3 * floats.eps, floats.tiny)
+            np.testing.assert_allclose(result[name], expected, 3 * floats.eps, floats.tiny)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -104,10 +104,10 @@ def test_sin_and_cos_to_a_few_roundings_of_one(dtype):
     random = np.random.default_rng(0)
     x = np.r_[0, np.inf, np.nan, random.uniform(-1, 1, 5000) * 10 ** random.uniform(-5, 4, 5000)]
     with jax.enable_x64(dtype == np.float64), np.errstate(all="ignore"):
-        found = Ensemble(Elementary(), x := x.astype(dtype), backend="llvm").values()
+        result = Ensemble(Elementary(), x := x.astype(dtype), backend="llvm").values()
         for name in ("sin", "cos"):
             expected = getattr(np, name)(x.astype(float))
-            np.testing.assert_allclose(found[name], expected, 0, 3 * np.finfo(dtype).eps)
+            np.testing.assert_allclose(result[name], expected, 0, 3 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("beta", [0.5, -1.0])
@@ -129,16 +129,16 @@ def test_a_thread_with_a_small_stack_can_run_a_large_frame():
         relaxed = jax.grad(
             lambda a: irmm.relax(irmm.Gas(a, 0.5), irmm.State(), [1.0], shear=0.3).a20[0]
         )
-        found.append(float(relaxed(0.8)))
+        result.append(float(relaxed(0.8)))
 
-    found, before = [], threading.stack_size(2**18)
+    result, before = [], threading.stack_size(2**18)
     try:
         slope()  # which records and compiles on this thread
         (thread := threading.Thread(target=slope)).start()
     finally:
         threading.stack_size(before)
     thread.join()
-    assert found[0] == found[1] != 0
+    assert result[0] == result[1] != 0
 
 
 def test_ctrl_c_stops_one_slow_member():

@@ -50,8 +50,8 @@ def test_values_and_derivatives_are_those_of_jax(name):
 
     point = np.random.default_rng(1).uniform(0.01, 8, 101), 0.7
     direct, direction = jax.vmap(FUNCTIONS[name], (0, None)), (np.full(101, 0.3), 1.0)
-    found, expected = (jax.jvp(f, point, direction) for f in (replayed, jax.jit(direct)))
-    np.testing.assert_allclose(found, expected, 1e-11, 1e-12)
+    result, expected = (jax.jvp(f, point, direction) for f in (replayed, jax.jit(direct)))
+    np.testing.assert_allclose(result, expected, 1e-11, 1e-12)
 
 
 def warmed(rate, end=10.0):
@@ -66,15 +66,15 @@ def test_a_table_is_integrated_exactly_with_its_gradient():
     def trapezoids(levels):
         return jnp.trapezoid(levels, KNOTS) + 0.3 * levels[0] + 3 * levels[-1]
 
-    found, expected = (jax.value_and_grad(f)(LEVELS) for f in (heat, trapezoids))
-    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-9), found, expected)
+    result, expected = (jax.value_and_grad(f)(LEVELS) for f in (heat, trapezoids))
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-9), result, expected)
 
 
 def test_a_table_may_be_read_back_and_forth_at_each_members_own_place():
     sizes, t = np.array([0.5, 2.0, 4.0, 9.0, 3.0]), np.linspace(0, 10, 400_001)
-    found = warmed(lambda t: jnp.interp(sizes * jnp.sin(t) ** 2, KNOTS, LEVELS)).temp_trans[:, 0]
+    result = warmed(lambda t: jnp.interp(sizes * jnp.sin(t) ** 2, KNOTS, LEVELS)).temp_trans[:, 0]
     rates = np.interp(sizes[:, None] * np.sin(t) ** 2, KNOTS, LEVELS)
-    np.testing.assert_allclose(found, 1 + trapezoid(rates, t), 1e-5)
+    np.testing.assert_allclose(result, 1 + trapezoid(rates, t), 1e-5)
 
 
 def test_an_array_in_a_function_is_one_number_for_each_member():

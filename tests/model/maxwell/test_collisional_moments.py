@@ -19,9 +19,9 @@ def random_gas(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_every_collisional_moment_follows_from_the_rule(seed):
     parameters, v, w = random_gas(seed)
-    found = irmm.collisional_moments(irmm.Gas(*parameters), irmm.Moments.from_samples(v + 3, w))
+    result = irmm.collisional_moments(irmm.Gas(*parameters), irmm.Moments.from_samples(v + 3, w))
     for name, expected in oracles.collisional_moments(*parameters, v, w).items():
-        np.testing.assert_allclose(getattr(found, name), expected, 1e-11, 1e-11, err_msg=name)
+        np.testing.assert_allclose(getattr(result, name), expected, 1e-11, 1e-11, err_msg=name)
 
 
 def test_that_comparison_would_catch_an_error_in_any_of_the_sixty_coefficients():
@@ -52,11 +52,11 @@ def test_the_four_misprinted_coefficients():
 
 def test_the_augmented_model_adds_a_drag_on_each_power_of_the_velocity():
     parameters, v, w = random_gas(1)
-    found = irmm.collisional_moments(irmm.Gas(*parameters, True), irmm.Moments.from_samples(v, w))
+    result = irmm.collisional_moments(irmm.Gas(*parameters, True), irmm.Moments.from_samples(v, w))
     gamma, step = (1 - parameters[0] ** 2) / 12, 1e-20j
     for name, rate in oracles.collisional_moments(*parameters, v, w).items():
         drag = oracles.tensors(v * (1 - gamma * step), w + 0j)[name].mean(0).imag / 1e-20
-        np.testing.assert_allclose(getattr(found, name), rate + drag, 1e-11, 1e-11, err_msg=name)
+        np.testing.assert_allclose(getattr(result, name), rate + drag, 1e-11, 1e-11, err_msg=name)
 
 
 def test_collide_is_the_rule_and_conserves_momentum():
@@ -78,8 +78,8 @@ def test_gaussian_moments_are_those_of_a_quadrature_rule():
         np.stack(np.meshgrid(*[[-(3**0.5), 0, 0, 0, 0, 3**0.5]] * 6), -1).reshape(-1, 6) @ root.T
     )
     expected = irmm.Moments.from_samples(nodes[:, :3], nodes[:, 3:] + mean)
-    found = irmm.Moments.gaussian(root @ root.T, mean)
-    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=1e-9), found, expected)
+    result = irmm.Moments.gaussian(root @ root.T, mean)
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=1e-9), result, expected)
 
 
 def test_the_sizes_of_the_closed_systems():
@@ -89,5 +89,5 @@ def test_the_sizes_of_the_closed_systems():
 
 def test_coefficients_are_finite_at_kappa_zero_and_nan_for_a_traced_bad_gas():
     assert np.isfinite(list(irmm.coefficients(irmm.Gas(0.5, 0.5, 0)).values())).all()
-    found = jax.jit(lambda a: irmm.coefficients(irmm.Gas(a, 0.5)).chi_20_20)(np.array([0.5, 2]))
-    assert np.isnan(found).tolist() == [False, True]
+    result = jax.jit(lambda a: irmm.coefficients(irmm.Gas(a, 0.5)).chi_20_20)(np.array([0.5, 2]))
+    assert np.isnan(result).tolist() == [False, True]

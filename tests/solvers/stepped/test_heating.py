@@ -108,16 +108,16 @@ def test_the_steady_state_on_the_physical_clock():
 
 def test_steady_states_that_are_special_or_missing():
     a = 0.6
-    found = irmm.steady_state(irmm.Gas([a, a, 1], [-1, -1, 1]), irmm.Heating(0.1, [0, 0.1, 0]))
-    assert found.a20[0] == pytest.approx(
+    result = irmm.steady_state(irmm.Gas([a, a, 1], [-1, -1, 1]), irmm.Heating(0.1, [0, 0.1, 0]))
+    assert result.a20[0] == pytest.approx(
         6 * (1 - a) ** 2 * (1 + a) / (45 - 29 * a + 3 * a**2 - 3 * a**3)
     )
-    assert found.status.tolist() == [
+    assert result.status.tolist() == [
         irmm.Status.ARBITRARY,
         irmm.Status.DIVERGENT,
         irmm.Status.DIVERGENT,
     ]
-    assert np.isnan(found.temp_rot).all()
+    assert np.isnan(result.temp_rot).all()
     with pytest.raises(ValueError, match="cooling state"):
         irmm.steady_state(GAS, irmm.Heating())
 
