@@ -24,6 +24,9 @@ html_theme, html_title = "furo", project
 html_math_renderer = "mathml"  # which browsers draw by themselves, with no network
 html_show_copyright = False
 
+SUBSCRIPT = re.compile(r"(?:(?<=[A-ZΑ-ω∂])|(?<=\b[uv]))_([^\W_]{1,4})\b")
+VERBATIM = (nodes.literal, nodes.FixedTextElement, nodes.math)
+
 
 def add_contents(app, name, source):
     """Build the site's sections from the README's table of pages, and add the notebooks."""
@@ -47,6 +50,19 @@ def write_formula(translator, node):
     raise nodes.SkipNode
 
 
+def set_subscripts(app, document):
+    """Typeset the subscripts that the prose writes in plain text, as in T_t and ν_M."""
+    for text in list(document.findall(nodes.Text)):
+        if isinstance(text.parent, VERBATIM):
+            continue
+        parts = SUBSCRIPT.split(text.astext())
+        if len(parts) > 1:
+            typeset = [
+                nodes.subscript("", x) if i % 2 else nodes.Text(x) for i, x in enumerate(parts)
+            ]
+            text.parent.replace(text, typeset)
+
+
 def add_front_page(app, error):
     Path(app.outdir, "index.html").write_text(
         '<meta http-equiv="refresh" content="0; README.html">'
@@ -55,6 +71,7 @@ def add_front_page(app, error):
 
 def setup(app):
     app.connect("source-read", add_contents)
+    app.connect("doctree-read", set_subscripts)
     app.connect("build-finished", add_front_page)
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.add_lexer("csv", TextLexer)

@@ -31,7 +31,7 @@ def noisy_data(seed: int, errors_given: bool) -> dict[str, np.ndarray]:
     return data
 
 
-def film(
+def video(
     seed: int, errors_given: bool = False, grains: dict = LAB, model: str | None = None
 ) -> dict[str, np.ndarray]:
     """T_t and T_r in joules at 41 times in seconds, with 0.5% of noise."""
@@ -49,7 +49,7 @@ def film(
 
 
 def _one_temperature(seed: int, errors_given: bool) -> dict[str, np.ndarray]:
-    data = film(seed, errors_given, model="hard_spheres")
+    data = video(seed, errors_given, model="hard_spheres")
     return {name: x for name, x in data.items() if "temp_rot" not in name}
 
 
@@ -71,10 +71,10 @@ _KNOWN = dict(model="hard_spheres", density=1e6, diameter=0.003, mass=_MASS, bet
 
 CASES = {
     "plain": Case(noisy_data, TRUTH, dict(free=list(TRUTH))),
-    "lab": Case(film, LAB, dict(lab=True)),
-    "disks": Case(partial(film, model="hard_disks"), LAB, dict(lab=True, model="hard_disks"), 100),
+    "lab": Case(video, LAB, dict(lab=True)),
+    "disks": Case(partial(video, model="hard_disks"), LAB, dict(lab=True, model="hard_disks"), 100),
     "friction": Case(
-        partial(film, grains=SLIDING),
+        partial(video, grains=SLIDING),
         {name: SLIDING[name] for name in ("alpha", "friction")},
         dict(free="friction", lab=True, beta=0.45),
         100,

@@ -9,7 +9,7 @@ from statistics import median
 
 import pandas as pd
 
-from ..coverage import SLIDING, film
+from ..coverage import SLIDING, video
 from .measure import Rows
 
 _ONE_MEMBER = ["-m", "irmm_jax", "relax", "--alpha=0.8", "--beta=0.5", "--times=0:50:26"]
@@ -27,9 +27,9 @@ def table(_: int) -> Rows:
             later.append(_wait_for(_ONE_MEMBER, cache))
             helping.append(_wait_for(["-m", "irmm_jax", "--help"], cache))
             importing.append(_wait_for(["-c", _IMPORTS], cache))
-            pd.DataFrame(film(0)).to_csv(data := f"{cache}/film.csv", index=False)
+            pd.DataFrame(video(0)).to_csv(data := f"{cache}/video.csv", index=False)
             fitting.append(_wait_for(["-m", "irmm_jax", "fit", "--lab", data], cache))
-            pd.DataFrame(film(0, grains=SLIDING)).to_csv(data, index=False)
+            pd.DataFrame(video(0, grains=SLIDING)).to_csv(data, index=False)
             sliding.append(_wait_for(["-m", "irmm_jax", "fit", data, *_FRICTION], cache))
     yield "`irmm --help`", median(helping)
     yield "only importing its libraries", median(importing)

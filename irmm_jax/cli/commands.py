@@ -144,7 +144,7 @@ def _fit(**options: Any) -> None:
 
 @_command(
     "measure",
-    "Temperatures, cumulants and stresses of each frame of a dump or a video.",
+    "The moments of each frame of a dump or a video.",
     "gas.dump --timestep 1e-4 -o cooling.csv",
     "tracks.csv --timestep 0.002 --scale 1.2e-4 --mass 3.5e-5 -o cooling.csv",
     "dump.*.gz --diameter 0.003 --mass 3.5e-5 --plot cooling.png",

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import irmm_jax as irmm
-from experiments.coverage import LAB, film
+from experiments.coverage import LAB, video
 from tests import oracles
 
 FREE = ["alpha", "beta", "temp_trans", "time_unit"]
@@ -15,7 +15,7 @@ FREE = ["alpha", "beta", "temp_trans", "time_unit"]
 
 @pytest.fixture(scope="module")
 def haff():
-    """The plain model with α = 0.9 and β = 0.3, filmed from t = 2.5 with 2% of noise."""
+    """The plain model with α = 0.9 and β = 0.3, recorded from t = 2.5 with 2% of noise."""
     times, rng = np.linspace(0, 30, 31), np.random.default_rng(0)
     exact = oracles.observe(
         0.4, oracles.relax(0.9, 0.3, 0.4, oracles.maxwellian(0.4), times, physical=True)
@@ -32,7 +32,7 @@ def assert_consistent(result):
 
 
 def test_a_film_in_seconds_and_joules_needs_no_other_option():
-    result = irmm.fit(film(0) | {"a20": np.ones(41)}, lab=True)
+    result = irmm.fit(video(0) | {"a20": np.ones(41)}, lab=True)
     assert all(abs(result.estimates[x] - y) < 3 * result.stderr[x] < 0.02 for x, y in LAB.items())
     assert not result.warnings and set(result.data.output) == {"temp_trans", "temp_rot"}
     assert result.maxwell_alpha[0] == pytest.approx(

@@ -24,7 +24,7 @@ def test_the_intervals_cover_the_truth():
 
 
 def test_independent_noise_is_not_taken_for_a_random_walk():
-    assert not any(irmm.fit(independent.film(seed), lab=True).correlated for seed in range(3))
+    assert not any(irmm.fit(independent.video(seed), lab=True).correlated for seed in range(3))
 
 
 def test_both_minima_are_found_from_any_seed():
@@ -42,7 +42,7 @@ def test_the_command_fails_if_an_estimate_is_nan(command):
 
 
 def test_a_start_inside_the_data_leaves_out_the_earlier_rows():
-    curves = independent.film(0)
+    curves = independent.video(0)
     curves["temp_trans"][:10] = curves["temp_trans"][10]
     fit = irmm.fit(curves, lab=True, start=curves["time"][10])
     assert fit.data.time.min() == curves["time"][10]
