@@ -28,7 +28,7 @@ def video() -> dict[str, np.ndarray]:
 
 
 def model(data: dict[str, np.ndarray]) -> None:
-    """Flat priors, and errors of one unknown share of each temperature."""
+    """Flat priors, and errors of one unknown fraction of each temperature."""
     alpha = numpyro.sample("alpha", distributions.Uniform(0.5, 1))
     friction = numpyro.sample("friction", distributions.Uniform(0.01, 0.5))
     theta = numpyro.sample("theta", distributions.Uniform(0.01, 1))

@@ -63,10 +63,12 @@ def main() -> None:
     guide = np.array([3, 40])
     survival.plot(guide, 3e-2 * (guide / 3) ** -exponent, color="0.5", label="slope $-s$")
     survival.set(
-        xlabel=r"$\rho/\rho_\mathrm{rms}$", ylabel="share of grains faster", xlim=(0.5, 60)
+        xlabel=r"$\rho/\rho_\mathrm{rms}$", ylabel="fraction of grains faster", xlim=(0.5, 60)
     )
     slopes.axhline(exponent, color="0.5", label=f"$s$ = {exponent:.2f}")
-    slopes.set(xscale="log", xlabel="share of grains used", ylabel="Hill's estimate of the slope")
+    slopes.set(
+        xscale="log", xlabel="fraction of grains used", ylabel="Hill's estimate of the slope"
+    )
     survival.legend()
     slopes.legend()
     finish(folder, "tail", figure, maps)
