@@ -19,12 +19,13 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"
 default_role = "code"
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # which allows several names in a row
+add_module_names = False
 html_theme, html_title = "furo", project
 html_math_renderer = "mathml"  # which browsers draw by themselves, with no network
 html_show_copyright = False
 
-SUBSCRIPT = re.compile(r"(?:(?<=[A-ZΑ-ω∂])|(?<=\b[uv]))_([^\W_]{1,4})\b")
+SUBSCRIPT = re.compile(r"(?:(?<=[A-ZΑ-ω∂])|(?<=\b[uv])|(?<=\bdu))_([A-Za-zΩ]{1,4})(?![A-Za-z_])")
 VERBATIM = (nodes.literal, nodes.FixedTextElement, nodes.math)
 
 
@@ -45,8 +46,11 @@ def add_contents(app, name, source):
 
 
 def write_formula(translator, node):
-    display = "block" if isinstance(node, nodes.math_block) else "inline"
-    translator.body.append(convert(node.astext(), display=display))
+    """Write a formula as MathML."""
+    if isinstance(node, nodes.math_block):
+        translator.body.append(f"<p>{convert(node.astext(), display='block')}</p>")
+    else:
+        translator.body.append(convert(node.astext()))
     raise nodes.SkipNode
 
 

@@ -48,7 +48,7 @@ def scan(
             `"tail"`, `"simulate"`, `"settling"`, `"overshoot"`, `"crossing"` or `"sensitivity"`.
         output: A `.csv`, `.nc` or `.zarr` file. A store is written as the scan proceeds, and the
             same call finishes one that was interrupted. It may be in a bucket: `s3://…/scan.zarr`.
-        outputs: The outputs to keep; all by default.
+        outputs: The outputs to keep; by default all but derived ones, such as `temperature`.
         points: A table with one member in each row: a file, a dict of columns or a DataFrame.
             Errors on its parameters are propagated to the outputs, as in `theta_stderr`.
         overwrite: Whether to replace an existing output.
@@ -100,7 +100,7 @@ def sensitivity(
     Args:
         of: Any kind of scan but `"simulate"`.
         wrt: The parameters with respect to which to differentiate; α, β and κ by default.
-        outputs: The outputs to differentiate; all by default.
+        outputs: The outputs to differentiate; by default those of `scan`.
         elasticity: Whether to give (p/y) ∂y/∂p, named like `dln_a20_dln_beta`, in place of ∂y/∂p.
         arguments: Anything that `scan` takes.
 

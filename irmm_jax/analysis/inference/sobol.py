@@ -39,7 +39,7 @@ def sobol(
     Args:
         of: Any kind of scan but `"simulate"`.
         ranges: The lowest and the highest value of each parameter that varies.
-        outputs: The outputs to analyse; all by default.
+        outputs: The outputs to analyse; by default those of `scan`.
         samples: A power of two up to 2²⁰: the number of quasi-random points in each of eight
             independent sets, whose scatter gives the intervals.
         confidence: The level of the intervals.

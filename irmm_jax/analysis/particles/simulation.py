@@ -126,8 +126,8 @@ def simulate(
         forces: The rates of any added forces, as for `relax`.
 
     Returns:
-        A `Simulation`: a `Run` with outputs of shape `(*ensemble, times)`, their standard errors in
-        `stderr`, and the final `particles`.
+        A `Simulation`, which is a `Run` with outputs of shape `(*ensemble, times)`, their standard
+        errors in `stderr`, and the final `particles`.
 
     Raises:
         ValueError: If a concrete argument is outside its range, or an option is unknown.
