@@ -61,10 +61,10 @@ class Calculation:
 
 
 def calculation_named(name: str, outputs: Collection[str] | None = None) -> Calculation:
-    """Return the calculation of this name. `relax` also computes any derived ones of `outputs`."""
+    """Return the calculation of this name. It computes any derived `outputs` that it can."""
     require_known([name], CATALOGUE, "a calculation")
-    requested = outputs or ()
-    return _calculation(name, tuple(x for x in DERIVED if name == "relax" and x in requested))
+    requested = outputs if outputs and CATALOGUE[name].has_derived_outputs else ()
+    return _calculation(name, tuple(x for x in DERIVED if x in requested))
 
 
 @cache

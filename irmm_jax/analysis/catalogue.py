@@ -73,6 +73,7 @@ class Entry(NamedTuple):
     outputs: tuple[str, ...] | Callable[[Named], tuple[str, ...]]  # given all the arguments
     chunk: int = 2**17  # the most members that a scan computes between writes
     is_differentiable: bool = True
+    has_derived_outputs: bool = False  # if so, `pose` takes the names of those wanted as `derived`
     defaults: tuple[tuple[str, object], ...] = ()  # of options, where they are not the usual ones
     divergence_with_friction: str = ""  # what `DIVERGENT` then means, if not that moments diverge
 
@@ -127,6 +128,7 @@ CATALOGUE = {
         (*GRAINS, *STATE, *RATES),
         ("times", *_DRIVEN, "method", "equations", "rtol"),
         _curves,
+        has_derived_outputs=True,
     ),
     "hcs": Entry(
         "stationary.cooling",

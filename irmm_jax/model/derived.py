@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping
 from inspect import signature
 from typing import TYPE_CHECKING, NamedTuple
 
+from .names import TEMPERATURES
+
 if TYPE_CHECKING:
     from ..core.arithmetic import Real
 
@@ -54,4 +56,4 @@ def output_named(name: str, outputs: Mapping[str, "Real"], dimensions: int) -> "
 def depends_on_temperature(name: str) -> bool:
     """Return whether an output involves T_t or T_r, and so changes even in the cooling state."""
     inputs = DERIVED[name].inputs if name in DERIVED else (name,)
-    return not {"temp_trans", "temp_rot"}.isdisjoint(inputs)
+    return not set(TEMPERATURES).isdisjoint(inputs)

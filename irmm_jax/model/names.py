@@ -8,7 +8,8 @@ from .driving.forces import FORCES
 Named = Mapping[str, Any]  # parameters, options or outputs by name
 
 CUMULANTS = ("a20", "a02", "a11", "a00")
-OUTPUTS = ("temp_trans", "temp_rot", "theta", "spin", *CUMULANTS)
+TEMPERATURES = ("temp_trans", "temp_rot")
+OUTPUTS = (*TEMPERATURES, "theta", "spin", *CUMULANTS)
 PRESSURES = ("pxx", "pyy", "pzz", "pxy")
 
 GAS = ("alpha", "beta", "kappa")

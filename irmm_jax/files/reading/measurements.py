@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...model.names import GAS, OUTPUTS, PRESSURES, RATES, STATE
+from ...model.names import GAS, OUTPUTS, PRESSURES, RATES, STATE, TEMPERATURES
 from .spelling import canonical
 from .tables.commands import REMEDY
 from .tables.headings import ENERGIES, Vocabulary
@@ -72,7 +72,7 @@ def read_measurements(
 
 def _naming_energies(reading: Reading) -> Reading:
     """Treat both temperature columns as energies if one has the heading of an energy."""
-    names = dict(zip(("temp_trans", "temp_rot"), ENERGIES, strict=True))
+    names = dict(zip(TEMPERATURES, ENERGIES, strict=True))
     chosen, is_energy = reading.columns, Vocabulary(list(ENERGIES)).knows
     if not any(is_energy(chosen[name]) for name in names if name in chosen):
         return reading
@@ -103,7 +103,7 @@ def _times(table: Table, timestep: float | None, in_steps: bool) -> np.ndarray:
 
 def _require_one_series(table: Table, time: np.ndarray) -> None:
     """Raise `ValueError` if the temperatures differ in unit, or the rows mix several gases."""
-    trans, rot = (table.units.get(name) for name in ("temp_trans", "temp_rot"))
+    trans, rot = (table.units.get(name) for name in TEMPERATURES)
     if trans and rot and trans != rot:
         raise ValueError(f"{table.path} has T_t in {trans} and T_r in {rot}; give both in one unit")
     for heading, labels in table.extras.items() if len(np.unique(time)) < len(time) else ():

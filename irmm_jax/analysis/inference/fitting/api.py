@@ -10,11 +10,11 @@ from ....backends.host.limits import require_memory
 from ....core.checks import as_count, as_names, as_real, as_start, require_choice, require_known
 from ....model.driving.forces import FORCES
 from ....model.driving.protocols import CLOCKS, Heating
-from ....model.names import DEFAULTS, DIMENSIONS, MODELS, OUTPUTS, STATE
+from ....model.names import DEFAULTS, DIMENSIONS, MODELS, OUTPUTS, STATE, TEMPERATURES
 from ...catalogue import MOST_STARTS
 from ...parameters import state_of, with_flat_rates
 from .bounds import FITTABLE, Bounds, default_bounds
-from .data import PACKING, TEMPERATURES, Measurements, columns_of, recorded_in, with_temperatures
+from .data import PACKING, Measurements, columns_of, recorded_in, with_temperatures
 from .grains import Packing
 from .problem import Model
 from .report import Fit

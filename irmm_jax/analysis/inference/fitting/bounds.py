@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ....core.checks import Range, as_real, require
-from ....model.names import DEFAULTS, GAS, GRAINS, HEAT, STATE
-from .data import TEMPERATURES, Measurements
+from ....model.names import DEFAULTS, GAS, GRAINS, HEAT, STATE, TEMPERATURES
+from .data import Measurements
 
 FITTABLE = (*GRAINS, *STATE, *HEAT, "time_unit")
 _MAY_VANISH = ("theta", "friction", *HEAT)

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .data import TEMPERATURES, Measurements
+from ....model.names import TEMPERATURES
+from .data import Measurements
 from .search import Residuals
 
 _FEWEST_ROWS = 12
@@ -35,16 +36,16 @@ class _Whitening(NamedTuple):
 
 
 def decorrelated(
-    residuals: Residuals, data: Measurements, point: np.ndarray, physical: bool
+    residuals: Residuals, data: Measurements, at_best: tuple[np.ndarray, np.ndarray], physical: bool
 ) -> Residuals | None:
     """Return residuals that are independent, or None if the data show no persistent errors.
 
     Args:
         residuals: the residuals over `data.error`, with their Jacobian.
-        point: their least-squares minimum.
+        at_best: their values and their Jacobian at the least-squares minimum.
         physical: whether the times are physical, so that collisions slow down as the gas cools.
     """
-    residual, jacobian = (x[0] for x in residuals(point[None]))
+    residual, jacobian = at_best
     # Sizes that followed the measured values would bias the fit towards lower curves.
     fitted = replace(data, value=data.value + residual * data.error)
     maps: list[_Whitening] = []

@@ -11,9 +11,8 @@ import numpy as np
 
 from ....core.axes import require_aligned
 from ....core.checks import Range, Values, as_real, require
-from ....model.names import GAS, OUTPUTS, RATES, SPINS, STATE
+from ....model.names import GAS, OUTPUTS, RATES, SPINS, STATE, TEMPERATURES
 
-TEMPERATURES = ("temp_trans", "temp_rot")
 ENERGIES = (*TEMPERATURES, "theta", "spin")  # whose equations close by themselves
 PACKING = ("density", "diameter", "mass", "box")
 _ERROR_SUFFIXES = ("_error", "_stderr")

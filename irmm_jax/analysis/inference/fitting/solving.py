@@ -36,11 +36,12 @@ def solve(
         len(used.value) - len(model.bounds.names),
     )
     independent = weighted(model, used)
-    residuals, chi2 = -independent(minima.best[None])[0][0], float(minima.loss.min())
+    residual, jacobian = (x[0] for x in independent(minima.best[None]))
+    residuals, chi2 = -residual, float(minima.loss.min())
     p_value = float(special.chdtrc(dof, chi2)) if errors_given else np.nan
 
     with stage("finding the intervals"):
-        correlated = _with_correlations(model, used, minima, residuals, search.steps)
+        correlated = _with_correlations(model, used, minima, (residual, jacobian), search.steps)
         whitened, minima = correlated or (independent, minima)
         fields = uncertainties(model.bounds, minima, whitened, dof, errors_given and not correlated)
     if measured.earliest().get("theta") == 0:  # which is where it belongs
@@ -74,12 +75,19 @@ def solve(
 
 
 def _with_correlations(
-    model: Model, used: Measurements, minima: Minima, residuals: np.ndarray, steps: int
+    model: Model,
+    used: Measurements,
+    minima: Minima,
+    at_best: tuple[np.ndarray, np.ndarray],
+    steps: int,
 ) -> tuple[Residuals, Minima] | None:
-    """Return the whitened residuals and their minima, if the errors persist like a random walk."""
-    if not (minima.converged[minima.loss.argmin()] and is_visible(used, residuals, fraction=1e-4)):
+    """Return the whitened residuals and their minima, if the errors persist like a random walk.
+
+    `at_best` holds the weighted residuals and their Jacobian at the best of `minima`.
+    """
+    if not (minima.converged[minima.loss.argmin()] and is_visible(used, at_best[0], fraction=1e-4)):
         return None
-    whitened = decorrelated(weighted(model, used), used, minima.best, model.clock == "physical")
+    whitened = decorrelated(weighted(model, used), used, at_best, model.clock == "physical")
     if whitened is None:
         return None
     minima = polish(whitened, distinct(minima), steps, every=True)

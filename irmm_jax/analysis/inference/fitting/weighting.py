@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ....backends.host.progress import stage
+from ....model.names import TEMPERATURES
 from .bounds import Bounds, starts_in
-from .data import ENERGIES, TEMPERATURES, Measurements
+from .data import ENERGIES, Measurements
 from .problem import Model
 from .search import Minima, Residuals, explore, holding, polish
 

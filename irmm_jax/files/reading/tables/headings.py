@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ....model.driving.forces import FORCES
+from ....model.names import TEMPERATURES
 from ..numerals import PLUS_MINUS
 from ..spelling import canonical, misspelling_of
 
@@ -96,7 +97,7 @@ class Vocabulary:
         named = {role.name for role in roles.values() if not role.is_error}
         for k, word in enumerate(words):
             name = self.usual.get(word)
-            is_spare = name in ENERGIES and not named.isdisjoint(("temp_trans", "temp_rot"))
+            is_spare = name in ENERGIES and not named.isdisjoint(TEMPERATURES)
             if (
                 k in roles
                 or name is None
