@@ -11,8 +11,8 @@ import irmm_jax as irmm
 from irmm_jax.backends.ensemble import Ensemble
 from irmm_jax.backends.kernel import Shared
 from irmm_jax.model.driving.protocols import rates_of
+from irmm_jax.ode.tape import Request, Tape
 from irmm_jax.solvers.relax import relaxation
-from irmm_jax.solvers.stepped.tape import Tape
 
 from .measure import Rows, race
 from .problem import TIMES, ensemble
@@ -54,5 +54,8 @@ def _steps(rate: Any, size: int) -> float:
     """The mean number of steps that a member accepts."""
     rates = rates_of(irmm.Heating(rate, 0.05))
     run = relaxation(*ensemble(size), TIMES, rates=rates, clock="physical")
-    members, shared = (run.members, {}, np.zeros(())), Shared(np.zeros(1), (run.shared, {}))
-    return float(Ensemble(Tape(run.kernel.equations), members, shared).values()["steps"].mean())
+    request = Request(run.members, {}, skipped=0.0, wanted=float(len(TIMES)))
+    tape = Ensemble(
+        Tape(run.kernel.stepper, run.kernel), request, Shared(np.zeros(1), (run.shared, {}))
+    )
+    return float(tape.values()["steps"].mean())

@@ -12,8 +12,9 @@ from ..core.checks import Values, common_shape, is_traced
 from ..core.polynomial import total
 from ..core.pytrees import PyTree
 from .host.forks import require_not_forked
-from .jax_interface.derivatives import differentiable, is_float, on_devices
-from .jax_interface.dispatch import choose, run
+from .jax_interface.derivatives import differentiable
+from .jax_interface.directional import solve_forward
+from .jax_interface.dispatch import choose, is_float, on_devices, run
 from .kernel import Direction, Results, Shared, Work, require_unchanged
 
 
@@ -41,6 +42,10 @@ class Ensemble(NamedTuple):
             else on_devices
         )
         return solve(self._work(), self.backend, *inputs)[0]
+
+    def solve_forward(self) -> Results:
+        """Compute the results such that `jax.jvp` takes one pass. They have no reverse mode."""
+        return solve_forward(self._work(), self.backend, *self._inputs())
 
     def values(self) -> Results:
         """Solve for concrete inputs, bypassing JAX's derivative rules. May return NumPy arrays."""

@@ -51,10 +51,19 @@ class Kernel:
         backend: str,
         inputs: tuple[PyTree, Shared],
         moving: tuple[int, ...],
-        results: Results,
         weights: Results,
+        order: int,
     ) -> list[jax.Array]:
-        """Return one member's gradient of Σ weights · results for the `moving` input leaves."""
+        """Return one member's gradient of Σ weights · results.
+
+        Args:
+            backend: The back end for any kernel that the backward pass runs.
+            inputs: The member and what is shared.
+            moving: The leaves of the inputs whose gradient is wanted.
+            weights: A weight for each result, which is zero where the result is not finite.
+            order: The order of derivative that must be exact: 1, unless `jax.jvp` differentiates
+                the gradient again.
+        """
         raise NotImplementedError
 
     def __call__(self, shared: Shared, member: PyTree) -> Results:

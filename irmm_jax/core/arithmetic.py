@@ -166,6 +166,11 @@ def floor(x: Real) -> Real:
     return apply("floor", x)
 
 
+def ceil(x: Real) -> Real:
+    """Return the smallest integer that is not below x."""
+    return -floor(-x)
+
+
 def stop_gradient(x: Real) -> Real:
     """Return x as a constant, whose derivatives are zero."""
     if isinstance(x, Number):

@@ -33,6 +33,11 @@ Equation = Any
 PTX_CALL = "__gpu$xla.gpu.ptx"  # the custom call that launches a kernel given as PTX
 
 
+def is_zero_tangent(x: object) -> bool:
+    """Return whether a tangent that JAX passes to a primitive's rule is a symbolic zero."""
+    return type(x) is ad.Zero
+
+
 def is_x64() -> bool:
     """Return whether JAX computes in float64 on this thread."""
     return jax.enable_x64.value

@@ -8,3 +8,8 @@ from functools import cache
 def warn_once(message: str) -> None:
     """Log a warning through the logger "irmm_jax", unless the same one was logged before."""
     logging.getLogger("irmm_jax").warning(message)
+
+
+def warn_of_xla(reason: str) -> None:
+    """Say once why a calculation cannot run as a compiled kernel."""
+    warn_once(f"XLA computes this, which is slower, as {reason}.")

@@ -2,20 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..backends.kernel import Results
 from ..backends.tracing.columns import Column
-from ..backends.tracing.duals import change_of, detached
-from ..core.arithmetic import Flag, Real, clip, is_finite, largest, or_nan, sqrt, where
+from ..core.arithmetic import (
+    Flag,
+    Real,
+    clip,
+    is_finite,
+    largest,
+    or_nan,
+    sqrt,
+    stop_gradient,
+    where,
+    with_value,
+)
 from ..core.checks import Range, within
 from ..core.polynomial import total
 from ..core.status import Status, first_that_applies
 from ..model.derived import output_named
-from ..model.driving.controls import Drive
 from ..model.driving.forces import breaks_symmetry
 from ..model.grains.gas import Gas
 from ..model.maxwell.components import DEGREES
@@ -24,9 +33,8 @@ from ..model.maxwell.hierarchy import FOURTH
 from ..model.names import CUMULANTS, STATE
 from ..model.states.moments import component_domain
 from ..model.states.state import State
-
-if TYPE_CHECKING:
-    from .stepped.step_control import Tolerance
+from ..ode.step_control import Tolerance
+from .drive import Drive
 
 
 @jax.tree_util.register_static
@@ -44,7 +52,7 @@ class Members(NamedTuple):
     gas: Gas
     state: State | dict[str, Real]  # a dict holds the components of `Moments`
     drive: Drive | None = None
-    tolerance: "Tolerance | None" = None
+    tolerance: Tolerance | None = None
     # The model's time per unit of the run's time, for fits. The propagator requires at most 1.
     time_scale: Real | None = None
     derived: DerivedOutputs | None = None
@@ -62,7 +70,7 @@ class Snapshot(NamedTuple):
 
     def at_rest(self, still: Flag, degrees: Mapping[str, tuple[int, int]]) -> "Snapshot":
         """Zero the scaled moments of the spin where no grain spins, since they are undefined."""
-        temp_rot, theta = (where(still, change_of(x), x) for x in (self.temp_rot, self.theta))
+        temp_rot, theta = (where(still, with_value(x, 0.0), x) for x in (self.temp_rot, self.theta))
         scaled = {k: where(still, 0.0, x) if degrees[k][1] else x for k, x in self.scaled.items()}
         return Snapshot(self.temp_trans, temp_rot, theta, scaled, self.tau, still)
 
@@ -102,18 +110,21 @@ def begin(member: Members) -> tuple[Snapshot, Flag]:
     return Snapshot(temp_trans, temp_trans * theta, theta, scaled), within(domain)
 
 
-def without_overflow(now: Snapshot) -> Snapshot:
-    """Set all four fourth moments to infinity if one has overflowed, since they are coupled."""
-    size = total(abs(now.scaled[name]) for name in FOURTH)
-    flag = where(size < overflow_limit(), 1.0, float("inf"))
-    return now._replace(scaled={**now.scaled, **{x: flag * now.scaled[x] for x in FOURTH}})
+def without_overflow(now: Snapshot, limit: float) -> Snapshot:
+    """Set all four fourth moments to infinity if one has passed a limit, since they are coupled."""
+    has_overflowed = ~(total(abs(now.scaled[name]) for name in FOURTH) < limit)
+    fourth = {
+        name: where(has_overflowed, np.inf * stop_gradient(now.scaled[name]), now.scaled[name])
+        for name in FOURTH
+    }
+    return now._replace(scaled={**now.scaled, **fourth})
 
 
 def outputs_of(member: Members, now: Snapshot) -> dict[str, Real]:
     """Compute the eight outputs, any derived ones, τ, and the 46 components of `Moments`."""
     axial = isinstance(member.state, State)
     spin = now.scaled["spin"] if axial else total(now.scaled[f"w.{x}"] ** 2 for x in "xyz")
-    spin = clip(detached(spin), 0.0, 1.0) + change_of(spin)  # error may leave it just outside
+    spin = with_value(spin, clip(spin, 0.0, 1.0))  # error may leave it just outside
     unit = 1.0 if axial else member.gas.kappa / 4  # `Moments` has spins in the paper's units
     outputs = dict(temp_trans=now.temp_trans, temp_rot=unit * now.temp_rot, theta=unit * now.theta)
     outputs |= {"spin": spin} | cumulants_of(now.scaled)

@@ -21,9 +21,7 @@ from ..core.checks import (
     require_type,
     times_are_valid,
 )
-from ..model.driving.controls import Drive
 from ..model.driving.forces import FORCES, added, breaks_symmetry
-from ..model.driving.hidden import guard_derivatives
 from ..model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of, varies
 from ..model.grains.gas import Gas, require_gas
 from ..model.hard.closure import Closure, isotropy
@@ -31,15 +29,17 @@ from ..model.maxwell.hierarchy import Hierarchy, axial, general
 from ..model.names import DIMENSIONS, OUTPUTS, PRESSURES
 from ..model.states.moments import Moments, component_domain, components_of, moments_from
 from ..model.states.state import State
+from ..ode.sampling import MANY_TIMES
+from ..ode.step_control import Tolerance
+from .drive import Drive
 from .exact.pressure import Origin
 from .exact.propagator import Propagator
 from .members import Members, is_sheared
 from .results import Run
-from .stepped.equations import ScaledEquations
+from .stepped.equations import Equations
 from .stepped.hard import HardEquations
 from .stepped.maxwell import MaxwellEquations
-from .stepped.relaxation import MANY_TIMES, Relaxation
-from .stepped.step_control import Tolerance
+from .stepped.relaxation import Relaxation
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -87,8 +87,8 @@ def relax(
             is for comparison only.
         heating: White-noise heating, if any.
         clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
-        rtol: Relative tolerance on the scaled moments and on the logarithms of T_t and θ.
-        atol: Absolute tolerance on the same quantities.
+        rtol: Relative tolerance of a step, for each moment.
+        atol: Absolute tolerance, in units where both temperatures are 1.
         solver: Any Diffrax solver with an error estimate; `Dopri8` by default.
         max_steps: The most steps between one output time and the next; 200,000 by default.
         backend: `"llvm"` (CPU), `"ptx"` (NVIDIA GPU), `"pallas"` (TPU) or `"xla"` (any device).
@@ -171,15 +171,18 @@ def relaxation(
     rates, printed = rates or {}, equations == "printed"
     closure = closure_for(model, state, rates, printed)
     initial = checked_state(state, sheared=breaks_symmetry(rates))
-    drive, closed = Drive.of(rates, start := as_start(start))
+    start = as_start(start)
+    drive, arrays = Drive.of(rates, start)
     members = Members(gas, initial, drive)
     if printed and (rates or isinstance(state, Moments) or is_sheared(members)):
         raise ValueError("equations = 'printed' covers only the free cooling of a State")
     times = elapsed(times, start)
     if is_traced(times):  # the engines take NaN as the mark of times that are not in order
         times = jnp.where(times_are_valid(times), times, jnp.nan)
-    drive, shared = guard_derivatives(drive, (drive, Shared(times, closed)))
-    members = members._replace(drive=drive)
+    shared = Shared(times, arrays)
+    if drive is not None:
+        drive, shared = drive.guard((drive, shared))
+        members = members._replace(drive=drive)
 
     obstacles = {
         "hard grains": closure is not None,
@@ -196,22 +199,21 @@ def relaxation(
         return Ensemble(Propagator(), members, shared)
 
     # Importing Diffrax takes as long as a small run, so it waits until it is needed.
-    from .stepped.runge_kutta import Stepper
+    from ..ode.runge_kutta import Stepper
 
     stepper = Stepper.of(options.get("solver"), options.get("max_steps"))
     tolerance = Tolerance.of(options.get("rtol"), options.get("atol"))
-    system = equations_for(members, model, clock, stepper, printed)
-    kernel = Relaxation(system, interpolates=times.size >= MANY_TIMES and stepper.can_interpolate)
+    interpolates = times.size >= MANY_TIMES and stepper.can_interpolate
+    kernel = Relaxation(stepper, interpolates, equations_for(members, model, clock, printed))
     return Ensemble(kernel, members._replace(tolerance=tolerance), shared)
 
 
-def equations_for(
-    members: Members, model: str, clock: str, stepper: Any, printed: bool = False
-) -> ScaledEquations:
-    """Return the scaled equations of these members. Evaluating them needs no `stepper`."""
+def equations_for(members: Members, model: str, clock: str, printed: bool = False) -> Equations:
+    """Return the moment equations of these members."""
+    physical = clock == "physical"
     if model == "maxwell":
-        return MaxwellEquations(stepper, clock == "physical", _hierarchy(members), printed)
-    return HardEquations(stepper, clock == "physical", Closure(DIMENSIONS[model]))
+        return MaxwellEquations(physical, _hierarchy(members), is_sheared(members), printed)
+    return HardEquations(physical, Closure(DIMENSIONS[model]))
 
 
 def closure_for(

@@ -1,5 +1,6 @@
 """The moment equations as a vector field, for Diffrax or any other solver."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 
@@ -8,21 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.arithmetic import float_type, or_nan
+from ..core.arithmetic import Vector, float_type, or_nan, smallest
 from ..core.checks import Range, Values, as_real, common_shape, require_choice, require_type, within
 from ..core.pytrees import PyTree
-from ..model.driving.controls import Control, Drive, least_rate
 from ..model.driving.forces import breaks_symmetry
 from ..model.driving.protocols import CLOCKS, Drag, Heating, Rate, Schedule, rates_of
 from ..model.grains.gas import Gas, require_gas
 from ..model.names import OUTPUTS, PRESSURES
 from ..model.states.state import State
+from ..ode.signals import Constant, Signal
+from .drive import Drive, least_rate
 from .exact.pressure import axial_pressure
-from .members import Members, Snapshot, report, without_overflow
+from .members import Members, Snapshot, begin, overflow_limit, report, without_overflow
 from .relax import checked_state, closure_for, equations_for
 from .results import Curves, isotropic_pressure
-from .stepped.arrays import on_arrays
-from .stepped.equations import Parameters, ScaledEquations
+from .stepped.equations import Equations, tiny_theta
+from .stepped.units import Modes, Units
 
 
 class Outputs(Curves):
@@ -166,12 +168,11 @@ class MomentEquations(eqx.Module):
         return {"shear": np.zeros(())} if self.sheared else {}
 
     def _member(self, state: State, rates: Mapping[str, Values]) -> Members:
-        controls = {name: Control(_CONSTANT) for name in {**self._forces, **rates}}
-        return Members(self.gas, state, Drive(controls) if controls else None)
+        signals: dict[str, Signal] = dict.fromkeys({**self._forces, **rates}, Constant(0.0))
+        return Members(self.gas, state, Drive(signals) if signals else None)
 
-    def _equations(self, rates: Mapping[str, Values]) -> ScaledEquations:
-        member = self._member(State(), rates)
-        return equations_for(member, self.model, self.clock, stepper=None)
+    def _equations(self, rates: Mapping[str, Values]) -> Equations:
+        return equations_for(self._member(State(), rates), self.model, self.clock)
 
     def _checked(self, y: Values) -> Values:
         y, size = as_real("y", y), _size(self.model, self.clock, self.sheared)
@@ -180,42 +181,55 @@ class MomentEquations(eqx.Module):
         return y.astype(float_type())
 
 
-_CONSTANT = Schedule([], [0.0])
-
-
 @cache
 def _size(model: str, clock: str, sheared: bool) -> int:
     """Return the number of unknowns."""
-    return MomentEquations(Gas(1, 1), model, clock, sheared)._equations({}).size
+    equations = MomentEquations(Gas(1, 1), model, clock, sheared)._equations({})
+    return len(equations.degrees) + equations.physical
 
 
 def _at(rate: Rate, time: Values) -> Values:
     """Return the value of a rate at a time."""
     if isinstance(rate, Schedule):
-        return Control(rate).rate_of(sum((time >= x) * 1 for x in rate.times))
+        return rate.at(time)
     return rate(time) if callable(rate) else rate
 
 
 @jax.jit
 def _initial(system: MomentEquations, state: State) -> jax.Array:
+    equations = system._equations({})
+    start, is_valid = begin(system._member(state, {}))
+    # A continued run may begin after T_t has underflowed.
+    is_cold = start.temp_trans < smallest()
+    log_temp = jnp.log(jnp.where(is_cold, 1.0, start.temp_trans))
+    log_temp = jnp.where(is_cold, 2 * math.log(smallest()), log_temp)
+    log_theta = jnp.log(start.theta + jnp.where(start.theta == 0, tiny_theta(), 0.0))
+    y = [log_temp, log_theta, *equations.shape_of(start.scaled), *[0.0] * equations.physical]
+    y = [or_nan(is_valid & equations.admits(start), x) for x in y]
     shape = common_shape(gas=system.gas, state=state)
-    y = system._equations({}).set_up(system._member(state, {}), {}, np.True_)[0]
     return jnp.stack([jnp.broadcast_to(x, shape) for x in y], -1).astype(float_type())
 
 
 def _right_side(
-    stacked: bool, system: MomentEquations, y: jax.Array, rates: dict[str, jax.Array]
+    is_stacked: bool, system: MomentEquations, y: jax.Array, rates: dict[str, jax.Array]
 ) -> jax.Array:
-    """Evaluate dy/dt, term by term or, if `stacked`, as matrix products."""
-    equations = on_arrays(system._equations(rates)) if stacked else system._equations(rates)
+    """Evaluate dy/dt, term by term or, if `is_stacked`, as matrix products."""
+    equations = system._equations(rates)
 
     def of_member(y: jax.Array, gas: Gas, rates: dict[str, jax.Array]) -> jax.Array:
-        p = _parameters(gas, equations.coefficients(Members(gas, State())))
         domain = [*gas.domain(), *(Range(x, rate, least_rate(x)) for x, rate in rates.items())]
-        slopes = equations.right_side(
-            list(jnp.unstack(y)), p, dict.fromkeys(system._forces, 0.0) | rates
-        )
-        return or_nan(within(domain), jnp.stack(slopes))
+        coefficients = equations.coefficients(Members(gas, State()), is_stacked)
+        # The present temperatures are the units, so the moments are the scaled ones.
+        units = Units.of(Modes(y[0], y[0] + y[1]))._replace(root_ratio=jnp.exp(y[1] / 2))
+        now = equations.conditions(1.0, units, dict.fromkeys(system._forces, 0.0) | rates, 1.0)
+        limit = 10 * overflow_limit()  # at which a diverging moment stops feeding itself
+        shape = jnp.clip(y[2 : len(equations.degrees)], -limit, limit)
+        moments = [1.0, 1.0, *jnp.unstack(shape)]
+        (trans, rot, *of_shape), collisions = equations.slopes(moments, now, gas, coefficients)
+        in_v, in_w = np.array(equations.degrees[2:], y.dtype).T / 2
+        of_scaled = jnp.stack(of_shape) - (in_v * trans + in_w * rot) * shape
+        slopes = [trans, rot - trans, of_scaled, *[collisions] * equations.physical]
+        return or_nan(within(domain), jnp.hstack(slopes))
 
     return _over_members(of_member, y, system.gas, rates)
 
@@ -231,8 +245,8 @@ _slopes = jax.jit(_by_terms)
 def _observed(system: MomentEquations, y: jax.Array) -> tuple[Outputs, State]:
     equations, member = system._equations({}), system._member(State(), {})
     y = jnp.broadcast_to(y, (*common_shape(y=y[..., 0], gas=system.gas), y.shape[-1]))
-    now = equations.snapshot(list(jnp.unstack(y, axis=-1)), _parameters(system.gas, None))
-    values = equations.outputs(member, without_overflow(now))
+    now = _snapshot(equations, list(jnp.unstack(y, axis=-1)))
+    values = equations.outputs(member, without_overflow(now, overflow_limit()))
     state = report(member, values, values, now, np.True_, 0.0)["final"]
     values |= dict.fromkeys(equations.undefined, jnp.full_like(now.theta, jnp.nan))
     for name in set(PRESSURES) - values.keys():
@@ -246,9 +260,12 @@ def _observed(system: MomentEquations, y: jax.Array) -> tuple[Outputs, State]:
     return Outputs(**fields, tau=values.get("tau"), model=system.model), state
 
 
-def _parameters(gas: Gas, coefficients: PyTree) -> Parameters:
-    """Return parameters without an initial state, so that the placeholder for θ = 0 is detected."""
-    return Parameters(gas, coefficients, None, {}, None, 1.0, Snapshot(0.0, 0.0, np.zeros(()), {}))
+def _snapshot(equations: Equations, y: Vector) -> Snapshot:
+    """Convert the unknowns to temperatures and scaled moments."""
+    scaled = equations.moments_of(y[2 : len(equations.degrees)])
+    tau = y[-1] if equations.physical else None
+    now = Snapshot(jnp.exp(y[0]), jnp.exp(y[0] + y[1]), jnp.exp(y[1]), scaled, tau)
+    return now.at_rest(now.theta < 2 * tiny_theta(), equations.scaled_degrees)
 
 
 def _over_members(function: Callable[..., jax.Array], y: jax.Array, *others: PyTree) -> jax.Array:

@@ -1,5 +1,7 @@
 """The time at which the runs from two states change order, as in the Mpemba effect."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...backends.ensemble import Ensemble
@@ -9,10 +11,11 @@ from ...model.driving.protocols import Drag, Heating, rates_of
 from ...model.grains.gas import Gas
 from ...model.names import Named
 from ...model.states.state import State
+from ...ode.events import Candidate, Point, Verdict
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import search, search_for_scan
-from .search import Candidate, Point, Search, Verdict, Watch
+from .search import OutputWatcher
 
 __all__ = ["crossing_time", "pose", "unpack"]
 
@@ -76,19 +79,24 @@ def pose(parameters: Named, options: Named) -> Ensemble:
     )
 
 
-class _Crossing(Search):
-    """The search for the first change of order. It remembers the order and whether it changed."""
+class _Order(NamedTuple):
+    """The first order of the two runs that was sure, as a sign, and whether it has changed."""
 
-    def begin(self, first: Point) -> tuple[Real, Flag]:
-        return first.side, np.False_
+    side: Real
+    has_changed: Flag
 
-    def note(self, memory: tuple[Real, Flag], old: Point, new: Point, watch: Watch) -> Verdict:
-        order = where(memory[0] == 0, new.side, memory[0])
-        has_changed = order * new.side < 0
-        passes_zero = (order * old.curve > 0) & (order * new.curve <= 0)
-        return Verdict((order, has_changed), passes_zero, 0.0, has_changed)
 
-    def is_found(
-        self, memory: tuple[Real, Flag], event: Candidate, last: Point, watch: Watch
-    ) -> Flag:
-        return memory[1]
+class _Crossing(OutputWatcher):
+    """The search for the first change of order."""
+
+    def begin(self, first: Point) -> _Order:
+        return _Order(first.side, np.False_)
+
+    def note(self, memory: _Order, old: Point, new: Point) -> Verdict:
+        side = where(memory.side == 0, new.side, memory.side)
+        has_changed = side * new.side < 0
+        passes_zero = (side * old.curve > 0) & (side * new.curve <= 0)
+        return Verdict(_Order(side, has_changed), passes_zero, 0.0, has_changed)
+
+    def is_found(self, memory: _Order, event: Candidate, last: Point) -> Flag:
+        return memory.has_changed

@@ -1,21 +1,23 @@
 """The largest excursion of a relaxing gas past its stationary state."""
 
-from functools import partial
-
-import jax
+from typing import NamedTuple
 
 from ...backends.ensemble import Ensemble
 from ...backends.tracing.duals import with_slope
+from ...backends.tracing.loops import choose
 from ...core.arithmetic import Flag, Real, Vector, where
 from ...core.checks import Values
 from ...model.driving.protocols import Drag, Heating, rates_of
 from ...model.grains.gas import Gas
 from ...model.names import Named
 from ...model.states.state import State
+from ...ode.events import Candidate, Point, Verdict
+from ...ode.problem import Problem
+from ...ode.problem import State as ProblemState
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import search, search_for_scan
-from .search import Candidate, EventProblem, Point, Search, Verdict, Watch
+from .search import OutputWatcher
 
 __all__ = ["overshoot", "pose", "unpack"]
 
@@ -76,35 +78,36 @@ def pose(parameters: Named, options: Named) -> Ensemble:
     return search_for_scan(_Overshoot, parameters, options, [state_of(parameters)])
 
 
-class _Overshoot(Search):
-    """The search for the largest excursion to the other side of the target.
+class _Swing(NamedTuple):
+    """The side of the target on which the curve began, and its farthest point on the other."""
 
-    The memory is the side on which the curve began, and the farthest point so far.
-    """
+    side: Real
+    peak: Point
 
-    def begin(self, first: Point) -> tuple[Real, Point]:
-        return first.side, first
+    def excursion(self, point: Point) -> Real:
+        """Return how far a point lies past the target."""
+        return where(self.side == 0, abs(point.curve), -self.side * point.curve)
 
-    def note(self, memory: tuple[Real, Point], old: Point, new: Point, watch: Watch) -> Verdict:
-        side, peak = memory
+
+class _Overshoot(OutputWatcher):
+    """The search for the largest excursion to the other side of the target."""
+
+    def begin(self, first: Point) -> _Swing:
+        return _Swing(first.side, first)
+
+    def note(self, memory: _Swing, old: Point, new: Point) -> Verdict:
         # On a plateau, rounding must not move the event away from its first point.
-        is_farther = _excursion(side, new) > _excursion(side, peak) + 1e-6 * new.noise
-        return Verdict(
-            (side, jax.tree.map(partial(where, is_farther), new, peak)), is_farther, None
-        )
+        is_farther = memory.excursion(new) > memory.excursion(memory.peak) + 1e-6 * new.noise
+        return Verdict(memory._replace(peak=choose(is_farther, new, memory.peak)), is_farther, None)
 
-    def is_found(
-        self, memory: tuple[Real, Point], event: Candidate, last: Point, watch: Watch
-    ) -> Flag:
-        side, peak = memory
-        excursion = _excursion(side, peak)
+    def is_found(self, memory: _Swing, event: Candidate, last: Point) -> Flag:
+        excursion = memory.excursion(memory.peak)
         # A curve that only creeps up to its last value has no peak, unless a switch stops it.
-        is_peak = event.is_corner | (excursion - _excursion(side, last) > peak.noise)
-        return (excursion > peak.noise) & (event.time > 0) & is_peak
+        is_peak = event.is_corner | (excursion - memory.excursion(last) > memory.peak.noise)
+        return (excursion > memory.peak.noise) & (event.time > 0) & is_peak
 
-    def residual(self, problem: EventProblem, y: Vector, slopes: Vector) -> Real:
-        return with_slope(partial(self.curve, problem), y, slopes)[1]
+    def residual(self, problem: Problem, state: ProblemState, slopes: Vector) -> Real:
+        def curve(y: Vector) -> Real:
+            return self.point(problem, state._replace(y=y)).curve
 
-
-def _excursion(side: Real, point: Point) -> Real:
-    return where(side == 0, abs(point.curve), -side * point.curve)
+        return with_slope(curve, state.y, slopes)[1]

@@ -12,11 +12,11 @@ from ...model.names import Named
 from ...model.states.state import State
 from ...solvers.relax import relaxation
 from ..parameters import gas_of, rates_in
-from .search import WATCHABLE, Search, Watch
+from .search import WATCHABLE, OutputWatcher, Search, Watch
 
 
 def search(
-    kind: type[Search],
+    kind: type[OutputWatcher],
     gas: Gas,
     states: Sequence[State],
     output: str,
@@ -52,11 +52,12 @@ def search(
 
     members = [problem.members for problem in problems], Watch(target, tolerance, horizon, start)
     kernel, shared = problems[0].kernel, problems[0].shared
-    return Ensemble(kind(kernel.equations, output), members, Shared(None, shared.values))
+    searcher = Search(kernel.stepper, kernel.equations, kind, output)
+    return Ensemble(searcher, members, Shared(None, shared.values))
 
 
 def search_for_scan(
-    kind: type[Search],
+    kind: type[OutputWatcher],
     parameters: Named,
     options: Named,
     states: Sequence[State],

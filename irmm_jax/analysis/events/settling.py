@@ -7,10 +7,13 @@ from ...model.driving.protocols import Drag, Heating, rates_of
 from ...model.grains.gas import Gas
 from ...model.names import Named
 from ...model.states.state import State
+from ...ode.events import Candidate, Point, Verdict
+from ...ode.problem import Problem
+from ...ode.problem import State as ProblemState
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import search, search_for_scan
-from .search import Candidate, EventProblem, Point, Search, Verdict, Watch
+from .search import OutputWatcher
 
 __all__ = ["pose", "settling_time", "unpack"]
 
@@ -73,19 +76,19 @@ def pose(parameters: Named, options: Named) -> Ensemble:
     return search_for_scan(_Settling, parameters, options, [state_of(parameters)])
 
 
-class _Settling(Search):
+class _Settling(OutputWatcher):
     """The search for the last entry into a band about the target. It needs no memory."""
 
     def begin(self, first: Point) -> None:
         return None
 
-    def note(self, memory: None, old: Point, new: Point, watch: Watch) -> Verdict:
-        is_inside = abs(new.curve) <= watch.tolerance
-        enters = is_inside & ~(abs(old.curve) <= watch.tolerance)
-        return Verdict(None, enters, where(old.curve < 0, -watch.tolerance, watch.tolerance))
+    def note(self, memory: None, old: Point, new: Point) -> Verdict:
+        tolerance = self.watch.tolerance
+        enters = (abs(new.curve) <= tolerance) & ~(abs(old.curve) <= tolerance)
+        return Verdict(None, enters, where(old.curve < 0, -tolerance, tolerance))
 
-    def is_found(self, memory: None, event: Candidate, last: Point, watch: Watch) -> Flag:
-        return (abs(last.curve) <= watch.tolerance) & ~(event.time > watch.horizon / 2)
+    def is_found(self, memory: None, event: Candidate, last: Point) -> Flag:
+        return (abs(last.curve) <= self.watch.tolerance) & ~(event.time > self.watch.horizon / 2)
 
-    def residual(self, problem: EventProblem, y: Vector, slopes: Vector) -> Real:
-        return abs(self.curve(problem, y)) - problem.watch.tolerance
+    def residual(self, problem: Problem, state: ProblemState, slopes: Vector) -> Real:
+        return abs(self.point(problem, state).curve) - self.watch.tolerance

@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from ...model.driving.controls import Drive, SharedArrays
 from ...model.grains.collision import Vector3, collide_reduced, dot
 from ...model.grains.gas import Gas
 from ...model.grains.observables import freedoms
+from ...solvers.drive import Drive
 from .flight import Covariance, Flight
 from .sampling import direction, normal, uniform
 
@@ -44,7 +44,6 @@ class Setting(NamedTuple):
 
     gas: Gas
     drive: Drive | None
-    closed: SharedArrays
     size: jax.Array  # the number of grains
     dimensions: int
 
@@ -198,10 +197,7 @@ class Simulator:
         )
 
         def rates(now: jax.Array) -> dict[str, jax.Array]:
-            if drive is None:
-                return {}
-            block = jax.tree.map(lambda x: x[None], drive)
-            return {k: x[0] for k, x in block.rates(setting.closed, now[None], time[None]).items()}
+            return drive.rates(now, time) if drive else {}
 
         whole = 2 * self.pairs / setting.size.astype(time.dtype)  # collisions of a grain
         frequency = jnp.sqrt(temp_trans) if self.physical else 1.0
@@ -220,8 +216,8 @@ class Simulator:
         after = jnp.where(
             time * jnp.finfo(time.dtype).eps < 0.05 * whole / fastest_rate, after, jnp.nan
         )
-        for jump in drive.jumps if drive else ():
-            after = jnp.where(jump > time, jnp.minimum(after, jump), after)
+        if drive is not None:
+            after = jnp.minimum(after, drive.next_jump(time))
 
         integrals = {
             name: rate * (after - time) for name, rate in rates((time + after) / 2).items()

@@ -16,11 +16,11 @@ import numpy as np
 from ...core.arithmetic import Real
 from ...core.checks import Values
 from ...core.polynomial import total
-from ...model.driving.controls import Drive
 from ...model.driving.forces import FORCES
 from ...model.grains.collision import Vector3, dot
 from ...model.grains.gas import Gas
 from ...model.names import HEAT
+from ...solvers.drive import Drive
 
 Covariance = list[Real]  # a covariance: six entries, or one while it is isotropic
 RateIntegrals = Mapping[str, Real]  # each force's rate, integrated over some time

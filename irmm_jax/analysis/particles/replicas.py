@@ -59,7 +59,8 @@ class Replica(ArrayKernel):
         return max(1, round(math.sqrt(self.grains) / self.replicas / 2))
 
     def __call__(self, shared: Shared, member: PyTree) -> Results:
-        ((gas, state, drive, seed, stream), replica), (closed, given) = member, shared.values
+        ((gas, state, drive, seed, stream), replica), (arrays, given) = member, shared.values
+        drive = drive and drive.reading(arrays)
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), stream), replica)
         (key, first_key), rows = jax.random.split(key), int(self.counts[0])
         domain = [*gas.domain(), *(drive.domain() if drive else ())]
@@ -71,7 +72,7 @@ class Replica(ArrayKernel):
         valid = within(domain) & times_are_valid(shared.times)
 
         simulator = Simulator(self.pairs, self.physical, self.hard)
-        setting = Setting(gas, drive, closed, jnp.asarray(self.counts)[replica], self.dimensions)
+        setting = Setting(gas, drive, jnp.asarray(self.counts)[replica], self.dimensions)
 
         def observe(carry: tuple[ReplicaState, jax.Array], time: jax.Array) -> tuple[tuple, tuple]:
             current, key = simulator.advance(setting, *carry, time)

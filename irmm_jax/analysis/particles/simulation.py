@@ -23,13 +23,13 @@ from ...core.checks import (
     require_choice,
     require_type,
 )
-from ...model.driving.controls import Drive
 from ...model.driving.forces import added, breaks_symmetry
 from ...model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of
 from ...model.grains.gas import Gas, require_gas
 from ...model.grains.observables import freedoms
 from ...model.names import DIMENSIONS, OUTPUTS, PRESSURES, Named
 from ...model.states.state import State
+from ...solvers.drive import Drive
 from ...solvers.results import Curves, Run
 from ..catalogue import OPTIONS
 from ..parameters import gas_of, rates_in, state_of
@@ -214,7 +214,8 @@ def simulation(
     particles = OPTIONS["particles"].default if particles is None else particles
     particles = as_count("particles", particles, _FEWEST_PARTICLES)
 
-    drive, closed = Drive.of(rates, start := as_start(start))
+    start = as_start(start)
+    drive, arrays = Drive.of(rates, start)
     shape = common_shape(gas=gas, state=maxwellian, heating=drive)
     stream = np.arange(np.prod(shape, dtype=int)).reshape(shape) if stream is None else stream
     members = gas, maxwellian, drive, seed.astype(np.uint32), stream.astype(np.uint32)
@@ -227,7 +228,7 @@ def simulation(
         DIMENSIONS[model],
     )
     replicas = jax.tree.map(lambda x: x[..., None], members), np.arange(kernel.replicas)
-    return Ensemble(kernel, replicas, Shared(elapsed(as_times(times), start), (closed, given)))
+    return Ensemble(kernel, replicas, Shared(elapsed(as_times(times), start), (arrays, given)))
 
 
 def _shuffle(count: int) -> np.ndarray:

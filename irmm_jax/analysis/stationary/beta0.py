@@ -14,8 +14,8 @@ from ...core.status import Status, first_that_applies
 from ...model.grains.gas import Gas
 from ...model.maxwell.energy import EnergyBalance
 from ...model.names import Named
+from ...ode.roots import find_root
 from ...solvers.linalg.small_matrices import determinant
-from ...solvers.roots import find_root
 from .cooling import relaxation_matrix
 
 

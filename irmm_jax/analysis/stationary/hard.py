@@ -19,9 +19,9 @@ from ...model.driving.forces import damping
 from ...model.grains.gas import Gas
 from ...model.hard.closure import TRUSTED, Closure, is_smooth
 from ...model.names import CUMULANTS, HEAT
+from ...ode.roots import with_derivatives
 from ...solvers.linalg.small_matrices import eliminate, shifted
 from ...solvers.linalg.spectrum import least_real_part
-from ...solvers.roots import with_derivatives
 
 _MOST_STEPS = 200
 _RUNAWAY = 30.0  # a size of the last three unknowns, a02 among them, from which none comes back

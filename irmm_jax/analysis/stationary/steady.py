@@ -21,10 +21,10 @@ from ...model.maxwell.cumulants import cumulant_system
 from ...model.maxwell.energy import EnergyBalance
 from ...model.names import CUMULANTS, DIMENSIONS, HEAT, STATE, Named
 from ...model.states.state import ANISOTROPIC, State
+from ...ode.roots import find_root
 from ...solvers.linalg.small_matrices import solve
 from ...solvers.linalg.spectrum import least_eigenvalue
 from ...solvers.results import Computed, Curves
-from ...solvers.roots import find_root
 from ..parameters import gas_of, rates_in
 from .cooling import hide_a02
 from .hard import hard_steady_state

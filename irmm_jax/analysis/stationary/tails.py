@@ -17,7 +17,7 @@ from ...core.pytrees import PyTree
 from ...core.status import Status, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...model.names import Named
-from ...solvers.roots import Function, find_array_root
+from ...ode.roots import Function, find_array_root
 from ..parameters import gas_of
 from .beta0 import with_beta
 from .growth import Operator, Resolution, growth, operator

@@ -12,7 +12,7 @@ from ...backends.kernel import ArrayKernel, Results, Shared
 from ...core.checks import Values, within
 from ...core.status import Status, first_that_applies
 from ...model.grains.gas import Gas, require_gas
-from ...solvers.roots import find_array_root
+from ...ode.roots import find_array_root
 from .beta0 import with_beta
 from .growth import Resolution, growth, operator
 

@@ -7,42 +7,29 @@ Only where the inputs are many does reverse mode take a backward pass instead.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import jax
-import numpy as np
+import jax.numpy as jnp
+from jax.tree_util import PyTreeDef
 
-from ...core.checks import Values, common_shape
-from ...core.internals import ShapedArray, SymbolicZero, zero_from_primal
+from ...core.checks import common_shape
+from ...core.internals import SymbolicZero, zero_from_primal
 from ...core.pytrees import PyTree
-from ..host.devices import placement
 from ..kernel import Direction, Results, Shared, Work
 from ..tracing.program import STATUS
-from .dispatch import choose, run
-from .linear_map import LinearMap
+from .directional import has_tangent, solve_forward
+from .dispatch import choose, is_float, on_devices
+from .multilinear import Arrays, Moving, derivative
 from .reverse import pullback
 from .tangents import combine
 
 _MOST_PASSES = 32  # up to which forward mode is faster than compiling a backward pass
+_PASSES_SIDE_BY_SIDE = 4  # in the lanes of a vector, at the least
 
 Tangents = dict[int, jax.Array]  # by the index of their leaf in `(members, shared)`
-
-_unchanged = jax.jit(lambda results: results)
-
-
-def on_devices(work: Work, backend: str, members: PyTree, shared: Shared) -> list[Results]:
-    """Compute the results as JAX arrays, on the devices where the caller expects them."""
-    results = run(work, backend, members, shared)
-    if not isinstance(status := results[0]["status"], np.ndarray):
-        return results
-    # For so little, `device_put` would take longer than all the rest of the call. This copies.
-    if status.size == 1 and np.size(shared.times) < 1000:
-        with jax.disable_jit(False):
-            # Signatures are all equal, so `jit` would give back that of an earlier call.
-            signature, (first, *rest) = results[0].pop("_backend"), _unchanged(results)
-        return [first | {"_backend": signature}, *rest]
-    return jax.device_put(results, placement(status.shape, members), may_alias=True)
-
 
 differentiable = jax.custom_jvp(on_devices, nondiff_argnums=(0, 1))
 
@@ -53,7 +40,7 @@ def _with_tangents(
 ) -> tuple[list[Results], list[Results]]:
     """Return the results and their tangents. Inputs with zero tangents cost no pass."""
     leaves = enumerate(jax.tree.leaves(tangents))
-    given = {n: x for n, x in leaves if not isinstance(x, SymbolicZero) and is_float(x)}
+    given = {n: jnp.asarray(x) for n, x in leaves if has_tangent(x)}
     rule = _with_adjoint if _prefers_adjoint(work, inputs, given) else _forward_mode
     results, output_tangents = rule(work, backend, inputs, given)
     of_floats = iter(output_tangents)
@@ -66,18 +53,21 @@ def _with_tangents(
 
 def _prefers_adjoint(work: Work, inputs: tuple[PyTree, Shared], given: Tangents) -> bool:
     """Return whether a first derivative needs many passes and the kernel has an adjoint."""
-    members, shared = inputs
-    member_leaves = len(jax.tree.leaves(members))
-    # One pass serves all the times, which are the first of the shared leaves.
-    passes = sum(
-        1 if n < member_leaves + (shared.times is not None) else x.size for n, x in given.items()
-    )
     return (
-        passes > _MOST_PASSES
+        _count_passes(inputs, tuple(given)) > _MOST_PASSES
         and not work.orders
-        and work.kernel.is_reversible(members)
+        and work.kernel.is_reversible(inputs[0])
         and all(jax.typeof(x).sharding.mesh.empty for x in jax.tree.leaves(inputs))
     )
+
+
+def _count_passes(inputs: tuple[PyTree, Shared], moving: Moving) -> int:
+    """Return the number of forward passes that the Jacobian for these leaves takes."""
+    members, shared = inputs
+    leaves = jax.tree.leaves(inputs)
+    # One pass serves all the times, which are the first of the shared leaves.
+    single = len(jax.tree.leaves(members)) + (shared.times is not None)
+    return sum(1 if n < single else leaves[n].size for n in moving)
 
 
 def _forward_mode(
@@ -112,24 +102,50 @@ def _with_adjoint(
 ) -> tuple[list[Results], list[jax.Array]]:
     """Return the results, and tangents whose transpose is the kernel's backward pass."""
     (results,) = differentiable(work, backend, *inputs)
-    (constants, tree), moving = jax.tree.flatten((inputs, results)), tuple(given)
-
-    def forward(constants: list[jax.Array], tangents: list[jax.Array]) -> list[jax.Array]:
-        moved = dict(zip(moving, tangents, strict=True))
-        return _forward_mode(work, backend, jax.tree.unflatten(tree, constants)[0], moved)[1]
-
-    def backward(constants: list[jax.Array], weights: list[jax.Array]) -> list[jax.Array]:
-        inputs, results = jax.tree.unflatten(tree, constants)
-        members, shared = inputs
-        chosen = choose(work, backend, members, shared, math.prod(common_shape(members=members)))
-        on = backend if chosen != "xla" else chosen
-        return pullback(work.kernel, on, moving, inputs, results, weights)
-
-    floats = jax.tree.leaves({name: x for name, x in results.items() if name != STATUS})
-    types = tuple(ShapedArray(x.shape, x.dtype) for x in floats)
-    return [results], LinearMap(forward, backward, types)(constants, list(given.values()))
+    leaves, inputs_tree = jax.tree.flatten(inputs)
+    values, values_tree = jax.tree.flatten(_floats_of(results))
+    passes = _Passes(work, backend, inputs_tree, values_tree)
+    tangents = derivative(passes, leaves, values, given)
+    # A result that is not finite has the tangent zero, and passes no cotangent back.
+    masked = [jnp.where(jnp.isfinite(x), dx, 0.0) for x, dx in zip(values, tangents, strict=True)]
+    return [results], masked
 
 
-def is_float(x: Values) -> bool:
-    """Return whether an array holds reals, and so can have a tangent."""
-    return x.dtype.kind == "f"
+def _floats_of(results: Results) -> Results:
+    return {name: x for name, x in results.items() if name not in (STATUS, "_backend")}
+
+
+@dataclass(frozen=True)
+class _Passes:
+    """The passes of an ensemble, from the leaves of its inputs to those of its float results."""
+
+    work: Work
+    backend: str
+    inputs: PyTreeDef
+    results: PyTreeDef
+
+    def forward(self, x: Arrays) -> Arrays:
+        results = solve_forward(self.work, self.backend, *self.inputs.unflatten(x))
+        return jax.tree.leaves(_floats_of(results))
+
+    def along_many(
+        self, x: Arrays, moving: Moving, count: int
+    ) -> Callable[[Arrays], Arrays] | None:
+        inputs = self.inputs.unflatten(x)
+        # The passes of a whole Jacobian run side by side, and those of single directions in turn.
+        if count * _PASSES_SIDE_BY_SIDE < _count_passes(inputs, moving):
+            return None
+
+        def combine_columns(direction: Arrays) -> Arrays:
+            given = dict(zip(moving, direction, strict=True))
+            return _forward_mode(self.work, self.backend, inputs, given)[1]
+
+        return combine_columns
+
+    def backward(self, x: Arrays, moving: Moving, weights: Arrays, order: int) -> Arrays:
+        members, shared = inputs = self.inputs.unflatten(x)
+        size = math.prod(common_shape(members=members))
+        is_xla = choose(self.work, self.backend, members, shared, size) == "xla"
+        backend = "xla" if is_xla else self.backend
+        named = self.results.unflatten(weights)
+        return pullback(self.work.kernel, backend, moving, order, inputs, named)

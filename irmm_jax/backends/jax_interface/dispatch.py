@@ -3,11 +3,12 @@
 import math
 
 import jax
+import numpy as np
 
-from ...core.checks import common_shape, is_traced, require_choice
-from ...core.messages import warn_once
+from ...core.checks import Values, common_shape, is_traced, require_choice
+from ...core.messages import warn_of_xla
 from ...core.pytrees import PyTree
-from ..host.devices import is_local, local_devices
+from ..host.devices import is_local, local_devices, placement
 from ..kernel import ArrayKernel, Results, Shared, Signature, Work
 from ..llvm import machine
 from ..llvm.cpu import handler
@@ -22,6 +23,8 @@ from .trial import fault_of
 
 BACKENDS = ("auto", "llvm", "ptx", "pallas", "xla")
 _SMALL_JOB = 4096  # members that a CPU has solved before an accelerator's program is compiled
+
+_unchanged = jax.jit(lambda results: results)
 
 
 def run(work: Work, backend: str, members: PyTree, shared: Shared) -> list[Results]:
@@ -48,6 +51,25 @@ def run(work: Work, backend: str, members: PyTree, shared: Shared) -> list[Resul
     return [results[0] | {"_backend": Signature(name)}, *results[1:]]
 
 
+def on_devices(work: Work, backend: str, members: PyTree, shared: Shared) -> list[Results]:
+    """Compute the results as JAX arrays, on the devices where the caller expects them."""
+    results = run(work, backend, members, shared)
+    if not isinstance(status := results[0]["status"], np.ndarray):
+        return results
+    # For so little, `device_put` would take longer than all the rest of the call. This copies.
+    if status.size == 1 and np.size(shared.times) < 1000:
+        with jax.disable_jit(False):
+            # Signatures are all equal, so `jit` would give back that of an earlier call.
+            signature, (first, *rest) = results[0].pop("_backend"), _unchanged(results)
+        return [first | {"_backend": signature}, *rest]
+    return jax.device_put(results, placement(status.shape, members), may_alias=True)
+
+
+def is_float(x: Values) -> bool:
+    """Return whether an array holds reals, and so can have a tangent."""
+    return x.dtype.kind == "f"
+
+
 def choose(work: Work, backend: str, members: PyTree, shared: Shared, size: int) -> str:
     """Return the requested back end if it can run these members, or for "auto" the fastest."""
     require_choice("backend", backend, BACKENDS)
@@ -66,7 +88,7 @@ def _fastest(work: Work, members: PyTree, shared: Shared, size: int) -> str:
     is_small = size <= _SMALL_JOB and not is_traced(members, shared) and is_local(members)
     name = "llvm" if device.platform == "cpu" or is_small else kernel_backend(device)
     if obstacle := _obstacle(name, work, members, shared, is_requested=False):
-        warn_once(f"XLA computes this, which is slower, as {obstacle}.")
+        warn_of_xla(obstacle)
         return "xla"
     return name
 

@@ -10,32 +10,32 @@ import numpy as np
 from ...core.checks import common_shape
 from ...core.pytrees import PyTree
 from ..kernel import Kernel, Results, Shared
-from ..tracing.program import STATUS
 
 _BLOCK = 64  # members whose tapes are held at once
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def pullback(
     kernel: Kernel,
     backend: str,
     moving: tuple[int, ...],
+    order: int,
     inputs: tuple[PyTree, Shared],
-    results: Results,
-    weights: list[jax.Array],
+    weights: Results,
 ) -> list[jax.Array]:
-    """Return the gradient of Σ weights · results with respect to these leaves of the inputs."""
-    (members, shared), leaves = inputs, jax.tree.leaves(inputs)
-    shape, member_leaves = common_shape(members=members), len(jax.tree.leaves(members))
+    """Return the gradient of Σ weights · results. `Kernel.pullback` explains the arguments."""
+    members, shared = inputs
+    leaves = jax.tree.leaves(inputs)
+    member_leaves = len(jax.tree.leaves(members))
+    shape = common_shape(members=members)
     size = math.prod(shape)
-    values, tree = jax.tree.flatten({name: x for name, x in results.items() if name != STATUS})
-    masked = [jnp.where(jnp.isfinite(x), w, 0.0) for x, w in zip(values, weights, strict=True)]
-    each = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), members), values, masked
+    if size == 0:
+        return [jnp.zeros_like(leaves[n]) for n in moving]
+    each = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), members), weights
     each = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :]), each)
 
-    def of_member(member: PyTree, *lists: list[jax.Array]) -> list[jax.Array]:
-        trees = (jax.tree.unflatten(tree, x) for x in lists)
-        return kernel.pullback(backend, (member, shared), moving, *trees)
+    def of_member(member: PyTree, weights: Results) -> list[jax.Array]:
+        return kernel.pullback(backend, (member, shared), moving, weights, order)
 
     def of_block(rows: jax.Array) -> list[jax.Array]:
         gradients = jax.vmap(of_member)(*jax.tree.map(lambda x: x.at[rows].get(mode="clip"), each))

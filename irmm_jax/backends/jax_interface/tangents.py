@@ -157,7 +157,11 @@ def _transpose(
     unknown = {n: x.aval for n, x in enumerate(leaves) if is_undefined_primal(x)}
     known = [None if n in unknown else x for n, x in enumerate(leaves)]
     given = {n: x for n, x in enumerate(cotangents) if isinstance(x, jax.Array | np.ndarray)}
-    transposed = iter(_transposed(form, tuple(unknown.items()), known, given))
+    dtype = form.tree.unflatten(leaves)[0][0].dtype
+    # JAX may transpose after the context that set the precision has ended.
+    with jax.enable_x64(dtype.itemsize == 8):
+        given = {n: x.astype(dtype) for n, x in given.items()}
+        transposed = iter(_transposed(form, tuple(unknown.items()), known, given))
     return [next(transposed) if n in unknown else None for n in range(len(leaves))]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from ...core.arithmetic import Real, maximum
+from ...core.arithmetic import Real, maximum, size, take
 from ...core.pytrees import PyTree
 from .duals import partwise
 from .symbols import Symbol, constant, kind_of, takes_times_sequentially
@@ -17,7 +17,7 @@ Column = Any  # a `Symbol` of the kind "column", or a dual number of such symbol
 
 def at(columns: PyTree, k: Real) -> PyTree:
     """Return the entries of these columns at index k of the enclosing loop over times."""
-    return _read(lambda x: x.apply("at", (x, k)), columns)
+    return _read(lambda x: x.apply("at", (x, k)), columns, lambda table: take(table, k))
 
 
 def last(columns: PyTree) -> PyTree:
@@ -35,11 +35,29 @@ def horizon(times: Column) -> Real:
     return _read(lambda x: x.apply("horizon", (x,)), times)
 
 
-def _read(read: Callable[[Symbol], Real], columns: PyTree) -> PyTree:
-    """Apply `read` to the value and derivatives of each column. Other numbers pass unchanged."""
-    return jax.tree.map(
-        partial(partwise, lambda x: read(x) if kind_of(x) == "column" else x), columns
-    )
+def _last_of_table(table: Symbol) -> Real:
+    return take(table, size(table) - 1)
+
+
+def _read(
+    read: Callable[[Symbol], Real],
+    columns: PyTree,
+    read_table: Callable[[Symbol], Real] = _last_of_table,
+) -> PyTree:
+    """Apply `read` to the value and derivatives of each column. Other numbers pass unchanged.
+
+    A tangent of the output times that the caller gave is a table, which `read_table` reads.
+    """
+
+    def read_part(x: Real) -> Real:
+        match kind_of(x):
+            case "column":
+                return read(x)
+            case "table":
+                return read_table(x)
+        return x
+
+    return jax.tree.map(partial(partwise, read_part), columns)
 
 
 def _reduce(op: str, update: Callable[[Real, Real], Real], column: Symbol) -> Real:

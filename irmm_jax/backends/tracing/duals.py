@@ -1,6 +1,6 @@
 """Dual numbers for forward-mode differentiation. Nesting them gives higher derivatives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import count
 
@@ -118,6 +118,12 @@ def partwise(function: Callable[[Real], Real], x: Real) -> Real:
 def detached(tree: Tree) -> Tree:
     """Return the tree with the derivatives removed from its dual numbers."""
     return jax.tree.map(lambda x: stop_gradient(x) if type(x) is Dual else x, tree)
+
+
+def with_tangents(tree: Tree, tangents: Mapping[int, Real], level: int) -> Tree:
+    """Return the tree with tangents at a new level, for the leaves with these numbers."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten([dual(x, tangents.get(n, 0.0), level) for n, x in enumerate(leaves)])
 
 
 def change_of(x: Real) -> Real:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ...core.arithmetic import Flag, Real, where
-from ...core.pytrees import PyTree
+from ...core.pytrees import PyTree, Tree
 from .columns import Column
 from .duals import Levels, is_zero, joined, levels_of, parts
 from .symbols import Atom, Region, Symbol, constant, kind_of, results_of, tracing_region
@@ -49,8 +49,13 @@ def repeat(
 def when(condition: Flag, body: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
     """Trace `if condition: carry = body(carry)`, and return the carry."""
     if isinstance(condition, jax.Array):
-        return jax.tree.map(partial(where, condition), body(carry), carry)
+        return choose(condition, body(carry), carry)
     return _loop("when", lambda _: condition, lambda _, carry: (body(carry), None), carry)[0]
+
+
+def choose(condition: Flag, yes: Tree, no: Tree) -> Tree:
+    """Select between two pytrees of numbers, leaf by leaf."""
+    return jax.tree.map(partial(where, condition), yes, no)
 
 
 def fold(count: Real, body: Callable[[Real, PyTree], PyTree], carry: PyTree) -> PyTree:

@@ -1,1 +1,1 @@
-"""Heating, drag and shear, from their public classes to their evaluation in kernels."""
+"""Heating, drag and shear."""

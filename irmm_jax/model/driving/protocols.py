@@ -1,19 +1,60 @@
 """Heating and drag, at rates that are constant, piecewise constant or functions of time."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from itertools import pairwise
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 
-from ...core.checks import Range, Values, as_real, common_shape, require, require_type
+from ...core.checks import Range, Values, as_real, common_shape, namespace, require, require_type
 from .forces import FORCES
 
 CLOCKS = ("collisions", "physical")
 
+# Up to this many, the rates of a schedule are separate numbers, which `vmap` and `jacfwd` handle
+# fastest. More are one array, so that the time to compile does not grow with their number.
+_MOST_SEPARATE_RATES = 32
+
+
+class Pieces(eqx.Module, Sequence):
+    """The times or the rates of a long schedule: a sequence that is held in one array.
+
+    Attributes:
+        array: the entries, along its last axis. Any other axes are those of the ensemble.
+    """
+
+    array: Values
+
+    def __len__(self) -> int:
+        return self.array.shape[-1]
+
+    def __getitem__(self, index: int | slice) -> Values:
+        places = range(len(self))[index]  # which raises `IndexError`, as JAX would not
+        if isinstance(places, int):
+            return self.array[..., places]
+        return tuple(self.array[..., k] for k in places)
+
+    def __add__(self, other: Sequence[Values]) -> tuple[Values, ...]:
+        return (*self, *other)
+
+    def __radd__(self, other: Sequence[Values]) -> tuple[Values, ...]:
+        return (*other, *self)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(np.moveaxis(self.array, -1, 0), dtype)
+
+    def __jax_array__(self) -> jax.Array:
+        return jnp.moveaxis(self.array, -1, 0)
+
 
 class Schedule(eqx.Module):
     """A piecewise constant rate: `rates[0]` until `times[0]`, then `rates[1]`, and so on.
+
+    It may have any number of pieces, and its gradient costs little more than the run itself.
 
     Args:
         times: The times of the jumps, in ascending order. Each may be an array over the ensemble.
@@ -26,25 +67,65 @@ class Schedule(eqx.Module):
         >>> quench = irmm.Heating(trans=irmm.Schedule(times=[5], rates=[0.5, 0.1]), rot=0)
     """
 
-    times: tuple[Values, ...]
-    rates: tuple[Values, ...]
+    times: Sequence[Values]
+    rates: Sequence[Values]
 
     def __init__(self, times: Sequence[Values], rates: Sequence[Values]) -> None:
-        self.times = tuple(as_real("times", time) for time in times)
-        self.rates = tuple(as_real("rates", rate) for rate in rates)
-        if len(self.rates) != len(self.times) + 1:
+        times, rates = (x if isinstance(x, Sized) else list(x) for x in (times, rates))
+        if len(rates) != len(times) + 1:
             raise ValueError(
-                f"a schedule with {len(self.times)} times needs {len(self.times) + 1} rates, "
-                f"not {len(self.rates)}"
+                f"a schedule with {len(times)} times needs {len(times) + 1} rates, not {len(rates)}"
             )
-        common_shape(schedule=self)
+        if len(rates) > _MOST_SEPARATE_RATES:
+            self.times = _as_pieces("times", times)
+            self.rates = _as_pieces("rates", rates)
+            shapes = {x: np.empty(getattr(self, x).array.shape[:-1]) for x in ("times", "rates")}
+            common_shape(**shapes)
+        else:
+            self.times = tuple(as_real("times", time) for time in times)
+            self.rates = tuple(as_real("rates", rate) for rate in rates)
+            common_shape(schedule=self)
         require(self.domain("a rate of the schedule", -math.inf))
 
     def domain(self, name: str, least: float) -> Iterator[Range]:
         """Yield the valid ranges of the rates and the times."""
-        yield from (Range(name, rate, least) for rate in self.rates)
-        for earlier, time in zip((0.0, *self.times), self.times, strict=False):
-            yield Range("a time of the schedule", time, earlier, reason="times must increase")
+        return domain_of_schedule(self.times, self.rates, name, least)
+
+    def at(self, time: Values) -> Values:
+        """Return the rate at a time. At a jump, that is the rate after it."""
+        times, rates = (_as_pieces("", x).array for x in (self.times or [math.inf], self.rates))
+        xp = namespace(times, rates, time)
+        jumps = (xp.asarray(time)[..., None] >= times).sum(-1)
+        return xp.where(jumps[..., None] == np.arange(len(self.rates)), rates, 0).sum(-1)
+
+
+def domain_of_schedule(
+    times: Sequence[Values], rates: Sequence[Values], name: str, least: float
+) -> Iterator[Range]:
+    """Yield the valid ranges of a schedule. Those of `Pieces` have a last axis over the pieces."""
+    pairs: Iterable[tuple[Values, Values]]
+    if isinstance(times, Pieces) and isinstance(rates, Pieces):
+        pairs = [(0.0, times.array[..., :1]), (times.array[..., :-1], times.array[..., 1:])]
+        rates = [rates.array]
+    else:
+        pairs = pairwise((0.0, *times))
+    yield from (Range(name, rate, least) for rate in rates)
+    for earlier, time in pairs:
+        yield Range("a time of the schedule", time, earlier, reason="times must increase")
+
+
+def _as_pieces(name: str, entries: Sequence[Values]) -> Pieces:
+    """Validate the times or the rates of a long schedule, and put them into one array."""
+    if isinstance(entries, Pieces):
+        return entries
+    if hasattr(entries, "shape") or all(isinstance(x, int | float) for x in entries):
+        array = as_real(name, entries)
+        xp = namespace(array)
+        return Pieces(xp.moveaxis(xp.asarray(array), 0, -1))
+    arrays = [as_real(name, x) for x in entries]
+    shape = common_shape(**{name: arrays})
+    xp = namespace(arrays)
+    return Pieces(xp.stack([xp.broadcast_to(x, shape) for x in arrays], -1))
 
 
 Rate = Values | Schedule | Callable[[jax.Array], jax.Array]

@@ -20,7 +20,7 @@ from ...core.arithmetic import Flag, Real, epsilon, exp, largest, minimum, or_na
 from ...model.maxwell.energy import EnergyBalance
 from ...model.maxwell.hierarchy import FOURTH, HEATERS
 from ...model.names import CUMULANTS
-from ..members import Members, Snapshot, outputs_of, report, without_overflow
+from ..members import Members, Snapshot, outputs_of, overflow_limit, report, without_overflow
 from .linear import LinearProblem, NumericRow, inverse
 from .matrix_exponential import propagate
 from .modes import Modes
@@ -56,7 +56,7 @@ class Exponential(Kernel):
             lost = (member.gas.beta_tilde > 0) & (moments["w2"] > largest() ** 0.4 * moments["v2"])
             now = now._replace(scaled={**now.scaled, "v4": or_nan(~lost, now.scaled["v4"])})
             still = (problem.start.theta == 0) & (moments["w2"] == 0)
-            return without_overflow(now.at_rest(still, problem.hierarchy.degrees))
+            return without_overflow(now.at_rest(still, problem.hierarchy.degrees), overflow_limit())
 
         def row(k: Real) -> dict[str, Real]:
             now = snapshot(*at((times, columns), k))

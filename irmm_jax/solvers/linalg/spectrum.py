@@ -10,7 +10,7 @@ from ...backends.tracing.duals import detached
 from ...backends.tracing.loops import fold, repeat
 from ...core.arithmetic import Matrix, Real, epsilon, maximum, minimum, sqrt, where
 from ...core.polynomial import product
-from ..roots import find_root, with_derivatives
+from ...ode.roots import find_root, with_derivatives
 from .small_matrices import invariants, shifted
 
 _MOST_STEPS = 40  # a double root is approached only linearly

@@ -1,1 +1,1 @@
-"""The general engine, which integrates step by step. Start at `kernels.py`."""
+"""The moment equations as a problem for the integrator. Start at `problem.py`."""

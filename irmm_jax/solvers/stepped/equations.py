@@ -1,98 +1,82 @@
-"""The scaled moment equations that the stepped engine integrates.
+"""The interface of a model's moment equations, which `maxwell.py` and `hard.py` implement.
 
-The unknowns are log T_t, log θ and numbers that give the shape of the distribution. They stay of
-order one however far the gas cools, and however far apart its two temperatures drift. On the
-physical clock a last unknown counts τ. `maxwell.py` and `hard.py` supply the right-hand sides.
+The unknowns are T_t, T_r and moments that give the shape of the distribution. All are plain
+moments, measured in the units of `units.py`.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...backends.tracing.loops import when
-from ...core.arithmetic import (
-    Flag,
-    Real,
-    Vector,
-    clip,
-    epsilon,
-    exp,
-    largest,
-    log,
-    maximum,
-    minimum,
-    or_nan,
-    smallest,
-    where,
-)
+from ...core.arithmetic import Flag, Real, Vector, epsilon, maximum, smallest, sqrt
 from ...core.pytrees import PyTree
-from ...model.driving.controls import Drive, SharedArrays
 from ...model.grains.gas import Gas
-from ...model.hard.closure import is_smooth
 from ...model.names import HEAT
-from ..members import Members, Snapshot, begin, outputs_of
-from .step_control import Tolerance
-
-if TYPE_CHECKING:
-    from .runge_kutta import Stepper
-
-
-class Parameters(NamedTuple):
-    """The parameters of one member's equations."""
-
-    gas: Gas
-    coefficients: PyTree  # from `ScaledEquations.coefficients`
-    drive: Drive | None
-    closed: SharedArrays
-    tolerance: Tolerance | None
-    time_scale: Real
-    start: Snapshot
+from ..members import Members, Snapshot, outputs_of
+from .units import Degrees, Modes, Units
 
 
 class Conditions(NamedTuple):
-    """The temperature ratio and the rates at one instant, per unit of the integration variable."""
+    """The rates at one instant, each multiplied by the length of the step.
 
-    theta: Real
-    frequency: Real  # of collisions; on the physical clock, that of a Maxwellian
-    rates: dict[str, Real]  # of the drive; a heating rate is divided by its temperature
+    Attributes:
+        ratio: the unit of T_r over that of T_t.
+        frequency: of collisions; on the physical clock, that of a Maxwellian.
+        rates: those of the drive. A rate of heating is in the unit of its temperature.
+        growth: the logarithmic rate at which both units grow.
+    """
+
+    ratio: Real
+    frequency: Real
+    rates: dict[str, Real]
+    growth: Real = 0.0
+
+
+class Slopes(NamedTuple):
+    """The rates of change of the moments, and that of τ."""
+
+    moments: Vector
+    collisions: Real
 
 
 @dataclass(frozen=True)
-class ScaledEquations(ABC):
-    """One model's equations on one clock, and the solver for them."""
+class Equations(ABC):
+    """One model's equations, on the physical clock or on that of collisions."""
 
-    stepper: "Stepper"
     physical: bool
 
+    @property
     @abstractmethod
-    def coefficients(self, member: Members) -> PyTree:
-        """Precompute the time-independent quantities that the right-hand side needs."""
+    def degrees(self) -> list[Degrees]:
+        """The degrees of each unknown."""
+
+    @property
+    @abstractmethod
+    def scaled_degrees(self) -> Mapping[str, Degrees]:
+        """The degrees of each scaled moment of a `Snapshot`."""
+
+    @abstractmethod
+    def coefficients(self, member: Members, is_stacked: bool) -> PyTree:
+        """Compute what `slopes` needs of the grains; if `is_stacked`, as one JAX vector."""
+
+    @abstractmethod
+    def couplings(self, member: Members) -> Modes:
+        """Estimate what a collision gives each mode, per unit of the other's temperature."""
 
     @abstractmethod
     def shape_of(self, scaled: Mapping[str, Real]) -> Vector:
-        """Convert scaled moments to the unknowns that follow the two logarithms."""
+        """Convert scaled moments to the unknowns after T_t and T_r, where those two are 1."""
 
     @abstractmethod
     def moments_of(self, shape: Vector) -> dict[str, Real]:
-        """Convert the shape unknowns to scaled moments. A trailing τ is ignored."""
-
-    @property
-    @abstractmethod
-    def degrees(self) -> Mapping[str, tuple[int, int]]:
-        """The degrees of each scaled moment in V and in ω."""
+        """Invert `shape_of`."""
 
     @abstractmethod
-    def evolution(self, shape: Vector, now: Conditions, p: Parameters) -> Vector:
-        """Return the time derivatives of log T_t, log T_r, the shape unknowns and τ."""
-
-    @property
-    def size(self) -> int:
-        """The number of unknowns."""
-        return 2 + len(self.shape_of(dict.fromkeys(self.degrees, 0.0))) + self.physical
+    def slopes(self, moments: Vector, now: Conditions, gas: Gas, coefficients: PyTree) -> Slopes:
+        """Return the right-hand side."""
 
     @property
     def dimensions(self) -> int:
@@ -108,81 +92,52 @@ class ScaledEquations(ABC):
         """Return the outputs at one time."""
         return outputs_of(member, now)
 
-    def is_uncertain(self, y: Vector, p: Parameters, rates: Mapping[str, Real]) -> Flag:
-        """Return whether approximate equations have left their range of validity."""
-        return np.False_
-
     def admits(self, start: Snapshot) -> Flag:
         """Return whether the equations can represent this valid initial state."""
         return np.True_
 
-    def set_up(
-        self, member: Members, closed: SharedArrays, wanted: Flag
-    ) -> tuple[Vector, Parameters, Flag]:
-        """Return the initial unknowns, NaN if invalid, with the parameters and a validity flag."""
-        start, valid = begin(member)
-        valid &= self.admits(start)
-        # A continued run may begin after T_t has underflowed.
-        cold = start.temp_trans < smallest()
-        log_temp = where(cold, 2 * math.log(smallest()), log(where(cold, 1.0, start.temp_trans)))
-        theta = start.theta + where(start.theta == 0, _tiny_theta(), 0.0)
-        y = [log_temp, log(theta), *self.shape_of(start.scaled)]
-        y = [or_nan(valid & wanted, x) for x in y + [0.0] * self.physical]
-        time_scale, coefficients = (
-            1.0 if member.time_scale is None else member.time_scale,
-            self.coefficients(member),
-        )
-        p = Parameters(
-            member.gas, coefficients, member.drive, closed, member.tolerance, time_scale, start
-        )
-        return y, p, valid & wanted
+    def is_uncertain(self, moments: Vector, now: Conditions, gas: Gas) -> Flag:
+        """Return whether approximate equations have left their range of validity."""
+        return np.False_
 
-    def snapshot(self, y: Vector, p: Parameters) -> Snapshot:
-        """Convert the unknowns to moments."""
-        scaled = self.moments_of(y[2:])
-        tau = y[-1] if self.physical else None
-        now = Snapshot(exp(y[0]), exp(y[0] + y[1]), exp(y[1]), scaled, tau)
-        uncoupled = is_smooth(p.gas) | (p.gas.kappa == 0)  # collisions give the spins nothing
-        unheated = uncoupled & (now.temp_rot < 2 * _tiny_theta() * p.start.temp_trans)
-        still = (p.start.theta == 0) & ((now.theta < 2 * _tiny_theta()) | unheated)
-        return now.at_rest(still, self.degrees)
-
-    def effect_of(self, name: str, y: Vector) -> Real:
-        """Estimate the change in the unknowns per unit of a rate's time integral."""
-        if name not in HEAT:
-            return 1.0
-        log_temp = y[0] + y[1] if name == "heat_rot" else y[0]
-        return exp(minimum(-log_temp, 0.45 * math.log(largest())))
-
-    def right_side(
-        self, y: Vector, p: Parameters, rates: Mapping[str, Real], unit: Real = 1.0
-    ) -> Vector:
-        """Return the derivatives of the unknowns under these rates, per `unit` of time."""
-        now = self._conditions(
-            y[0], y[1], unit * p.time_scale, {name: unit * x for name, x in rates.items()}
-        )
-        trans, rot, *shape, collisions = self.evolution(y[2:], now, p)
-        return [trans, rot - trans, *shape] + [collisions] * self.physical
-
-    def _conditions(
-        self, log_temp: Real, log_theta: Real, time_scale: Real, rates: dict[str, Real]
+    def conditions(
+        self,
+        temp_trans: Real,
+        units: Units,
+        rates: Mapping[str, Real],
+        duration: Real,
+        time_scale: Real = 1.0,
     ) -> Conditions:
-        max_exponent = 0.45 * math.log(largest())  # past which θ multiplies only zeros
-        speed, theta = exp(log_temp / 2), exp(clip(log_theta, -max_exponent, max_exponent))
-        if "heat_rot" in rates:
-            per_trans = 1 / maximum(speed**2, largest() ** -0.45)
-            # The quotient saves an exponential, but is wrong where its parts were clipped.
-            limited = abs(log_temp) + abs(log_theta) > max_exponent
-            per_rot = when(
-                limited,
-                lambda _: exp(minimum(-log_temp - log_theta, max_exponent)),
-                per_trans * theta**-1,
-            )
-            rates["heat_trans"] *= per_trans
-            rates["heat_rot"] *= per_rot
-        return Conditions(theta, time_scale * speed if self.physical else time_scale, rates)
+        """Convert the rates of one instant to these units.
+
+        Args:
+            temp_trans: T_t, in its unit.
+            units: The units of the temperatures.
+            rates: The rates of the drive, in the user's units.
+            duration: The length of the step.
+            time_scale: The model's time per unit of the run's.
+        """
+        converted = {name: duration * rate for name, rate in rates.items()}
+        for name, inverse_root in zip(HEAT, units.inverse_roots, strict=True):
+            if name in converted:  # the square of the root alone might overflow
+                converted[name] = converted[name] * inverse_root * inverse_root
+        frequency = duration * time_scale
+        if self.physical:
+            # A stage of a step that is too long may have a negative temperature.
+            frequency = frequency * units.roots.trans * sqrt(maximum(temp_trans, smallest()))
+        return Conditions(units.ratio, frequency, converted)
+
+    def dilutions(self, growths: Modes) -> Vector:
+        """Return the logarithmic growth of each unknown's size, given that of the temperatures."""
+        return [i / 2 * growths.trans + j / 2 * growths.rot for i, j in self.degrees]
 
 
-def _tiny_theta() -> float:
-    """Return the placeholder for θ = 0, whose logarithm cannot be an unknown."""
+def tiny_theta() -> float:
+    """Return a θ that stands for zero where a formula divides by it. Its square is a float."""
     return 1e-30 if epsilon() < 1e-10 else 1e-12
+
+
+def nonzero_temperatures(moments: Vector, now: Conditions) -> Modes:
+    """Return T_t and T_r in their units, raised just enough that one can divide by them."""
+    trans = maximum(moments[0], tiny_theta())
+    return Modes(trans, maximum(moments[1], 0.0) + tiny_theta() * trans * (1 / now.ratio))

@@ -1,113 +1,146 @@
-"""The Maxwell hierarchy for the stepped engine, in units where ⟨V²⟩ = ⟨w²⟩ = 1."""
+"""The right-hand side of the Maxwell hierarchy."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
 
-from ...core.arithmetic import Real, Vector, clip, is_finite, where
-from ...core.polynomial import Monomial, product, total
+import jax.numpy as jnp
+
+from ...core.arithmetic import Real, Vector, float_type
 from ...core.pytrees import PyTree
-from ...model.maxwell.coefficients import paper_table, reduced_table
+from ...model.grains.gas import Gas
+from ...model.maxwell.coefficients import CoefficientTable, paper_table, reduced_table
 from ...model.maxwell.cumulants import MASS, TO_CUMULANTS, TO_MOMENTS, transform
-from ...model.maxwell.hierarchy import FOURTH, THIRD, Hierarchy
-from ...model.names import RATES
+from ...model.maxwell.hierarchy import FOURTH, Hierarchy
+from ...model.names import HEAT
 from ...model.states.state import State
-from ..members import Members, Snapshot, is_sheared, outputs_of, overflow_limit
-from .equations import Conditions, Parameters, ScaledEquations
+from ...ode.polynomials import Polynomials, Term
+from ..members import Members, Snapshot, outputs_of
+from .equations import Conditions, Equations, Slopes, nonzero_temperatures
+from .units import Degrees, Modes
 
-# For each moment, the sum of its terms with each power of θ. The terms of the drive are under None.
-Sums = dict[str, dict[int | None, Real]]
-
-
-class MemberCoefficients(NamedTuple):
-    """The coefficients of one member's equations."""
-
-    rows: PyTree  # for each moment, the coefficient of each product of moments
-    rot_unit: Real  # ⟨w²⟩/3 per unit of T_r
+_COLLISIONS, _DRIVE = "collisions", "drive"  # the two sums that make up the rate of each moment
 
 
 @dataclass(frozen=True)
-class MaxwellEquations(ScaledEquations):
-    """The Maxwell hierarchy, whose shape unknowns are the moments after ⟨V²⟩ and ⟨w²⟩."""
+class MaxwellEquations(Equations):
+    """The Maxwell hierarchy. V and ω are divided by √3, so ⟨V²⟩ and ⟨ω²⟩ are the temperatures.
+
+    Attributes:
+        hierarchy: the moments and their equations.
+        is_sheared: whether that is the hierarchy with only a plane of symmetry.
+        printed: whether the cumulants follow the equation as the paper prints it.
+    """
 
     hierarchy: Hierarchy
+    is_sheared: bool = False
     printed: bool = False
 
     @property
-    def names(self) -> list[str]:
-        """The scaled moments that are unknowns."""
-        return list(self.hierarchy.rows)[2:]
+    def degrees(self) -> list[Degrees]:
+        return [self.hierarchy.degrees[name] for name in self.hierarchy.rows]
 
     @property
-    def degrees(self) -> Mapping[str, tuple[int, int]]:
+    def scaled_degrees(self) -> Mapping[str, Degrees]:
         return self.hierarchy.degrees
 
-    def coefficients(self, member: Members) -> MemberCoefficients:
-        if isinstance(member.state, State):
-            return MemberCoefficients(self.hierarchy.evaluated(reduced_table(member.gas)), 1.0)
-        # At κ = 0 any rotational heat makes ω infinite.
-        return MemberCoefficients(
-            self.hierarchy.evaluated(paper_table(member.gas)), 4 / member.gas.kappa
-        )
+    def coefficients(self, member: Members, is_stacked: bool) -> PyTree:
+        rows = self.hierarchy.evaluated(_table_of(member))
+        # With V and ω divided by √3, the noise is divided by 3.
+        listed = [
+            x / 3 if set(HEAT) & set(monomial) else x
+            for row in rows.values()
+            for monomial, x in row.items()
+        ]
+        listed += [-sum(degrees) / 2 for degrees in self.degrees]  # as the units grow
+        return jnp.array(listed, float_type()) if is_stacked else listed
+
+    def couplings(self, member: Members) -> Modes:
+        rows = self.hierarchy.closure(["v2", "w2"]).evaluated(_table_of(member))
+        return Modes(abs(rows["v2"]["w2",]), abs(rows["w2"]["v2",]))
 
     def shape_of(self, scaled: Mapping[str, Real]) -> Vector:
-        return [scaled[name] for name in self.names]
+        return [scaled[name] for name in list(self.hierarchy.rows)[2:]]
 
     def moments_of(self, shape: Vector) -> dict[str, Real]:
-        return dict(zip(self.names, shape, strict=False))
+        return dict(zip(list(self.hierarchy.rows)[2:], shape, strict=True))
 
     def outputs(self, member: Members, now: Snapshot) -> dict[str, Real]:
         """Return the outputs with the pressure tensor or, for an axial gas, with its stress."""
         outputs = outputs_of(member, now)
-        if is_sheared(member):
+        if self.is_sheared:
             from ...model.maxwell.planar import pressures
 
             return outputs | pressures(now.scaled)
         return outputs | ({"stress": now.scaled["stress"]} if "stress" in now.scaled else {})
 
-    def evolution(self, shape: Vector, now: Conditions, p: Parameters) -> Vector:
-        (rows, rot_unit), value = p.coefficients, dict(now.rates)
-        if "heat_rot" in value:
-            value["heat_trans"] /= 3
-            value["heat_rot"] *= where(
-                (value["heat_rot"] == 0) & ~is_finite(rot_unit), 0.0, rot_unit / 3
-            )
-        limit = 10 * overflow_limit()  # past which a moment counts as overflowed
-        for name, x in self.moments_of(shape).items():
-            is_fourth = sum(self.degrees[name]) == 4 and name not in THIRD
-            value[name] = clip(x, -limit, limit) if is_fourth else x
-
-        slopes = self.slopes(rows, value, now)
+    def slopes(self, moments: Vector, now: Conditions, gas: Gas, coefficients: PyTree) -> Slopes:
+        named = dict(zip(self.hierarchy.rows, moments, strict=True))
+        slopes = self._true_slopes(named, now, coefficients)
         if self.printed:
-            # The paper's equation is A times the true one of a gas without spin or stress.
-            true = self.slopes(rows, {x: value[x] if x in FOURTH else 0.0 for x in value}, now)
-            of_cumulants = transform(TO_CUMULANTS, [true[name] for name in FOURTH])
-            slopes |= zip(FOURTH, transform(TO_MOMENTS, transform(MASS, of_cumulants)), strict=True)
-        return [*(slopes[name] for name in self.hierarchy.rows), now.frequency]
+            slopes |= self._printed_slopes(named, slopes, now, coefficients)
+        return Slopes(list(slopes.values()), now.frequency)
 
-    def slopes(self, rows: PyTree, value: dict[str, Real], now: Conditions) -> dict[str, Real]:
-        """Return the derivatives of log⟨V²⟩, of log⟨w²⟩ and of the scaled moments."""
-        slopes = {}
-        for name, sums in self._sums(rows, value).items():
-            exchanges = (x * now.theta**n for n, x in sums.items() if n is not None)
-            slopes[name] = now.frequency * total(exchanges) + sums.get(None, 0.0)
-        for name in self.names:  # the units change as the gas cools
-            in_v, in_w = self.degrees[name]
-            slopes[name] -= (in_v / 2 * slopes["v2"] + in_w / 2 * slopes["w2"]) * value[name]
-        return slopes
+    def _true_slopes(
+        self, moments: dict[str, Real], now: Conditions, coefficients: PyTree
+    ) -> dict[str, Real]:
+        """Return the rate of each moment."""
+        polynomials = _polynomials(self.hierarchy)
+        keys = dict.fromkeys(term.multiplier for term in polynomials.terms)
+        drivers = now.rates | {"growth": now.growth}
+        multipliers = {
+            key: now.ratio**key if isinstance(key, int) else drivers[key] for key in keys
+        }
+        sums = polynomials(coefficients, multipliers, moments)
+        return {
+            name: now.frequency * sums.get((name, _COLLISIONS), 0.0) + sums[name, _DRIVE]
+            for name in moments
+        }
 
-    def _sums(self, rows: PyTree, value: dict[str, Real]) -> Sums:
-        """Add up the terms that share a power of θ, so that it multiplies them only once."""
-        sums: Sums = {name: {} for name in rows}
-        for name, row in rows.items():
-            for monomial, coefficient in row.items():
-                power = self.power_of_theta(name, monomial)
-                term = coefficient * product(value[x] for x in monomial if x in value)
-                sums[name][power] = sums[name].get(power, 0.0) + term
-        return sums
+    def _printed_slopes(
+        self, moments: dict[str, Real], true: dict[str, Real], now: Conditions, coefficients: PyTree
+    ) -> dict[str, Real]:
+        """Return the rates of the fourth moments that the paper's equation implies.
 
-    def power_of_theta(self, name: str, monomial: Monomial) -> int | None:
-        """Return the power of θ in a collisional term, or None for a term of the drive."""
-        if set(RATES) & set(monomial):
-            return None
-        return (self.hierarchy.degree(monomial)[1] - self.degrees[name][1]) // 2
+        For the cumulants, that is `MASS` times the true equation of a gas without spin or stress.
+        The matrix only mixes moments of the same degrees, so it applies in any units.
+        """
+        temperatures = nonzero_temperatures([moments["v2"], moments["w2"]], now)
+
+        def dilution(slopes: dict[str, Real]) -> dict[str, Real]:
+            growths = Modes(slopes["v2"] / temperatures.trans, slopes["w2"] / temperatures.rot)
+            named = dict(zip(moments, self.dilutions(growths), strict=True))
+            return {name: named[name] * moments[name] for name in FOURTH}
+
+        kept = ("v2", "w2", *FOURTH)
+        isotropic = {name: x if name in kept else 0.0 for name, x in moments.items()}
+        slopes = self._true_slopes(isotropic, now, coefficients)
+        of_shape = [slopes[name] - x for name, x in dilution(slopes).items()]
+        printed = transform(TO_MOMENTS, transform(MASS, transform(TO_CUMULANTS, of_shape)))
+        return {name: x + dilution(true)[name] for name, x in zip(FOURTH, printed, strict=True)}
+
+
+def _table_of(member: Members) -> CoefficientTable:
+    """Return the collisional coefficients. `Moments` has the spins in the paper's units."""
+    return (reduced_table if isinstance(member.state, State) else paper_table)(member.gas)
+
+
+@cache
+def _polynomials(hierarchy: Hierarchy) -> Polynomials:
+    """List the terms of a hierarchy, in the order of `MaxwellEquations.coefficients`.
+
+    The multiplier of a collisional term is the power of the ratio of the units that it needs. That
+    of any other term is the name of its rate.
+    """
+    terms = []
+    for name, row in hierarchy.rows.items():
+        for monomial in row:
+            moments = tuple(x for x in monomial if x in hierarchy.rows)
+            if moments == monomial:
+                power = (hierarchy.degree(monomial)[1] - hierarchy.degrees[name][1]) // 2
+                terms.append(Term((name, _COLLISIONS), power, moments))
+            else:
+                (rate,) = set(monomial) - set(moments)
+                terms.append(Term((name, _DRIVE), rate, moments))
+    terms += [Term((name, _DRIVE), "growth", (name,)) for name in hierarchy.rows]
+    return Polynomials(tuple(terms))

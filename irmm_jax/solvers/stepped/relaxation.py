@@ -1,53 +1,38 @@
-"""The kernel that integrates a member step by step and samples its outputs."""
+"""The kernel of `relax` for the stepped engine."""
 
 from dataclasses import dataclass
 
-import jax
-import numpy as np
-
 from ...backends.kernel import Results, Shared
-from ...backends.tracing.columns import last
-from ...backends.tracing.loops import as_column
-from ...core.arithmetic import Flag, Real, Vector, is_finite, where
+from ...core.arithmetic import Flag, Real, where
 from ...core.pytrees import PyTree
 from ...core.status import Status
-from ..members import Members, report, without_overflow
-from .adjoint import pullback
-from .integrator import Integrator
-from .kernels import SteppedKernel
-from .output import sample_run
-
-MANY_TIMES = 128  # from which interpolation is typically faster, despite its extra stages
+from ...ode.problem import Problem, State
+from ...ode.sampling import Sampling
+from ..members import Members, report
+from .equations import Equations
+from .problem import GasProblem
 
 
 @dataclass(frozen=True)
-class Relaxation(SteppedKernel):
-    """The kernel of `relax` for the stepped engine."""
+class Relaxation(Sampling):
+    """The kernel that integrates a member's moment equations, and samples its outputs."""
 
-    interpolates: bool = False
+    equations: Equations
     method = "diffrax"
 
-    def __call__(self, shared: Shared, member: Members) -> Results:
-        equations, times = self.equations, shared.times
-        y, p, valid = equations.set_up(member, shared.values, is_finite(last(times)))
+    def pose(self, shared: Shared, member: Members) -> GasProblem:
+        return GasProblem.of(self.equations, member, shared.values)
 
-        def observe(y: Vector, rates: dict[str, Real]) -> tuple[dict[str, Real], Flag]:
-            outputs = equations.outputs(member, without_overflow(equations.snapshot(y, p)))
-            return outputs, equations.is_uncertain(y, p, rates)
-
-        integrator = Integrator(equations, p, last(times), times, self.interpolates)
-        end, series, uncertain = sample_run(integrator, y, times, observe)
-        final, now = last(series), equations.snapshot(end.values, p)
-        series |= dict.fromkeys(equations.undefined, as_column(np.nan))
-        results = report(member, series, final, now, valid, end.status)
+    def report(
+        self, problem: Problem, series: PyTree, final: State, status: Real, is_suspect: Flag
+    ) -> Results:
+        assert isinstance(problem, GasProblem)
+        last, now = problem.outputs(final), problem.snapshot(final)
+        results = report(problem.member, series, last, now, problem.is_valid, status)
         # Beyond its range a closure may also blow up, which is no fault of the inputs.
-        uncertain &= valid & (results["status"] != Status.STEP_LIMIT)
-        return results | {"status": where(uncertain, float(Status.UNCERTAIN), results["status"])}
+        is_uncertain = is_suspect & problem.is_valid & (results["status"] != Status.STEP_LIMIT)
+        return results | {"status": where(is_uncertain, float(Status.UNCERTAIN), results["status"])}
 
     def is_reversible(self, members: Members) -> bool:
-        controls = members.drive.controls.values() if members.drive else ()
-        varies = any(x.function or x.has_jumps for x in controls)
-        return varies and self.equations.stepper.is_explicit
-
-    def pullback(self, *arguments: PyTree) -> list[jax.Array]:
-        return pullback(self.equations, *arguments)
+        # Constant rates are too few for the backward pass to pay.
+        return super().is_reversible(members) and members.drive is not None and members.drive.varies

@@ -1,7 +1,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-
 from irmm_jax.backends.jax_interface.linear_map import LinearMap
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import irmm_jax as irmm
 from irmm_jax.backends.jax_interface import derivatives
-from irmm_jax.solvers.stepped import adjoint
+from irmm_jax.ode import adjoint
 
 pytestmark = pytest.mark.slow
 GAS = irmm.Gas(0.8, 0.5)

@@ -150,8 +150,8 @@ def test_a_function_is_never_read_outside_the_run(shape):
 
 def test_a_smooth_bump_is_seen_wherever_it_lies():
     middle = np.random.default_rng(0).uniform(5, 95, 100)
-    areas = heat(lambda t: jnp.exp(-(((t - middle) / 0.05) ** 2)), 100.0)
-    np.testing.assert_allclose(areas, 0.05 * np.pi**0.5, 1e-6)
+    areas = heat(lambda t: jnp.exp(-(((t - middle) / 0.02) ** 2)), 100.0)
+    np.testing.assert_allclose(areas, 0.02 * np.pi**0.5, 1e-6)
 
 
 @pytest.mark.parametrize(

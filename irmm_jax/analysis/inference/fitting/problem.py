@@ -7,19 +7,20 @@ import numpy as np
 
 from ....backends.ensemble import Ensemble
 from ....backends.kernel import Results, Shared
-from ....backends.tracing.columns import last
-from ....core.arithmetic import Flag, Real, Vector
+from ....core.arithmetic import Flag, Real
 from ....core.checks import Range, Values, as_times, elapsed, frozen, require
 from ....model.driving.forces import FORCES
 from ....model.grains.gas import require_gas
 from ....model.maxwell.hierarchy import Hierarchy
 from ....model.names import DEFAULTS, OUTPUTS, RATES, STATE, Named
 from ....model.states.state import State
+from ....ode.problem import Inputs
+from ....ode.problem import State as ProblemState
+from ....ode.sampling import Sampling
 from ....solvers.members import Members
 from ....solvers.relax import relaxation
-from ....solvers.stepped.integrator import Integrator
-from ....solvers.stepped.output import sample_run
-from ....solvers.stepped.relaxation import Relaxation
+from ....solvers.stepped.equations import Equations
+from ....solvers.stepped.problem import GasProblem
 from ...parameters import gas_of, rates_in
 from .bounds import Bounds
 from .data import ENERGIES, Measurements
@@ -28,19 +29,25 @@ _ANY_STATE = State()
 _MOST_STEPS = 2000  # between two times; a guess that needs more is no good one
 
 
-class _Energies(Relaxation):
+class _EnergyProblem(GasProblem):
+    """The moment equations, of which only the outputs of the second moments are observed."""
+
+    def observe(self, state: ProblemState) -> dict[str, Real]:
+        now = self.snapshot(state)
+        return dict(zip(ENERGIES, (*now[:3], now.scaled["spin"]), strict=True))
+
+    def is_suspect(self, state: ProblemState, inputs: Inputs) -> Flag:
+        return np.False_
+
+
+@dataclass(frozen=True)
+class _Energies(Sampling):
     """A relaxation of only the second moments, which takes a tenth of the time."""
 
-    def __call__(self, shared: Shared, member: Members) -> Results:
-        y, p, _ = self.equations.set_up(member, shared.values, np.True_)
+    equations: Equations
 
-        def observe(y: Vector, _: object) -> tuple[dict[str, Real], Flag]:
-            now = self.equations.snapshot(y, p)
-            return dict(zip(ENERGIES, (*now[:3], now.scaled["spin"]), strict=True)), np.False_
-
-        integrator = Integrator(self.equations, p, last(shared.times), (), self.interpolates)
-        end, series, _ = sample_run(integrator, y, shared.times, observe)
-        return {"series": series, "status": end.status}
+    def pose(self, shared: Shared, member: Members) -> GasProblem:
+        return _EnergyProblem.of(self.equations, member, shared.values)
 
 
 @cache
@@ -112,10 +119,12 @@ class Model:
         kernel = ensemble.kernel
         if stepped and energies and self.model == "maxwell":
             hierarchy = _of_energies(kernel.equations.hierarchy)
-            kernel = _Energies(replace(kernel.equations, hierarchy=hierarchy), kernel.interpolates)
+            equations = replace(kernel.equations, hierarchy=hierarchy)
+            kernel = _Energies(kernel.stepper, kernel.interpolates, equations)
         elif self.is_rough:
             closure = replace(kernel.equations.closure, is_gaussian=True)
-            kernel = _Energies(replace(kernel.equations, closure=closure), kernel.interpolates)
+            equations = replace(kernel.equations, closure=closure)
+            kernel = _Energies(kernel.stepper, kernel.interpolates, equations)
         members = ensemble.members._replace(state=state, time_scale=given["time_unit"])
         inputs = {name: (given[name], slopes.get(name, 1.0)) for name in self.bounds.names}
         posed = Ensemble(kernel, members, ensemble.shared, self.backend, unwanted=("final",))

@@ -4,12 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...core.arithmetic import Real, Vector, epsilon, float_type, is_finite, maximum, where
-from ...core.checks import Range, Values, as_real, require
-from ...core.polynomial import total
+from ..core.arithmetic import Real, Vector, clip, epsilon, float_type, is_finite, maximum, where
+from ..core.checks import Range, Values, as_real, require
+from ..core.polynomial import total
 
 _DEFAULT_RTOL = {"float64": 2e-10, "float32": 1e-5}
-_ROUNDINGS = 8
+_ROUNDINGS = 8  # of a value, which remain in a derivative that cancels
+
+# The usual limits on the ratio of one step to the last, and the margin that avoids most rejections.
+LEAST_GROWTH, MOST_GROWTH, _SAFETY = 0.2, 10.0, 0.9
 
 
 class Tolerance(NamedTuple):
@@ -27,14 +30,14 @@ class Tolerance(NamedTuple):
         require([Range("atol", atol, 0, open_below=True)])
         return cls(rtol, atol)
 
-    def ratios(self, errors: Vector, sizes: Vector, width: int) -> Vector:
-        """Divide each error by its tolerance. A value and its tangents occupy `width` entries."""
-        ratios = []
-        for n, (error, size) in enumerate(zip(errors, sizes, strict=True)):
-            # A derivative that cancels, as that of a huge cumulant may, keeps its value's rounding.
-            rounding = _ROUNDINGS * epsilon() * sizes[n - n % width] if n % width else 0.0
-            ratios.append(abs(error) / (self.atol + rounding + self.rtol * size))
-        return ratios
+    def ratios(self, errors: Vector, sizes: Vector) -> Vector:
+        """Divide the errors of a value and of its derivatives by what their sizes allow."""
+        rounding = _ROUNDINGS * epsilon() * sizes[0]
+        floors = [self.atol, *[self.atol + rounding] * (len(sizes) - 1)]
+        return [
+            abs(error) / (floor + self.rtol * size)
+            for error, size, floor in zip(errors, sizes, floors, strict=True)
+        ]
 
 
 def worst(ratios: Sequence[Real]) -> Real:
@@ -45,3 +48,8 @@ def worst(ratios: Sequence[Real]) -> Real:
 def _greatest(x: Sequence[Real]) -> Real:
     """Return the largest entry, by a pairwise reduction for a short critical path."""
     return maximum(_greatest(x[::2]), _greatest(x[1::2])) if len(x) > 1 else x[0]
+
+
+def growth_after(excess: Real, error_order: float) -> Real:
+    """Return the ratio of the next step to one whose error was `excess` times the tolerance."""
+    return clip(_SAFETY * excess ** (-1 / error_order), LEAST_GROWTH, MOST_GROWTH)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 
-from ...backends.tracing.foreign import foreign_calling
-from ...backends.tracing.loops import stages
-from ...core.arithmetic import Real, Vector, float_type
-from ...core.checks import Values, as_count
+from ..backends.tracing.foreign import foreign_calling
+from ..backends.tracing.loops import stages
+from ..core.arithmetic import Real, Vector, float_type
+from ..core.checks import Values, as_count
 from .interpolant import extended
 from .step_control import Tolerance
 
@@ -28,7 +28,7 @@ _DEFAULT_MAX_STEPS = 200_000
 class Step(NamedTuple):
     """The result of one step."""
 
-    y: Vector
+    change: Vector  # of the unknowns
     errors: list[Vector]  # estimates for the end of the step, and for any interpolant
     polynomial: list[Vector]  # the interpolant's coefficients; see `interpolant.py`
 
@@ -89,7 +89,8 @@ class Stepper:
     ) -> Step:
         """Take one step from u = 0 to 1."""
         if not self.is_explicit:
-            step, size = partial(_diffrax_step, self.solver), len(y)
+            step = partial(_diffrax_step, self.solver)
+            size = len(y)
             reason = f"only Diffrax can take the steps of {type(self.solver).__name__}"
             results = foreign_calling(
                 step, reason, lambda u, *y: slope(u, list(y)), 1 + size, [*tolerance, *y], 2 * size
@@ -102,7 +103,7 @@ class Stepper:
         tableau = _dense_tableau() if interpolates else _tableau(self.solver)
         evaluate = _stages_on_arrays if isinstance(y[0], jax.Array) else stages
         change, *rows = evaluate(*tableau, lambda u, change: slope(u, advanced(change)), len(y))
-        return Step(advanced(change), rows[: 1 + interpolates], rows[1 + interpolates :])
+        return Step(change, rows[: 1 + interpolates], rows[1 + interpolates :])
 
 
 def _tableau(solver: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -152,7 +153,7 @@ def _diffrax_step(
     atol: jax.Array,
     *values: jax.Array,
 ) -> list[jax.Array]:
-    """Take one step with Diffrax, and return the new values followed by their errors."""
+    """Take one step with Diffrax, and return the changes of the values followed by their errors."""
     y = jnp.stack(values)
     term: Any = diffrax.ODETerm(lambda u, y, _: jnp.stack(slope(jnp.asarray(u, y.dtype), *y)))
     solver = _with_tolerances(_with_plain_loop(solver), rtol[0], atol[0])
@@ -160,7 +161,7 @@ def _diffrax_step(
     state = solver.init(term, zero, one, y, None)
     candidate, error, _, _, result = solver.step(term, zero, one, y, None, state, True)
     assert error is not None
-    return [*candidate, *jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)]
+    return [*(candidate - y), *jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)]
 
 
 def _with_plain_loop(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:

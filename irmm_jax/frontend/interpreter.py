@@ -1,6 +1,6 @@
-"""A user's function of time, split into what depends on the time and what does not.
+"""The interpreter of jaxprs, which splits a function into what depends on the time and the rest.
 
-The part that does not is evaluated at once by JAX, with its own rules for derivatives. Its results,
+The rest is evaluated at once by JAX, with its own rules for derivatives. Its results,
 Python's floats among them, are the inputs of the other part. So a new amplitude or table is only a
 new input, and compiles nothing.
 """
@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.arithmetic import float_type
-from ...core.checks import Values
-from ...core.internals import (
+from ..core.arithmetic import float_type
+from ..core.checks import Values
+from ..core.internals import (
     ClosedJaxpr,
     Equation,
     Jaxpr,
@@ -26,8 +26,9 @@ from ...core.internals import (
     evaluate,
     evaluate_jaxpr,
 )
-from ...core.pytrees import PyTree
+from ..core.pytrees import PyTree
 from .fingerprints import fingerprint
+from .primitives import PRIMITIVES, Primitive, entry_for
 
 
 class Operand(NamedTuple):
@@ -38,28 +39,54 @@ class Operand(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Operation:
-    """A JAX operation that depends on time. Equal operations compute the same function."""
+class Step:
+    """A JAX operation that depends on time. Equal steps compute the same function.
+
+    Attributes:
+        name: its entry in `PRIMITIVES` if it compiles, and otherwise the name of JAX's primitive.
+        operands: the values that it reads.
+        parameters: the static arguments that its entry takes after those; None if it has no entry.
+        identity: the fingerprint of `equation`.
+        equation: the equation of the jaxpr, by which JAX can evaluate it.
+    """
 
     name: str
     operands: tuple[Operand, ...]
+    parameters: tuple | None
     identity: Hashable
     equation: Equation = field(compare=False)
+
+    @classmethod
+    def of(cls, name: str, operands: tuple[Operand, ...], equation: Equation) -> "Step":
+        """Return the step for an equation, which was recognised as the operation `name`."""
+        entry = entry_for(name, equation)
+        # Only a table that does not change with the time can be an input of a kernel.
+        if entry is None or (PRIMITIVES[entry[0]].reads_table and operands[0].source != "input"):
+            return cls(name, operands, None, fingerprint(equation), equation)
+        return cls(entry[0], operands, entry[1], fingerprint(equation), equation)
+
+    @property
+    def compiles(self) -> bool:
+        """Whether the table of primitives has a formula for this step."""
+        return self.parameters is not None
+
+    @property
+    def primitive(self) -> Primitive:
+        """The entry in the table of primitives, for a step that compiles."""
+        return PRIMITIVES[self.name]
 
     @property
     def kind(self) -> str:
         """NumPy's letter for the type of the first result, such as "f", or "?" if it has none."""
-        return (
-            getattr(self.equation.outvars[0].aval.dtype, "kind", "?")
-            if self.equation.outvars
-            else "?"
-        )
+        if not self.equation.outvars:
+            return "?"
+        return getattr(self.equation.outvars[0].aval.dtype, "kind", "?")
 
 
 class Traced(NamedTuple):
     """The steps of a function of time, in order."""
 
-    steps: tuple[Operation, ...]
+    steps: tuple[Step, ...]
     result: Operand
     shape: tuple[int, ...]
 
@@ -71,17 +98,17 @@ def trace(function: Callable[[jax.Array], Values]) -> tuple[Traced, list[Values]
     """
     dtype = float_type()
     closed = jax.make_jaxpr(lambda t: jnp.asarray(function(t)).astype(dtype))(np.zeros((), dtype))
-    splitter = _Splitter()
-    (result,) = splitter.run(closed, [Operand("time")], nested=False)
-    operand = splitter.operand(result, closed.out_avals[0])
-    return Traced(tuple(splitter.steps), operand, closed.out_avals[0].shape), splitter.inputs
+    interpreter = _Interpreter()
+    (result,) = interpreter.run(closed, [Operand("time")], nested=False)
+    operand = interpreter.operand(result, closed.out_avals[0])
+    return Traced(tuple(interpreter.steps), operand, closed.out_avals[0].shape), interpreter.inputs
 
 
-class _Splitter:
+class _Interpreter:
     """A jaxpr interpreter that represents each time-dependent value by an `Operand`."""
 
     def __init__(self) -> None:
-        self.steps: list[Operation] = []
+        self.steps: list[Step] = []
         self.inputs: list[Values] = []
         self._seen: dict[int, tuple[Values, Operand]] = {}  # by `id`, with the array kept alive
 
@@ -144,7 +171,7 @@ class _Splitter:
                 partial(_select_branch, equation.params["branches"]), equation, values
             )
         operands = tuple(map(self.operand, values, (x.aval for x in equation.invars)))
-        self.steps.append(Operation(name, operands, fingerprint(equation), equation))
+        self.steps.append(Step.of(name, operands, equation))
         return [Operand("step", (len(self.steps) - 1, n)) for n in range(len(equation.outvars))]
 
     def _shape(self, x: object) -> tuple[int, ...] | None:

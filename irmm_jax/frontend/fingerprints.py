@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.checks import Values
-from ...core.internals import (
+from ..core.checks import Values
+from ..core.internals import (
     ClosedJaxpr,
     Equation,
     Jaxpr,
@@ -23,7 +23,7 @@ from ...core.internals import (
     Var,
     evaluate,
 )
-from ...core.pytrees import PyTree
+from ..core.pytrees import PyTree
 
 _ORDERS = 3  # of custom derivatives that are compared; a rule may call its own function for ever
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")

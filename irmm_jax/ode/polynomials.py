@@ -1,0 +1,78 @@
+"""Right-hand sides that are sparse polynomials of the second degree."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.arithmetic import Real
+from ..core.polynomial import product
+
+
+class Term(NamedTuple):
+    """One term: a coefficient, times a multiplier, times at most two variables.
+
+    Attributes:
+        label: the sum to which it belongs.
+        multiplier: the key of a factor that changes less often than the variables do.
+        variables: their keys.
+    """
+
+    label: Hashable
+    multiplier: Hashable
+    variables: tuple[Hashable, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials:
+    """Sums of terms."""
+
+    terms: tuple[Term, ...]
+
+    def __call__(
+        self,
+        coefficients: Sequence[Real] | jax.Array,
+        multipliers: Mapping[Hashable, Real],
+        variables: Mapping[Hashable, Real],
+    ) -> dict[Hashable, Real]:
+        """Return each sum by its label, given a coefficient for each term.
+
+        If the coefficients are one JAX vector, the terms are gathered by products of matrices. That
+        runs slower than arithmetic on scalars, but JAX compiles its derivatives far sooner.
+        """
+        if isinstance(coefficients, jax.Array):
+            return self._by_matrices(coefficients, multipliers, variables)
+        sums: dict[Hashable, Real] = {}
+        for term, coefficient in zip(self.terms, coefficients, strict=True):
+            # In this order, the tracer moves the first product out of the loop over the stages.
+            value = coefficient * multipliers[term.multiplier]
+            if term.variables:
+                value *= product(variables[key] for key in term.variables)
+            sums[term.label] = sums[term.label] + value if term.label in sums else value
+        return sums
+
+    def _by_matrices(
+        self,
+        coefficients: jax.Array,
+        multipliers: Mapping[Hashable, Real],
+        variables: Mapping[Hashable, Real],
+    ) -> dict[Hashable, Real]:
+        dtype = coefficients.dtype
+        known = jnp.array([*variables.values(), 1.0], dtype)
+        padded = [(*term.variables, None, None) for term in self.terms]
+        first, second = (_gather([x[k] for x in padded], [*variables, None], known) for k in (0, 1))
+        scales = jnp.array(list(multipliers.values()), dtype)
+        scale = _gather([term.multiplier for term in self.terms], list(multipliers), scales)
+        owners = [term.label for term in self.terms]
+        labels = list(dict.fromkeys(owners))
+        sums = _gather(labels, owners, (coefficients * scale) * (first * second))
+        return dict(zip(labels, jnp.unstack(sums), strict=True))
+
+
+def _gather(wanted: Sequence[Hashable], labels: Sequence[Hashable], values: jax.Array) -> jax.Array:
+    """Sum, for each wanted label, the values that have that label."""
+    matrix = np.array([[x == y for x in labels] for y in wanted], values.dtype)
+    return jnp.matmul(matrix, values, precision="highest")

@@ -1,0 +1,127 @@
+"""Newton's method safeguarded by bisection, with implicit differentiation of the root."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..backends.tracing.duals import change_of, detached, levels_of, with_slope
+from ..backends.tracing.loops import repeat
+from ..core.arithmetic import Flag, Real, clip, or_nan, where
+from ..core.checks import Values
+from ..core.pytrees import PyTree
+
+Function = Callable[[Real, PyTree], Real]
+
+_MOST_STEPS = 100  # in which bisection narrows a bracket by 10³⁰
+# Newton's step is taken if it is at most this part of the last. At a triple root it is 2/3.
+_LEAST_PROGRESS = 0.7
+
+
+class _Iteration(NamedTuple):
+    """The state of a search."""
+
+    x: Real
+    low: Real
+    high: Real
+    last_move: Real
+    is_moving: Flag
+    steps: Real = 0
+
+
+def find_root(
+    function: Function,
+    tolerance: float,
+    args: PyTree,
+    low: Real,
+    high: Real,
+    guess: Real,
+    longest_step: float = math.inf,
+) -> Real:
+    """Find a root of `function(x, args)`, with its derivatives with respect to `args`.
+
+    Args:
+        function: A function that is negative at `low` and positive at `high`.
+        tolerance: The iteration ends once a step is below this times the root.
+        args: The function's other arguments.
+        low, high: The bracket.
+        guess: The first point.
+        longest_step: A limit on each step. With one, the search finds the root next to `guess`.
+
+    Returns:
+        The root; NaN if the iteration does not converge, or if `guess` is NaN.
+    """
+    fixed, *points = detached((args, low, high, guess))
+    measure = partial(with_slope, lambda x: function(x, fixed))
+    return with_derivatives(function, _search(measure, tolerance, *points, longest_step), args)
+
+
+def with_derivatives(function: Function, root: Real, args: PyTree) -> Real:
+    """Attach to a root its derivatives with respect to `args`, one order per chord step."""
+    if not (levels := levels_of(args)):
+        return root
+    _, slope = with_slope(lambda x: function(x, detached(args)), root)
+    for _ in levels:
+        root -= change_of(function(root, args)) / slope
+    return root
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def find_array_root(
+    function: Function, tolerance: float, args: PyTree, low: Values, high: Values, guess: jax.Array
+) -> jax.Array:
+    """Find a root as `find_root` does, for a scalar JAX function."""
+    low, high = (jnp.asarray(x, guess.dtype) + jnp.zeros_like(guess) for x in (low, high))
+    return _search(partial(_with_array_slope, function, args), tolerance, low, high, guess)
+
+
+@find_array_root.defjvp
+def _find_array_root_jvp(
+    function: Function, tolerance: float, primals: tuple, tangents: tuple
+) -> tuple[jax.Array, jax.Array]:
+    root = find_array_root(function, tolerance, *primals)
+    _, change = jax.jvp(partial(function, root), primals[:1], tangents[:1])
+    return root, -change / _with_array_slope(function, primals[0], root)[1]
+
+
+def _with_array_slope(
+    function: Function, args: PyTree, x: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    return jax.jvp(lambda x: function(x, args), (x,), (jnp.ones_like(x),))
+
+
+def _search(
+    measure: Callable[[Real], tuple[Real, Real]],
+    tolerance: float,
+    low: Real,
+    high: Real,
+    guess: Real,
+    longest_step: float = math.inf,
+) -> Real:
+    """Iterate from a guess. `measure` returns the function's value and its derivative."""
+
+    def step(now: _Iteration) -> _Iteration:
+        x = now.x
+        value, slope = measure(x)
+        low = where(value < 0, x, now.low)
+        high = where(value < 0, now.high, x)
+        newton = x - value / slope
+        # Bisect if Newton leaves the bracket, or closes in more slowly than bisection would.
+        is_inside = (newton >= low) & (newton <= high)
+        is_good = is_inside & (abs(newton - x) <= _LEAST_PROGRESS * now.last_move)
+        after = where(is_good, newton, (low + high) / 2)
+        if longest_step < math.inf:
+            after = clip(after, x - longest_step, x + longest_step)
+        after = or_nan(value == value, where(value == 0, x, after))
+        move = abs(after - x)
+        is_moving = move > tolerance * abs(after)
+        return _Iteration(
+            after, low, high, where(is_good, move, high - low), is_moving, now.steps + 1
+        )
+
+    first = _Iteration(guess, low, high, high - low, guess == guess)
+    end = repeat(lambda now: now.is_moving & (now.steps < _MOST_STEPS), step, first)
+    return or_nan(~end.is_moving, end.x)
