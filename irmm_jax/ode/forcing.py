@@ -114,6 +114,11 @@ class Forcing:
         return {name: x for name, x in self.signals.items() if isinstance(x, Formula)}
 
     @property
+    def varies(self) -> bool:
+        """Whether any signal depends on the time."""
+        return not all(isinstance(x, Constant) for x in self.signals.values())
+
+    @property
     def known_stops(self) -> Real:
         """The number of jumps and of entries in tables."""
         return total(x.known_stops for x in self._fixed.signals.values())

@@ -224,8 +224,11 @@ class Integrator:
 
     def advance(self, here: Position, time: Real) -> Position:
         """Integrate up to a later time, ending a step exactly there."""
+        # An empty step is needed only to read signals that vary, or to carry derivatives.
+        is_plain = not (self.forcing.varies or levels_of((here.segment, time)))
+        has_arrived = (time == here.time) if is_plain else np.False_
         there, _ = self.run(
-            here._replace(has_arrived=np.False_, switches=0.0),
+            here._replace(has_arrived=np.True_ & has_arrived, switches=0.0),
             goal=lambda _: lambda *_: time,
             goes_on=lambda there, _: ~there.has_arrived,
             note=lambda *_: None,
@@ -348,13 +351,16 @@ class Integrator:
         after, remainders = _added(state.y, changes, here.state.y, here.remainders)
 
         duration = outlook.width * detached(here.segment.span)
-        tolerances = self._fixed.tolerances(*detached((state, after)), outlook.noises, duration)
         count = 2 ** len(levels)
         of_values, of_derivatives = [], []
-        for k, tolerance in enumerate(tolerances):
-            ends = zip(parts(state.y[k], levels), parts(after[k], levels), strict=True)
-            sizes = [maximum(abs(new), abs(old)) for old, new in ends]
-            for errors in step.errors:
+        # The interpolant must also be accurate next to the start, where the scales may be smaller.
+        for errors, scales in zip(step.errors, (after, state.y), strict=False):
+            tolerances = self._fixed.tolerances(
+                *detached((state, scales)), outlook.noises, duration
+            )
+            for k, tolerance in enumerate(tolerances):
+                ends = zip(parts(state.y[k], levels), parts(after[k], levels), strict=True)
+                sizes = [maximum(abs(new), abs(old)) for old, new in ends]
                 ratios = tolerance.ratios(errors[k * count : (k + 1) * count], sizes)
                 of_values.append(ratios[0])
                 of_derivatives += ratios[1:]

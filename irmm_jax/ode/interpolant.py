@@ -16,8 +16,10 @@ DEGREE = 7
 
 _EXTRA_STAGES = (0.3, 5), (0.7, 6)  # the node and the order of each
 _UNUSED = slice(1, 5)  # stages of low order, which Dopri8's solution leaves out too
-# The estimate is the distance to an interpolant with one stage less, which is so much worse.
-_ESTIMATED_AT, _ESTIMATE_FACTOR = 0.6, 0.2
+# The estimate is the distance to an interpolant with one stage less. At this fraction of the step
+# it follows the worst error most closely. A step is far more accurate than its own estimate, so the
+# interpolant needs a margin to match it.
+_ESTIMATED_AT, _MARGIN = 0.85, 6
 
 RootedTree = tuple  # a rooted tree, as the sorted tuple of its branches
 
@@ -41,7 +43,7 @@ def extended(stages: np.ndarray, solution: np.ndarray) -> Extension:
     weights[-1] = np.pad(solution, (0, len(_EXTRA_STAGES)))
     powers = np.vander(2 * points - 1, increasing=True)
     better, worse = (_weights(x, 6, np.array([_ESTIMATED_AT]))[0] for x in (stages, shorter))
-    error = _ESTIMATE_FACTOR * (better - np.pad(worse, (0, 1)))
+    error = _MARGIN * (better - np.pad(worse, (0, 1)))
     return Extension(stages, error, np.linalg.solve(powers, weights / points[:, None]))
 
 

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arithmetic import Real
-from ..core.polynomial import product
+from ..core.polynomial import product, total
+
+_LONGEST_CHAIN = 8  # of multiply-adds, each of which must wait for the one before
 
 
 class Term(NamedTuple):
@@ -45,14 +47,14 @@ class Polynomials:
         """
         if isinstance(coefficients, jax.Array):
             return self._by_matrices(coefficients, multipliers, variables)
-        sums: dict[Hashable, Real] = {}
+        values: dict[Hashable, list[Real]] = {}
         for term, coefficient in zip(self.terms, coefficients, strict=True):
             # In this order, the tracer moves the first product out of the loop over the stages.
             value = coefficient * multipliers[term.multiplier]
             if term.variables:
                 value *= product(variables[key] for key in term.variables)
-            sums[term.label] = sums[term.label] + value if term.label in sums else value
-        return sums
+            values.setdefault(term.label, []).append(value)
+        return {label: _in_chains(terms) for label, terms in values.items()}
 
     def _by_matrices(
         self,
@@ -70,6 +72,14 @@ class Polynomials:
         labels = list(dict.fromkeys(owners))
         sums = _gather(labels, owners, (coefficients * scale) * (first * second))
         return dict(zip(labels, jnp.unstack(sums), strict=True))
+
+
+def _in_chains(terms: list[Real]) -> Real:
+    """Add terms in several short chains, which a processor can work on side by side."""
+    if len(terms) <= _LONGEST_CHAIN:
+        return total(terms)
+    middle = len(terms) // 2
+    return _in_chains(terms[:middle]) + _in_chains(terms[middle:])
 
 
 def _gather(wanted: Sequence[Hashable], labels: Sequence[Hashable], values: jax.Array) -> jax.Array:

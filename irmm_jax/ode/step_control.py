@@ -8,7 +8,7 @@ from ..core.arithmetic import Real, Vector, clip, epsilon, float_type, is_finite
 from ..core.checks import Range, Values, as_real, require
 from ..core.polynomial import total
 
-_DEFAULT_RTOL = {"float64": 2e-10, "float32": 1e-5}
+_DEFAULT_RTOL = {"float64": 4e-9, "float32": 4e-5}
 _ROUNDINGS = 8  # of a value, which remain in a derivative that cancels
 
 # The usual limits on the ratio of one step to the last, and the margin that avoids most rejections.
@@ -25,7 +25,7 @@ class Tolerance(NamedTuple):
     def of(cls, rtol: Values | None = None, atol: Values | None = None) -> "Tolerance":
         """Validate the tolerances and fill in the defaults."""
         rtol = as_real("rtol", _DEFAULT_RTOL[float_type().name] if rtol is None else rtol)
-        atol = as_real("atol", 2 * rtol if atol is None else atol)
+        atol = as_real("atol", rtol / 2 if atol is None else atol)
         require([Range("rtol", rtol, 0, 1, open_below=True)])
         require([Range("atol", atol, 0, open_below=True)])
         return cls(rtol, atol)

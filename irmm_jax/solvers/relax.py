@@ -25,6 +25,7 @@ from ..model.driving.forces import FORCES, added, breaks_symmetry
 from ..model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of, varies
 from ..model.grains.gas import Gas, require_gas
 from ..model.hard.closure import Closure, isotropy
+from ..model.maxwell.excesses import for_excesses
 from ..model.maxwell.hierarchy import Hierarchy, axial, general
 from ..model.names import DIMENSIONS, OUTPUTS, PRESSURES
 from ..model.states.moments import Moments, component_domain, components_of, moments_from
@@ -212,7 +213,8 @@ def equations_for(members: Members, model: str, clock: str, printed: bool = Fals
     """Return the moment equations of these members."""
     physical = clock == "physical"
     if model == "maxwell":
-        return MaxwellEquations(physical, _hierarchy(members), is_sheared(members), printed)
+        hierarchy = for_excesses(_hierarchy(members))
+        return MaxwellEquations(physical, hierarchy, is_sheared(members), printed)
     return HardEquations(physical, Closure(DIMENSIONS[model]))
 
 

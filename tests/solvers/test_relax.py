@@ -137,7 +137,7 @@ def test_a_users_solver_and_tolerance_are_used(solver):
 
 
 def test_a_member_that_hits_the_step_limit_leaves_the_others_as_they_were():
-    run = irmm.relax(GAS, irmm.State(theta=[1, 1e-6]), TIMES, max_steps=12)
+    run = irmm.relax(GAS, irmm.State(), TIMES, max_steps=12, drag=irmm.Drag([0, 1e3]))
     assert run.status.tolist() == [0, irmm.Status.STEP_LIMIT]
     assert np.isnan(run.theta[1]).all()
     np.testing.assert_allclose(run.a20[0], REFERENCE["relax"][0]["expected"]["a20"], 1e-6)

@@ -24,7 +24,9 @@ from ...solvers.stepped.problem import GasProblem
 from .targets import stationary_outputs
 
 WATCHABLE = (*OUTPUTS, *DERIVED)
-_NOISE = 25  # the error of an output over a whole run, in units of a step's relative tolerance
+_NOISE = (
+    6  # a bound on the error of an output over a whole run, in units of a step's relative tolerance
+)
 
 
 class Watch(NamedTuple):

@@ -11,6 +11,7 @@ from ...core.pytrees import PyTree
 from ...model.grains.gas import Gas
 from ...model.maxwell.coefficients import CoefficientTable, paper_table, reduced_table
 from ...model.maxwell.cumulants import MASS, TO_CUMULANTS, TO_MOMENTS, transform
+from ...model.maxwell.excesses import maxwellian_part
 from ...model.maxwell.hierarchy import FOURTH, Hierarchy
 from ...model.names import HEAT
 from ...model.states.state import State
@@ -27,7 +28,7 @@ class MaxwellEquations(Equations):
     """The Maxwell hierarchy. V and ω are divided by √3, so ⟨V²⟩ and ⟨ω²⟩ are the temperatures.
 
     Attributes:
-        hierarchy: the moments and their equations.
+        hierarchy: the moments and their equations, from `for_excesses`.
         is_sheared: whether that is the hierarchy with only a plane of symmetry.
         printed: whether the cumulants follow the equation as the paper prints it.
     """
@@ -60,10 +61,11 @@ class MaxwellEquations(Equations):
         return Modes(abs(rows["v2"]["w2",]), abs(rows["w2"]["v2",]))
 
     def shape_of(self, scaled: Mapping[str, Real]) -> Vector:
-        return [scaled[name] for name in list(self.hierarchy.rows)[2:]]
+        return [scaled[x] - maxwellian_part(x, scaled) for x in list(self.hierarchy.rows)[2:]]
 
     def moments_of(self, shape: Vector) -> dict[str, Real]:
-        return dict(zip(list(self.hierarchy.rows)[2:], shape, strict=True))
+        excesses = dict(zip(list(self.hierarchy.rows)[2:], shape, strict=True))
+        return {name: x + maxwellian_part(name, excesses) for name, x in excesses.items()}
 
     def outputs(self, member: Members, now: Snapshot) -> dict[str, Real]:
         """Return the outputs with the pressure tensor or, for an axial gas, with its stress."""
