@@ -66,7 +66,8 @@ def prepare(
     opaque, obstacle = opaque_steps(traced, inputs)
 
     number_operands = [] if opaque else [traced.result]
-    table_operands, array_operands = [], []
+    table_operands: list[Operand] = []
+    array_operands: list[Operand] = []
     for n, step in enumerate(traced.steps):
         if n in opaque:
             array_operands += step.operands
@@ -293,7 +294,7 @@ class _Evaluation:
         stopped = [n for n, x in enumerate(function.traced.steps) if x.name == "stop_gradient"]
         frozen: dict[int, Real] = {}
         if stopped:
-            self._run(*jax.tree.map(stop_gradient, (list(numbers), list(arrays))), frozen)
+            self._run(list(map(stop_gradient, numbers)), list(map(stop_gradient, arrays)), frozen)
             frozen = {n: self._results[n] for n in stopped if n not in function.opaque}
         self._run(numbers, arrays, frozen)
 

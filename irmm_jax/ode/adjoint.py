@@ -143,7 +143,9 @@ class _Replay:
 
         def unpacked(vector: jax.Array, other: Callable[[Values], Values]) -> _Run:
             reals = iter(unpack(vector))
-            return tree.unflatten([next(reals) if is_real else other(x) for x, is_real in pairs])
+            return jax.tree.unflatten(
+                tree, [next(reals) if is_real else other(x) for x, is_real in pairs]
+            )
 
         return cls(kernel, weights, order, packed, unpacked)
 
@@ -164,7 +166,7 @@ class _Replay:
             matrix = jnp.stack(columns, 1)
 
             def rewind_step(k: jax.Array, cotangents: _Cotangents) -> _Cotangents:
-                entry = structure.unflatten(jnp.unstack(matrix[count - 1 - k]))
+                entry = jax.tree.unflatten(structure, jnp.unstack(matrix[count - 1 - k]))
                 return self._step_back(entry, cotangents)
 
             return _Rewinding(

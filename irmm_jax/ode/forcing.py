@@ -275,8 +275,8 @@ class Forcing:
     def _survey(self, segment: Segment, fraction: Real, width: Real) -> Outlook:
         """Return the outlook of a step, as it is."""
         ends = fraction, fraction + width
-        times = (self._time_at(segment, x) for x in ends)
-        time = Enclosure.of_time(*times, is_differentiated=self.order > 0)
+        start, end = (self._time_at(segment, x) for x in ends)
+        time = Enclosure.of_time(start, end, is_differentiated=self.order > 0)
         sizes, noises, slacks, coarseness = {}, {}, {}, []
         for name, signal in self.signals.items():
             if isinstance(signal, Formula) and signal.degree == Degree.GENERAL:

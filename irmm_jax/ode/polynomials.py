@@ -1,8 +1,8 @@
 """Right-hand sides that are sparse polynomials of the second degree."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 
 from ..core.arithmetic import Real
 from ..core.polynomial import product, total
+
+Key = Any  # anything hashable
 
 _LONGEST_CHAIN = 8  # of multiply-adds, each of which must wait for the one before
 
@@ -23,9 +25,9 @@ class Term(NamedTuple):
         variables: their keys.
     """
 
-    label: Hashable
-    multiplier: Hashable
-    variables: tuple[Hashable, ...]
+    label: Key
+    multiplier: Key
+    variables: tuple[Key, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +39,9 @@ class Polynomials:
     def __call__(
         self,
         coefficients: Sequence[Real] | jax.Array,
-        multipliers: Mapping[Hashable, Real],
-        variables: Mapping[Hashable, Real],
-    ) -> dict[Hashable, Real]:
+        multipliers: Mapping[Key, Real],
+        variables: Mapping[Key, Real],
+    ) -> dict[Key, Real]:
         """Return each sum by its label, given a coefficient for each term.
 
         If the coefficients are one JAX vector, the terms are gathered by products of matrices. That
@@ -47,7 +49,7 @@ class Polynomials:
         """
         if isinstance(coefficients, jax.Array):
             return self._by_matrices(coefficients, multipliers, variables)
-        values: dict[Hashable, list[Real]] = {}
+        values: dict[Key, list[Real]] = {}
         for term, coefficient in zip(self.terms, coefficients, strict=True):
             # In this order, the tracer moves the first product out of the loop over the stages.
             value = coefficient * multipliers[term.multiplier]
@@ -59,9 +61,9 @@ class Polynomials:
     def _by_matrices(
         self,
         coefficients: jax.Array,
-        multipliers: Mapping[Hashable, Real],
-        variables: Mapping[Hashable, Real],
-    ) -> dict[Hashable, Real]:
+        multipliers: Mapping[Key, Real],
+        variables: Mapping[Key, Real],
+    ) -> dict[Key, Real]:
         dtype = coefficients.dtype
         known = jnp.array([*variables.values(), 1.0], dtype)
         padded = [(*term.variables, None, None) for term in self.terms]
@@ -82,7 +84,7 @@ def _in_chains(terms: list[Real]) -> Real:
     return _in_chains(terms[:middle]) + _in_chains(terms[middle:])
 
 
-def _gather(wanted: Sequence[Hashable], labels: Sequence[Hashable], values: jax.Array) -> jax.Array:
+def _gather(wanted: Sequence[Key], labels: Sequence[Key], values: jax.Array) -> jax.Array:
     """Sum, for each wanted label, the values that have that label."""
     matrix = np.array([[x == y for x in labels] for y in wanted], values.dtype)
     return jnp.matmul(matrix, values, precision="highest")

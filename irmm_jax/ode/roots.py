@@ -54,9 +54,10 @@ def find_root(
     Returns:
         The root; NaN if the iteration does not converge, or if `guess` is NaN.
     """
-    fixed, *points = detached((args, low, high, guess))
+    fixed, low, high, guess = detached((args, low, high, guess))
     measure = partial(with_slope, lambda x: function(x, fixed))
-    return with_derivatives(function, _search(measure, tolerance, *points, longest_step), args)
+    root = _search(measure, tolerance, low, high, guess, longest_step)
+    return with_derivatives(function, root, args)
 
 
 def with_derivatives(function: Function, root: Real, args: PyTree) -> Real:

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from irmm_jax.frontend.functions import TimeFunction, prepare
 from scipy.integrate import quad, trapezoid
 
 import irmm_jax as irmm
 from irmm_jax.backends.ensemble import Ensemble
 from irmm_jax.backends.kernel import Kernel, Shared
 from irmm_jax.backends.llvm import machine
+from irmm_jax.frontend.functions import TimeFunction, prepare
 
 KNOTS, LEVELS = np.geomspace(0.3, 7, 11), np.random.default_rng(0).uniform(0.1, 0.5, 11)
 FUNCTIONS = {

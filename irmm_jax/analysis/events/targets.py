@@ -40,7 +40,7 @@ def stationary_outputs(
     if HEAT[0] not in rates:
         value, status = of_cooling(gas)
     else:
-        state = steady_outputs(Heated(gas, rates), equations.physical, closure)
+        state = steady_outputs(Heated(gas, dict(rates)), equations.physical, closure)
         value, status = watched(state), state["status"]
         if not depends_on_temperature(output):
             # On the physical clock, drag alone would make the collisions die out.

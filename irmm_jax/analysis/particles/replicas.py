@@ -21,14 +21,15 @@ from ...core.polynomial import product
 from ...core.pytrees import PyTree
 from ...core.status import Status, first_that_applies, only_where
 from ...model.grains.collision import dot
-from ...model.grains.observables import freedoms, observed, of_each_grain
+from ...model.grains.observables import DEGREES_OF_EACH, freedoms, observed, of_each_grain
 from ...model.maxwell.hierarchy import FOURTH
-from ...model.names import CUMULANTS, SPINS, STATE
+from ...model.names import CUMULANTS, SPINS, STATE, TEMPERATURES
 from ...model.states.state import ANISOTROPIC, State
 from .dynamics import ReplicaState, Setting, Simulator
 from .sampling import normal
 
 _MOST_REPLICAS = 32
+_DIRECTED_DEGREES = np.array([2, 2, 2, 2, 2, 2, 1, 3, 3, 3])[:, None]  # of the `_directed_sums`
 
 
 @dataclass(frozen=True)
@@ -76,15 +77,18 @@ class Replica(ArrayKernel):
 
         def observe(carry: tuple[ReplicaState, jax.Array], time: jax.Array) -> tuple[tuple, tuple]:
             current, key = simulator.advance(setting, *carry, time)
-            sums = _sums(only_where(current.time >= time, current.grains))
-            return (current, key), (sums, current.tau)
+            unit = _unit_of(current.grains)
+            sums = _sums(only_where(current.time >= time, current.grains) / unit)
+            return (current, key), (sums, unit, current.tau)
 
         start = simulator.start(setting, grains), key
-        (current, _), (sums, tau) = lax.scan(observe, start, jnp.where(valid, shared.times, 0.0))
+        times = jnp.where(valid, shared.times, 0.0)
+        (current, _), (sums, unit, tau) = lax.scan(observe, start, times)
         return {
             "sums": sums,
+            "unit": unit,
             "tau": tau,
-            "last": (_planar_sums if self.sheared else _directed_sums)(current.grains),
+            "last": (_planar_sums if self.sheared else _directed_sums)(current.grains / unit[-1]),
             "grains": current.grains[:, :6] if self.keep else None,
             "status": first_that_applies((~valid, Status.INVALID)),
         }
@@ -112,7 +116,13 @@ def pool_replicas(ensemble: Ensemble) -> Results:
 def _pool(kernel: Replica, solved: Results) -> Results:
     """Combine the replicas into outputs, standard errors, a final state and a status."""
     valid, axis = solved["status"][..., 0] == Status.SUCCESS, solved["status"].ndim - 1
-    series, stderr = _jackknife(solved["sums"], kernel.counts, kernel.dimensions)
+    unit = solved["unit"].max(axis)
+    shares = solved["unit"] / unit[..., None, :]
+    sums = {name: x * shares ** DEGREES_OF_EACH[name] for name, x in solved["sums"].items()}
+    series, stderr = _jackknife(sums, kernel.counts, kernel.dimensions)
+    for name in TEMPERATURES:
+        series[name] *= unit**2
+        stderr[name] *= unit**2
     if kernel.physical:
         series["tau"] = solved["tau"].mean(axis)
     grains = solved["grains"]
@@ -122,7 +132,11 @@ def _pool(kernel: Replica, solved: Results) -> Results:
     last = [series[name][..., -1] for name in STATE]
     if kernel.dimensions == 2:  # disks have no a00, but a state must
         last[-1] = 0 * last[0]
-    means, still = solved["last"].sum(axis) / kernel.grains, series["theta"][..., -1] == 0
+    degrees = _planar_degrees() if kernel.sheared else _DIRECTED_DEGREES
+    last_shares = jnp.expand_dims(shares[..., -1], range(-degrees.ndim, 0))
+    degrees = np.broadcast_to(degrees, solved["last"].shape)
+    means = (solved["last"] * last_shares**degrees).sum(axis) / kernel.grains
+    still = series["theta"][..., -1] == 0
     others = _planar_moments(means) if kernel.sheared else _anisotropy(means)
     if kernel.dimensions == 2 and not kernel.sheared:  # those five are moments of spheres
         others = dict.fromkeys(ANISOTROPIC, 0 * last[0])
@@ -143,6 +157,12 @@ def _sample(state: State, count: int, key: jax.Array, dimensions: int) -> jax.Ar
     variance = jnp.where(np.array(freedoms(dimensions)), variance, 0.0)
     mean = jnp.where(jnp.arange(6) == 5, jnp.sqrt(SPINS[dimensions] * state.spin * temp_rot), 0.0)
     return mean[None] + jnp.sqrt(variance)[None] * normal(key, (count, 6), mean.dtype)
+
+
+def _unit_of(grains: jax.Array) -> jax.Array:
+    """Return a power of two near the greatest speed, in which fourth powers stay in range."""
+    _, exponent = jnp.frexp(abs(grains[:, :3]).max())
+    return jnp.ldexp(jnp.ones((), grains.dtype), exponent)
 
 
 def _sums(grains: jax.Array) -> dict[str, jax.Array]:
@@ -195,6 +215,13 @@ def _planar_sums(grains: jax.Array) -> jax.Array:
     return jnp.stack(
         [product(components[x] for x in m).sum() for m in harmonics.means_of_all() if m]
     )
+
+
+def _planar_degrees() -> np.ndarray:
+    """Return the degree of each of the `_planar_sums`."""
+    from ...model.maxwell import harmonics
+
+    return np.array([len(m) for m in harmonics.means_of_all() if m])
 
 
 def _planar_moments(means: jax.Array) -> dict[str, jax.Array]:

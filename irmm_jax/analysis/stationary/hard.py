@@ -1,16 +1,17 @@
 """The stationary states of the closure for hard grains."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial, reduce
+from functools import reduce
 from operator import attrgetter, or_
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from ...backends.kernel import Results
-from ...backends.tracing.duals import change_of, detached, levels_of, slopes_along, with_slope
+from ...backends.tracing.duals import change_of, detached, levels_of, slopes_along
 from ...backends.tracing.loops import repeat
-from ...core.arithmetic import Flag, Real, Vector, clip, epsilon, exp, log, maximum, or_nan, where
+from ...core.arithmetic import Flag, Real, Vector, epsilon, exp, log, maximum, or_nan, where
 from ...core.checks import within
 from ...core.polynomial import total
 from ...core.pytrees import PyTree
@@ -19,13 +20,16 @@ from ...model.driving.forces import damping
 from ...model.grains.gas import Gas
 from ...model.hard.closure import TRUSTED, Closure, is_smooth
 from ...model.names import CUMULANTS, HEAT
-from ...ode.roots import with_derivatives
+from ...ode.roots import find_root
 from ...solvers.linalg.small_matrices import eliminate, shifted
 from ...solvers.linalg.spectrum import least_real_part
 
 _MOST_STEPS = 200
+_FIRST_LOG_THETA = -10.0  # below the cooling state of all but nearly smooth grains
 _RUNAWAY = 30.0  # a size of the last three unknowns, a02 among them, from which none comes back
 _FAR = 15.0  # a size of all the unknowns together, at which one counts as having run away
+# After a move below this share of the longest, Newton's method is in reach, so steps grow fast.
+_SMALL_MOVE, _FAST_GROWTH = 0.05, 30.0
 _DUMMY_RATE = 8.0  # a rate faster than the slowest, for an unknown that nothing determines
 
 
@@ -53,29 +57,23 @@ def two_temperature_ratio(closure: Closure, gas: Gas, drag: Sequence[Real] = (0,
     grows again beyond the root, so a longer step could miss it.
     """
 
-    def growth(x: Real, given: PyTree) -> Real:
-        rates = closure.collisional(given[0], exp(x))
-        return rates.rot - rates.trans + 2 * (given[1][0] - given[1][1])
+    # Beyond this, θ is lost in rounding; for a vanishing κ, beyond half of it.
+    reach = -log(epsilon())
+    highest = reach * where(gas.kappa < epsilon() ** 0.7, 0.5, 1.0)
+    offset = 3 * reach  # keeps the unknown above zero, so that a relative tolerance is absolute
 
-    given, highest = (
-        (gas, list(drag)),
-        -log(epsilon()) * where(gas.kappa < epsilon() ** 0.7, 0.5, 1.0),
-    )
+    def decay(x: Real, given: PyTree) -> Real:
+        """Return the rate at which log θ falls."""
+        gas, (drag_trans, drag_rot) = given
+        rates = closure.collisional(gas, exp(x - offset))
+        return rates.trans - rates.rot + 2 * (drag_rot - drag_trans)
 
-    def step(carry: tuple) -> tuple:
-        x, _, count = carry
-        value, slope = with_slope(partial(growth, given=detached(given)), x)
-        move = where(slope < 0, clip(-value / slope, -1.0, 1.0), where(value > 0, 1.0, -1.0))
-        return x + move, move, count + 1
-
-    def is_moving(move: Real) -> Flag:
-        return abs(move) > epsilon() ** 0.6
-
-    def unfinished(carry: tuple) -> Flag:
-        return is_moving(carry[1]) & (abs(carry[0]) < 2 * highest) & (carry[2] < _MOST_STEPS)
-
-    x, move, _ = repeat(unfinished, step, (-10.0, where(is_smooth(gas), 0.0, 1.0), 0.0))
-    return with_derivatives(growth, or_nan(~is_moving(move) & (x < highest), x), given)
+    guess = or_nan(~is_smooth(gas), offset + _FIRST_LOG_THETA)
+    bracket = offset - 2 * highest, offset + highest
+    root = find_root(decay, epsilon() ** 0.75, (gas, list(drag)), *bracket, guess, longest_step=1.0)
+    log_theta = root - offset
+    is_inside = (log_theta > -1.999 * highest) & (log_theta < 0.999 * highest)
+    return or_nan(is_inside, log_theta)
 
 
 def hard_cooling_state(closure: Closure, gas: Gas, drag: Sequence[Real] = (0, 0)) -> Results:
@@ -166,6 +164,23 @@ def _cumulants_and_status(
     }
 
 
+class _Approach(NamedTuple):
+    """The state of the search for a fixed point."""
+
+    y: Vector
+    duration: Real  # of the next implicit step
+    is_moving: Flag
+    steps: Real = 0.0
+
+
+def _longest_move(x: Real) -> Real:
+    """Return how far an unknown may move in one step, within which the equations are near linear.
+
+    That is a half, and a further fiftieth of the unknown once it is large.
+    """
+    return 0.5 + 0.02 * x * x / (1 + abs(x))
+
+
 def _attractor(
     slopes: Callable[[Vector, PyTree], Vector], given: PyTree, start: Vector, wanted: Flag
 ) -> tuple[Vector, Real, Flag]:
@@ -182,29 +197,23 @@ def _attractor(
         columns = [slopes_along(lambda y: slopes(y, given), y, unit) for unit in units]
         return [list(row) for row in zip(*columns, strict=True)]
 
-    def step(carry: tuple) -> tuple:
-        y, duration, _, count = carry
-        move = eliminate(shifted(decay(y, fixed), -1 / duration), slopes(y, fixed))
+    def step(now: _Approach) -> _Approach:
+        move = eliminate(shifted(decay(now.y, fixed), -1 / now.duration), slopes(now.y, fixed))
         size = reduce(
-            maximum,
-            (abs(dx) / (0.5 + 0.02 * x * x / (1 + abs(x))) for x, dx in zip(y, move, strict=True)),
+            maximum, (abs(dx) / _longest_move(x) for x, dx in zip(now.y, move, strict=True))
         )
-        after = [x + dx / maximum(size, 1.0) for x, dx in zip(y, move, strict=True)]
+        after = [x + dx / maximum(size, 1.0) for x, dx in zip(now.y, move, strict=True)]
+        growth = where(size > 1, 0.5, where(size < _SMALL_MOVE, _FAST_GROWTH, 2.0))
         # Only a long step that moves little shows that the motion has ended.
-        moving = (size > epsilon() ** 0.6) | (duration < epsilon() ** -0.4)
-        return (
-            after,
-            where(size > 1, duration / 2, duration * where(size < 0.05, 30.0, 2.0)),
-            moving,
-            count + 1,
-        )
+        is_moving = (size > epsilon() ** 0.6) | (now.duration < epsilon() ** -0.4)
+        return _Approach(after, growth * now.duration, is_moving, now.steps + 1)
 
-    def unfinished(carry: tuple) -> Flag:
-        y, _, moving, count = carry
-        return moving & (count < _MOST_STEPS) & (abs(y[-1]) + abs(y[-2]) + abs(y[-3]) < _RUNAWAY)
+    def is_unfinished(now: _Approach) -> Flag:
+        has_run_away = ~(total(map(abs, now.y[-3:])) < _RUNAWAY)
+        return now.is_moving & (now.steps < _MOST_STEPS) & ~has_run_away
 
     fixed = detached(given)
-    y, _, moving, _ = repeat(unfinished, step, (start, 1.0, wanted, 0.0))
+    y, _, moving, _ = repeat(is_unfinished, step, _Approach(start, 1.0, wanted))
     has_failed = moving & (total(map(abs, y)) < _FAR)
     # Each step of the chord method makes one more derivative exact.
     matrix = decay(y, fixed)

@@ -8,6 +8,7 @@ import jax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
+from ...backends.tracing.duals import detached
 from ...core.arithmetic import Real, epsilon, exp, is_finite, log, or_nan, where
 from ...core.checks import Range, require, require_choice, require_type, within
 from ...core.polynomial import total
@@ -161,21 +162,26 @@ def _temperatures(member: Heated, frequency: Real) -> tuple[Real, Real, EnergyBa
 
 def _physical_frequency(member: Heated) -> Real:
     """Solve for the self-consistent collision frequency ν_M = √T_t."""
-    temp_trans = _temperatures(member, 1.0)[0]
+    # This is its order of magnitude without drag, in whatever units the rates have.
+    natural = detached(total(member.rates[name] for name in HEAT)) ** (1 / 3)
+    temp_trans = _temperatures(member, natural)[0]
     if not member.rates.keys() & FORCES:  # T_t then goes as 1/ν_M
-        return where(temp_trans > 0, temp_trans, 1.0) ** (1 / 3)
+        return where(temp_trans > 0, temp_trans * natural, 1.0) ** (1 / 3)
 
-    # The unknown lies above zero, so that the relative tolerance is an absolute one.
+    # The unknown is log(ν_M/natural), moved above zero so that a relative tolerance is absolute.
     reach = -log(epsilon())
 
+    def frequency_at(x: Real) -> Real:
+        return natural * exp(x - 2 * reach)
+
     def excess(x: Real, member: Heated) -> Real:
-        return 2 * (x - 2 * reach) - log(_temperatures(member, exp(x - 2 * reach))[0])
+        frequency = frequency_at(x)
+        return log(frequency / _temperatures(member, frequency)[0] * frequency)
 
     guess = or_nan(temp_trans > 0, 2 * reach)
     root = find_root(excess, epsilon() ** 0.75, member, reach, 3 * reach, guess)
-    return where(
-        temp_trans > 0, exp(or_nan(abs(root - 2 * reach) < 0.999 * reach, root) - 2 * reach), 1.0
-    )
+    is_inside = abs(root - 2 * reach) < 0.999 * reach  # and not held at an end of the bracket
+    return where(temp_trans > 0, frequency_at(or_nan(is_inside, root)), natural)
 
 
 def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> Results:

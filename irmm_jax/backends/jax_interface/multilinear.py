@@ -91,9 +91,12 @@ class _Form(NamedTuple):
 
 def derivative(passes: Passes, x: Arrays, results: Arrays, tangents: dict[int, Values]) -> Arrays:
     """Return DF(x) along the tangents of some leaves of x, given the results F(x)."""
-    types = (tuple(ShapedArray(v.shape, v.dtype) for v in arrays) for arrays in (x, results))
-    form = _Form(passes, *types, (tuple(tangents),), is_x64())
+    form = _Form(passes, _types_of(x), _types_of(results), (tuple(tangents),), is_x64())
     return form.bind(x, {1: list(tangents.values())})
+
+
+def _types_of(arrays: Arrays) -> tuple[ShapedArray, ...]:
+    return tuple(ShapedArray(x.shape, x.dtype) for x in arrays)
 
 
 def _along(function: Callable[[Arrays], Arrays], moving: Moving, v: Arrays, x: Arrays) -> Arrays:

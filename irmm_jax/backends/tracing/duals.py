@@ -123,7 +123,8 @@ def detached(tree: Tree) -> Tree:
 def with_tangents(tree: Tree, tangents: Mapping[int, Real], level: int) -> Tree:
     """Return the tree with tangents at a new level, for the leaves with these numbers."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([dual(x, tangents.get(n, 0.0), level) for n, x in enumerate(leaves)])
+    moving = [dual(x, tangents.get(n, 0.0), level) for n, x in enumerate(leaves)]
+    return jax.tree.unflatten(structure, moving)
 
 
 def change_of(x: Real) -> Real:

@@ -54,7 +54,7 @@ class Pieces(eqx.Module, Sequence):
 class Schedule(eqx.Module):
     """A piecewise constant rate: `rates[0]` until `times[0]`, then `rates[1]`, and so on.
 
-    It may have any number of pieces, and its gradient costs little more than the run itself.
+    It may have any number of pieces. The time to compile does not grow with it.
 
     Args:
         times: The times of the jumps, in ascending order. Each may be an array over the ensemble.

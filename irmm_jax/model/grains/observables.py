@@ -6,6 +6,13 @@ from ...core.arithmetic import Real, minimum, or_nan, smallest, where
 from ..names import PRESSURES, SPINS
 from .collision import Vector3, dot
 
+# The degree of each quantity of `of_each_grain`, in V and w together.
+DEGREES_OF_EACH = (
+    dict.fromkeys("xyz", 1)
+    | dict.fromkeys(("v2", "w2", *PRESSURES), 2)
+    | dict.fromkeys(("v4", "w4", "v2w2", "vw2"), 4)
+)
+
 
 def of_each_grain(v: Vector3, w: Vector3) -> dict[str, Real]:
     """Return the per-grain quantities to be averaged, from V and w = √I ω for unit mass."""

@@ -1,14 +1,13 @@
 """The relaxation rates of the fourth moments, as eigenvalues that may coincide."""
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 from itertools import zip_longest
 from operator import and_
 
 from ...backends.tracing.duals import detached
-from ...backends.tracing.loops import fold, repeat
-from ...core.arithmetic import Matrix, Real, epsilon, maximum, minimum, sqrt, where
+from ...backends.tracing.loops import repeat
+from ...core.arithmetic import Matrix, Real, epsilon, maximum, minimum, or_nan, sqrt, where
 from ...core.polynomial import product
 from ...ode.roots import find_root, with_derivatives
 from .small_matrices import invariants, shifted
@@ -63,13 +62,16 @@ def least_real_part(matrix: Matrix) -> Real:
             upper, lower = lower, [x - upper[0] / lower[0] * y for x, y in pairs]
         return column
 
-    def halve(_: Real, ends: tuple[Real, Real]) -> tuple[Real, Real]:
-        middle = (ends[0] + ends[1]) / 2
-        passes = reduce(and_, (x > 0 for x in routh(middle, detached(e))))
-        return where(passes, middle, ends[0]), where(passes, ends[1], middle)
+    def failure(shift: Real, e: Sequence[Real]) -> Real:
+        """Return -1 where the test passes, and else 1. Without a slope, the search bisects."""
+        return where(reduce(and_, (x > 0 for x in routh(shift, e))), -1.0, 1.0)
 
     e = invariants(matrix)
-    root = fold(round(-math.log2(epsilon())), halve, (0.0, maximum(detached(e[0]), 0.0)))[0]
+    trace = detached(e[0])
+    least = epsilon() * trace  # a smaller rate is only rounding
+    guess = or_nan(failure(least, detached(e)) < 0, trace / 2)
+    root = find_root(failure, epsilon() ** 0.85, detached(e), least, trace, guess)
+    root = where(root == root, root, 0.0)
     # The last entry vanishes there for a real eigenvalue, and the one before for a complex pair.
     return with_derivatives(lambda x, e: product(routh(x, e)[-2:]), root, e)
 
@@ -85,7 +87,10 @@ def _characteristic(e: Sequence[Real], x: Real) -> tuple[Real, Real, Real]:
 
 
 def _least_root(e: Sequence[Real]) -> Real:
-    """Return the least root of a characteristic polynomial, by Laguerre's method from the left."""
+    """Return the least root of a characteristic polynomial, by Laguerre's method from the left.
+
+    `find_root` would not serve: at a double root the polynomial does not change its sign.
+    """
 
     def step(carry: tuple) -> tuple:
         x, _, count = carry

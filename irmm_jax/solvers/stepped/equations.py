@@ -7,7 +7,7 @@ moments, measured in the units of `units.py`.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,9 @@ class Equations(ABC):
     """One model's equations, on the physical clock or on that of collisions."""
 
     physical: bool
+    # The length in collisions beyond which a step's tolerances shrink no further. For the Maxwell
+    # model this value needs the fewest steps for a given worst error.
+    long_step: ClassVar[float] = 1.2
 
     @property
     @abstractmethod

@@ -33,6 +33,7 @@ class HardEquations(Equations):
     """
 
     closure: Closure
+    long_step = 5.0  # at which steps become unstable, and the error of the cumulants is greatest
 
     @property
     def degrees(self) -> list[Degrees]:

@@ -41,9 +41,7 @@ from .frames import LEEWAY, MOST_GAIN, Drift, Frame, Prospect, needs_new_units, 
 from .units import Modes, Units, sizes_of
 
 _FIRST_STEP = 0.2  # in collisions; the fastest modes decay in about one
-# Between these lengths in collisions, the tolerances fall as one over the step. They give
-# the least number of steps for a given worst error, over the domain of the grains.
-_SHORT_STEP, _LONG_STEP = 0.25, 1.2
+_SHORT_STEP = 0.25  # in collisions, up to which a step has the full tolerances
 _NOISE_MARGIN = 2.0  # since the weights of a step's stages have both signs, and amplify noise
 
 
@@ -187,9 +185,9 @@ class GasProblem(Problem):
         sizes = sizes_of(self.equations.degrees, temperatures)
         blurs = self.equations.dilutions(self._blurs(before, temperatures, noises, duration))
         # The estimate is the error of a method of lower order. The step's own error is smaller, but
-        # less so the longer the step is beside the fastest mode, and then the tolerance must shrink.
+        # less so the longer the step is beside the fastest mode. So the tolerances must shrink.
         now = self._conditions(before, {}, duration)
-        strictness = _SHORT_STEP / clip(now.frequency, _SHORT_STEP, _LONG_STEP)
+        strictness = _SHORT_STEP / clip(now.frequency, _SHORT_STEP, self.equations.long_step)
         rtol, atol = (strictness * x for x in self.tolerance)
         atol = or_nan((after[0] > 0) & (after[1] >= 0), atol)  # which rejects the step
         of_moments = [

@@ -123,3 +123,22 @@ def test_jacfwd_in_jit_equals_one_tangent_at_a_time(size):
         ):
             np.testing.assert_allclose(jacobian[..., k], slope, 1e-13)
     assert not jacobians[0][0].any() and jacobians[0][1:, 1:].all()
+
+
+def _theta(alpha):
+    return irmm.relax(irmm.Gas(alpha, 0.5), irmm.State(), [2.0]).theta[0]
+
+
+def test_a_python_float_is_a_tangent_under_vmap():
+    slopes = jax.vmap(lambda x: jax.jvp(_theta, [x], [1.0])[1])(np.array([0.8, 0.7]))
+    np.testing.assert_allclose(slopes[0], (_theta(0.8 + 1e-6) - _theta(0.8 - 1e-6)) / 2e-6, 1e-7)
+
+
+def test_a_gradient_through_a_call_in_higher_precision():
+    def precise(alpha):
+        with jax.enable_x64(True):
+            return _theta(alpha.astype(np.float64)).astype(np.float32)
+
+    with jax.enable_x64(False):
+        slope = jax.grad(precise)(np.float32(0.8))
+    np.testing.assert_allclose(slope, jax.grad(_theta)(0.8), 1e-6)

@@ -96,4 +96,69 @@ def test_more_times_than_parameters_still_take_one_backward_pass(backward_passes
         heating = irmm.Heating(lambda t: jnp.interp(t, np.arange(40), values))
         return irmm.relax(GAS, irmm.State(), np.arange(1001), heating=heating).temp_trans.sum()
 
-    assert jax.eval_shape(jax.grad(total), np.ones(40)).shape == (40,) and backward_passes
+    assert jax.jit(jax.grad(total)).lower(np.ones(40)).out_info.shape == (40,) and backward_passes
+
+
+KNOTS = np.linspace(0, 5, 40)
+
+
+def test_the_gradient_from_grains_at_rest(backward_passes):
+    def theta(x):
+        heating = irmm.Heating(lambda t: jnp.interp(t, KNOTS, x[1:]))
+        return irmm.relax(GAS, irmm.State(theta=x[0]), [0, 5], heating=heating).theta.sum()
+
+    point = np.r_[0, np.full(40, 0.1)]
+    difference = (theta(point + 1e-6 * np.eye(41)[0]) - theta(point)) / 1e-6
+    assert jax.grad(theta)(point)[0] == pytest.approx(float(difference), 1e-5)
+    assert backward_passes
+
+
+def test_a_member_that_overflows_later_leaves_the_gradient_finite(backward_passes):
+    def early(values):
+        heating = irmm.Heating(lambda t: jnp.where(t < 5, jnp.interp(t, KNOTS, values), 0))
+        run = irmm.relax(irmm.Gas([0.8, 0.3], [0.5, -1]), irmm.State(), [5, 800], heating=heating)
+        return run.temp_trans[:, 0].sum()
+
+    with jax.enable_x64(False):
+        ones = np.ones(40, np.float32)
+        # T_t is linear in the rates.
+        assert jax.grad(early)(ones).sum() == pytest.approx(early(2 * ones) - early(ones), 1e-4)
+    assert backward_passes
+
+
+def test_curvature_and_transposes_in_the_rates_and_jumps_of_a_schedule(backward_passes):
+    def theta(x):
+        heating = irmm.Heating(irmm.Schedule(x[:39], x[39:]))
+        return irmm.relax(GAS, irmm.State(), [0.5, 2, 5], heating=heating).theta
+
+    point = np.r_[np.linspace(0.1, 4.8, 39), 0.3 + 0.2 * np.sin(np.arange(40))]
+    way, gradient = np.cos(np.arange(79.0)), jax.jit(jax.grad(lambda x: theta(x).sum()))
+    differences = (gradient(point + 1e-5 * way) - gradient(point - 1e-5 * way)) / 2e-5
+    np.testing.assert_allclose(jax.jvp(gradient, [point], [way])[1], differences, atol=1e-7)
+    assert backward_passes
+
+    value, backward = jax.vjp(theta, point)
+    (forward,) = jax.linear_transpose(lambda x: backward(x)[0], value)(way)
+    differences = (theta(point + 1e-5 * way) - theta(point - 1e-5 * way)) / 2e-5
+    np.testing.assert_allclose(forward, differences, atol=1e-7)
+
+
+def test_members_with_long_schedules_of_their_own(backward_passes):
+    """Elastic smooth grains keep their heat, so each rate counts as long as it lasts."""
+    jumps = np.outer(np.arange(1, 40), [0.1, 0.2, 0.25])
+
+    def heat(rates):
+        heating = irmm.Heating(irmm.Schedule(jumps, rates))
+        return irmm.relax(irmm.Gas(1, -1), irmm.State(), [10], heating=heating).temp_trans.sum()
+
+    durations = np.diff(np.r_[np.zeros((1, 3)), jumps, np.full((1, 3), 10)], axis=0)
+    np.testing.assert_allclose(jax.grad(heat)(np.ones((40, 3))), durations, 1e-9)
+    assert backward_passes
+
+
+def test_an_empty_ensemble_has_the_gradient_zero():
+    def total(values):
+        heating = irmm.Heating(lambda t: jnp.interp(t, KNOTS, values))
+        return irmm.relax(irmm.Gas([], 0.5), irmm.State(), [5], heating=heating).temp_rot.sum()
+
+    np.testing.assert_array_equal(jax.grad(total)(np.ones(40)), 0)

@@ -10,6 +10,8 @@ from scipy.integrate import quad
 import irmm_jax as irmm
 from tests import oracles
 from tests.solvers.stepped.protocols import Protocol
+from tests.solvers.stepped.typed_protocols import BOUNDS
+from tests.solvers.stepped.typed_protocols import Protocol as TypedProtocol
 
 GAS, STATE = irmm.Gas(0.8, 0.5), irmm.State()
 
@@ -146,6 +148,43 @@ def test_heating_may_begin_when_the_gas_is_cold(x64, on):
 @pytest.mark.parametrize("shape", [lambda t: t, jnp.sqrt, lambda t: jnp.sqrt(t * (5 - t))])
 def test_a_function_is_never_read_outside_the_run(shape):
     assert heat(lambda t: shape(t - 5), start=5.0) == pytest.approx(quad(shape, 0, 5)[0], 1e-7)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_protocols_with_round_numbers_against_quadrature(seed):
+    for is_double, errors in TypedProtocol(seed, members=8).errors().items():
+        assert (errors < BOUNDS[is_double]).all()
+
+
+@pytest.mark.parametrize(
+    ("rate", "times", "expected"),
+    [
+        (lambda t: jnp.where(jnp.cos(10 * jnp.pi * t) > 0, 1.0, 0.0), [100], 50),
+        (lambda t: 0.1 * jnp.floor(t), [10], 4.5),
+        (lambda t: jnp.abs(jnp.sin(jnp.pi * t)), [1, 2, 3], 2 / np.pi),
+        (lambda t: 1 / (1 + jnp.floor(jnp.log2(1 + t))), [7], 1 + 2 / 2 + 4 / 3),
+        (lambda t: jnp.where(t % jnp.inf < 1, 1.0, 0.0), [3], 1),
+        (lambda t: 1e9 * (jnp.abs(jnp.sin(t / 1000) - 0.5) < 1e-12), [1000], 2 / 0.75**0.5),
+    ],
+    ids=["crests", "from zero", "times on zeros", "edge at the start", "one period", "brief"],
+)
+def test_switches_that_samples_would_miss(rate, times, expected):
+    run = irmm.relax(irmm.Gas(1, -1), STATE, times, heating=irmm.Heating(rate))
+    assert run.temp_trans[0] - 1 == pytest.approx(expected, 1e-3 if times == [1000] else 1e-8)
+
+
+def test_a_later_output_time_changes_nothing():
+    heating = irmm.Heating(lambda t: 0.05 + jnp.minimum(2 * jnp.exp(-(((t - 9) / 0.5) ** 2)), 1))
+    short, long = (irmm.relax(GAS, STATE, x, heating=heating) for x in ([11], [11, 1e3]))
+    assert long.temp_trans[0] == pytest.approx(float(short.temp_trans[0]), 1e-10)
+
+
+@pytest.mark.parametrize("width", [1e-3, 1e-6])
+def test_a_bump_of_any_width_is_seen(width):
+    gaussian = heat(lambda t: jnp.exp(-(((t - 700) / width) ** 2)) / width, 1000.0)
+    lorentzian = heat(lambda t: width / ((t - 700) ** 2 + width**2), 1000.0)
+    assert gaussian == pytest.approx(np.pi**0.5, 1e-6)
+    assert lorentzian == pytest.approx(np.arctan(300 / width) + np.arctan(700 / width), 1e-6)
 
 
 def test_a_smooth_bump_is_seen_wherever_it_lies():

@@ -163,7 +163,6 @@ if __name__ == "__main__":
                 print(seed, is_double, protocol, is_bad.sum(), f"{errors[worst]:.1e}", numbers)
     for is_double, errors in found.items():
         errors = np.concatenate(errors)
-        print(
-            f"float{64 if is_double else 32}: of {errors.size}, {(errors >= BOUNDS[is_double]).sum()} "
-            f"are wrong and {np.isnan(errors).sum()} lost; the worst error is {np.nanmax(errors):.0e}"
-        )
+        wrong, lost = (errors >= BOUNDS[is_double]).sum(), np.isnan(errors).sum()
+        print(f"float{64 if is_double else 32}: {wrong} wrong and {lost} lost of {errors.size}")
+        print(f"the worst error is {np.nanmax(errors):.0e}")
