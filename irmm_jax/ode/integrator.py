@@ -319,7 +319,7 @@ class Integrator:
         step = where(was_cut, maximum(duration * growth, here.step), duration * growth)
         status = first_that_applies(
             (~here.is_running, here.status),
-            (~is_accepted & _is_stalled(fraction, width * growth, span), Status.NOT_FINITE),
+            (~is_accepted & _is_stalled(fraction, width, span), Status.NOT_FINITE),
             (~is_finished & (attempts >= self._step_limit), Status.STEP_LIMIT),
         )
         moved = here._replace(
@@ -381,9 +381,7 @@ class Integrator:
         exist = is_finite(total(derivatives))
         is_exhausted = here.attempts + 1 >= self._step_limit
         span = detached(here.segment.span)
-        stalls = _is_stalled(here.fraction, LEAST_GROWTH * width, span) & (
-            trial.derivative_excess > 1
-        )
+        stalls = _is_stalled(here.fraction, width, span) & (trial.derivative_excess > 1)
         is_stuck = (stalls | is_exhausted) & (trial.value_excess <= 1)
         is_lost = ~exist | is_stuck
 
@@ -430,8 +428,9 @@ def _added(
 
 
 def _is_stalled(fraction: Real, width: Real, span: Real) -> Flag:
-    """Return whether a step of this fraction of a segment would make no progress."""
-    return (fraction + width <= fraction) | ~(width * span > 0)
+    """Return whether a step of this fraction of a segment is too short to be shortened again."""
+    shorter = LEAST_GROWTH * width
+    return (fraction + shorter <= fraction) | ~(shorter * span > 0)
 
 
 def _flatten(levels: Levels, y: Vector) -> Vector:

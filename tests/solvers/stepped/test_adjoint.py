@@ -122,7 +122,7 @@ def test_a_member_that_overflows_later_leaves_the_gradient_finite(backward_passe
     with jax.enable_x64(False):
         ones = np.ones(40, np.float32)
         # T_t is linear in the rates.
-        assert jax.grad(early)(ones).sum() == pytest.approx(early(2 * ones) - early(ones), 1e-4)
+        np.testing.assert_allclose(jax.grad(early)(ones).sum(), early(2 * ones) - early(ones), 1e-4)
     assert backward_passes
 
 
