@@ -34,7 +34,7 @@ from ..core.pytrees import PyTree, Tree
 from ..core.status import Status, first_that_applies
 from .forcing import Forcing, Outlook, Segment
 from .problem import Problem, State
-from .step_control import LEAST_GROWTH, MOST_GROWTH, growth_after, worst
+from .step_control import MOST_GROWTH, growth_after, worst
 
 if TYPE_CHECKING:
     from .runge_kutta import Slope, Stepper
@@ -319,7 +319,7 @@ class Integrator:
         step = where(was_cut, maximum(duration * growth, here.step), duration * growth)
         status = first_that_applies(
             (~here.is_running, here.status),
-            (~is_accepted & _is_stalled(fraction, width, span), Status.NOT_FINITE),
+            (~is_accepted & _is_stalled(fraction, width, growth, span), Status.NOT_FINITE),
             (~is_finished & (attempts >= self._step_limit), Status.STEP_LIMIT),
         )
         moved = here._replace(
@@ -381,7 +381,8 @@ class Integrator:
         exist = is_finite(total(derivatives))
         is_exhausted = here.attempts + 1 >= self._step_limit
         span = detached(here.segment.span)
-        stalls = _is_stalled(here.fraction, width, span) & (trial.derivative_excess > 1)
+        growth = growth_after(trial.derivative_excess, self.stepper.error_order)
+        stalls = _is_stalled(here.fraction, width, growth, span) & (trial.derivative_excess > 1)
         is_stuck = (stalls | is_exhausted) & (trial.value_excess <= 1)
         is_lost = ~exist | is_stuck
 
@@ -427,10 +428,13 @@ def _added(
     return sums, new_remainders
 
 
-def _is_stalled(fraction: Real, width: Real, span: Real) -> Flag:
-    """Return whether a step of this fraction of a segment is too short to be shortened again."""
-    shorter = LEAST_GROWTH * width
-    return (fraction + shorter <= fraction) | ~(shorter * span > 0)
+def _is_stalled(fraction: Real, width: Real, factor: Real, span: Real) -> Flag:
+    """Return whether rounding prevents a step from being shortened by this factor.
+
+    The step begins at a `fraction` of a segment of length `span`, and covers a further `width`.
+    """
+    shorter = (fraction + factor * width) - fraction
+    return ~((shorter < width) & (shorter * span > 0))
 
 
 def _flatten(levels: Levels, y: Vector) -> Vector:

@@ -16,6 +16,7 @@ from irmm_jax.scans import job
 from tests.backends.test_random_kernels import check_random_kernels
 
 EVEN, UNEVEN = np.linspace(0, 10, 11), np.geomspace(0.01, 30, 19)
+GATE = irmm.Heating(lambda t: jnp.where(jnp.cos(jnp.pi * t) > 0, 0.4, 0.0))
 TABLE = irmm.Heating(lambda t: jnp.interp(t, EVEN, 0.2 + 0.1 * np.sin(EVEN)) + 0.1 * jnp.cos(t))
 
 
@@ -33,6 +34,7 @@ def relaxed(points, backend, times=EVEN, **options):
 
 CALLS = {
     "uneven times, and one out of reach": partial(relaxed, times=np.r_[UNEVEN, 1e14]),
+    "heated through a gate": partial(relaxed, heating=GATE),
     "heated by a table": partial(relaxed, heating=TABLE, clock="physical"),
     "hcs": lambda points, backend: irmm.hcs(irmm.Gas(*points[:2]), backend=backend),
 }
