@@ -202,7 +202,7 @@ def _with_derivatives(
     def residual(time: Real, given: tuple[Problem, Watcher, Position]) -> Real:
         problem, watcher, position = given
         local = replace(integrator, problem=problem, varied=())
-        here = local.advance(position, time)
+        here = local.nudge(position, time)
         slopes = problem.slopes(here.state, local.inputs(here), 1.0)
         return watcher.residual(problem, here.reached, slopes)
 
@@ -210,7 +210,7 @@ def _with_derivatives(
     corner, _ = integrator.forcing.next_switch(there.segment.pieces)
     time = where(event.is_corner, corner, where(event.time > 0, root, 0.0))
     time = with_value(time, event.time)
-    return time, integrator.advance(there, time).reached
+    return time, integrator.nudge(there, time).reached
 
 
 def _root(function: Callable[[Real], Real], direction: Real, low: Real, high: Real) -> Real:

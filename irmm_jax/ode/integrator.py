@@ -236,6 +236,17 @@ class Integrator:
         )
         return there
 
+    def nudge(self, here: Position, time: Real) -> Position:
+        """Move an arrived position to a time that differs from its own only in its derivatives."""
+        if len(levels_of((here, time, self.problem))) > 1:
+            return self.advance(here, time)
+        # For first derivatives Euler's step is exact, and far shorter to compile.
+        last = here.segment
+        segment = self.forcing.segment(last.end, time, last.pieces, last.is_ending)
+        changes = self.problem.slopes(here.state, self.forcing.values(segment, 0.0), segment.span)
+        y = [x + change for x, change in zip(here.state.y, changes, strict=True)]
+        return here._replace(state=here.state._replace(y=y), segment=segment)
+
     def inputs(self, here: Position) -> dict[str, Real]:
         """Return the values of the signals at a position."""
         return self.forcing.values(here.segment, here.fraction)
