@@ -31,6 +31,7 @@ from .model.states.moments import collisional_moments as collisional_moments
 from .model.states.production import production_rates as production_rates
 from .model.states.production import temperature_ratio as temperature_ratio
 from .model.states.state import State as State
+from .ode.diffeq.api import diffeqsolve as diffeqsolve
 from .plots.results import plot as plot
 from .scans.api import scan as scan
 from .scans.api import sensitivity as sensitivity

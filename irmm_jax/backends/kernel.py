@@ -36,6 +36,9 @@ class Kernel:
     # True if it chooses steps, whose number depends on the member and on the derivative taken.
     is_adaptive = False
     may_call_jax = False
+    # True if it reads its shared inputs only by `take`, `size`, `searchsorted` and `at`. They may
+    # then differ between members.
+    takes_rows = False
 
     @property
     def block(self) -> int:
@@ -93,6 +96,25 @@ def require_unchanged(kernel: Kernel) -> None:
                 f"the kernel {type(kernel).__name__} has changed since its first call, whose "
                 "program is cached; make it a frozen dataclass, and build a new one for new values"
             )
+
+
+@dataclass(frozen=True)
+class WrappingKernel(Kernel):
+    """Base of the kernels that adapt the inputs or the results of an inner one."""
+
+    inner: Kernel
+
+    @property
+    def is_adaptive(self) -> bool:  # type: ignore[override]
+        return self.inner.is_adaptive
+
+    @property
+    def may_call_jax(self) -> bool:  # type: ignore[override]
+        return self.inner.may_call_jax
+
+    @property
+    def takes_rows(self) -> bool:  # type: ignore[override]
+        return self.inner.takes_rows
 
 
 class ArrayKernel(Kernel):

@@ -71,6 +71,15 @@ def evaluate(equation: JaxprEqn, values: Sequence[jax.Array]) -> list[jax.Array]
     return list(results) if primitive.multiple_results else [results]
 
 
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """Return how many operands of a `scan` are constants, and how many are carried."""
+    parameters = equation.params
+    if "num_consts" in parameters:
+        return parameters["num_consts"], parameters["num_carry"]
+    consts, carry, _ = parameters["ft_in"].unpack()  # since JAX 0.11
+    return len(consts), len(carry)
+
+
 def define_primitive(
     name: str,
     evaluate: Callable[..., Sequence[Any]],

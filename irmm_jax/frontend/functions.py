@@ -123,10 +123,10 @@ class TimeFunction:
     traced: Traced
     numbers: tuple[int, ...]
     tables: tuple[int, ...]
-    arrays: tuple[int, ...]
-    integer_powers: tuple[int, ...]
-    opaque: frozenset[int]
-    obstacle: str | None
+    arrays: tuple[int, ...] = ()
+    integer_powers: tuple[int, ...] = ()
+    opaque: frozenset[int] = frozenset()
+    obstacle: str | None = None
 
     @cached_property
     def degrees(self) -> list[Degree]:
@@ -307,7 +307,7 @@ class _Evaluation:
                 return self._results[x.place[0]]
             case "time":
                 return self._time
-        return float_type().type(x.place)
+        return np.bool_(x.place) if is_flag else float_type().type(x.place)
 
     def _run(
         self, numbers: Sequence[Real], arrays: Sequence[Values], known: dict[int, Real]

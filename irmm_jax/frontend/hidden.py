@@ -16,10 +16,10 @@ _JUMP, _KINK = 1, 2
 
 # Primitives that do not compile, but are known to have no jump. Any other is assumed to have one.
 _SMOOTH = frozenset({
-    "acos", "acosh", "add_any", "asin", "asinh", "atan", "atanh", "bessel_i0e", "bessel_i1e",
+    "acos", "acosh", "add_any", "asin", "asinh", "atanh", "bessel_i0e", "bessel_i1e",
     "broadcast_in_dim", "cbrt", "complex", "concatenate", "conj", "conv_general_dilated", "copy",
     "copy_p", "cumlogsumexp", "cumprod", "cumsum", "digamma", "dot_general", "dynamic_slice",
-    "dynamic_update_slice", "erf", "erf_inv", "erfc", "fft", "gather", "igamma", "igammac", "imag",
+    "dynamic_update_slice", "erf", "erf_inv", "fft", "gather", "igamma", "igammac", "imag",
     "lgamma", "pad", "polygamma", "real", "reduce_prod", "reduce_sum", "reshape", "rev", "scatter",
     "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack",
 })  # fmt: skip

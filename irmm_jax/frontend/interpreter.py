@@ -34,8 +34,8 @@ from .primitives import PRIMITIVES, Primitive, entry_for
 class Operand(NamedTuple):
     """A reference to a value that a step reads."""
 
-    source: str  # "time", "input", "step", or "constant" for an integer inside a jitted function
-    place: Any = None  # the input's number; the step's number and its result's; or the constant
+    source: str  # "time", "state", "input", "step" or "constant"
+    place: Any = None  # the entry's or input's number; the step's and its result's; or the constant
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class Step:
         parameters: the static arguments that its entry takes after those; None if it has no entry.
         identity: the fingerprint of `equation`.
         equation: the equation of the jaxpr, by which JAX can evaluate it.
+        is_internal: whether it is part of the package's own code, which has no switches.
     """
 
     name: str
@@ -55,6 +56,7 @@ class Step:
     parameters: tuple | None
     identity: Hashable
     equation: Equation = field(compare=False)
+    is_internal: bool = False
 
     @classmethod
     def of(cls, name: str, operands: tuple[Operand, ...], equation: Equation) -> "Step":
@@ -130,7 +132,7 @@ class _Interpreter:
 
         log_bases: set[int] = set()
         indices = _indices_of_look_ups(jaxpr)
-        for equation in _needed(jaxpr):
+        for equation in needed_equations(jaxpr):
             timed = any(_is_timed(read(x)) for x in equation.invars) or bool(equation.effects)
             values = [read(x, timed) for x in equation.invars]
             name = equation.primitive.name
@@ -151,10 +153,10 @@ class _Interpreter:
     def _timed(self, equation: Equation, values: list[Values]) -> list[Values]:
         """Record a time-dependent equation, inlining calls so that their switches are visible."""
         name = equation.primitive.name
-        if name == "custom_jvp_call" and _is_relu(equation):
+        if name == "custom_jvp_call" and is_relu(equation):
             name = "relu"
         elif name == "jit":
-            side = _side_of_search(equation.params["jaxpr"], equation.params["name"])
+            side = side_of_search(equation.params["jaxpr"], equation.params["name"])
             if side is None:
                 return self.run(equation.params["jaxpr"], values, nested=True)
             if side == "left":
@@ -201,7 +203,7 @@ def _is_timed(value: object) -> bool:
     return isinstance(value, Operand) and value.source != "constant"
 
 
-def _needed(jaxpr: Jaxpr) -> list[Equation]:
+def needed_equations(jaxpr: Jaxpr) -> list[Equation]:
     """Return the equations on which the results depend, or which have effects."""
     wanted, kept = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
@@ -254,7 +256,7 @@ def _evaluate_eagerly(equation: Equation, values: list[Values]) -> list[Values]:
 
 
 @lru_cache(64)
-def _side_of_search(closed: ClosedJaxpr, name: str) -> str | None:
+def side_of_search(closed: ClosedJaxpr, name: str) -> str | None:
     """Return the `side` of a jitted function, if its program is that of `jnp.searchsorted`."""
     if name != "searchsorted" or len(closed.in_avals) != 2 or closed.in_avals[0].ndim != 1:
         return None
@@ -278,7 +280,7 @@ def _select_branch(
     return [jax.lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
 
-def _is_relu(equation: Equation) -> bool:
+def is_relu(equation: Equation) -> bool:
     """Return whether a function with a custom derivative rule is `jax.nn.relu`."""
     types = [x.aval for x in equation.invars]
     if len(types) != 1 or not jnp.issubdtype(types[0].dtype, jnp.floating):

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from ..core import arithmetic
 from ..core.arithmetic import Flag, Real, clip, epsilon, floor, maximum, smallest, where
-from . import formulas
+from . import formulas, special
 from .enclosures import EVERYWHERE, NOWHERE, PERHAPS, Enclosure, Point, greatest
 from .intervals import Interval
 
@@ -129,6 +129,25 @@ def tanh(x: Enclosure) -> Enclosure:
     derivative = _falling_with_size(lambda x: 4 * _logistic_slope(2 * x))
     coarseness = _exponential_coarseness(2 * x)
     return x.through(formulas.tanh, _rising(formulas.tanh), derivative, coarseness)
+
+
+def erfc(x: Enclosure) -> Enclosure:
+    """Enclose the complementary error function."""
+
+    def image(x: Interval) -> Interval:
+        return Interval(special.erfc(x.high), special.erfc(x.low))
+
+    def derivative(x: Interval) -> Interval:
+        return -_falling_with_size(lambda x: 2 / math.sqrt(math.pi) * arithmetic.exp(-x * x))(x)
+
+    return x.through(special.erfc, image, derivative, exp(-(x * x)).coarseness)
+
+
+def arctan(x: Enclosure) -> Enclosure:
+    """Enclose the inverse tangent."""
+    derivative = _falling_with_size(lambda x: 1 / (1 + x * x))
+    coarseness = (1 + x * x).coarseness_near_zero()  # that of its derivative
+    return x.through(special.arctan, _rising(special.arctan), derivative, coarseness)
 
 
 def _undefined_if_negative(x: Enclosure) -> Real:

@@ -15,7 +15,7 @@ import numpy as np
 from ..core import arithmetic
 from ..core.arithmetic import Flag, LookupTable, Real, floor, is_finite, or_nan, sign, size, where
 from ..core.internals import Equation
-from . import formulas, nonlinear
+from . import formulas, nonlinear, special
 from .cells import Cells, FiniteOrNot, Integers, Knots, Signs, ZeroOrNot
 
 Formula = Callable[..., Real]
@@ -175,6 +175,8 @@ PRIMITIVES: dict[str, Primitive] = {
     "cosh": _transcendental(formulas.cosh, nonlinear.cosh),
     "tanh": _transcendental(formulas.tanh, nonlinear.tanh, is_singular=True),
     "logistic": _transcendental(formulas.logistic, nonlinear.logistic, is_singular=True),
+    "erfc": _transcendental(special.erfc, nonlinear.erfc),
+    "atan": _transcendental(special.arctan, nonlinear.arctan),
     # Kinks.
     "abs": _linear(abs, _kink(lambda hold, x: where(hold(x) < 0, -x, x))),
     "max": _linear(formulas.larger, _kink(_held_maximum)),

@@ -5,7 +5,6 @@ it is monotonic. Each kind of event keeps what it needs to know of those arcs. D
 afterwards, from the implicit function theorem or, at a corner, from the time of the switch.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,12 +13,12 @@ import numpy as np
 
 from ..backends.tracing.duals import detached, levels_of, with_slope
 from ..backends.tracing.loops import repeat, when
-from ..core.arithmetic import Flag, Real, Vector, epsilon, sign, where, with_value
+from ..core.arithmetic import Flag, Real, Vector, sign, where, with_value
 from ..core.pytrees import PyTree
 from ..core.status import Status, first_that_applies
 from .integrator import Attempt, Integrator, Position
 from .problem import Problem, State
-from .roots import find_root, with_derivatives
+from .roots import root_in_step, with_derivatives
 
 # The fewest arcs into which a step is cut. An accurate step has no two extrema closer than that.
 _ARCS = 3
@@ -174,14 +173,17 @@ def _along_step(
         last_slope = slope(high)
         size = abs(old.curve) + abs(done.slope) + abs(last_slope)
         turns = (sign(done.slope) * last_slope < 0) & (size > old.noise)
-        high = when(turns, lambda high: _root(slope, sign(last_slope), low, high), high)
+        high = when(
+            turns, lambda high: root_in_step(lambda u: sign(last_slope) * slope(u), low, high), high
+        )
         new = watcher.point(problem, step.interpolate(high))
         verdict = watcher.note(done.sweep.memory, old, new)
 
         def locate(carry: tuple[Real, Candidate]) -> tuple[Real, Candidate]:
             u, level = carry[0], verdict.level
             if level is not None:
-                u = _root(lambda u: curve(u) - level, sign(new.curve - old.curve), low, u)
+                direction = sign(new.curve - old.curve)
+                u = root_in_step(lambda u: direction * (curve(u) - level), low, u)
             return u, candidate_at(u, may_be_corner=level is None)
 
         # The end of the arc is carried, so that the tracer does not move this work out.
@@ -211,13 +213,3 @@ def _with_derivatives(
     time = where(event.is_corner, corner, where(event.time > 0, root, 0.0))
     time = with_value(time, event.time)
     return time, integrator.nudge(there, time).reached
-
-
-def _root(function: Callable[[Real], Real], direction: Real, low: Real, high: Real) -> Real:
-    """Find the root of a function that is monotonic in this direction, within a step."""
-    # From 1 to 2, the search's relative tolerance is an absolute one. Newton's step squares it.
-    low, high = 1 + low, 1 + high
-    root = find_root(
-        lambda x, _: direction * function(x - 1), epsilon() ** 0.6, (), low, high, (low + high) / 2
-    )
-    return root - 1

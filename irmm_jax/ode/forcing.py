@@ -104,7 +104,7 @@ class Forcing:
     order: int
 
     @cached_property
-    def _fixed(self) -> "Forcing":
+    def fixed(self) -> "Forcing":
         """The same signals without their derivatives."""
         return Forcing(*detached((self.signals, self.start)), self.horizon, self.order)
 
@@ -121,7 +121,7 @@ class Forcing:
     @property
     def known_stops(self) -> Real:
         """The number of jumps and of entries in tables."""
-        return total(x.known_stops for x in self._fixed.signals.values())
+        return total(x.known_stops for x in self.fixed.signals.values())
 
     def _signal_time(self, time: Real) -> Real:
         """Convert a time of the integrator to the signals' clock."""
@@ -144,7 +144,7 @@ class Forcing:
 
     def pieces_after(self, segment: Segment) -> tuple[dict[str, Piece], Real]:
         """Return the pieces that follow a segment, and the work of finding them, in steps."""
-        fixed = self._fixed
+        fixed = self.fixed
         horizon = fixed._signal_time(self.horizon)
 
         def follow(signal: Signal, carry: tuple[Piece, Real]) -> tuple[Piece, Real]:
@@ -233,7 +233,12 @@ class Forcing:
         return where(self._is_empty(segment) & ~is_finite(value), 0.0, value)
 
     def outlook(
-        self, segment: Segment, fraction: Real, width: Real, peaks: dict[str, Real]
+        self,
+        segment: Segment,
+        fraction: Real,
+        width: Real,
+        peaks: dict[str, Real],
+        may_shorten: bool,
     ) -> Outlook:
         """Shorten a step until no bump of a signal can hide between its stages, and survey it.
 
@@ -242,8 +247,9 @@ class Forcing:
             fraction: The fraction of that segment at which the step begins.
             width: The fraction that it is meant to cover.
             peaks: The largest magnitude of each formula so far.
+            may_shorten: Whether the step may be shortened at all.
         """
-        fixed, segment = self._fixed, detached(segment)
+        fixed, segment = self.fixed, detached(segment)
 
         def shortened(last: Outlook) -> Outlook:
             # Coarseness mostly grows as the width, or faster. It is infinite at a pole.
@@ -258,7 +264,7 @@ class Forcing:
                 (last.coarseness > 1) & (last.width * segment.span > shortest)
             )
 
-        if any(x.degree == Degree.GENERAL for x in self.signals.values()):
+        if may_shorten and any(x.degree == Degree.GENERAL for x in self.signals.values()):
             # The first iteration surveys the whole step, so that the survey is compiled only once.
             zeros = dict.fromkeys(self.signals, 0.0)
             noises = {name: 0.0 for name, x in self.signals.items() if x.degree == Degree.GENERAL}

@@ -20,10 +20,10 @@ from ..core.arithmetic import (
     Flag,
     Real,
     Vector,
-    ceil,
     epsilon,
     is_finite,
     maximum,
+    minimum,
     or_nan,
     stop_gradient,
     where,
@@ -32,14 +32,15 @@ from ..core.arithmetic import (
 from ..core.polynomial import total
 from ..core.pytrees import PyTree, Tree
 from ..core.status import Status, first_that_applies
+from .controllers import Tried
 from .forcing import Forcing, Outlook, Segment
 from .problem import Problem, State
-from .step_control import MOST_GROWTH, growth_after, worst
+from .step_control import growth_after
 
 if TYPE_CHECKING:
     from .runge_kutta import Slope, Stepper
 
-STRETCH = 1.1  # by which a step may exceed the proposed one, to reach the end of a segment
+_MOST_KEPT = 0.9  # of a rejected step in the next, unless a least length holds it up
 _FEWEST_SWITCHES = 200_000  # that are allowed between two times, whatever the limit on steps
 
 
@@ -57,6 +58,8 @@ class Position(NamedTuple):
         attempts: the steps that have been tried in the segment.
         switches: the work spent on switches since the last time that was asked for, in steps.
         has_arrived: whether it is at the end of a segment that no switch cut short.
+        control: the memory of the problem's controller.
+        chatter: the memory of `SwitchingIntegrator`.
     """
 
     state: State
@@ -69,6 +72,8 @@ class Position(NamedTuple):
     attempts: Real = 0.0
     switches: Real = 0.0
     has_arrived: Flag = np.False_
+    control: PyTree = ()
+    chatter: PyTree = ()
 
     @property
     def time(self) -> Real:
@@ -98,6 +103,7 @@ class Attempt(NamedTuple):
         fraction: where in the segment it begins.
         width: its length, as a fraction of the segment.
         polynomial: the coefficients of its interpolant, if it has one.
+        start, duration: its beginning and its length in time, if the integrator supplies them.
     """
 
     is_accepted: Flag
@@ -106,11 +112,18 @@ class Attempt(NamedTuple):
     fraction: Real
     width: Real
     polynomial: list[Vector]
+    start: Real = None
+    duration: Real = None
 
     @classmethod
     def blank(cls, state: State, degree: int = 0) -> "Attempt":
         """Return a placeholder for a loop to carry, with an interpolant of this degree."""
         return cls(np.False_, state.y, state, 0.0, 1.0, [state.y] * degree)
+
+    def at(self, time: Real) -> State:
+        """Return the state at a time within the step."""
+        is_empty = detached(self.duration) == 0
+        return self.interpolate(where(is_empty, 1.0, (time - self.start) / self.duration))
 
     def interpolate(self, u: Real) -> State:
         """Return the state at the fraction u of the step."""
@@ -177,7 +190,11 @@ class Integrator:
     def start(self, is_wanted: Flag = np.True_) -> Position:
         """Return the position at time zero. A member that is not wanted is `INVALID` there."""
         y, frame = self.problem.initial()
-        is_valid = is_wanted & is_finite(total(x / len(y) for x in detached(y)))
+        controller = self._fixed.controller
+        is_valid = is_wanted
+        if controller.is_adaptive:
+            is_valid &= is_finite(total(x / len(y) for x in detached(y)))
+        step, control = controller.begin(self._fixed.first_step())
         # Derivatives that are known to be zero would cause each loop to be traced again.
         levels = levels_of((y, self.problem, self.varied))
         zero = or_nan(is_valid, 0.0)
@@ -187,7 +204,8 @@ class Integrator:
             State(y, frame),
             remainders=[zeros] * len(y) if _compensates() else [],
             segment=self.forcing.before_start(),
-            step=self._fixed.first_step(),
+            step=step,
+            control=control,
             peaks=dict.fromkeys(self.forcing.formulas, 0.0),
             status=first_that_applies((~is_wanted, Status.INVALID), (~is_valid, Status.NOT_FINITE)),
         )
@@ -302,9 +320,11 @@ class Integrator:
         fraction = here.fraction
         span = detached(here.segment.span)
         rest = 1 - fraction
-        # Equal steps waste nothing on a sliver at the end.
-        steps_to_go = maximum(ceil(rest * span / here.step - (STRETCH - 1)), 1.0)
-        outlook = self.forcing.outlook(here.segment, fraction, rest / steps_to_go, here.peaks)
+        controller = self._fixed.controller
+        proposed = controller.width(here.step, here.time, rest, span)
+        outlook = self.forcing.outlook(
+            here.segment, fraction, proposed, here.peaks, controller.is_adaptive
+        )
         is_last = outlook.width >= rest
         # The step must be just what the fraction gains, or its rounding would pile up.
         next_fraction = where(is_last, 1.0, fraction + outlook.width)
@@ -317,20 +337,18 @@ class Integrator:
         trial = self._try(here, state, outlook._replace(width=width), levels)
         attempts = here.attempts + 1
         excess = trial.value_excess
-        if levels:
+        if levels and controller.is_adaptive:
             trial, excess, attempts = self._with_derivatives(here, trial, width, levels)
 
-        is_accepted = (excess <= 1) & (width > 0)
+        tried = Tried(excess, duration, here.step, is_last, self.stepper.error_order)
+        ruling = controller.judge(tried, here.control)
+        is_accepted = ruling.is_accepted & (width > 0)
         is_finished = is_accepted & (next_fraction >= 1)
-        growth = growth_after(excess, self.stepper.error_order)
-        # A step that was cut short, and was far within the tolerance, says nothing against the
-        # length that was proposed for it. Nor does a sliver, whose error is only rounding.
-        is_sliver = is_accepted & (duration * MOST_GROWTH**2 <= here.step)
-        was_cut = is_last & ((growth >= MOST_GROWTH) | is_sliver)
-        step = where(was_cut, maximum(duration * growth, here.step), duration * growth)
+        is_stalled = _is_stalled(fraction, width, minimum(ruling.step / duration, _MOST_KEPT), span)
         status = first_that_applies(
             (~here.is_running, here.status),
-            (~is_accepted & _is_stalled(fraction, width, growth, span), Status.NOT_FINITE),
+            (ruling.is_too_short, Status.OUT_OF_RANGE),
+            (~is_accepted & is_stalled, Status.NOT_FINITE),
             (~is_finished & (attempts >= self._step_limit), Status.STEP_LIMIT),
         )
         moved = here._replace(
@@ -340,7 +358,8 @@ class Integrator:
             peaks={name: maximum(x, outlook.sizes[name]) for name, x in here.peaks.items()},
         )
         there = choose(is_accepted, moved, here)._replace(
-            step=step,
+            step=ruling.step,
+            control=ruling.memory,
             status=status,
             attempts=attempts,
             has_arrived=is_finished & ~here.segment.ends_at_switch,
@@ -376,7 +395,8 @@ class Integrator:
                 of_values.append(ratios[0])
                 of_derivatives += ratios[1:]
         polynomial = [_unflatten(levels, row) for row in step.polynomial]
-        return _Trial(after, remainders, polynomial, worst(of_values), worst(of_derivatives))
+        norm = self._fixed.controller.norm
+        return _Trial(after, remainders, polynomial, norm(of_values), norm(of_derivatives))
 
     def _with_derivatives(
         self, here: Position, trial: _Trial, width: Real, levels: Levels

@@ -6,13 +6,20 @@ of the step's own estimate.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.linalg import null_space, pinv
 
+from ..frontend.interpreter import Operand
+from ..frontend.routines import Evaluation, Inputs
+from ..frontend.unrolling import unroll
+
 DEGREE = 7
+_POINTS = (1 - np.cos(np.pi * np.arange(1, DEGREE + 1) / DEGREE)) / 2  # Chebyshev's, without zero
 
 _EXTRA_STAGES = (0.3, 5), (0.7, 6)  # the node and the order of each
 _UNUSED = slice(1, 5)  # stages of low order, which Dopri8's solution leaves out too
@@ -38,13 +45,33 @@ def extended(stages: np.ndarray, solution: np.ndarray) -> Extension:
         shorter, stages = stages, np.pad(stages, (0, 1))
         stages[-1, :-1] = _weights(shorter, order, np.array([node]))[0]
     # The polynomial passes through Chebyshev's points, and ends at the step's own solution.
-    points = (1 - np.cos(np.pi * np.arange(1, DEGREE + 1) / DEGREE)) / 2
+    points = _POINTS
     weights = _weights(stages, 6, points)
     weights[-1] = np.pad(solution, (0, len(_EXTRA_STAGES)))
-    powers = np.vander(2 * points - 1, increasing=True)
     better, worse = (_weights(x, 6, np.array([_ESTIMATED_AT]))[0] for x in (stages, shorter))
     error = _MARGIN * (better - np.pad(worse, (0, 1)))
-    return Extension(stages, error, np.linalg.solve(powers, weights / points[:, None]))
+    return Extension(stages, error, _through(weights))
+
+
+def _through(weights: np.ndarray) -> np.ndarray:
+    """Return the rows of the polynomial that has these weights at `_POINTS`."""
+    return np.linalg.solve(np.vander(2 * _POINTS - 1, increasing=True), weights / _POINTS[:, None])
+
+
+def polynomial_of(weights_at: Callable[[jax.Array], jax.Array]) -> np.ndarray:
+    """Return the rows of an interpolant, given its weights as a JAX function of the fraction.
+
+    One that is no polynomial of at most `DEGREE` is replaced by the one that agrees at `_POINTS`.
+    """
+    with jax.enable_x64(True):
+        routine, inputs = unroll(jax.make_jaxpr(weights_at)(0.0), most_steps=100_000)
+        numbers = {n: np.ravel(x)[k] for n, (x, k) in enumerate(inputs) if k is not None}
+        tables = {n: np.ravel(x) for n, (x, k) in enumerate(inputs) if k is None}
+        evaluation = Evaluation(routine, Inputs(numbers, tables), {Operand("time"): _POINTS})
+        columns = np.broadcast_arrays(_POINTS, *evaluation.results(routine.results))[1:]
+    rows = _through(np.stack(columns, 1))
+    rows[abs(rows) < 1e-12] = 0.0  # which are rounding
+    return rows[: 1 + np.flatnonzero(rows.any(1))[-1]]
 
 
 def _weights(stages: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:

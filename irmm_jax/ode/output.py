@@ -10,8 +10,8 @@ from ..backends.tracing.columns import Column, at
 from ..backends.tracing.duals import detached, is_zero, levels_of, parts
 from ..backends.tracing.loops import along_times, repeat
 from ..core.arithmetic import Flag, Real, ceil, minimum, or_nan, searchsorted, size, take, where
-from .integrator import STRETCH, Attempt, Integrator, Position
-from .interpolant import DEGREE
+from .controllers import STRETCH
+from .integrator import Attempt, Integrator, Position
 
 
 class Samples(NamedTuple):
@@ -40,7 +40,7 @@ def sample_run(integrator: Integrator, times: Column, is_wanted: Flag = np.True_
     """Integrate through all the times. A member that is not wanted gets NaN."""
     start = integrator.start(is_wanted)
     if integrator.interpolates:
-        first = _Progress(start, Attempt.blank(start.state, DEGREE))
+        first = _Progress(start, Attempt.blank(start.state, integrator.stepper.interpolant_degree))
         end, series = along_times(partial(_interpolate_at, integrator, times), first)
     else:
         end, series = along_times(partial(_step_to, integrator, times), _Progress(start))

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..core.arithmetic import Real, epsilon
+from ..core.arithmetic import Real, epsilon, minimum
 
 # In place of the number of the switch that ends a piece.
 BEFORE_START = -2.0  # the piece is a placeholder, and every switch must find its first cell
@@ -37,4 +37,5 @@ def resolution(time: Real, span: Real) -> Real:
     """
     # A switch's time has a few roundings. In float64 a wide margin for them costs no accuracy.
     roundings = 64 if epsilon() < 1e-10 else 4
-    return roundings * epsilon() * abs(time) + epsilon() ** 2 * span
+    # The limit keeps a very late horizon from hiding what happens at ordinary times.
+    return roundings * epsilon() * abs(time) + minimum(epsilon() ** 2 * span, epsilon())

@@ -10,6 +10,8 @@ import numpy as np
 
 from ..core.arithmetic import Flag, Real, Vector, minimum
 from ..core.pytrees import PyTree
+from ..frontend.fields import Margin
+from .controllers import Controller
 from .signals import Signal
 from .step_control import Tolerance
 
@@ -43,6 +45,11 @@ class Problem(eqx.Module):
     signals: dict[str, Signal]
     start: Real | None
     tolerance: Tolerance
+
+    @property
+    def controller(self) -> Controller:
+        """The rule that chooses the steps."""
+        return Controller()
 
     def initial(self) -> State:
         """Return the initial state. If an unknown is NaN, the member is not integrated."""
@@ -83,6 +90,14 @@ class Problem(eqx.Module):
             duration: The length of the step.
         """
         return [self.tolerance] * len(after)
+
+    def cells(self, y: Vector, inputs: Inputs) -> Vector:
+        """Return the cell of each switch that depends on the state, for `SwitchingIntegrator`."""
+        return []
+
+    def margins(self, state: State, inputs: Inputs) -> list[Margin]:
+        """Return where those switches lie within the cells that the state's frame holds."""
+        return []
 
     def observe(self, state: State) -> dict[str, Real]:
         """Return the quantities that are recorded at an output time."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ..backends.tracing.duals import change_of, detached, levels_of, with_slope
 from ..backends.tracing.loops import repeat
-from ..core.arithmetic import Flag, Real, clip, or_nan, where
+from ..core.arithmetic import Flag, Real, clip, epsilon, or_nan, where
 from ..core.checks import Values
 from ..core.pytrees import PyTree
 
@@ -58,6 +58,16 @@ def find_root(
     measure = partial(with_slope, lambda x: function(x, fixed))
     root = _search(measure, tolerance, low, high, guess, longest_step)
     return with_derivatives(function, root, args)
+
+
+def root_in_step(function: Callable[[Real], Real], low: Real, high: Real) -> Real:
+    """Find where a function rises through zero, between two fractions of a step."""
+    # From 1 to 2, the search's relative tolerance is an absolute one. Newton's step squares it.
+    low, high = 1 + low, 1 + high
+    root = find_root(
+        lambda x, _: function(x - 1), epsilon() ** 0.6, (), low, high, (low + high) / 2
+    )
+    return root - 1
 
 
 def with_derivatives(function: Function, root: Real, args: PyTree) -> Real:

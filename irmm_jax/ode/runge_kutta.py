@@ -17,7 +17,7 @@ from ..backends.tracing.foreign import foreign_calling
 from ..backends.tracing.loops import stages
 from ..core.arithmetic import Real, Vector, float_type
 from ..core.checks import Values, as_count
-from .interpolant import extended
+from .interpolant import extended, polynomial_of
 from .step_control import Tolerance
 
 Slope = Callable[[Real, Vector], Vector]  # dy/du at (u, y), as u goes from 0 to 1
@@ -35,10 +35,14 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Stepper:
-    """A Diffrax solver and its step limit."""
+    """A Diffrax solver and its step limit.
+
+    With `follows_diffrax`, any explicit solver has an interpolant, whose error is not controlled.
+    """
 
     solver: Any  # a Diffrax solver with an error estimate
     max_steps: int
+    follows_diffrax: bool = False
 
     @classmethod
     def of(
@@ -69,12 +73,14 @@ class Stepper:
     @property
     def error_order(self) -> float:
         """The power of the step to which the error is proportional."""
-        return self.solver.error_order(diffrax.ODETerm(lambda u, y, args: y))
+        return self.solver.error_order(diffrax.ODETerm(lambda u, y, args: y)) or 1.0
 
     @property
     def is_explicit(self) -> bool:
         """Whether the solver's step is defined entirely by an explicit Butcher tableau."""
         solver = self.solver
+        if type(solver) is diffrax.Euler:
+            return True
         inherited = type(solver).step is diffrax.AbstractERK.step
         has_tableau = hasattr(getattr(solver, "tableau", None), "b_sol")
         return inherited and isinstance(solver, diffrax.AbstractERK) and has_tableau
@@ -83,6 +89,24 @@ class Stepper:
     def can_interpolate(self) -> bool:
         """Whether the package has an interpolant that is as accurate as the solver's steps."""
         return type(self.solver) is diffrax.Dopri8
+
+    @property
+    def interpolant_degree(self) -> int:
+        """The degree of the polynomial that interpolates a step."""
+        nodes, weights = self._tableau(interpolates=True)
+        return len(weights) - len(nodes) - 1 - self._count_errors(interpolates=True)
+
+    def _count_errors(self, interpolates: bool) -> int:
+        return 2 if interpolates and not self.follows_diffrax else 1
+
+    def _tableau(self, interpolates: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes, and rows for the stages, the solution, errors and any interpolant."""
+        if not interpolates:
+            return _tableau(self.solver)
+        if not self.can_interpolate:
+            return _with_own_interpolant(self.solver)
+        nodes, weights = _dense_tableau()
+        return nodes, np.delete(weights, len(nodes) + 2, 0) if self.follows_diffrax else weights
 
     def step(
         self, slope: Slope, y: Vector, tolerance: Tolerance, interpolates: bool = False
@@ -100,21 +124,43 @@ class Stepper:
         def advanced(change: Vector) -> Vector:
             return [x + dx for x, dx in zip(y, change, strict=True)]
 
-        tableau = _dense_tableau() if interpolates else _tableau(self.solver)
+        tableau, errors = self._tableau(interpolates), self._count_errors(interpolates)
         evaluate = _stages_on_arrays if isinstance(y[0], jax.Array) else stages
         change, *rows = evaluate(*tableau, lambda u, change: slope(u, advanced(change)), len(y))
-        return Step(change, rows[: 1 + interpolates], rows[1 + interpolates :])
+        return Step(change, rows[:errors], rows[errors:])
 
 
-def _tableau(solver: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes, and rows of weights for each stage, the solution and its error."""
+def _tableau(solver: Any, keeps_all: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes, and rows of weights for each stage, the solution and its error.
+
+    Last stages that only an interpolant needs are left out, unless it `keeps_all`.
+    """
+    if type(solver) is diffrax.Euler:
+        return np.zeros(1), np.array([[0.0], [1.0], [0.0]])
     tableau = solver.tableau
-    count = 1 + np.flatnonzero(abs(tableau.b_sol) + abs(tableau.b_error))[-1]
+    needed = 1 + np.flatnonzero(abs(tableau.b_sol) + abs(tableau.b_error))[-1]
+    count = len(tableau.b_sol) if keeps_all else needed
     weights = np.zeros((count + 2, count))
     for i, row in enumerate(tableau.a_lower[: count - 1], 1):
         weights[i, :i] = row
     weights[count:] = tableau.b_sol[:count], tableau.b_error[:count]
-    return np.array([0, *tableau.c[: count - 1]]), weights
+    return np.array([tableau.c1, *tableau.c[: count - 1]]), weights
+
+
+@cache
+def _with_own_interpolant(solver: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return a solver's tableau, with further rows for the interpolant that it has in Diffrax."""
+    nodes, weights = _tableau(solver, keeps_all=True)
+    count = len(nodes)
+    # With a unit vector for each stage's slope, the interpolant gives the weights of the stages.
+    known = {"y0": np.zeros(count), "y1": weights[count]}
+    known |= {} if type(solver) is diffrax.Euler else {"k": np.eye(count)}
+
+    def weights_at(u: jax.Array) -> jax.Array:
+        arrays = {name: jnp.array(x) for name, x in known.items()}
+        return solver.interpolation_cls(t0=0.0, t1=1.0, **arrays).evaluate(u)
+
+    return nodes, np.vstack([weights, polynomial_of(weights_at)])
 
 
 @cache

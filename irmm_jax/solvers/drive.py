@@ -15,7 +15,8 @@ from ..core.pytrees import Tree
 from ..frontend.functions import prepare
 from ..frontend.hidden import guard_derivatives
 from ..model.driving.forces import FORCES
-from ..model.driving.protocols import Pieces, Rate, Schedule, domain_of_schedule
+from ..model.driving.protocols import FEEDBACK, Pieces, Rate, Schedule, domain_of_schedule
+from ..model.names import OUTPUTS
 from ..ode.signals import Constant, Formula, Row, Signal, Staircase
 
 SharedArrays = dict[str, list[Values]]  # for each rate, the arrays that its signal reads
@@ -127,7 +128,15 @@ def least_rate(name: str) -> float:
 def signal_of(rate: Rate, least: float) -> tuple[Signal, list[Values]]:
     """Convert a rate to a signal, and the arrays that all members share."""
     if callable(rate):
-        function, numbers, arrays = prepare(rate)
+        try:
+            function, numbers, arrays = prepare(rate)
+        except AttributeError as error:
+            if not any(
+                f"attribute {name}" in str(error).replace("'", "")
+                for name in (*OUTPUTS, "temperature")
+            ):
+                raise
+            raise TypeError(f"a rate is given the time, and not the state; {FEEDBACK}") from error
         return Formula(function, tuple(numbers), least=least), arrays
     if not isinstance(rate, Schedule):
         return Constant(rate, least=least), []

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import numpy as np
 from ..core.arithmetic import Vector, float_type, or_nan, smallest
 from ..core.checks import Range, Values, as_real, common_shape, require_choice, require_type, within
 from ..core.pytrees import PyTree
+from ..frontend.unrolling import internal
 from ..model.driving.forces import breaks_symmetry
 from ..model.driving.protocols import CLOCKS, Drag, Heating, Rate, Schedule, rates_of
 from ..model.grains.gas import Gas, require_gas
@@ -46,8 +48,8 @@ class Outputs(Curves):
 class MomentEquations(eqx.Module):
     """The moment equations dy/dt = f(t, y) that `relax` solves, as a function on JAX arrays.
 
-    Use them where `relax` does not reach: for heating that responds to the gas, Diffrax's events
-    and adjoints, noise, or coupled variables. `diffrax.ODETerm(system)` works as it is.
+    Use them where `relax` does not reach: for heating that responds to the gas, events, noise, or
+    coupled variables. `diffrax.ODETerm(system)` works as it is, and `irmm.diffeqsolve` compiles it.
 
     The entries of `y` are log T_t, log θ, then moments scaled by the temperatures and, on the
     physical clock, τ. They stay of order one as the gas cools, so ordinary tolerances suit them.
@@ -58,6 +60,8 @@ class MomentEquations(eqx.Module):
         model: `"maxwell"`, `"hard_spheres"` or `"hard_disks"`, as for `relax`.
         clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
         sheared: Whether to take the larger set of moments that shear needs.
+        degree: 4 for all outputs, or 2 for only the temperatures and the moments that they need.
+            The other outputs are then NaN. Hard grains need their cumulants, so they keep them.
 
     Raises:
         TypeError: If `gas` is not a `Gas`.
@@ -76,11 +80,13 @@ class MomentEquations(eqx.Module):
     model: str = eqx.field(static=True, default="maxwell")
     clock: str = eqx.field(static=True, default="collisions")
     sheared: bool = eqx.field(static=True, default=False)
+    degree: int = eqx.field(static=True, default=4)
 
     def __check_init__(self) -> None:
         require_gas(self.gas, self.model)
         require_choice("clock", self.clock, CLOCKS)
         require_choice("sheared", self.sheared, (False, True))
+        require_choice("degree", self.degree, (2, 4))
         closure_for(self.model, State(), self._forces, printed=False)
 
     def initial(self, state: State) -> jax.Array:
@@ -146,7 +152,7 @@ class MomentEquations(eqx.Module):
         Raises:
             ValueError: If `y` has the wrong length.
         """
-        return _observed(self, self._checked(y))[0]
+        return _outputs(self, self._checked(y))
 
     def state(self, y: Values) -> State:
         """Convert the unknowns to a `State`, from which `relax` can continue.
@@ -158,9 +164,16 @@ class MomentEquations(eqx.Module):
             A `State` whose fields have the leading axes of `y`.
 
         Raises:
-            ValueError: If `y` has the wrong length.
+            ValueError: If `y` has the wrong length, or the equations lack the fourth moments.
         """
-        return _observed(self, self._checked(y))[1]
+        if self._is_reduced:
+            raise ValueError("equations of degree 2 lack the fourth moments that a State needs")
+        return _state(self, self._checked(y))
+
+    @property
+    def _is_reduced(self) -> bool:
+        """Whether the fourth moments are left out."""
+        return self.degree == 2 and self.model == "maxwell"
 
     @property
     def _forces(self) -> dict[str, Rate]:
@@ -172,19 +185,20 @@ class MomentEquations(eqx.Module):
         return Members(self.gas, state, Drive(signals) if signals else None)
 
     def _equations(self, rates: Mapping[str, Values]) -> Equations:
-        return equations_for(self._member(State(), rates), self.model, self.clock)
+        equations = equations_for(self._member(State(), rates), self.model, self.clock)
+        return equations.for_energies() if self._is_reduced else equations
 
     def _checked(self, y: Values) -> Values:
-        y, size = as_real("y", y), _size(self.model, self.clock, self.sheared)
+        y, size = as_real("y", y), _size(self.model, self.clock, self.sheared, self.degree)
         if y.shape[-1:] != (size,):
             raise ValueError(f"y must have a last axis of {size} entries, not the shape {y.shape}")
         return y.astype(float_type())
 
 
 @cache
-def _size(model: str, clock: str, sheared: bool) -> int:
+def _size(model: str, clock: str, sheared: bool, degree: int) -> int:
     """Return the number of unknowns."""
-    equations = MomentEquations(Gas(1, 1), model, clock, sheared)._equations({})
+    equations = MomentEquations(Gas(1, 1), model, clock, sheared, degree)._equations({})
     return len(equations.degrees) + equations.physical
 
 
@@ -195,7 +209,7 @@ def _at(rate: Rate, time: Values) -> Values:
     return rate(time) if callable(rate) else rate
 
 
-@jax.jit
+@internal
 def _initial(system: MomentEquations, state: State) -> jax.Array:
     equations = system._equations({})
     start, is_valid = begin(system._member(state, {}))
@@ -238,16 +252,34 @@ def _right_side(
 # matrices, their derivatives and the sheared set compile far sooner.
 _by_terms = jax.custom_jvp(lambda system, *given: _right_side(system.sheared, system, *given))
 _by_terms.defjvp(partial(jax.jvp, partial(_right_side, True)))
-_slopes = jax.jit(_by_terms)
+_slopes = internal(_by_terms)
 
 
-@jax.jit
-def _observed(system: MomentEquations, y: jax.Array) -> tuple[Outputs, State]:
+def _observed(
+    system: MomentEquations, y: jax.Array
+) -> tuple[Members, Snapshot, dict[str, jax.Array]]:
+    """Return a member of these equations, with its moments and its outputs at y."""
     equations, member = system._equations({}), system._member(State(), {})
     y = jnp.broadcast_to(y, (*common_shape(y=y[..., 0], gas=system.gas), y.shape[-1]))
     now = _snapshot(equations, list(jnp.unstack(y, axis=-1)))
-    values = equations.outputs(member, without_overflow(now, overflow_limit()))
-    state = report(member, values, values, now, np.True_, 0.0)["final"]
+    if system._is_reduced:
+        # The moments that the equations lack are unknown.
+        whole = replace(system, degree=4)._equations({}).scaled_degrees
+        unknown = dict.fromkeys(whole.keys() - {"v2", "w2"}, jnp.full_like(now.theta, jnp.nan))
+        now = now._replace(scaled=unknown | dict(now.scaled))
+    return member, now, equations.outputs(member, without_overflow(now, overflow_limit()))
+
+
+@internal
+def _state(system: MomentEquations, y: jax.Array) -> State:
+    member, now, values = _observed(system, y)
+    return report(member, values, values, now, np.True_, 0.0)["final"]
+
+
+@internal
+def _outputs(system: MomentEquations, y: jax.Array) -> Outputs:
+    _, now, values = _observed(system, y)
+    equations = system._equations({})
     values |= dict.fromkeys(equations.undefined, jnp.full_like(now.theta, jnp.nan))
     for name in set(PRESSURES) - values.keys():
         is_closure = "stress" not in values
@@ -257,7 +289,7 @@ def _observed(system: MomentEquations, y: jax.Array) -> tuple[Outputs, State]:
             else axial_pressure(name, values["stress"])
         )
     fields = {name: values[name] for name in (*OUTPUTS, *PRESSURES)}
-    return Outputs(**fields, tau=values.get("tau"), model=system.model), state
+    return Outputs(**fields, tau=values.get("tau"), model=system.model)
 
 
 def _snapshot(equations: Equations, y: Vector) -> Snapshot:

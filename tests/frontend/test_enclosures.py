@@ -16,6 +16,7 @@ FUNCTIONS = {
     "logarithms": lambda t: jnp.log(t + 0.1) * jnp.log1p(t * t),
     "roots": lambda t: jnp.sqrt(1 + jnp.sin(t) / 2) + jax.lax.rsqrt(t + 1),
     "powers": lambda t: (t - 2) ** 6 / 100 + (t + 1) ** -1.5 + 2.0**-t + (t - 1) ** 3.0,
+    "special": lambda t: jnp.arctan(5 * t - 4) * jax.lax.erfc(t - 1.5),
     "quotient": lambda t: (t - 1) / (t * t - 4 * t + 4.1),
 }
 

@@ -9,7 +9,7 @@ from ...core.arithmetic import Real
 from ...core.checks import Values
 from ...core.internals import SymbolicZero, zero_from_primal
 from ...core.pytrees import PyTree
-from ..kernel import Kernel, Results, Shared, Work
+from ..kernel import Results, Shared, Work, WrappingKernel
 from ..tracing.duals import levels_of, new_level, parts, partwise, split, with_tangents
 from ..tracing.loops import as_column
 from ..tracing.program import STATUS
@@ -18,23 +18,14 @@ from .dispatch import is_float, on_devices
 
 
 @dataclass(frozen=True)
-class _Directional(Kernel):
+class _Directional(WrappingKernel):
     """A kernel that gives the results of another, and their tangents along a direction.
 
     Its member is `(member, tangents)`, and its shared values are `(values, tangents)`. A tangent's
     key is the number of its leaf in the other kernel's `(member, shared)`.
     """
 
-    inner: Kernel
     unwanted: tuple[str, ...]
-
-    @property
-    def is_adaptive(self) -> bool:  # type: ignore[override]
-        return self.inner.is_adaptive
-
-    @property
-    def may_call_jax(self) -> bool:  # type: ignore[override]
-        return self.inner.may_call_jax
 
     def __call__(self, shared: Shared, member: PyTree) -> Results:
         member, member_tangents = member

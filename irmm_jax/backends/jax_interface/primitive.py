@@ -24,6 +24,7 @@ from ..xla.blocks import MEMORY_BUDGET
 from ..xla.passes import member_bytes
 from .lowering import backend_for, solve_shard
 from .meshes import over_mesh
+from .rows import as_rows
 from .task import Task
 
 
@@ -90,7 +91,7 @@ def _lower(platform: str, exporting: bool, types: Sequence[ShapedArray], *, task
 def _batch(
     operands: Sequence[jax.Array], axes: Sequence[int | None], *, task: Task
 ) -> tuple[list[jax.Array], list[int]]:
-    """Batch the primitive. A mapped axis joins the ensemble, unless a shared input has it."""
+    """Batch the primitive. A mapped axis joins the ensemble, where shared inputs allow that."""
     pattern, *leaves = (
         x if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
@@ -107,11 +108,28 @@ def _batch(
             task, *jax.tree.map(lambda x, has: next(remaining) if has else x, inputs, mapped)
         )
 
-    if any(jax.tree.leaves(mapped[1])):
-        stacked = lax.map(one, list(compress(leaves, jax.tree.leaves(mapped))))
+    members = jax.tree.map(aligned, inputs[0], mapped[0])
+    tables = list(compress(jax.tree.leaves(inputs[1]), jax.tree.leaves(mapped[1])))
+    if not tables:
+        stacked = _bind(task, members, inputs[1])
+    elif len(pattern) <= (most := _most_rows(task, pattern, tables)):
+        kernel, rows, shared = as_rows(task.work.kernel, inputs[1], mapped[1])
+        by_rows = replace(task, work=replace(task.work, kernel=kernel))
+        stacked = _bind(by_rows, (members, aligned(jnp.asarray(rows), True)), shared)
     else:
-        stacked = _bind(task, jax.tree.map(aligned, inputs[0], mapped[0]), inputs[1])
+        batched = list(compress(leaves, jax.tree.leaves(mapped)))
+        stacked = lax.map(one, batched, batch_size=most if most > 1 else None)
     return stacked, [0] * len(stacked)
+
+
+def _most_rows(task: Task, pattern: jax.Array, tables: Sequence[jax.Array]) -> int:
+    """Return how many entries of a mapped axis one kernel can take, if they differ in tables."""
+    # A TPU's kernel has room only for small tables, and a mesh would copy them to every device.
+    is_possible = task.backend != "pallas" and not is_on_mesh(jax.typeof(pattern))
+    if not (is_possible and task.work.kernel.takes_rows and len(pattern)):
+        return -1
+    # An index into a table is a float.
+    return min(int(1 / jnp.finfo(x.dtype).eps) // max(x.shape[1], 1) for x in tables)
 
 
 def _without_unused(used: Sequence[bool], parameters: Mapping[str, Task]) -> dict[str, Task]:

@@ -87,7 +87,8 @@ class Symbol(Number):
             operands = operands[::-1]
         if (simpler := _simplified(name, *operands)) is not None:
             return np.bool_(simpler) if type(simpler) is bool else simpler
-        key = (name, *[x.name if type(x) is Symbol else x for x in operands])
+        # A constant is written out, since True equals 1.0, and -0.0 equals 0.0.
+        key = (name, *[x.name if type(x) is Symbol else repr(x) for x in operands])
         if key not in self.region.known:
             regions = [x.region for x in operands if type(x) is Symbol]
             deepest = max(regions, key=lambda region: region.depth)
@@ -112,7 +113,7 @@ def constant(x: Real) -> Atom:
 
 def kind_of(x: Real) -> str:
     """Return the kind of a symbol or a constant."""
-    return x.kind if type(x) is Symbol else "flag" if type(constant(x)) is bool else "real"
+    return x.kind if isinstance(x, Number) else "flag" if type(constant(x)) is bool else "real"
 
 
 def _kind(name: str, operands: tuple[Atom, ...]) -> str:

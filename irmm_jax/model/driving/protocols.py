@@ -1,5 +1,6 @@
 """Heating and drag, at rates that are constant, piecewise constant or functions of time."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from itertools import pairwise
@@ -14,6 +15,7 @@ from ...core.checks import Range, Values, as_real, common_shape, namespace, requ
 from .forces import FORCES
 
 CLOCKS = ("collisions", "physical")
+FEEDBACK = "for a rate that depends on the gas, solve irmm.MomentEquations with irmm.diffeqsolve"
 
 # Up to this many, the rates of a schedule are separate numbers, which `vmap` and `jacfwd` handle
 # fastest. More are one array, so that the time to compile does not grow with their number.
@@ -212,12 +214,27 @@ def varies(rate: Rate | None) -> bool:
     return callable(rate) or isinstance(rate, Schedule)
 
 
+def _takes_one_argument(function: Callable) -> bool:
+    """Return whether a function can be called with the time alone, as far as can be told."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(0.0)
+    except TypeError:
+        return False
+    return True
+
+
 def _as_rate(name: str, rate: Rate, least: float = 0.0) -> Rate:
     """Validate a rate, and convert it to an array or a pytree."""
     if isinstance(rate, Schedule):
         require(rate.domain(name, least))
     elif not callable(rate):
         require([Range(name, rate := as_real(name, rate), least)])
+    elif not _takes_one_argument(rate):
+        raise TypeError(f"{name} must be a function of the time alone; {FEEDBACK}")
     elif not isinstance(rate, jax.tree_util.Partial):
         return jax.tree_util.Partial(rate)  # a pytree, so that it can cross `jit`
     return rate

@@ -91,6 +91,10 @@ class Equations(ABC):
         """The outputs that these grains do not have."""
         return ()
 
+    def for_energies(self) -> "Equations":
+        """Return the fewest of these equations that give the same temperatures and mean spin."""
+        return self
+
     def outputs(self, member: Members, now: Snapshot) -> dict[str, Real]:
         """Return the outputs at one time."""
         return outputs_of(member, now)

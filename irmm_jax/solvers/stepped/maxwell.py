@@ -1,7 +1,7 @@
 """The right-hand side of the Maxwell hierarchy."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import jax.numpy as jnp
@@ -67,6 +67,9 @@ class MaxwellEquations(Equations):
         excesses = dict(zip(list(self.hierarchy.rows)[2:], shape, strict=True))
         return {name: x + maxwellian_part(name, excesses) for name, x in excesses.items()}
 
+    def for_energies(self) -> "MaxwellEquations":
+        return replace(self, hierarchy=_of_energies(self.hierarchy))
+
     def outputs(self, member: Members, now: Snapshot) -> dict[str, Real]:
         """Return the outputs with the pressure tensor or, for an axial gas, with its stress."""
         outputs = outputs_of(member, now)
@@ -125,6 +128,11 @@ class MaxwellEquations(Equations):
 def _table_of(member: Members) -> CoefficientTable:
     """Return the collisional coefficients. `Moments` has the spins in the paper's units."""
     return (reduced_table if isinstance(member.state, State) else paper_table)(member.gas)
+
+
+@cache
+def _of_energies(hierarchy: Hierarchy) -> Hierarchy:
+    return hierarchy.closure(["v2", "w2", "spin"])
 
 
 @cache

@@ -1,7 +1,6 @@
 """The model at the measured points, as a function of the parameters being fitted."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from ....core.arithmetic import Flag, Real
 from ....core.checks import Range, Values, as_times, elapsed, frozen, require
 from ....model.driving.forces import FORCES
 from ....model.grains.gas import require_gas
-from ....model.maxwell.hierarchy import Hierarchy
 from ....model.names import DEFAULTS, OUTPUTS, RATES, STATE, Named
 from ....model.states.state import State
 from ....ode.problem import Inputs
@@ -48,11 +46,6 @@ class _Energies(Sampling):
 
     def pose(self, shared: Shared, member: Members) -> GasProblem:
         return _EnergyProblem.of(self.equations, member, shared.values)
-
-
-@cache
-def _of_energies(hierarchy: Hierarchy) -> Hierarchy:
-    return hierarchy.closure(["v2", "w2", "spin"])
 
 
 @dataclass(frozen=True)
@@ -118,8 +111,7 @@ class Model:
         state = State.reached(*map(given.get, STATE), None).compact()
         kernel = ensemble.kernel
         if stepped and energies and self.model == "maxwell":
-            hierarchy = _of_energies(kernel.equations.hierarchy)
-            equations = replace(kernel.equations, hierarchy=hierarchy)
+            equations = kernel.equations.for_energies()
             kernel = _Energies(kernel.stepper, kernel.interpolates, equations)
         elif self.is_rough:
             closure = replace(kernel.equations.closure, is_gaussian=True)

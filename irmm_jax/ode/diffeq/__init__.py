@@ -1,0 +1,1 @@
+"""`diffeqsolve`: Diffrax's call, on the package's integrator. Start at `api.py`."""
