@@ -130,11 +130,16 @@ def relax(
     physical=False,
     forces=None,
     feedback=None,
+    restitution=None,
 ):
     """All 210 moments along time. At a time, `heating` gives two rates, and `forces` three:
-    those of shear and of the two drags. `feedback` gives the rates of heating from T_t instead."""
+    those of shear and of the two drags. `feedback` gives the rates of heating from T_t instead,
+    and `restitution` gives α from it."""
     drags = [sum(_flow(i, i) for i in vector) for vector in ((1, 2, 3), (4, 5, 6))]
     gain, first, second = gain_of(alpha, beta, kappa)
+    if restitution:  # the gain is a quartic in α
+        nodes = np.linspace(0, 1, 5)
+        gains = [csr_array(gain_of(x, beta, kappa)[0].round(15)) for x in nodes]
     degree = np.array([sum(0 < i < 4 for i in monomial) for monomial in MONOMIALS])
     laplacians = np.zeros((2, 210, 210))
     for k, monomial in enumerate(MONOMIALS):
@@ -146,7 +151,13 @@ def relax(
     def rates(time, m):
         m = np.r_[1, m[1:]]
         drag = augmented * (1 - alpha**2) / 12 * degree * m
-        collisions = gain @ (m[first] * m[second]) - m - drag
+        if restitution:
+            now = restitution(sum(m[place(i, i)] for i in (1, 2, 3)) / 3)
+            weights = np.linalg.solve(np.vander(nodes, increasing=True).T, now ** np.arange(5))
+            gained = weights @ [x @ (m[first] * m[second]) for x in gains]
+        else:
+            gained = gain @ (m[first] * m[second])
+        collisions = gained - m - drag
         frequency = np.sqrt(sum(m[place(i, i)] for i in (1, 2, 3)) / 3) if physical else 1
         trans, rot = heating(time) if heating else (0, 0)
         if feedback:

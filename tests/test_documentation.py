@@ -49,11 +49,11 @@ def test_page(page, command):
     text, names = page.read_text(encoding="utf-8"), {}
     for link in re.findall(r"\]\(([^):#]+)[#)]", text):
         assert (page.parent / link).exists(), link
-    for language, file, body in BLOCK.findall(text):
+    for n, (language, file, body) in enumerate(BLOCK.findall(text)):
         if file:
             Path(file).write_text(body, encoding="utf-8")
         elif language == "pycon":
-            test = doctest.DocTestParser().get_doctest(body, names, page.name, str(page), 0)
+            test = doctest.DocTestParser().get_doctest(body, names, f"block {n}", str(page), 0)
             run_examples(test)
             names = test.globs
         elif language == "console":

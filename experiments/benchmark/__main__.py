@@ -22,6 +22,7 @@ from . import (
     grains,
     memory,
     modulated,
+    own,
     pages,
     protocols,
     reading,
@@ -48,6 +49,8 @@ SECTIONS = {
     "pages": pages.table,
     "curves": curves.table,
     "modulated": modulated.table,
+    "own": own.table,
+    "networks": own.crossover,
     "sampling": transformed.sampling,
     "transformed": transformed.table,
 }

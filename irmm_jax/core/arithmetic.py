@@ -33,6 +33,7 @@ class Number:
     __slots__ = ()
     __array_ufunc__ = None  # so that NumPy's scalars defer to it
     level: int  # the operand with the highest level implements an operation
+    kind: str  # such as "real" or "flag"
 
     def apply(self, name: str, operands: tuple[Real, ...]) -> Real:
         """Evaluate the operation `name`, of which this number is one of the operands."""

@@ -71,6 +71,11 @@ def evaluate(equation: JaxprEqn, values: Sequence[jax.Array]) -> list[jax.Array]
     return list(results) if primitive.multiple_results else [results]
 
 
+def opened(closed: ClosedJaxpr | Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
+    """Return a jaxpr and its constants. Newer releases of JAX have one class for both forms."""
+    return (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
+
+
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
     """Return how many operands of a `scan` are constants, and how many are carried."""
     parameters = equation.params

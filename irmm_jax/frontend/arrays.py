@@ -168,7 +168,7 @@ def _dot(recorder: Recorder, equation: Equation, operands: list[Array]) -> list[
 class _Place(NamedTuple):
     """The place of an entry in a flattened array."""
 
-    index: Operand  # of a window that was moved inside the array
+    flat: Operand  # of a window that was moved inside the array
     is_inside: Operand  # whether it lay inside before
 
 
@@ -194,7 +194,7 @@ def _dynamic_slice(recorder: Recorder, equation: Equation, operands: list[Array]
     x, *starts = operands
     sizes = equation.outvars[0].aval.shape
     window = partial(_place, recorder, x.shape, [k.entries[()] for k in starts], sizes)
-    return [entries_of(sizes, [x.at(window(k).index) for k in np.ndindex(sizes)])]
+    return [entries_of(sizes, [x.at(window(k).flat) for k in np.ndindex(sizes)])]
 
 
 def _updated(
@@ -217,7 +217,7 @@ def _updated(
 def _dynamic_update(recorder: Recorder, equation: Equation, operands: list[Array]) -> list[Entries]:
     x, updates, *starts = operands
     window = partial(_place, recorder, x.shape, [k.entries[()] for k in starts], updates.shape)
-    places = [_Place(window(k).index, constant(True)) for k in np.ndindex(updates.shape)]
+    places = [_Place(window(k).flat, constant(True)) for k in np.ndindex(updates.shape)]
     return [_updated(recorder, x, updates, places, lambda _, update: update)]
 
 
@@ -264,7 +264,7 @@ def _gather(recorder: Recorder, equation: Equation, operands: list[Array]) -> li
     x, indices = operands
     shape = equation.outvars[0].aval.shape
     places = _places_of_windows(recorder, equation, x, indices, shape)
-    gathered = [x.at(place.index) for place in places]
+    gathered = [x.at(place.flat) for place in places]
     if equation.params["mode"].name == "FILL_OR_DROP":
         fill = constant(equation.params["fill_value"])
         pairs = zip(places, gathered, strict=True)

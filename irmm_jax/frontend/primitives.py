@@ -112,6 +112,14 @@ _held_maximum = partial(_held_extremum, operator.gt)
 _held_minimum = partial(_held_extremum, operator.lt)
 
 
+def _polynomial(x: Real, *coefficients: Real) -> Real:
+    """Evaluate a polynomial by Horner's rule. Its constant term comes first."""
+    *lower, result = coefficients
+    for coefficient in reversed(lower):
+        result = result * x + coefficient
+    return result
+
+
 def _clamp(low: Real, x: Real, high: Real) -> Real:
     return formulas.smaller(formulas.larger(x, low), high)
 
@@ -149,6 +157,10 @@ PRIMITIVES: dict[str, Primitive] = {
     "integer_pow": Primitive(
         operator.pow, Shape.NONLINEAR, nonlinear.integer_power, is_singular=True
     ),
+    "one_minus_square": Primitive(lambda x: (1 - x) * (1 + x), Shape.NONLINEAR),
+    "fma": Primitive(lambda x, y, z: x * y + z, Shape.NONLINEAR),
+    "fmuladd": Primitive(lambda x, y, z: x * y + z, Shape.NONLINEAR),
+    "polynomial": Primitive(_polynomial, Shape.NONLINEAR, keeps_integers=True),
     "sqrt": Primitive(arithmetic.sqrt, Shape.NONLINEAR, nonlinear.sqrt, is_singular=True),
     # Transcendental functions.
     "pow": _transcendental(formulas.power, nonlinear.power, is_singular=True),

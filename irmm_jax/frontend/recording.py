@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from .interpreter import Operand, Step
 from .primitives import PRIMITIVES, entry_for
 from .routines import Custom, as_operands
 
-Entries = np.ndarray  # an array of objects, each of which is an `Operand`
+Entries = Any  # a NumPy array of objects, each of which is an `Operand`
 
 # Each entry of an array up to this size is a number of the member. A larger one is a table.
 MOST_SEPARATE_ENTRIES = 32

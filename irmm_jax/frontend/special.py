@@ -16,7 +16,7 @@ _ERFC_DEGREE, _ARCTAN_DEGREE = 24, 20  # at which the terms fall to the rounding
 @cache
 def _series(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
     """Return the Chebyshev coefficients of a function on [-1, 1]."""
-    return Chebyshev.interpolate(function, degree).coef.tolist()
+    return list(map(float, Chebyshev.interpolate(function, degree).coef))
 
 
 def _clenshaw(coefficients: Sequence[float], x: Real) -> Real:

@@ -9,11 +9,21 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from ..core.checks import Values
-from ..core.internals import ClosedJaxpr, Equation, Jaxpr, Literal, Var, evaluate, scan_counts
+from ..core.internals import (
+    ClosedJaxpr,
+    Equation,
+    Jaxpr,
+    Literal,
+    Var,
+    evaluate,
+    opened,
+    scan_counts,
+)
 from .arrays import ARRAY_RULES
 from .interpreter import Operand, is_relu, needed_equations, side_of_search
 from .recording import INDEX, Array, Entries, Recorder, Unsupported, constant, entries_of
@@ -86,7 +96,7 @@ class _Unroller:
         which `is_library` marks, are constants.
         """
         recorder = self._recorder
-        jaxpr, consts = (closed, ()) if isinstance(closed, Jaxpr) else (closed.jaxpr, closed.consts)
+        jaxpr, consts = opened(closed)
         captured = [Array.given(recorder, x, recorder.is_internal) for x in consts]
         known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*captured, *arguments), strict=True))
 
@@ -163,7 +173,7 @@ class _Unroller:
             and operands[0].is_fixed
             and (side := side_of_search(inner, name))
         ):
-            return [self._search(*operands, side=side)]
+            return [self._search(operands[0], operands[1], side)]
         was_internal = recorder.is_internal
         recorder.is_internal |= name == _INTERNAL
         try:
@@ -268,7 +278,4 @@ def _with_tangents(
         (changes,) = jax.linear_transpose(backward, reals)(tuple(direction))
     remaining = iter(changes)
     pairs = zip(results, are_real, strict=True)
-    return [
-        *results,
-        *(next(remaining) if is_real else np.zeros(x.shape, "f") for x, is_real in pairs),
-    ]
+    return [*results, *(next(remaining) if is_real else jnp.zeros(x.shape) for x, is_real in pairs)]

@@ -156,7 +156,7 @@ class SwitchingIntegrator(Integrator):
         def farthest_out(u: Real, curve: _Curve) -> tuple[Real, Flag]:
             """Return the greatest excess of those that leave, and whether its switch is a kink."""
             forcing = Forcing(curve.problem.signals, None, self.forcing.horizon, self.forcing.order)
-            farthest = -math.inf, np.False_
+            farthest: tuple[Real, Flag] = -math.inf, np.False_
             for k, margin in enumerate(curve.margins(forcing, u)):
                 excess = _excess(margin) * scales[k]
                 is_farther = have_left[k] & (excess > farthest[0])

@@ -32,9 +32,15 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Polynomials:
-    """Sums of terms."""
+    """Sums of terms.
+
+    Attributes:
+        terms: the terms.
+        multipliers_vary: whether the multipliers change as often as the variables after all.
+    """
 
     terms: tuple[Term, ...]
+    multipliers_vary: bool = False
 
     def __call__(
         self,
@@ -49,14 +55,22 @@ class Polynomials:
         """
         if isinstance(coefficients, jax.Array):
             return self._by_matrices(coefficients, multipliers, variables)
-        values: dict[Key, list[Real]] = {}
-        for term, coefficient in zip(self.terms, coefficients, strict=True):
-            # In this order, the tracer moves the first product out of the loop over the stages.
-            value = coefficient * multipliers[term.multiplier]
+        groups: dict[Key, dict[Key, list[Real]]] = {}  # by label, and by the multiplier to come
+        for term, value in zip(self.terms, coefficients, strict=True):
+            if not self.multipliers_vary:
+                # In this order, the tracer moves the product out of the loop over the stages.
+                value = value * multipliers[term.multiplier]
             if term.variables:
-                value *= product(variables[key] for key in term.variables)
-            values.setdefault(term.label, []).append(value)
-        return {label: _in_chains(terms) for label, terms in values.items()}
+                value = value * product(variables[key] for key in term.variables)
+            pending = term.multiplier if self.multipliers_vary else None
+            groups.setdefault(term.label, {}).setdefault(pending, []).append(value)
+        return {
+            label: total(
+                _in_chains(terms) if key is None else multipliers[key] * _in_chains(terms)
+                for key, terms in group.items()
+            )
+            for label, group in groups.items()
+        }
 
     def _by_matrices(
         self,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.arithmetic import Vector, float_type, or_nan, smallest
+from ..core.arithmetic import Vector, float_type, largest, minimum, or_nan, smallest
 from ..core.checks import Range, Values, as_real, common_shape, require_choice, require_type, within
 from ..core.pytrees import PyTree
 from ..frontend.unrolling import internal
@@ -26,7 +26,7 @@ from .members import Members, Snapshot, begin, overflow_limit, report, without_o
 from .relax import checked_state, closure_for, equations_for
 from .results import Curves, isotropic_pressure
 from .stepped.equations import Equations, tiny_theta
-from .stepped.units import Modes, Units
+from .stepped.units import Modes, Units, finite_exp
 
 
 class Outputs(Curves):
@@ -224,6 +224,14 @@ def _initial(system: MomentEquations, state: State) -> jax.Array:
     return jnp.stack([jnp.broadcast_to(x, shape) for x in y], -1).astype(float_type())
 
 
+def _units_of(log_temp: jax.Array, log_theta: jax.Array) -> Units:
+    """Return the temperatures as units, with as few exponentials as their range allows."""
+    logs = Modes(log_temp, log_temp + log_theta)
+    root = jnp.exp(logs.trans / 2)
+    inverse_roots = Modes(minimum(1 / root, largest()), finite_exp(-logs.rot / 2))
+    return Units(logs, Modes(root, jnp.exp(logs.rot / 2)), inverse_roots, jnp.exp(log_theta / 2))
+
+
 def _right_side(
     is_stacked: bool, system: MomentEquations, y: jax.Array, rates: dict[str, jax.Array]
 ) -> jax.Array:
@@ -234,16 +242,20 @@ def _right_side(
         domain = [*gas.domain(), *(Range(x, rate, least_rate(x)) for x, rate in rates.items())]
         coefficients = equations.coefficients(Members(gas, State()), is_stacked)
         # The present temperatures are the units, so the moments are the scaled ones.
-        units = Units.of(Modes(y[0], y[0] + y[1]))._replace(root_ratio=jnp.exp(y[1] / 2))
-        now = equations.conditions(1.0, units, dict.fromkeys(system._forces, 0.0) | rates, 1.0)
+        forces = dict.fromkeys(system._forces, 0.0)
+        now = equations.conditions(1.0, _units_of(y[0], y[1]), forces | rates, 1.0)
+        now = now._replace(frequency=or_nan(within(domain), now.frequency), units_vary=True)
         limit = 10 * overflow_limit()  # at which a diverging moment stops feeding itself
-        shape = jnp.clip(y[2 : len(equations.degrees)], -limit, limit)
+        shape = y[2 : len(equations.degrees)]
+        shape = jnp.where(
+            np.sum(equations.degrees[2:], 1) < 4, shape, jnp.clip(shape, -limit, limit)
+        )
         moments = [1.0, 1.0, *jnp.unstack(shape)]
         (trans, rot, *of_shape), collisions = equations.slopes(moments, now, gas, coefficients)
         in_v, in_w = np.array(equations.degrees[2:], y.dtype).T / 2
         of_scaled = jnp.stack(of_shape) - (in_v * trans + in_w * rot) * shape
         slopes = [trans, rot - trans, of_scaled, *[collisions] * equations.physical]
-        return or_nan(within(domain), jnp.hstack(slopes))
+        return jnp.hstack(slopes)
 
     return _over_members(of_member, y, system.gas, rates)
 
@@ -296,7 +308,8 @@ def _snapshot(equations: Equations, y: Vector) -> Snapshot:
     """Convert the unknowns to temperatures and scaled moments."""
     scaled = equations.moments_of(y[2 : len(equations.degrees)])
     tau = y[-1] if equations.physical else None
-    now = Snapshot(jnp.exp(y[0]), jnp.exp(y[0] + y[1]), jnp.exp(y[1]), scaled, tau)
+    units = _units_of(y[0], y[1])  # whose exponentials a vector field then computes only once
+    now = Snapshot(units.roots.trans**2, units.roots.rot**2, units.root_ratio**2, scaled, tau)
     return now.at_rest(now.theta < 2 * tiny_theta(), equations.scaled_degrees)
 
 

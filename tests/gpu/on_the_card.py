@@ -4,6 +4,7 @@ import re
 from functools import partial
 from pathlib import Path
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,6 +78,21 @@ def test_vmap_and_float32():
     assert assert_alike(mapped, members(7)).backend == "ptx"
     with jax.enable_x64(False):
         assert assert_alike(mapped, members(7), rtol=1e-3).a20.dtype == np.float32
+
+
+def test_own_equations_with_a_switch_and_their_gradient():
+    def loss(rates, backend):
+        def solve(rate):
+            term = diffrax.ODETerm(lambda t, y, _: jnp.where(y > 0.5, -rate, -rate * y))
+            options = dict(stepsize_controller=diffrax.PIDController(1e-9, 1e-9), backend=backend)
+            return irmm.diffeqsolve(term, diffrax.Tsit5(), 0, 1, None, 1.0, throw=False, **options)
+
+        return jax.vmap(solve)(rates).ys.sum()
+
+    function, rates = jax.jit(jax.grad(loss), static_argnames="backend"), np.linspace(1, 2, 131)
+    assert "__gpu$xla.gpu" in function.lower(rates, "ptx").as_text()
+    slopes = assert_alike(function, rates, backend="ptx")
+    np.testing.assert_allclose(slopes, -0.5 * np.exp(0.5 - rates), 1e-7)
 
 
 def test_first_and_second_derivatives():

@@ -284,7 +284,7 @@ class _Translator:
             terms = (w.load(w.real, source, first + n) for n in range(len(sums)))
             return [w.function("fmuladd", weight, *pair) for pair in zip(terms, sums, strict=True)]
 
-        def sums(row: Value | int) -> list[Value | _Stored]:
+        def sums(row: Value | int, must_last: bool = False) -> list[Value | _Stored]:
             start, stop = (w.load("i64", w.address("i64", starts, row), n) for n in (0, 1))
 
             def group(first: int) -> list[Value]:
@@ -292,9 +292,9 @@ class _Translator:
                 return w.counted((start, stop, 1), partial(add_term, first), zeros)
 
             firsts = range(0, width, _SUMS)
-            if len(firsts) == 1 or w.lanes == 1:
+            if (len(firsts) == 1 and not must_last) or w.lanes == 1:
                 return [x for first in firsts for x in group(first)]
-            # A sum that had to outlast the next group would be spilled at each of its own terms.
+            # A sum that had to outlast the next loop would be spilled at each of its own terms.
             buffer = w.allocate(width)
             for first in firsts:
                 for n, x in enumerate(group(first), first):
@@ -309,7 +309,9 @@ class _Translator:
                 w.store(self.value(x), place, n)
 
         w.counted((0, steps, 1), stage)
-        return [x for row in range(steps, len(stages.weights)) for x in sums(row)]
+        later_rows = range(steps, len(stages.weights))
+        are_many = len(later_rows) * width > 2 * _SUMS
+        return [x for row in later_rows for x in sums(row, must_last=are_many)]
 
 
 def _symbols(node: Symbol) -> list[Symbol]:

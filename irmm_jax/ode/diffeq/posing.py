@@ -21,9 +21,12 @@ from ..step_control import Tolerance
 from .call import Call
 from .kernel import Condition, Solving
 
-# Beyond these, XLA and Diffrax's backward pass are faster; the manual has the measurements. A field
-# with switches compiles all the same, since Diffrax would not locate them.
-_MOST_OPERATIONS, _MOST_TRACED_PARAMETERS = 20_000, 256
+# Beyond these, compiling outweighs the gain, and Diffrax's backward pass beats a forward pass for
+# each parameter. docs/performance.md has the measurements.
+_MOST_OPERATIONS = 2000
+_MOST_TRACED_PARAMETERS = 64
+# Diffrax would not locate switches, so a field that has any compiles until that takes a minute.
+_MOST_OPERATIONS_WITH_SWITCHES = 8000
 _MOST_UNROLLED = 200_000  # operations, past which even tracing them would take a minute
 _DEFAULT_FIRST_STEP = 0.01  # which Diffrax takes too
 
@@ -96,8 +99,8 @@ def pose(call: Call, backend: str) -> tuple[Plan, Given]:
     arrays = list({id(inputs[n][0]): inputs[n][0] for n in used}.values())
     numbers = {id(x): k for k, x in enumerate(arrays)}
     entries = tuple((n, numbers[id(inputs[n][0])], inputs[n][1]) for n in used)
-    if backend == "auto" and not field.has_switches:
-        _require_small(routine, arrays)
+    if backend == "auto":
+        _require_small(routine, arrays, field.has_switches)
 
     is_constant = type(call.stepsize_controller) is diffrax.ConstantStepSize
     if is_constant and call.dt0 is None:
@@ -201,13 +204,15 @@ def _inputs_of(routine: Routine) -> set[int]:
     return inputs | {x.place for x in operands if x.source == "input"}
 
 
-def _require_small(routine: Routine, arrays: list[Values]) -> None:
+def _require_small(routine: Routine, arrays: list[Values], has_switches: bool) -> None:
     """Raise `Unsupported` if Diffrax would solve or differentiate these equations sooner."""
-    operations = len(routine.needed_for(routine.results))
-    if operations > _MOST_OPERATIONS:
+    steps = [routine.steps[n] for n in routine.needed_for(routine.results)]
+    # The moment equations are sparse, and always faster in a kernel.
+    operations = sum(isinstance(step, Custom) or not step.is_internal for step in steps)
+    if operations > (_MOST_OPERATIONS_WITH_SWITCHES if has_switches else _MOST_OPERATIONS):
         raise Unsupported(f"XLA is faster for equations with {operations:,} scalar operations")
     parameters = sum(x.size for x in arrays if is_traced(x))
-    if parameters > _MOST_TRACED_PARAMETERS:
+    if parameters > _MOST_TRACED_PARAMETERS and not has_switches:
         raise Unsupported(f"its backward pass is faster for {parameters:,} traced parameters")
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -23,7 +23,7 @@ from .call import Call
 from .kernel import NO_EVENT, Member
 from .posing import Given, Plan, Types, direction_of
 
-_RESULTS = diffrax.RESULTS
+_RESULTS: Any = diffrax.RESULTS
 # Diffrax's results cannot be extended, so each failure takes the nearest, with its own message.
 _FAILURES = {
     Status.STEP_LIMIT: (_RESULTS.max_steps_reached, _RESULTS[_RESULTS.max_steps_reached]),
@@ -53,7 +53,7 @@ class _Solved(NamedTuple):
     """
 
     rows: list[jax.Array]
-    reached: jax.Array
+    reached: Values
     time: jax.Array
     y: list[jax.Array]
     condition: jax.Array
@@ -131,8 +131,11 @@ def _solve(
     returned = saved, (given.t0, given.t1), mask, solved.result, solved.stats
     if not faults:
         return returned
+    # The check is dropped unless a result depends on it. A large array that passed through it would
+    # be copied, so only a flag does.
     flags = jnp.stack(list(faults.values()))
-    return eqx.branched_error_if(returned, flags.any(), flags.argmax(), list(faults))
+    is_checked = eqx.branched_error_if(jnp.array(True), flags.any(), flags.argmax(), list(faults))
+    return jax.tree.map(lambda x: jnp.where(is_checked, x, jnp.zeros_like(x)), returned)
 
 
 def _run(plan: Plan, given: Given) -> tuple[_Solved, jax.Array]:
@@ -212,7 +215,7 @@ def _saved(layout: _Layout, given: Given, solved: _Solved) -> tuple[jax.Array, l
     return times, leaves
 
 
-def _along_time(flags: jax.Array, x: jax.Array) -> jax.Array:
+def _along_time(flags: Values, x: jax.Array) -> jax.Array:
     return jnp.expand_dims(flags, range(1, x.ndim))
 
 

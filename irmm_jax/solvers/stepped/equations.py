@@ -27,12 +27,14 @@ class Conditions(NamedTuple):
         frequency: of collisions; on the physical clock, that of a Maxwellian.
         rates: those of the drive. A rate of heating is in the unit of its temperature.
         growth: the logarithmic rate at which both units grow.
+        units_vary: whether the units change from one stage of a step to the next.
     """
 
     ratio: Real
     frequency: Real
     rates: dict[str, Real]
     growth: Real = 0.0
+    units_vary: bool = False
 
 
 class Slopes(NamedTuple):

@@ -90,7 +90,7 @@ class MaxwellEquations(Equations):
         self, moments: dict[str, Real], now: Conditions, coefficients: PyTree
     ) -> dict[str, Real]:
         """Return the rate of each moment."""
-        polynomials = _polynomials(self.hierarchy)
+        polynomials = replace(_polynomials(self.hierarchy), multipliers_vary=now.units_vary)
         keys = dict.fromkeys(term.multiplier for term in polynomials.terms)
         drivers = now.rates | {"growth": now.growth}
         multipliers = {

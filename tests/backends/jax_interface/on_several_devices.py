@@ -2,6 +2,7 @@
 
 import sys
 
+import diffrax
 import jax
 import numpy as np
 
@@ -19,7 +20,13 @@ def gas(alpha):
     return irmm.Gas(alpha, 0.5)
 
 
+def decayed(rate):
+    term = diffrax.ODETerm(lambda t, y, _: -rate * jax.numpy.maximum(y, 0.7))
+    return irmm.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.1, 1.0).ys
+
+
 FUNCTIONS = {
+    "diffeqsolve": jax.vmap(decayed),
     "relax": lambda a: irmm.relax(gas(a), STATE, [1, 2]).a20,
     "hcs": lambda a: irmm.hcs(gas(a), matrices=True).M,
     "beta0": irmm.beta0,
@@ -60,8 +67,10 @@ def check_meshes(name):
         alpha = jax.device_put(ALPHA, jax.NamedSharding(mesh, spec))
         mapped = jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec)
         check(f"{kind}, shard_map", jax.jit(mapped)(alpha))
-        check(f"{kind}, jit", jax.jit(function)(alpha))
-        if name != "gradient" or not mesh.explicit_axes:  # for which JAX itself needs `set_mesh`
+        # On an explicit mesh, JAX and Diffrax themselves need `set_mesh` for these.
+        if name != "diffeqsolve" or not mesh.explicit_axes:
+            check(f"{kind}, jit", jax.jit(function)(alpha))
+        if name not in ("gradient", "diffeqsolve") or not mesh.explicit_axes:
             check(f"{kind}, plain", function(alpha))
         with jax.set_mesh(mesh):
             check(f"{kind}, set_mesh", function(ALPHA), spread=False)

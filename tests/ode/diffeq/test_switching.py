@@ -1,11 +1,10 @@
-"""Switches in a user's vector field, and feedback on the gas, against closed forms and the oracle."""
+"""Switches in a vector field, and feedback on the gas, against closed forms and the oracle."""
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 import irmm_jax as irmm
 from tests import oracles
@@ -107,6 +106,24 @@ def test_chattering_ends_quickly_and_says_so(is_double, options):
 def test_chattering_raises_by_default():
     with pytest.raises(RuntimeError, match="chattering"):
         solve(lambda t, y, _: -jnp.sign(y), 1.0, 2.0)
+
+
+@pytest.mark.slow
+def test_viscoelastic_grains_follow_the_collision_rule():
+    def restitution(temperature):
+        return 1 - 0.3 * temperature**0.1
+
+    def equations(alpha):
+        return irmm.MomentEquations(irmm.Gas(alpha, 0.5), clock="physical")
+
+    def field(t, y, _):
+        return equations(restitution(equations(1.0).outputs(y).temp_trans))(t, y)
+
+    times, y0 = np.array([1.0, 30.0]), equations(1.0).initial(irmm.State(theta=2, spin=0.3))
+    found = equations(1.0).outputs(solve(field, y0, 30.0, saveat=diffrax.SaveAt(ts=times)).ys)
+    start = oracles.maxwellian(0.4, 2, 0.3)
+    moments = oracles.relax(1, 0.5, 0.4, start, times, physical=True, restitution=restitution)
+    assert oracles.error(found, oracles.observe(0.4, moments)) < 1e-6
 
 
 def test_equations_of_degree_two_give_the_temperatures_and_nothing_else():

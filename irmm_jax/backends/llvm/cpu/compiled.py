@@ -14,13 +14,17 @@ from .vectors import vector_code
 # Optimising takes about this many times as long as translating did, and saves half the time.
 _OPTIMISING = 14.0
 _NOTICEABLE_CALL, _NOTICEABLE_SUM = 2e-3, 0.03  # seconds
+# The stages of a smaller system wait for each other's results. Vectors of two registers then fill
+# those waits, while a larger system would run out of registers.
+_MOST_UNKNOWNS_FOR_WIDE_VECTORS = 6
 
 
 class Compiled:
     """The code of one program for one processor, and the driver that calls it."""
 
     def __init__(self, program: Program, processor: machine.Processor) -> None:
-        self.processor, self.lanes = processor, processor.vector_bytes // program.dtype.itemsize
+        self.processor = processor
+        self.lanes = _lanes_for(program, processor)
         began = time.perf_counter()
         self.source = vector_code(program, self.lanes)
         self._optimising_seconds = _OPTIMISING * (time.perf_counter() - began)
@@ -47,6 +51,14 @@ class Compiled:
 
 
 compiled = lru_cache(256)(Compiled)
+
+
+def _lanes_for(program: Program, processor: machine.Processor) -> int:
+    """Return the number of members that one vector of this program should hold."""
+    lanes = processor.vector_bytes // program.dtype.itemsize
+    unknowns = [len(x.operands) for x in program.all_nodes() if x.op == "stages"]
+    is_small = unknowns and max(unknowns) <= _MOST_UNKNOWNS_FOR_WIDE_VECTORS
+    return 2 * lanes if is_small else lanes
 
 
 @cache
