@@ -40,6 +40,10 @@ _FAILURES = {
     ),
 }
 
+# XLA fuses a concatenation of at most eight arrays, and stores any longer one. Selections fuse too,
+# but their cost grows with the square of their number.
+_AWKWARD_COUNTS = range(9, 25)
+
 
 class _Solved(NamedTuple):
     """The results of the kernel, as arrays.
@@ -188,9 +192,20 @@ def _as_leaves(entries: Sequence[jax.Array], types: Types) -> list[jax.Array]:
     leaves = []
     for like in types.state:
         own = list(islice(remaining, like.size))
-        stacked = jnp.stack(own, -1) if own else jnp.zeros((*leading, 0))
+        stacked = _stacked(own) if own else jnp.zeros((*leading, 0))
         leaves.append(stacked.reshape(*leading, *like.shape).astype(like.dtype))
     return leaves
+
+
+def _stacked(entries: Sequence[jax.Array]) -> jax.Array:
+    """Stack arrays along a new last axis, in a form that XLA can fuse with whatever reads it."""
+    if len(entries) not in _AWKWARD_COUNTS:
+        return jnp.stack(entries, -1)
+    place = np.arange(len(entries))
+    stacked = entries[0][..., None]
+    for k, entry in enumerate(entries[1:], 1):
+        stacked = jnp.where(place == k, entry[..., None], stacked)
+    return stacked
 
 
 def _saved(layout: _Layout, given: Given, solved: _Solved) -> tuple[jax.Array, list[jax.Array]]:
