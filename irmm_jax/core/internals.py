@@ -53,9 +53,10 @@ def has_started() -> bool:
     return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
 
 
-def is_out_of_memory(error: Exception) -> bool:
-    """Return whether an error of XLA's runtime says that a device's memory is exhausted."""
-    return "RESOURCE_EXHAUSTED" in (getattr(error, "error_code_string", None) or str(error))
+def is_out_of_memory(error: Exception | str) -> bool:
+    """Return whether an error, or its text, says that a device's memory is exhausted."""
+    text = f"{getattr(error, 'error_code_string', '')} {error}".lower().replace("_", " ")
+    return isinstance(error, MemoryError) or "resource exhausted" in text or "out of memory" in text
 
 
 def wrap_key(data: jax.Array, dtype: Any) -> jax.Array:
@@ -116,7 +117,7 @@ def define_primitive(
 def _inline(lower: Any, platform: str, context: Any, *operands: Any, **parameters: Any) -> Any:
     """Lower a primitive by inlining the JAX function that `lower` returns for this platform."""
     exporting = context.module_context.lowering_parameters.for_export
-    function = lower(platform, exporting, context.avals_in, **parameters)
+    function = lower(platform, exporting, _types_in_program(context), **parameters)
     if not any(map(is_on_mesh, context.avals_in)):
         # Inside `shard_map` it no longer matters here which values vary between devices.
         avals_in, avals_out = (
@@ -125,6 +126,18 @@ def _inline(lower: Any, platform: str, context: Any, *operands: Any, **parameter
         )
         context = context.replace(avals_in=avals_in, avals_out=avals_out)
     return mlir.lower_fun(function)(context, *operands)
+
+
+def _types_in_program(context: Any) -> Sequence[ShapedArray]:
+    """Return the types of the operands, on a mesh of the program's devices if it has several.
+
+    Under `in_shardings`, or beside other sharded data, the types themselves name no mesh.
+    """
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    if devices == 1 or any(not x.sharding.mesh.empty for x in context.avals_in):
+        return context.avals_in
+    mesh = jax.sharding.AbstractMesh((devices,), ("members",), (jax.sharding.AxisType.Auto,))
+    return [x.update(sharding=jax.NamedSharding(mesh, jax.P())) for x in context.avals_in]
 
 
 def is_on_mesh(aval: ShapedArray) -> bool:

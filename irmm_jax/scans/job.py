@@ -9,6 +9,7 @@ import numpy as np
 
 from ..analysis.calculations import Calculation
 from ..backends.host.devices import explaining_exhaustion, has_float64, local_devices
+from ..backends.jax_interface.dispatch import as_part_of
 from ..core.internals import default_device
 from ..model.names import Named
 
@@ -23,6 +24,7 @@ class Job:
     precision: str
     device: str | None
     backend: str
+    size: int  # of the whole scan, which decides whether an accelerator is worth its compiling
 
     def __call__(self, parameters: Named) -> dict[str, np.ndarray]:
         """Compute each variable and the status, with the members on the first axis."""
@@ -43,6 +45,7 @@ class Job:
         with (
             jax.enable_x64(self.precision == "float64"),
             jax.default_device(devices_for(self.device, self.precision)),
+            as_part_of(self.size),
             explaining_exhaustion(),
         ):
             yield

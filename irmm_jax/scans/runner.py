@@ -90,7 +90,15 @@ class Scan:
         chunking = Chunking(spec.shape, tuple(header.chunk_shape))
         layout = tuple(spec.variables), spec.time_shape, spec.precision
         store = None if location is None else Store(location, chunking, *layout, header.identity)
-        job = Job(spec.calculation, spec.options, spec.variables, spec.precision, device, backend)
+        job = Job(
+            spec.calculation,
+            spec.options,
+            spec.variables,
+            spec.precision,
+            device,
+            backend,
+            spec.size,
+        )
         file = None if output is None or store else Path(output)
         return cls(spec, job, chunking, file, store, resuming, header.described)
 

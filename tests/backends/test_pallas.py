@@ -89,7 +89,7 @@ def test_a_scan_and_a_hessian():
 @pytest.mark.slow
 def test_loops_tables_times_and_a_fall_back_in_the_tpus_own_interpreter(monkeypatch):
     """It fills fresh memory with NaN, and checks every access."""
-    monkeypatch.setattr(launch, "_BLOCK_TILES", 4)
+    monkeypatch.setattr(launch, "_block_tiles", lambda: 4)
     with jax.enable_x64(False):
         work, given, shared = trial.problem()
         shared = shared._replace(times=np.linspace(0, 1, 19, dtype=np.float32))

@@ -1,8 +1,11 @@
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from irmm_jax.cli.check import report, trials
+
+CARD = SimpleNamespace(local_hardware_id=1)
 
 
 @pytest.mark.slow
@@ -20,7 +23,7 @@ def test_a_wrong_value_or_a_crash_is_reported(command, monkeypatch):
     monkeypatch.setattr(trials, "CASES", cases)
     monkeypatch.setattr(trials, "ARRAY_CASES", {})
     status, text, _ = command("check --members 16")
-    assert status == 1 and "3 wrong" in text and "ZeroDivisionError" in text
+    assert status == 1 and "3 failed" in text and "ZeroDivisionError" in text
 
 
 def test_a_process_without_a_cpu_backend_checks_its_card_alone(monkeypatch):
@@ -31,7 +34,7 @@ def test_a_process_without_a_cpu_backend_checks_its_card_alone(monkeypatch):
 
     monkeypatch.setattr(report.jax, "local_devices", local_devices)
     monkeypatch.setattr(report.jax, "default_backend", lambda: "gpu")
-    assert report._devices(None) == [(0, "card")]
+    assert report._devices(None) == ["card"]
 
 
 @pytest.mark.parametrize(
@@ -48,9 +51,29 @@ def test_the_check_of_a_kernel_records_its_outcome(code, passed, monkeypatch):
     monkeypatch.setattr(
         report.trial, "store_outcome", lambda *arguments: faults.append(arguments[-1])
     )
-    monkeypatch.setattr(report, "_TRY_THE_KERNEL", [sys.executable, "-c", code])
-    assert report.check_kernel("card", "ptx", 0, 16, progress=False) == (not passed)
+    monkeypatch.setattr(trials, "_TRY_THE_KERNEL", [sys.executable, "-c", code])
+    assert report.check_kernel(CARD, "ptx", 16, progress=False) == (not passed)
     assert [not fault for fault in faults] == [passed]
+
+
+def test_a_shortage_of_memory_is_reported_but_not_recorded(monkeypatch, capsys):
+    code = """print('["relax", false, "out of memory: RESOURCE_EXHAUSTED"]')"""
+    monkeypatch.setattr(report.trial, "store_outcome", lambda *_: pytest.fail("it was stored"))
+    monkeypatch.setattr(trials, "_TRY_THE_KERNEL", [sys.executable, "-c", code])
+    assert report.check_kernel(CARD, "ptx", 16, progress=False) == 1
+    assert "SHORT" in capsys.readouterr().out
+
+
+def test_outcomes_arrive_as_they_come_from_the_right_card(monkeypatch):
+    code = """import os, time
+print(f'["{os.environ["CUDA_VISIBLE_DEVICES"]}", true, ""]', flush=True)
+time.sleep(600)"""
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5,6")
+    monkeypatch.setattr(trials, "_TRY_THE_KERNEL", [sys.executable, "-c", code])
+    outcomes = trials.in_another_process(CARD, 16)
+    assert next(outcomes).name == "5"
+    outcomes.close()
+    assert "had not ended" in list(trials.in_another_process(CARD, 16, 0.2))[-1].note
 
 
 def test_a_back_end_that_serves_no_device_is_refused(command):

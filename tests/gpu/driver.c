@@ -1,22 +1,27 @@
 // A stand-in for NVIDIA's driver, with as much of its interface as XLA and the package use.
 // stand_in.py adds a stub for every other function. These variables change its behaviour:
 //   STAND_IN_LOG       a file to which the name of each launched kernel is added
+//   STAND_IN_COUNTS    a file for the float instructions of the package's kernels, and copies to the host
 //   STAND_IN_MAJOR     the card's generation; 8, an A100's, by default
 //   STAND_IN_GIGABYTES the card's memory; 40 by default
-//   STAND_IN_FAULT     "load", "crash" or "idle": how the package's kernels fail
+//   STAND_IN_FAULT     "load", "crash", "idle" or "memory": how the package's kernels fail
 #define _GNU_SOURCE
+#include <dirent.h>
 #include <dlfcn.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <ucontext.h>
+#include <unistd.h>
 
 typedef uint32_t u32;
 typedef uint64_t u64;
 enum { OK = 0, INVALID_VALUE = 1, OUT_OF_MEMORY = 2, INVALID_PTX = 218, NOT_FOUND = 500, UNSUPPORTED = 801 };
-enum { MULTIPROCESSORS = 108, RESIDENT_THREADS = 2048, MOST_THREADS = 1024, THREAD_STACK = 1 << 17 };
+enum { PAGE = 1 << 21, MULTIPROCESSORS = 108, RESIDENT_THREADS = 2048, MOST_THREADS = 1024, THREAD_STACK = 1 << 23 };
 
 static pthread_mutex_t lock = PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
 
@@ -62,27 +67,67 @@ void *checked(u64 address, int size, int is_global) {
 
 static u64 memory_bytes(void) { return setting("STAND_IN_GIGABYTES", 40) * 1000000000ul; }
 
-int cuMemAlloc_v2(void **start, u64 size) {
-  if (posix_memalign(start, 512, size)) return OUT_OF_MEMORY;
-  if (size < 1 << 26) memset(*start, 0xff, size);  // so that what no thread writes is NaN
-  remember(*start, size);
+// A process and its children share one card. Each keeps the bytes that it holds in a file.
+static int hold(int64_t more);
+
+static u64 free_bytes(void) {
+  int64_t left = memory_bytes(), bytes;
+  char name[1000];
+  DIR *folder = opendir(getenv("STAND_IN_CARD"));
+  for (struct dirent *entry; (entry = readdir(folder));) {
+    int process = atoi(entry->d_name);
+    snprintf(name, sizeof name, "%s/%d", getenv("STAND_IN_CARD"), process);
+    FILE *file = process && !kill(process, 0) ? fopen(name, "r") : NULL;
+    if (file && fscanf(file, "%ld", &bytes) == 1) left -= bytes;
+    if (file) fclose(file);
+  }
+  closedir(folder);
+  return left > 0 ? left : 0;
+}
+
+static int hold(int64_t more) {
+  static int64_t held;
+  if (more > (int64_t)free_bytes()) return OUT_OF_MEMORY;
+  char name[1000];
+  snprintf(name, sizeof name, "%s/%d", getenv("STAND_IN_CARD"), getpid());
+  pthread_mutex_lock(&lock);
+  FILE *file = fopen(name, "w");
+  fprintf(file, "%ld", held += more);
+  fclose(file);
+  pthread_mutex_unlock(&lock);
   return OK;
 }
 
-int cuMemFree_v2(void *start) {
+static void note(const char *what, u64 first, u64 second) {
+  FILE *file = getenv("STAND_IN_COUNTS") ? fopen(getenv("STAND_IN_COUNTS"), "a") : NULL;
+  if (file) fprintf(file, "%s %lu %lu\n", what, first, second), fclose(file);
+}
+
+// Its pages cost nothing until they are touched.
+static int reserve(void **start, u64 size) {
+  char *mapped = mmap(NULL, size + PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+  if (mapped == MAP_FAILED) return OUT_OF_MEMORY;
+  remember(*start = mapped + PAGE - (u64)mapped % PAGE, size);
+  return OK;
+}
+
+static u64 release(void *start) {
   pthread_mutex_lock(&lock);
   Allocation *a = allocation_with((u64)start, 1);
-  if (a) a->size = 0;
+  u64 size = a ? a->size : 0;
+  if (a) munmap(start, size), a->size = 0;
   pthread_mutex_unlock(&lock);
-  free(start);
+  return size;
+}
+
+int cuMemAlloc_v2(void **start, u64 size) {
+  if (hold(size) || reserve(start, size)) return OUT_OF_MEMORY;
+  if (size < 1 << 26) memset(*start, 0xff, size);  // so that what no thread writes is NaN
   return OK;
 }
 
-int cuMemAddressReserve(void **start, u64 size) {
-  if (posix_memalign(start, 1 << 21, size)) return OUT_OF_MEMORY;
-  remember(*start, size);
-  return OK;
-}
+int cuMemFree_v2(void *start) { return hold(-release(start)); }
+int cuMemAddressReserve(void **start, u64 size) { return reserve(start, size); }
 
 int cuMemGetAddressRange_v2(u64 *start, u64 *size, u64 address) {
   Allocation *a = allocation_with(address, 1);
@@ -102,16 +147,23 @@ int cuPointerGetAttribute(void *value, int attribute, u64 address) {
   return OK;
 }
 
-int cuMemAddressFree(void *start) { return cuMemFree_v2(start); }
+int cuMemAddressFree(void *start) { release(start); return OK; }
 int cuMemHostAlloc(void **start, u64 size) { return posix_memalign(start, 4096, size) ? OUT_OF_MEMORY : OK; }
-int cuMemGetInfo_v2(u64 *free_bytes, u64 *total) { *free_bytes = *total = memory_bytes(); return OK; }
-int cuMemCreate(u64 *handle, u64 size) { *handle = size; return OK; }
+int cuMemGetInfo_v2(u64 *left, u64 *total) { *left = free_bytes(), *total = memory_bytes(); return OK; }
+int cuMemCreate(u64 *handle, u64 size) { return hold(*handle = size); }
+int cuMemRelease(u64 handle) { return hold(-handle); }
 
 #define COPIES(name) \
   int name(void *target, void *source, u64 size) { memmove(target, source, size); return OK; }
 COPIES(cuMemcpyHtoD_v2) COPIES(cuMemcpyHtoDAsync_v2) COPIES(cuMemcpyAsync)
-COPIES(cuMemcpyDtoH_v2) COPIES(cuMemcpyDtoHAsync_v2)
 COPIES(cuMemcpyDtoD_v2) COPIES(cuMemcpyDtoDAsync_v2)
+
+int cuMemcpyDtoH_v2(void *target, void *source, u64 size) {
+  note("to_host", size, 0);
+  return cuMemcpyDtoD_v2(target, source, size);
+}
+
+int cuMemcpyDtoHAsync_v2(void *target, void *source, u64 size) { return cuMemcpyDtoH_v2(target, source, size); }
 
 #define FILLS(name, type) \
   int name(type *target, type value, u64 count) { while (count--) *target++ = value; return OK; }
@@ -191,6 +243,7 @@ typedef struct {
   u32 indices[12];  // %tid, %ntid, %ctaid and %nctaid
   u32 offered;      // to the other threads of its warp
   u64 meetings[2];  // that it has reached: of the block, and of the warp
+  u64 executed;     // float instructions, if they are counted
   int is_done;
 } Thread;
 
@@ -207,6 +260,8 @@ static void meet(int kind, int first, int count) {
 }
 
 void barrier(void) { meet(0, 0, running.count); }
+void warp_barrier(void) { meet(1, running.current & ~31, 32); }
+void count_instruction(void) { threads[running.current].executed++; }
 
 u32 shuffle(u32 value, int lane) {
   int first = running.current & ~31;
@@ -231,16 +286,17 @@ static void set_indices(u32 *indices, u64 number, const u32 *sizes) {
 }
 
 static void run_block(const Shape *shape, u64 block) {
-  static char stacks[MOST_THREADS][THREAD_STACK];
+  static char *stacks[MOST_THREADS];
   for (int n = 0; n < running.count; n++) {
     Thread *thread = &threads[running.current = n];
     set_indices(thread->indices, n, shape->block);
     set_indices(thread->indices + 6, block, shape->grid);
-    thread->is_done = thread->meetings[0] = thread->meetings[1] = 0;
+    thread->is_done = thread->executed = thread->meetings[0] = thread->meetings[1] = 0;
     if (!running.kernel->synchronises) {
       run_thread();
       continue;
     }
+    if (!stacks[n]) stacks[n] = malloc(THREAD_STACK);
     getcontext(&thread->context);
     thread->context.uc_stack = (stack_t){.ss_sp = stacks[n], .ss_size = THREAD_STACK};
     thread->context.uc_link = &scheduler;
@@ -256,11 +312,35 @@ static void run_block(const Shape *shape, u64 block) {
   }
 }
 
+// The driver reserves the largest frame so far for every thread that the card could hold.
+static u64 stack_bytes = 1024;
+int cuCtxGetLimit(u64 *value, int limit) { *value = limit ? 0 : stack_bytes; return OK; }
+
+static int reserve_frames(u64 bytes) {
+  if (bytes <= stack_bytes) return OK;
+  if (hold((bytes - stack_bytes) * MULTIPROCESSORS * RESIDENT_THREADS)) return OUT_OF_MEMORY;
+  stack_bytes = bytes;
+  return OK;
+}
+
+// Adds the instructions of the last block: its threads' own, and 32 times those of each warp's dearest.
+static void add_instructions(u64 *by_threads, u64 *by_warps) {
+  for (int first = 0; first < running.count; first += 32) {
+    u64 most = 0;
+    for (int n = first; n < first + 32 && n < running.count; n++) {
+      *by_threads += threads[n].executed;
+      if (threads[n].executed > most) most = threads[n].executed;
+    }
+    *by_warps += 32 * most;
+  }
+}
+
 static int launch(Kernel *kernel, const Shape *shape, void **parameters) {
   u64 blocks = (u64)shape->grid[0] * shape->grid[1] * shape->grid[2];
   int count = shape->block[0] * shape->block[1] * shape->block[2];
   if (!blocks || shape->grid[0] > INT32_MAX || count > MOST_THREADS) return INVALID_VALUE;
-  if ((u64)kernel->frame_bytes * MULTIPROCESSORS * RESIDENT_THREADS > memory_bytes()) return OUT_OF_MEMORY;
+  if (reserve_frames(kernel->frame_bytes)) return OUT_OF_MEMORY;
+  if (is_ours(kernel) && fault_is("memory")) return OUT_OF_MEMORY;
   if (is_ours(kernel) && fault_is("crash")) abort();
   if (is_ours(kernel) && fault_is("idle")) return OK;
   pthread_mutex_lock(&lock);
@@ -270,7 +350,12 @@ static int launch(Kernel *kernel, const Shape *shape, void **parameters) {
     fclose(log);
   }
   running.kernel = kernel, running.parameters = parameters, running.count = count;
-  for (u64 block = 0; block < blocks; block++) run_block(shape, block);
+  u64 by_threads = 0, by_warps = 0;
+  for (u64 block = 0; block < blocks; block++) {
+    run_block(shape, block);
+    add_instructions(&by_threads, &by_warps);
+  }
+  if (is_ours(kernel)) note("instructions", by_threads, by_warps), note("frame", kernel->frame_bytes, 0);
   pthread_mutex_unlock(&lock);
   return OK;
 }
@@ -385,8 +470,8 @@ static __thread void *current_context;
 #define GIVES(name, type, answer) int name(type *value) { *value = answer; return OK; }
 GIVES(cuDeviceGetCount, int, 1) GIVES(cudaGetDeviceCount, int, 1)
 GIVES(cuDeviceGet, int, 0) GIVES(cuCtxGetDevice, int, 0) GIVES(cudaGetDevice, int, 0)
-GIVES(cuDriverGetVersion, int, 12090) GIVES(cudaDriverGetVersion, int, 12090)
-GIVES(cudaRuntimeGetVersion, int, 12090)
+GIVES(cuDriverGetVersion, int, CUDA_VERSION) GIVES(cudaDriverGetVersion, int, CUDA_VERSION)
+GIVES(cudaRuntimeGetVersion, int, CUDA_VERSION)
 GIVES(cuOccupancyMaxActiveBlocksPerMultiprocessorWithFlags, int, 2)
 GIVES(cuDeviceTotalMem_v2, u64, memory_bytes()) GIVES(cuMemGetAllocationGranularity, u64, 1 << 21)
 GIVES(cuDevicePrimaryCtxRetain, void *, THE_CONTEXT) GIVES(cuCtxGetCurrent, void *, current_context)
@@ -402,7 +487,7 @@ int cuStreamGetCtx(void *stream, void **context) { *context = THE_CONTEXT; retur
 int cuStreamIsCapturing(void *stream, int *status) { *status = 0; return OK; }
 int cuDeviceGetName(char *name) { sprintf(name, "stand-in for sm_%d0", setting("STAND_IN_MAJOR", 8)); return OK; }
 int cuDeviceGetPCIBusId(char *name) { strcpy(name, "0000:ff:00.0"); return OK; }
-int cuGetErrorString(int error, char **text) { asprintf(text, "error %d of the stand-in", error); return OK; }
+int cuGetErrorString(int error, char **text) { asprintf(text, error == OUT_OF_MEMORY ? "out of memory" : "error %d of the stand-in", error); return OK; }
 int cuGetErrorName(int error, char **text) { return cuGetErrorString(error, text); }
 int cudnnDestroy(void) { return OK; }
 int cudnnSetStream(void) { return OK; }

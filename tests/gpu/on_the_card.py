@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import irmm_jax as irmm
-from irmm_jax.backends.jax_interface import primitive
 from irmm_jax.backends.llvm.ptx import launch
 from irmm_jax.scans import job
+from irmm_jax.scans.runner import Scan
+from irmm_jax.scans.spec import Spec
 from tests.backends.test_random_kernels import check_random_kernels
 
 EVEN, UNEVEN = np.linspace(0, 10, 11), np.geomspace(0.01, 30, 19)
@@ -153,16 +154,30 @@ def test_a_scan_without_options_resumes_and_equals_the_cpus(monkeypatch):
     assert len(calls) == 4
 
 
-def test_a_call_whose_matrix_would_not_fit_is_split(monkeypatch):
-    sizes, whole = [], launch.launch
-    monkeypatch.setattr(launch, "launch", lambda *x: sizes.append(x[0].size) or whole(*x))
-    monkeypatch.setattr(primitive, "require_device_memory", lambda *_: 2**14)
+def test_a_call_with_too_many_jobs_is_split_evenly(monkeypatch):
+    sizes, whole = [], launch.solve
+    monkeypatch.setattr(launch, "solve", lambda *x: sizes.append(x[0].size) or whole(*x))
+    monkeypatch.setattr(launch, "MOST_JOBS", 50)
     assert_alike(relaxed, np.delete(members(60), 1, axis=1), backend="ptx")
-    assert sizes == [2**14 // (8 * (8 * 11 + 12) + 1)]
+    assert sizes == [30]
 
 
-def test_the_launch_has_a_thread_for_each_member():
+def test_few_threads_take_all_listed_members_through_several_blocks_of_times(monkeypatch):
+    monkeypatch.setattr(launch, "_RESIDENT_BLOCKS", 1)
+    points = np.delete(members(700), 1, axis=1)  # of which 140 need the fallback
+    assert_alike(partial(relaxed, times=np.linspace(0, 10, 131)), points, backend="ptx")
+
+
+def test_each_member_has_a_thread_and_the_results_their_final_layout():
     text = jax.jit(lambda x: relaxed(x, "auto").a20).lower(members(300)).as_text()
-    (call,) = re.findall(r".*custom_call.*", text)
-    assert "grid_x = 3 : i32" in call and "block_x = 128 : i32" in call
-    assert call.endswith("-> tensor<11x300xf64>") and ".extern" not in call
+    first, fallback = re.findall(r".*custom_call.*", text)
+    assert "grid_x = 3 : i32" in first and "block_x = 128 : i32" in first
+    assert "-> (tensor<1x300x11xf64>, tensor<1xi32>, tensor<300xi32>)" in first
+    assert "output_operand_alias" in fallback
+    assert "transpose" not in text and ".extern" not in text
+
+
+@pytest.mark.parametrize(("kind", "times"), [("relax", 2100), ("sensitivity", 61)])
+def test_a_large_scan_stays_on_the_card_however_small_its_chunks(kind, times):
+    spec = Spec.of(kind, dict(alpha="0.1:1:1000", beta="-0.9:1:1000", times=f"0:50:{times}"))
+    assert Scan.of(spec, chunk=100).job.chosen_backend(spec.members(0, 1), 100) == "ptx"

@@ -3,7 +3,7 @@
     python -m tests.gpu.stand_in -m irmm_jax check --backend ptx
 
 The first use in an environment installs JAX's CUDA plug-in into a folder of its own there, so that
-no other process loads it.
+no other process loads it. That is the plug-in for CUDA 12, unless STAND_IN_CUDA is 13.
 """
 
 import fcntl
@@ -14,6 +14,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -21,8 +22,11 @@ from pathlib import Path
 from tests.namespaces import without_network
 
 HERE = Path(__file__).parent
-PLUGIN = Path(sys.prefix, "share", "irmm-stand-in", version("jax"))
-ASSEMBLER = PLUGIN / "nvidia/cuda_nvcc/bin/ptxas"
+CUDA = int(os.environ.get("STAND_IN_CUDA", 12))
+RELEASE = {12: (12, 9), 13: (13, 0)}[CUDA]
+PLUGIN = Path(sys.prefix, "share", "irmm-stand-in", f"{version('jax')}-cuda{CUDA}")
+ASSEMBLER = PLUGIN / {12: "nvidia/cuda_nvcc/bin/ptxas", 13: "nvidia/cu13/bin/ptxas"}[CUDA]
+_TOOLS = {12: ["nvidia-cuda-nvcc-cu12"], 13: ["nvidia-cuda-nvcc==13.*", "nvidia-nvvm==13.*"]}[CUDA]
 
 # What XLA must not take to be there. Every other function that the driver lacks just succeeds.
 _ANSWERS = {
@@ -33,7 +37,7 @@ _ANSWERS = {
 # XLA's own PTX passes through this assembler unchanged, so that the driver can run it too.
 _FALSE_ASSEMBLER = f"""#!/bin/sh
 case "$1" in
-    --version) echo "Cuda compilation tools, release 12.9, V12.9.86"; exit;;
+    --version) echo "Cuda compilation tools, release {CUDA}.{RELEASE[1]}, V{CUDA}.{RELEASE[1]}.86"; exit;;
     --input-as-string) exec "{ASSEMBLER}" "$@";;
 esac
 source=$1
@@ -67,13 +71,14 @@ def run(arguments, **options):
         "JAX_PLATFORMS": "cuda,cpu",
         "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "0",
-        "XLA_PYTHON_CLIENT_ALLOCATOR": "platform",
         "XLA_FLAGS": " ".join((f"--xla_gpu_cuda_data_dir={folder}/cuda", *_XLA_FLAGS)),
         "TF_CPP_MIN_LOG_LEVEL": "3",
     }
     settings |= {name: str(options.pop(name)) for name in list(options) if name.isupper()}
     line = [*without_network(), sys.executable, *map(str, arguments)]
-    return subprocess.run(line, env=settings, text=True, check=False, **options)
+    with tempfile.TemporaryDirectory() as card:  # where its processes account for their memory
+        settings["STAND_IN_CARD"] = card
+        return subprocess.run(line, env=settings, text=True, check=False, **options)
 
 
 @cache
@@ -85,9 +90,9 @@ def _built():
     with (PLUGIN / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (installed := PLUGIN / "installed").exists():
-            wheels = [f"jax-cuda12-{x}=={version('jax')}" for x in ("plugin", "pjrt")]
+            wheels = [f"jax-cuda{CUDA}-{x}=={version('jax')}" for x in ("plugin", "pjrt")]
             install = [sys.executable, "-m", "pip", "install", "--quiet", "--upgrade", "--no-deps"]
-            subprocess.run([*install, "-t", PLUGIN, *wheels, "nvidia-cuda-nvcc-cu12"], check=True)
+            subprocess.run([*install, "-t", PLUGIN, *wheels, *_TOOLS], check=True)
             installed.touch()
         if not (folder / "libcuda.so.1").exists():
             _build(folder)
@@ -101,7 +106,7 @@ def _build(folder):
     (assembler := folder / "cuda/bin/ptxas").write_text(_FALSE_ASSEMBLER)
     assembler.chmod(0o755)
     (folder / "cuda/nvvm").symlink_to(ASSEMBLER.parents[1] / "nvvm")
-    for name in ("libcudnn.so.9", "libcudart.so.12", "libnvidia-ml.so.1"):
+    for name in ("libcudnn.so.9", f"libcudart.so.{CUDA}", "libnvidia-ml.so.1"):
         (folder / name).symlink_to("libcuda.so.1")
     # JAX looks for a device file before it asks the driver.
     (folder / "sitecustomize.py").write_text(
@@ -110,6 +115,7 @@ def _build(folder):
     (stubs := folder / "stubs.c").write_text("\n".join(map(_stub, _names_in_plugin())))
     translate = f"'{sys.executable}' -I -S '{HERE / 'translate.py'}'"
     macros = f'-DFOLDER="{folder}"', f'-DTRANSLATE="{translate}"'
+    macros += (f"-DCUDA_VERSION={1000 * CUDA + 10 * RELEASE[1]}",)
     options = ["-w", "-O1", "-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", "-ldl", "-lpthread"]
     line = ["gcc", *macros, HERE / "driver.c", stubs, *options, "-o", folder / "libcuda.so.1"]
     subprocess.run(line, check=True)

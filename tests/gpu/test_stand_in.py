@@ -7,7 +7,7 @@ import pytest
 if sys.platform != "linux":
     pytest.skip("the stand-in for a GPU needs Linux", allow_module_level=True)
 
-from tests.gpu import stand_in
+from tests.gpu import instructions, stand_in
 
 pytestmark = [
     pytest.mark.gpu,
@@ -24,6 +24,8 @@ for size in (50, 60):
     np.testing.assert_allclose(state.zeta, (1 - alpha**2) / 6, atol=1e-15)
 print(state.backend)
 """
+
+NEARLY_FULL = dict(STAND_IN_GIGABYTES=1, XLA_PYTHON_CLIENT_MEM_FRACTION=0.95)
 
 
 def succeeds(*arguments, **options):
@@ -50,20 +52,22 @@ def first_use(tmp_path):
 )
 def test_on_the_card(marks):
     options = "-x", "-p", "no:cacheprovider", "-m", marks
-    succeeds("-m", "pytest", *options, stand_in.HERE / "on_the_card.py")
+    # Without a pool, the stand-in knows the bounds of each array.
+    path = stand_in.HERE / "on_the_card.py"
+    succeeds("-m", "pytest", *options, path, XLA_PYTHON_CLIENT_ALLOCATOR="platform")
 
 
 def test_the_first_use_makes_one_trial_and_remembers_it(first_use):
-    assert first_use() == ("ptx", [], 3)
+    assert first_use() == ("ptx", [], 4)
     assert first_use() == ("ptx", [], 2)
 
 
 def test_a_cache_that_cannot_be_written_costs_one_trial_in_each_process(first_use):
-    assert first_use(IRMM_CACHE_DIR="/dev/null/cache") == ("ptx", [], 3)
+    assert first_use(IRMM_CACHE_DIR="/dev/null/cache") == ("ptx", [], 4)
 
 
 def test_a_card_that_admits_no_second_process_is_tried_in_the_first(first_use):
-    assert first_use(f"import sys; sys.executable = '/bin/false'{FIRST_USE}") == ("ptx", [], 3)
+    assert first_use(f"import sys; sys.executable = '/bin/false'{FIRST_USE}") == ("ptx", [], 4)
 
 
 @pytest.mark.parametrize(
@@ -74,8 +78,15 @@ def test_a_failed_trial_gives_xla_and_one_message(fault, cause, first_use):
     assert (backend, launches) == ("xla", 0) and cause in message and "irmm check" in message
 
 
+def test_a_shortage_of_memory_in_the_trial_is_not_remembered(first_use):
+    backend, (message,), _ = first_use(STAND_IN_FAULT="memory")
+    assert backend == "xla" and "out of memory" in message
+    assert first_use() == ("ptx", [], 4)
+
+
+@pytest.mark.skipif(stand_in.CUDA > 12, reason="CUDA 13 no longer serves that card")
 def test_the_kernel_assembles_for_a_p100(first_use):
-    assert first_use(STAND_IN_MAJOR=6, STAND_IN_PTXAS=stand_in.ASSEMBLER) == ("ptx", [], 3)
+    assert first_use(STAND_IN_MAJOR=6, STAND_IN_PTXAS=stand_in.ASSEMBLER) == ("ptx", [], 4)
 
 
 def test_stack_frames_that_do_not_fit_are_left_to_xla_or_refused(first_use):
@@ -83,17 +94,29 @@ def test_stack_frames_that_do_not_fit_are_left_to_xla_or_refused(first_use):
 import jax, numpy as np, pytest, irmm_jax as irmm
 jax.config.update("jax_enable_x64", True)
 call = lambda backend: lambda x: irmm.relax(irmm.Gas(x, 0.5), irmm.State(), [1], backend=backend)
-with pytest.raises(ValueError, match="stack frames need 1.. GB"):
+with pytest.raises(ValueError, match="stack frames need 0.[0-9]+ GB"):
     call("ptx")(0.5)
 print(jax.eval_shape(call("auto"), 0.5).backend, jax.jit(irmm.hcs)(irmm.Gas(1, 1)).backend)
 """
-    chosen, (message,), _ = first_use(code, STAND_IN_GIGABYTES=1, STAND_IN_PTXAS=stand_in.ASSEMBLER)
+    chosen, (message,), _ = first_use(code, STAND_IN_PTXAS=stand_in.ASSEMBLER, **NEARLY_FULL)
     assert chosen == "xla ptx" and "XLA_PYTHON_CLIENT_MEM_FRACTION" in message
 
 
 def test_the_check_reports_on_the_kernel_and_replaces_a_failed_trial(first_use, tmp_path):
     assert first_use(STAND_IN_FAULT="idle")[0] == first_use()[0] == "xla"
-    line = "-m", "irmm_jax", "check", "--backend", "ptx", "--members", 300
+    # As after its pass through XLA, the command holds its pool while a second process tries.
+    code = "import jax; jax.device_put(0); from irmm_jax.cli.main import program; program()"
+    line = "-c", code, "check", "--backend", "ptx", "--members", 300
     report = succeeds(*line, IRMM_CACHE_DIR=tmp_path).stdout
     assert report.count(" ok ") == 15 and '"auto" takes it' in report
     assert first_use() == ("ptx", [], 2)
+
+
+@pytest.mark.parametrize(
+    ("case", "most"),
+    [("float32", 30_000), pytest.param("Jacobian", 70_000, marks=pytest.mark.thorough)],
+)
+def test_the_instructions_and_the_frame_stay_within_their_budgets(case, most):
+    counts = instructions.count(case, members=2048)
+    assert 5000 < counts.by_threads < counts.by_warps <= most
+    assert case == "Jacobian" or 0 < counts.frames[0] <= 2048

@@ -25,7 +25,7 @@ typedef uint64_t u64;
 typedef union { u64 bits; double f64; float f32; } Register;
 typedef struct { void *run; const char *name; int parameters, synchronises, frame; } Kernel;
 extern char shared_memory[];
-extern void barrier(void), *checked(u64, int, int);
+extern void barrier(void), warp_barrier(void), count_instruction(void), *checked(u64, int, int);
 extern u32 shuffle(u32, int);
 """
 ARRAY = re.compile(
@@ -42,6 +42,7 @@ INDICES = {
 }
 COMPARISONS = dict(eq="==", ne="!=", lt="<", le="<=", gt=">", ge=">=")
 COMPARISONS |= dict(lo="<", ls="<=", hi=">", hs=">=")
+COUNTED = ("fma", "mul", "add", "sub", "setp")  # the float instructions
 ROUNDINGS = dict(rni="rint", rzi="trunc", rmi="floor", rpi="ceil")
 # {0}, {1} and {2} are the operands, and {f} is the suffix of C's functions for this type.
 FORMULAS = {
@@ -84,7 +85,8 @@ def split_operands(text):
 class Module:
     """The C source of a module's arrays and kernels."""
 
-    def __init__(self, ptx, frame_bytes):
+    def __init__(self, ptx, frame_bytes, counts=False):
+        self.counts = counts
         ptx = re.sub(r"//.*|^\s*\.(loc|file|pragma)\b.*", "", ptx, flags=re.MULTILINE)
         self.addresses, self.shared_bytes, self.lines = {}, 0, [HEADER]
         for match in re.finditer(f"^{ARRAY.pattern};", ptx, re.MULTILINE):
@@ -122,7 +124,10 @@ class Module:
             elif line.startswith(".param"):  # an argument of a call
                 registers.add(f"{line.split()[-1].partition('[')[0]}[32]")
             elif line and not line.startswith(".reg"):
-                statements.append(str(Instruction(line, self.addresses, parameters, registers)))
+                instruction = Instruction(line, self.addresses, parameters, registers)
+                if self.counts and instruction.is_real and instruction.op in COUNTED:
+                    statements.append("count_instruction();")
+                statements.append(str(instruction))
         head = f"static void run_{identifier(name)}(void **parameters, const u32 *indices)"
         self.lines.insert(1, f"{head};")
         self.lines += [f"{head} {{ Register {', '.join(sorted(registers))};", *statements, "}"]
@@ -217,7 +222,7 @@ class Instruction:
         return "__builtin_trap();"
 
     def do_bar(self):
-        return "" if "warp" in self.modifiers else "barrier();"
+        return "warp_barrier();" if "warp" in self.modifiers else "barrier();"
 
     def do_fence(self):
         return ""
@@ -364,9 +369,11 @@ def library_for(source):
     ptx = source.read_text(errors="replace").replace("\0", "")
     assembler = ".entry entry(" in ptx and os.environ.get("STAND_IN_PTXAS")
     card = assembler and f"sm_{os.environ.get('STAND_IN_MAJOR', 8)}0"
-    library = source.with_name(hashlib.sha256(f"{card}{ptx}".encode()).hexdigest() + ".so")
+    counts = ".entry entry(" in ptx and "STAND_IN_COUNTS" in os.environ
+    library = source.with_name(hashlib.sha256(f"{card}{counts}{ptx}".encode()).hexdigest() + ".so")
     if not library.exists():
-        code = "\n".join(Module(ptx, assembled_frame(source, assembler, card) if card else 0).lines)
+        frame = assembled_frame(source, assembler, card) if card else 0
+        code = "\n".join(Module(ptx, frame, counts).lines)
         options = [
             "-w",
             "-O0",

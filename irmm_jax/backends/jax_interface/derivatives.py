@@ -92,9 +92,8 @@ def _forward_mode(
     results, *columns = (entries[n : n + count] for n in range(0, len(entries), count))
     values = [x for x in jax.tree.leaves(results) if is_float(x)]
     slopes = [jax.tree.leaves(column) for column in columns]
-    return results, combine(
-        len(common_shape(members=members)), values, slopes, member_tangents, timed
-    )
+    axes, ran = len(common_shape(members=members)), results[0]["_backend"].name
+    return results, combine(axes, values, slopes, member_tangents, timed, ran)
 
 
 def _with_adjoint(

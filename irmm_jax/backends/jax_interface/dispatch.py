@@ -1,6 +1,9 @@
 """Selection of the back end that runs a computation."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import jax
 import numpy as np
@@ -15,7 +18,7 @@ from ..llvm.cpu import handler
 from ..llvm.cpu import run as llvm
 from ..llvm.layout import Layout
 from ..llvm.ptx import card
-from ..llvm.ptx.threads import ptx
+from ..llvm.ptx.threads import sources
 from ..tracing.program import program_for
 from ..xla import run as xla
 from .primitive import Task, solve_on_devices, solve_traced
@@ -25,6 +28,17 @@ BACKENDS = ("auto", "llvm", "ptx", "pallas", "xla")
 _SMALL_JOB = 4096  # members that a CPU has solved before an accelerator's program is compiled
 
 _unchanged = jax.jit(lambda results: results)
+_whole_size = ContextVar("whole_size", default=0)
+
+
+@contextmanager
+def as_part_of(size: int) -> Iterator[None]:
+    """Choose the device of each call within the context as for a job of this many members."""
+    token = _whole_size.set(size)
+    try:
+        yield
+    finally:
+        _whole_size.reset(token)
 
 
 def run(work: Work, backend: str, members: PyTree, shared: Shared) -> list[Results]:
@@ -85,6 +99,7 @@ def _fastest(work: Work, members: PyTree, shared: Shared, size: int) -> str:
     if isinstance(work.kernel, ArrayKernel):
         return "xla"
     device = local_devices()[0]
+    size = max(size, _whole_size.get())
     is_small = size <= _SMALL_JOB and not is_traced(members, shared) and is_local(members)
     name = "llvm" if device.platform == "cpu" or is_small else kernel_backend(device)
     if obstacle := _obstacle(name, work, members, shared, is_requested=False):
@@ -121,12 +136,12 @@ def _obstacle(
         return f"the default device, {device}, is not {kind}"
     if not is_requested and (fault := fault_of(device, backend)):
         return (
-            f"a kernel failed its trial on this {device.device_kind} ({fault}); "
+            f"a kernel did not pass its trial on this {device.device_kind} ({fault}); "
             "`irmm check` tries again, and gives a full report"
         )
     layout = Layout.of(work, 1, members, shared)
     if backend == "ptx":
-        return card.obstacle(device, ptx(layout))
+        return next(filter(None, (card.obstacle(device, x.text) for x in sources(layout))), None)
     from ..pallas import launch  # importing Pallas takes as long as a small run
 
     return launch.obstacle(device, layout)

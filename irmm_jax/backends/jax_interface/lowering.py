@@ -14,8 +14,7 @@ from ..kernel import Shared
 from ..llvm.cpu import handler
 from ..llvm.layout import Layout
 from ..llvm.ptx import launch
-from ..xla.blocks import in_blocks, solve_flat
-from ..xla.passes import member_bytes
+from ..xla.blocks import balanced_block, in_blocks, solve_flat
 from .task import Task
 
 # On a CPU, Pallas's interpreter runs the TPU's kernel.
@@ -42,12 +41,8 @@ def solve_shard(
     if task.backend == "xla":
         solved = _by_xla(task, "gpu" if platform == "cuda" else platform, size, members, shared)
     else:
-        # A GPU's kernel writes to a matrix of its own, which must not take more than the budget.
-        block = (
-            min(size, max(task.memory_budget // member_bytes(like), 1))
-            if task.backend == "ptx"
-            else size
-        )
+        most = launch.MOST_JOBS // len(list(task.work.passes)) if task.backend == "ptx" else size
+        block = balanced_block(size, most)
         solve = partial(_by_kernel, task, platform, block, like, shared)
         solved = in_blocks(solve, like, size, block, members)
     return [x.reshape(pattern.shape + x.shape[1:]) for x in solved]

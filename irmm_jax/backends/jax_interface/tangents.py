@@ -32,11 +32,17 @@ class _Form(NamedTuple):
 
     tree: PyTreeDef  # of the values, the slopes, and the two lists of weights
     ensemble_axes: int
+    may_use_pallas: bool
     batch: tuple[int, ...] = ()  # the last axes of the weights and of the tangents
 
 
 def combine(
-    ensemble_axes: int, values: Arrays, slopes: list[Arrays], member_tangents: Arrays, timed: Arrays
+    ensemble_axes: int,
+    values: Arrays,
+    slopes: list[Arrays],
+    member_tangents: Arrays,
+    timed: Arrays,
+    backend: str,
 ) -> Arrays:
     """Return the tangent of each value, Σ slope · weight over the directions.
 
@@ -46,9 +52,10 @@ def combine(
         slopes: for each direction, the derivative of each value.
         member_tangents: the weights of the first directions, which broadcast against the ensemble.
         timed: the weights of the others, with an entry for each time or one for all.
+        backend: the one that computed the slopes.
     """
     leaves, tree = jax.tree.flatten((values, slopes, member_tangents, timed))
-    return _COMBINE.bind(*leaves, form=_Form(tree, ensemble_axes))
+    return _COMBINE.bind(*leaves, form=_Form(tree, ensemble_axes, backend == "pallas"))
 
 
 def _combination(*leaves: jax.Array, form: _Form, is_final: bool = False) -> Arrays:
@@ -98,7 +105,8 @@ def _lower(
 
     def lowered(*leaves: jax.Array) -> Arrays:
         values, slopes, weights, _ = form.tree.unflatten(leaves)
-        if is_batched and platform == "tpu" and not timed and form.ensemble_axes == 1:
+        is_tiled = platform == "tpu" and form.may_use_pallas
+        if is_batched and is_tiled and not timed and form.ensemble_axes == 1:
             from ..pallas import combination as tiled  # importing Pallas takes a while
 
             if tiled.supports(values, len(slopes), *form.batch):

@@ -5,7 +5,6 @@ module runs the trial on JAX's default device and prints what went wrong, as JSO
 """
 
 import json
-import os
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ import numpy as np
 
 from ... import __version__
 from ...core.arithmetic import Real, exp, log, searchsorted, sqrt, take
+from ...core.internals import is_out_of_memory
 from ..host import cache as disk
 from ..host.threads import outside_transformations
 from ..kernel import Kernel, Results, Shared, Work
@@ -48,8 +48,13 @@ def fault_of(device: jax.Device, backend: str) -> str:
 
 
 def store_outcome(device: jax.Device, backend: str, fault: str) -> bool:
-    """Store an outcome in the cache. Return False if only this process will know it."""
+    """Store an outcome in the cache. Return False if only this process will know it.
+
+    A shortage of memory says nothing about the kernel, so it is never stored.
+    """
     _faults[key := _key(device, backend)] = fault
+    if is_out_of_memory(fault):
+        return False
     disk.write(key, fault.encode())
     return disk.read(key) == fault.encode()
 
@@ -91,21 +96,22 @@ def _compare(device: jax.Device, backend: str) -> str:
             computed = solve_traced(Task(work, backend, is_requested=True), members, shared)
             close = jax.tree.map(partial(np.allclose, rtol=1e-4, atol=1e-5), computed, expected)
     except Exception as error:  # whatever an untested device raises
-        return f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
+        return summary_of(error)
     return "" if jax.tree.all(close) else "its results differ from the CPU's"
+
+
+def summary_of(error: Exception) -> str:
+    """Describe an error in one line, which keeps any mention of a shortage of memory."""
+    kind = "out of memory" if is_out_of_memory(error) else type(error).__name__
+    return f"{kind}: {' '.join(str(error).split()):.300}"
 
 
 def _in_another_process(device: jax.Device, backend: str) -> str:
     """Run the trial in a subprocess, since a failed launch corrupts a process's GPU context.
 
-    A device that admits only one process is tried in this one.
+    A device that has no room for another process is tried in this one.
     """
-    settings = os.environ | {
-        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # this process has most of the memory
-        "JAX_PLATFORMS": "cuda",
-        "JAX_CUDA_VISIBLE_DEVICES": str(device.local_hardware_id),
-        "PYTHONPATH": os.pathsep.join(sys.path),
-    }
+    settings = card.environment_for(device)
     line = [sys.executable, "-m", __name__, backend]
     try:
         done = subprocess.run(
@@ -117,8 +123,9 @@ def _in_another_process(device: jax.Device, backend: str) -> str:
     else:
         _, ready, verdict = done.stdout.partition(_READY)
         if ready and verdict.strip().startswith('"'):
-            return json.loads(verdict.strip().splitlines()[0])
-        if ready:
+            if not is_out_of_memory(fault := json.loads(verdict.strip().splitlines()[0])):
+                return fault
+        elif ready and not is_out_of_memory(done.stderr):
             return f"its process crashed, with status {done.returncode}"
     return _in_this_process(device, backend)
 

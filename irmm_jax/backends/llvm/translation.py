@@ -53,6 +53,10 @@ class Frame(ABC):
     def work_column(self, n: int) -> Value:
         """Return the address of a buffer with one real per time of the block."""
 
+    def work_index(self, k: Value) -> Value:
+        """Return the place of the k-th time's entry in such a buffer."""
+        return k
+
     @abstractmethod
     def put(self, output: int, x: Value, k: Value | None = None) -> None:
         """Store an output: a scalar, or the entry of a column at time index k."""
@@ -184,7 +188,10 @@ class _Translator:
         """Load the entry of a column at the k-th time of the block."""
         if column.op == "argument":
             return self._time(self.w.let(f"add i64 {self.frame.first_time}, {k}"))
-        return self.w.load(self.w.real, self.values[column.name], k)
+        return self.w.load(self.w.real, self.values[column.name], self.frame.work_index(k))
+
+    def _set_entry(self, column: Symbol, k: Value, x: Value) -> None:
+        self.w.store(x, self.values[column.name], self.frame.work_index(k))
 
     def _spacing(self, times: Symbol) -> Value:
         """Emit the mean spacing of the times, which is NaN if there is only one."""
@@ -198,7 +205,7 @@ class _Translator:
 
         def row(k: Value, _: object) -> None:
             for x in columns:
-                self.w.store(self._entry(x.operands[which], k), self.values[x.name], k)
+                self._set_entry(x, k, self._entry(x.operands[which], k))
 
         if columns:
             self.w.counted((0, self.frame.length, 1), row)
@@ -228,7 +235,7 @@ class _Translator:
             self.values[index.name] = w.spread(w.let(f"sitofp i64 {k} to {w.scalar}"))
             self.write(loop.body.nodes)
             for x in read_back:
-                w.store(self.value(x.operands[1]), self.values[x.name], k)
+                self._set_entry(x, k, self.value(x.operands[1]))
             for x in collected:
                 for n in places[x.name]:
                     self.frame.put(n, self.value(x.operands[1]), k)

@@ -77,8 +77,12 @@ class Writer:
         spell = str if element == "i64" else self._hexadecimal
         entries = ", ".join(f"{element} {spell(x)}" for x in values)
         name = f"@table{next(self._numbers)}"
-        self._globals[f"{name} = private constant [{len(values)} x {element}] [{entries}]"] = None
+        self.declare(f"{name} = private constant [{len(values)} x {element}] [{entries}]")
         return name
+
+    def declare(self, line: str) -> None:
+        """Add a line to the module, outside its functions."""
+        self._globals[line] = None
 
     def allocate(self, vectors: int) -> Value:
         """Reserve stack space for this many vectors of reals, and return its address."""
@@ -95,7 +99,7 @@ class Writer:
     def call(self, result: str, function: str, *arguments: Typed) -> Value:
         """Emit a call of an LLVM intrinsic."""
         types = ", ".join(kind for kind, _ in arguments)
-        self._globals[f"declare {result} @llvm.{function}({types})"] = None
+        self.declare(f"declare {result} @llvm.{function}({types})")
         line = f"call {result} @llvm.{function}({', '.join(map(' '.join, arguments))})"
         if result != "void":
             return self.let(line)
@@ -119,6 +123,18 @@ class Writer:
     def any(self, flags: Value) -> Value:
         """Emit the logical OR of all lanes."""
         return self.call("i1", f"vector.reduce.or.v{self.lanes}i1", (self.flag, flags))
+
+    def plus(self, m: Value | int, n: Value | int) -> Value:
+        """Emit the sum of two 64-bit integers."""
+        return self.let(f"add i64 {m}, {n}")
+
+    def times(self, m: Value | int, n: Value | int) -> Value:
+        """Emit the product of two 64-bit integers."""
+        return self.let(f"mul i64 {m}, {n}")
+
+    def below(self, m: Value | int, n: Value | int) -> Value:
+        """Emit the bit that says whether one 64-bit integer is less than another."""
+        return self.let(f"icmp slt i64 {m}, {n}")
 
     def least(self, m: Value | int, n: Value | int) -> Value:
         """Emit the minimum of two 64-bit integers."""
@@ -198,10 +214,10 @@ class Writer:
 
         def counting(values: list[Value]) -> list[Value]:
             after = body(values[0], values[1:]) or ()
-            return [self.let(f"add i64 {values[0]}, {step}"), *after]
+            return [self.plus(values[0], step), *after]
 
         def unfinished(values: list[Value]) -> Value:
-            return self.let(f"icmp slt i64 {values[0]}, {stop}")
+            return self.below(values[0], stop)
 
         return self.loop([("i64", str(start)), *first], unfinished, counting)[1:]
 

@@ -8,9 +8,10 @@ from jax.experimental import pallas as pl
 
 from ...core.polynomial import total
 from ...core.pytrees import PyTree
+from .launch import result_like
 
 _MEMBERS, _TIMES = 1024, 8  # in a block
-_MOST_ARRAYS = 256  # whose blocks, each held twice, fit in a core's memory
+_MOST_ARRAYS = 256  # whose blocks, each held twice, fit in any core's memory
 
 
 def supports(values: Sequence[jax.Array], directions: int, tangents: int) -> bool:
@@ -49,7 +50,7 @@ def combine(
                 result[k if result.ndim > 2 else slice(k, k + 1)] = tangent
 
     operands = jax.tree.map(lambda x: jnp.atleast_2d(x.T), (weights, values, slopes))
-    like = [jax.ShapeDtypeStruct((tangents, *x.shape[::-1]), x.dtype) for x in values]
+    like = [result_like((tangents, *x.shape[::-1]), x.dtype) for x in values]
     results = pl.pallas_call(
         kernel,
         out_shape=[like],

@@ -29,8 +29,27 @@ from .tile import SHAPE, Tile
 Ref = Any  # an array outside the kernel, and a reference to its memory inside
 
 _MEMBERS = math.prod(SHAPE)
-# Tiles of a core's memory: for the blocks of times, and in all. The rest is for spilled registers.
-_BLOCK_TILES, _ALL_TILES = 2**12, 3 * 2**12
+_TILE_BYTES = 4 * _MEMBERS
+# Of a core's vector memory: all of it on TPUs before v5, and the most that is asked for.
+_LEAST_MEMORY, _MOST_MEMORY = 16 * 2**20, 48 * 2**20
+
+
+def _memory_limit() -> int:
+    """Return the bytes of vector memory that a kernel may use on the TPU that it is for."""
+    try:
+        return min(pltpu.get_tpu_info().vmem_capacity_bytes, _MOST_MEMORY)
+    except ValueError:  # the default device is no TPU, so the target could be any
+        return _LEAST_MEMORY
+
+
+def _block_tiles() -> int:
+    """Return the tiles for the blocks of times. The rest of the memory is for spilled registers."""
+    return _memory_limit() // 3 // _TILE_BYTES
+
+
+def result_like(shape: tuple[int, ...], dtype: np.dtype) -> jax.ShapeDtypeStruct:
+    """Describe a kernel's result. Within `shard_map`, Pallas insists on a type for its axes."""
+    return jax.ShapeDtypeStruct(shape, dtype, manual_axis_type=jax.sharding.ManualAxisType())
 
 
 class _Scalars(NamedTuple):
@@ -75,7 +94,7 @@ def solve(
     )
     results = pl.pallas_call(
         grid.kernel,
-        out_shape=[[jax.ShapeDtypeStruct(x, dtype) for x in shapes]],
+        out_shape=[[result_like(x, dtype) for x in shapes]],
         grid=(tiles, -(-max(layout.times, 1) // grid.block)),
         in_specs=[
             jax.tree.map(lambda _: pl.BlockSpec(memory_space=pltpu.SMEM), scalars),
@@ -87,7 +106,7 @@ def solve(
         ],
         compiler_params=pltpu.CompilerParams(
             dimension_semantics=("parallel", "arbitrary"),
-            vmem_limit_bytes=4 * _MEMBERS * _ALL_TILES,
+            vmem_limit_bytes=_memory_limit(),
         ),
         interpret=interpret,
     )(scalars, tiled)[0]
@@ -134,7 +153,7 @@ class _Grid:
     def block(self) -> int:
         """The number of times in a block: all of them, or a multiple of eight."""
         each = 3 * sum(map(len, self.layout.member_shapes)) + max(map(len, self.work)) + 1
-        return max(min(self.layout.times, max(_BLOCK_TILES // each // 8 * 8, 8)), 1)
+        return max(min(self.layout.times, max(_block_tiles() // each // 8 * 8, 8)), 1)
 
     @cached_property
     def saved(self) -> list[str]:

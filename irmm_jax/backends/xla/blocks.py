@@ -29,13 +29,18 @@ def solve_flat(
     else:
         most = kernel.accelerator_block if isinstance(kernel, ArrayKernel) else _ACCELERATOR_BLOCK
         each = _WORK_SPACE * member_bytes(results_like(work, flat, shared))
-        block = max(1, min(most, memory_budget // each))
+        block = balanced_block(size, max(1, min(most, memory_budget // each)))
     like = results_like(work, flat, shared), jax.ShapeDtypeStruct((1,), bool)
     solve = partial(solve_block, work, platform, shared=shared)
     results, flagged = in_blocks(solve, like, size, block, flat)
     if size and (fallback := work.fallback):
         return _with_fallback(fallback, platform, flat, shared, results, flagged)
     return results
+
+
+def balanced_block(size: int, most: int) -> int:
+    """Return the block size, up to `most`, with which the fewest members are solved twice."""
+    return size if size <= most else -(-size // -(-size // most))
 
 
 def in_blocks(

@@ -1,7 +1,10 @@
 """Running the cases on one back end. As a program, it tries the GPU's kernel on one card."""
 
 import json
+import subprocess
 import sys
+import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,12 +13,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ...backends.jax_interface.trial import summary_of
+from ...backends.llvm.ptx.card import environment_for
 from ...core.checks import Values
-from ...core.internals import is_x64
+from ...core.internals import is_out_of_memory, is_x64
 from ...model.names import OUTPUTS
 from .cases import ARRAY_CASES, CASES, benchmark
 
 _FLOAT32_BOUND = 1e-3
+_TRY_THE_KERNEL = [sys.executable, "-m", f"{__package__}.trials"]
 
 
 class Outcome(NamedTuple):
@@ -24,6 +30,11 @@ class Outcome(NamedTuple):
     name: str
     right: bool
     note: str
+
+    @property
+    def verdict(self) -> str:
+        """One word for the report. A trial that was short of memory has shown nothing."""
+        return "ok" if self.right else "SHORT" if is_out_of_memory(self.note) else "WRONG"
 
 
 def outcomes(backend: str, members: int) -> Iterator[Outcome]:
@@ -38,11 +49,43 @@ def outcomes(backend: str, members: int) -> Iterator[Outcome]:
         yield Outcome(f"every member, float{64 if double else 32}", *verdict)
 
 
+def in_another_process(
+    device: jax.Device, members: int, most_seconds: float = 1800
+) -> Iterator[Outcome]:
+    """Run a GPU's trials in a subprocess, since a failed launch corrupts the context of its own."""
+    line, settings = [*_TRY_THE_KERNEL, "0", str(members)], environment_for(device)
+    with (
+        tempfile.TemporaryFile("w+") as errors,
+        subprocess.Popen(
+            line, env=settings, stdout=subprocess.PIPE, stderr=errors, text=True
+        ) as child,
+    ):
+        watchdog = threading.Timer(most_seconds, child.kill)
+        watchdog.start()
+        count = 0
+        try:
+            for text in child.stdout or ():
+                if text.startswith('["'):
+                    count += 1
+                    yield Outcome(*json.loads(text))
+            child.wait()
+            is_late = watchdog.finished.wait(0.1 if child.returncode else 0)
+        finally:
+            watchdog.cancel()
+            child.kill()
+        if is_late:
+            yield Outcome("the process", False, f"had not ended after {most_seconds:g} s")
+        elif child.returncode or not count:
+            errors.seek(0)
+            last = " ".join(errors.read().split())[-300:]
+            yield Outcome("the process", False, f"ended with status {child.returncode}: {last}")
+
+
 def _attempt(trial: Callable[[], tuple[bool, str]]) -> tuple[bool, str]:
     try:
         return trial()
     except Exception as error:  # whatever a new device raises belongs in the report
-        return False, f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
+        return False, summary_of(error)
 
 
 def _compared(compute: Callable[[], Values], expected: Values, bound: float) -> tuple[bool, str]:

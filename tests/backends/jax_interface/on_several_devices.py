@@ -78,6 +78,25 @@ def check_meshes(name):
             check(f"{kind}, set_mesh and jit", jax.jit(function)(alpha))
 
 
+def check_programs_whose_types_name_no_mesh():
+    """Each device solves its own quarter, also with the TPU's kernel."""
+    spread = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), "x"), jax.P("x"))
+    alpha = np.linspace(0, 1, 8192)
+    for backend in ("llvm", "pallas"):
+
+        def zeta(alpha, backend=backend):
+            return irmm.hcs(irmm.Gas(alpha, -1), backend=backend).zeta
+
+        mapped = jax.shard_map(zeta, mesh=spread.mesh, in_specs=spread.spec, out_specs=spread.spec)
+        given = jax.jit(zeta, in_shardings=spread)
+        for function in (zeta, jax.jit(mapped), given, jax.jit(zeta, out_shardings=spread)):
+            np.testing.assert_allclose(result := function(alpha), (1 - alpha**2) / 6, atol=1e-15)
+            assert [x.data.size for x in result.addressable_shards] == [2048] * 4
+        assert "all-gather" not in given.lower(alpha).compile().as_text()
+        slopes = jax.jit(jax.grad(lambda x: zeta(x).sum()), in_shardings=spread)(alpha)
+        np.testing.assert_allclose(slopes[:-1], -alpha[:-1] / 3, atol=1e-12)
+
+
 def check_plain_calls():
     """Both as a CPU and as accelerators take them. Smooth grains cool at (1 - α²)/6."""
     for as_accelerators in (False, True):
@@ -94,4 +113,5 @@ def check_plain_calls():
 
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        check_plain_calls() if name == "plain" else check_meshes(name)
+        special = {"plain": check_plain_calls, "untyped": check_programs_whose_types_name_no_mesh}
+        special[name]() if name in special else check_meshes(name)

@@ -6,7 +6,7 @@ import pytest
 
 ROOT = Path(__file__).parents[3]
 GROUPS = [
-    pytest.param("beta0 gradient vmap grid plain diffeqsolve", marks=pytest.mark.slow),
+    pytest.param("beta0 gradient vmap grid plain untyped diffeqsolve", marks=pytest.mark.slow),
     pytest.param(
         "relax hcs steady_state diffrax growth_rate state transport", marks=pytest.mark.thorough
     ),

@@ -1,4 +1,5 @@
-"""One kernel for NVIDIA's GPUs, with a thread for each member. It has never run on a real one.
+"""Kernels for NVIDIA's GPUs, with a thread for each member. They have never run on a real one.
 
-`threads.py` writes it, `card.py` asks the driver whether it fits, and `launch.py` hands it to XLA.
+`threads.py` writes them, with the stores of `staging.py`. `card.py` asks the driver whether they
+fit, and `launch.py` hands them to XLA.
 """

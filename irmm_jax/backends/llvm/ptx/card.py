@@ -2,10 +2,13 @@
 
 At a launch, the driver reserves a kernel's stack frame for every thread that the card could hold,
 outside JAX's memory pool. A failure there would end in an error that names no cause, so the kernel
-is loaded beforehand and its frame is compared with the memory that the pool leaves free.
+is loaded beforehand and its frame is compared with the memory that is still free.
 """
 
 import ctypes
+import math
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from ctypes import byref, c_char_p, c_int, c_size_t, c_void_p
@@ -14,7 +17,10 @@ from pathlib import Path
 
 import jax
 
-_LOCAL_BYTES, _MULTIPROCESSORS, _THREADS_PER_MULTIPROCESSOR = 3, 16, 39  # as in cuda.h
+from ...host.threads import outside_transformations
+
+# As in cuda.h.
+_STACK_SIZE, _LOCAL_BYTES, _MULTIPROCESSORS, _THREADS_PER_MULTIPROCESSOR = 0, 3, 16, 39
 _LARGEST_FRAME = 2**19  # bytes, on every card
 
 
@@ -23,25 +29,34 @@ def is_nvidia(device: jax.Device) -> bool:
     return device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
 
 
-@lru_cache(256)
 def obstacle(device: jax.Device, ptx: str) -> str | None:
-    """Return why the card cannot run the kernel `entry` of this PTX module, or None if it can."""
+    """Return why the card cannot now run the kernel `entry` of a PTX module, or None if it can."""
     try:
-        with _context_of(device) as card:
-            free, frame = _free_outside_pool(device), _frame_bytes(ptx)
-            threads = _attribute(card, _MULTIPROCESSORS)
-            threads *= _attribute(card, _THREADS_PER_MULTIPROCESSOR)
+        frame = _frame_bytes(device, ptx)
+        needed, free = _memory_for(device, frame)
     except OSError as error:
         return f"the driver of the {device.device_kind} cannot load the kernel ({error})"
     if frame > _LARGEST_FRAME:
         return f"each of the kernel's threads needs {frame:,} bytes, which no card gives it"
-    if frame * threads > free:
+    if needed > free:
         return (
-            f"the kernel's stack frames need {frame * threads / 1e9:.2g} GB of the "
-            f"{device.device_kind}, and JAX's memory pool leaves {max(free, 0) / 1e9:.2g} GB "
-            "(a lower XLA_PYTHON_CLIENT_MEM_FRACTION leaves more)"
+            f"the {device.device_kind} is out of memory: the kernel's stack frames need "
+            f"{needed / 1e9:.2g} GB more, and {free / 1e9:.2g} GB is free outside the pools of "
+            "JAX's processes (a lower XLA_PYTHON_CLIENT_MEM_FRACTION leaves more)"
         )
     return None
+
+
+def environment_for(device: jax.Device) -> dict[str, str]:
+    """Return the environment of a Python that sees only this card, and shares its memory."""
+    number = device.local_hardware_id
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return os.environ | {
+        "CUDA_VISIBLE_DEVICES": visible.split(",")[number] if visible else str(number),
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # this process may have most of the memory
+        "JAX_PLATFORMS": "cuda,cpu",
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
 
 
 @cache
@@ -55,23 +70,36 @@ def driver_version() -> str:
     return str(number.value)
 
 
+def _memory_for(device: jax.Device, frame: int) -> tuple[int, float]:
+    """Return the bytes that the driver has yet to reserve for such frames, and the free bytes."""
+    _open_pool(device)
+    reserved, free, total = c_size_t(), c_size_t(), c_size_t()
+    with _context_of(device) as card:
+        _call("cuCtxGetLimit", byref(reserved), _STACK_SIZE)  # which grows at a launch, and stays
+        if frame <= reserved.value:
+            return 0, math.inf
+        _call("cuMemGetInfo_v2", byref(free), byref(total))
+        threads = _attribute(card, _MULTIPROCESSORS) * _attribute(card, _THREADS_PER_MULTIPROCESSOR)
+    return (frame - reserved.value) * threads, free.value
+
+
 @cache
-def _free_outside_pool(device: jax.Device) -> int:
-    """Return the free bytes outside JAX's pool, measured once before any kernel has run."""
-    free, total, pool = c_size_t(), c_size_t(), device.memory_stats() or {}
-    _call("cuMemGetInfo_v2", byref(free), byref(total))
-    return free.value - (pool.get("bytes_limit", 0) - pool.get("pool_bytes", 0))
+def _open_pool(device: jax.Device) -> None:
+    """Make JAX take the memory that it preallocates, which it does for its first array."""
+    outside_transformations(lambda: jax.device_put(0, device).block_until_ready())
 
 
-def _frame_bytes(ptx: str) -> int:
+@lru_cache(256)
+def _frame_bytes(device: jax.Device, ptx: str) -> int:
     """Assemble the kernel and return its stack frame's size. The driver caches the result."""
     module, function, size = c_void_p(), c_void_p(), c_int()
-    _call("cuModuleLoadData", byref(module), ptx.encode())
-    try:
-        _call("cuModuleGetFunction", byref(function), module, b"entry")
-        _call("cuFuncGetAttribute", byref(size), _LOCAL_BYTES, function)
-    finally:
-        _call("cuModuleUnload", module)
+    with _context_of(device):
+        _call("cuModuleLoadData", byref(module), ptx.encode())
+        try:
+            _call("cuModuleGetFunction", byref(function), module, b"entry")
+            _call("cuFuncGetAttribute", byref(size), _LOCAL_BYTES, function)
+        finally:
+            _call("cuModuleUnload", module)
     return size.value
 
 

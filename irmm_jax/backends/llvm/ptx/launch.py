@@ -1,60 +1,73 @@
-"""The kernel as one custom call in XLA's program.
+"""The kernels as custom calls in XLA's program. The calls' target is internal to XLA."""
 
-The call's target is internal to XLA. How it passes several results is unchecked, so the kernel has
-one, which XLA then cuts up.
-"""
-
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
-from jax import lax
 
 from ....core.checks import Values
 from ....core.internals import PTX_CALL
+from ...tracing.symbols import kind_of
 from ..layout import Layout
-from .threads import directory, ptx
+from .staging import THREADS
+from .threads import BLOCK_OF_TIMES, Source, directory, slots_of, sources
 
-THREADS = 128  # in a block; with 255 registers each, two blocks fit one of the card's cores
+MOST_JOBS = 2**31 - 1  # which the list of 32-bit integers can name
+# A kernel with work space gets no more blocks than a large card runs at once, and at most so many
+# bytes. Its threads then take one job after another.
+_RESIDENT_BLOCKS = 264
+_WORK_BYTES = 2**29
 
 
 def solve(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:
-    """Launch the kernel, and return the live result leaves flattened over the members."""
-    words, rows = directory(layout)
-    like = jax.ShapeDtypeStruct((rows[-1], layout.size), layout.dtype)
-    blocks = -(-layout.size * len(layout.choices) // THREADS)
-    matrix = launch(layout, blocks, like, [*inputs, words])
-    # XLA would launch a kernel for each slice at a known place, but merges these into a few.
-    zero = lax.optimization_barrier(np.int32(0))
+    """Launch the kernels, and return the live result leaves flattened over the members."""
+    slots = slots_of(layout)
+    like = {
+        "count": jax.ShapeDtypeStruct((1,), np.int32),
+        "list": jax.ShapeDtypeStruct((layout.size * len(layout.choices),), np.int32),
+    }
+    for output, passes in slots.items():
+        times = [layout.times] * (kind_of(layout.program.outputs[output]) == "column")
+        shape = (len(passes), layout.size, *times)
+        like[f"output{output}"] = jax.ShapeDtypeStruct(shape, layout.dtype)
 
-    def cut(start: int, shape: tuple[int, ...]) -> jax.Array:
-        count = math.prod(shape)
-        if shape and layout.work.orders:
-            # XLA would give each transposition a launch. A gather fuses into the product with the
-            # tangents, and all those products then merge.
-            indices = zero + start + lax.broadcasted_iota(np.int32, (layout.size, count), 1)
-            members = lax.broadcasted_iota(np.int32, indices.shape, 0)
-            return matrix.at[indices, members].get(
-                mode="promise_in_bounds", wrap_negative_indices=False
-            )
-        block = lax.dynamic_slice_in_dim(matrix, zero + start, count, allow_negative_indices=False)
-        return block.T.reshape(layout.size, *shape)
-
-    return list(map(cut, rows, layout.member_shapes))
+    arrays: dict[str, Values] = {f"input{n}": x for n, x in enumerate(inputs)}
+    arrays |= {"directory": directory(layout), "count": np.zeros(1, np.int32)}
+    for source in sources(layout):
+        blocks = _count_blocks(layout, source)
+        shape = source.work_columns, min(layout.times, BLOCK_OF_TIMES), blocks * THREADS
+        like["work"] = jax.ShapeDtypeStruct(shape, layout.dtype)
+        arrays |= _launch(source, blocks, arrays, like)
+    return [arrays[f"output{n}"][slots[n].index(number)] for number, n in layout.origins]
 
 
-def launch(
-    layout: Layout, blocks: int, like: jax.ShapeDtypeStruct, operands: Sequence[Values]
-) -> jax.Array:
-    """Launch `blocks` blocks of threads, with a pointer to each operand and to the result."""
+def _count_blocks(layout: Layout, source: Source) -> int:
+    """Return the number of blocks of threads to launch."""
+    blocks = -(-layout.size // THREADS) * len(layout.choices)
+    if not source.work_columns:
+        return blocks
+    reals = source.work_columns * min(layout.times, BLOCK_OF_TIMES) * THREADS
+    return min(blocks, _RESIDENT_BLOCKS, max(_WORK_BYTES // (reals * layout.dtype.itemsize), 1))
+
+
+def _launch(
+    source: Source,
+    blocks: int,
+    arrays: Mapping[str, Values],
+    like: Mapping[str, jax.ShapeDtypeStruct],
+) -> dict[str, jax.Array]:
+    """Launch one kernel on those of the `arrays` that it reads, and return its results by name."""
+    operands, results = source.operands, source.results
+    in_place = {n: results.index(name) for n, name in enumerate(operands) if name in results}
+    call = jax.ffi.ffi_call(PTX_CALL, [like[x] for x in results], input_output_aliases=in_place)
     sizes = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=THREADS, block_y=1, block_z=1)
-    return jax.ffi.ffi_call(PTX_CALL, like)(
-        *operands,
+    written = call(
+        *(arrays[name] for name in operands),
         name="entry",
         kernel_type="ptx",
-        kernel_data=ptx(layout),
-        output_indices=(np.int32(len(operands)),),
+        kernel_data=source.text,
+        output_indices=tuple(np.int32(len(operands) + n) for n in range(len(results))),
         shared_mem_bytes=np.int32(0),
         **{name: np.int32(x) for name, x in sizes.items()},
     )
+    return dict(zip(results, written, strict=True))
