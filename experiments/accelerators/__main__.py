@@ -21,8 +21,8 @@ _OFFLINE = dict(JAX_PLATFORMS="cpu", TPU_SKIP_MDS_QUERY="1", JAX_SKIP_CUDA_CONST
 _OFFLINE |= {"IRMM_NO_CACHE": "1"}  # so that the times are those of a first call
 # Launches without copies, and bytes over the output's: for a target, a calculation and a Jacobian.
 _BUDGETS = {
-    ("ptx", "relax", False): (6, 4),
-    ("ptx", "relax", True): (8, 5),
+    ("ptx", "relax", False): (6, 0.5),
+    ("ptx", "relax", True): (8, 3),
     ("gpu", "relax", False): (40, 12),
 }
 _BUDGETS |= {("v5e", x, False): (8, 3) for x in ("relax", "heated", "sheared")}

@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import jax
@@ -13,6 +14,14 @@ from .kernels import assembled
 from .programs import program
 
 _TPUS = {"v5e": "v5e:2x2", "v6e": "v6e:2x2", "tpu": "v5e:2x2"}  # the last is through XLA
+
+
+def _targeting(device: jax.Device) -> AbstractContextManager:
+    """Tell Pallas the kind of TPU, which it would otherwise ask of the default device."""
+    if device.platform != "tpu":
+        return nullcontext()
+    kind = jax.sharding.AbstractDevice(device.device_kind, device.num_cores, "tpu")
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), (), abstract_device=kind))
 
 
 def figures(target: str, name: str, jacobian: bool) -> dict:
@@ -28,7 +37,9 @@ def figures(target: str, name: str, jacobian: bool) -> dict:
     )
     place = jax.sharding.SingleDeviceSharding(there.devices[0])
     start = time.perf_counter()
-    lowered = jax.jit(function).lower(*[jax.ShapeDtypeStruct((size,), float, sharding=place)] * 5)
+    with _targeting(there.devices[0]):
+        like = [jax.ShapeDtypeStruct((size,), float, sharding=place)] * 5
+        lowered = jax.jit(function).lower(*like)
     compiled = lowered.compile()
     seconds, memory = time.perf_counter() - start, compiled.memory_analysis()
     output = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(lowered.out_info))

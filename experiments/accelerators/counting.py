@@ -18,7 +18,8 @@ class Cost(NamedTuple):
     bytes: int
     # One turn of each loop of unknown length and each branch, with all that is inside them.
     apart: list[int]
-    copies: int = 0  # of the launches, those that are plain copies, as of inputs that are returned
+    # Of the launches, the plain copies: inputs that are returned, and their constant derivatives.
+    copies: int = 0
 
 
 def count(text: str) -> Cost:
@@ -36,13 +37,17 @@ def _total(costs: Iterator[Cost]) -> Cost:
 def _costs(bodies: dict[str, str], name: str) -> Iterator[Cost]:
     instructions = _INSTRUCTION.findall(bodies[name])
     sizes = {result: _size(shape) for result, shape, *_ in instructions}
+    returned = re.findall(r"%([\w.-]+)", instructions[-1][3])
     for result, _, op, operands, rest in instructions:
-        if op in _FREE or op.endswith("-done"):
+        if op in _FREE or op.endswith("-done") or _is_prefetch(op, rest):
             continue
         if op not in ("while", "conditional", "call"):
             used = set(re.findall(r"%([\w.-]+)", operands))
             read = sum(sizes[x] for x in used) - _unread(bodies, op, rest)
-            yield Cost(1, sizes[result] + read, [], copies=int(op == "copy"))
+            # The GPU's kernels write each result once. What counts is XLA's traffic around them.
+            moved = 0 if "__gpu$xla.gpu.ptx" in rest else sizes[result] + read
+            is_copy = op == "copy" or (op == "broadcast" and result in returned)
+            yield Cost(1, moved, [], copies=int(is_copy))
             continue
         called = [x for x in re.findall(r"%([\w.-]+)", rest) if x in bodies]
         inner = _total(cost for x in called for cost in _costs(bodies, x))
@@ -52,6 +57,11 @@ def _costs(bodies: dict[str, str], name: str) -> Iterator[Cost]:
             yield Cost(times * inner.launches, times * inner.bytes, inner.apart)
         else:
             yield Cost(0, 0, [inner.launches + sum(inner.apart)])
+
+
+def _is_prefetch(op: str, rest: str) -> bool:
+    """Whether an instruction only brings an operand into a TPU's fast memory ahead of its use."""
+    return op in ("copy-start", "slice-start") or 'custom_call_target="ConcatBitcast"' in rest
 
 
 def _unread(bodies: dict[str, str], op: str, rest: str) -> int:

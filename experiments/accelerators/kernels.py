@@ -11,18 +11,26 @@ from irmm_jax.core.internals import PTX_CALL
 
 
 def assembled(program: str, threads: int) -> dict:
-    """Check the one custom call in a program's text, and assemble its kernel for three cards."""
-    (call,) = (line for line in program.splitlines() if f'custom_call_target="{PTX_CALL}"' in line)
-    settings = dict(re.findall(r"(\w+) = \[?(\d+) : i32", call))
+    """Check the custom calls in a program's text, and assemble their kernels for three cards.
+
+    The figures are those of the first kernel on an A100, but the time includes any fallback.
+    """
+    calls = [line for line in program.splitlines() if f'custom_call_target="{PTX_CALL}"' in line]
+    figures = [_assembled(call, None if n else threads) for n, call in enumerate(calls)]
+    return figures[0] | {"assembling": sum(x["assembling"] for x in figures)}
+
+
+def _assembled(call: str, threads: int | None) -> dict:
+    settings = dict(re.findall(r"(\w+) = (\d+) : i32", call))
     operands = re.search(r" custom-call\((.*?)\), custom_call_target", call)[1].count("%")
+    results = re.search(r"output_indices = \[(.*?)\]", call)[1].count(":")
     escaped = re.search(r'kernel_data = "(.*?)"', call)[1]
     ptx = re.sub(r"\\([0-9A-F]{2})", lambda x: chr(int(x[1], 16)), escaped)
     parameters = re.search(r"\.entry entry\((.*?)\)", ptx, re.DOTALL)[1]
-    launched, block = int(settings["grid_x"]) * int(settings["block_x"]), int(settings["block_x"])
+    launched = int(settings["grid_x"]) * int(settings["block_x"])
     if not (
-        parameters.count(".param .u64") == parameters.count(".param") == operands + 1
-        and int(settings["output_indices"]) == operands
-        and launched - block < threads <= launched
+        parameters.count(".param .u64") == parameters.count(".param") == operands + results
+        and threads in (None, launched)
         and 'name = "entry"' in call
     ):
         raise ValueError(f"the launch {settings} of {operands} operands does not fit the kernel")

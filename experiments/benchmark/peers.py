@@ -62,13 +62,15 @@ def cooling_rate(gas: irmm.Gas) -> Any:
     return (trans + rot) / 2 + exchange - ((trans - rot) ** 2 / 4 + exchange**2) ** 0.5
 
 
-def plain_diffrax(times: np.ndarray, tolerance: float = 1e-10) -> Callable[..., Any]:
+def plain_diffrax(
+    times: np.ndarray, tolerance: float = 1e-10, heating: Any = None, **options: Any
+) -> Callable[..., Any]:
     """`vmap(diffeqsolve)` with Tsit5 on `MomentEquations`, as a function of a gas and a state."""
 
     def one(gas: irmm.Gas, state: irmm.State) -> Any:
-        system = irmm.MomentEquations(gas)
+        system = irmm.MomentEquations(gas, clock="physical" if heating else "collisions")
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(system),
+            diffrax.ODETerm(lambda t, y, _: system(t, y, heating=heating)),
             diffrax.Tsit5(),
             0.0,
             times[-1],
@@ -76,6 +78,7 @@ def plain_diffrax(times: np.ndarray, tolerance: float = 1e-10) -> Callable[..., 
             system.initial(state),
             saveat=diffrax.SaveAt(ts=times),
             stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
+            **options,
         )
         return system.outputs(solution.ys)
 

@@ -11,7 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arithmetic import Vector, float_type, largest, minimum, or_nan, smallest
-from ..core.checks import Range, Values, as_real, common_shape, require_choice, require_type, within
+from ..core.checks import (
+    Range,
+    Values,
+    as_real,
+    common_shape,
+    namespace,
+    require_choice,
+    require_type,
+    within,
+)
 from ..core.pytrees import PyTree
 from ..frontend.unrolling import internal
 from ..model.driving.forces import breaks_symmetry
@@ -138,6 +147,8 @@ class MomentEquations(eqx.Module):
         rates = {name: _at(rate, t) for name, rate in rates_of(heating, drag, shear=shear).items()}
         if breaks_symmetry(rates) and not self.sheared:
             raise ValueError("shear needs more moments; build the equations with sheared=True")
+        # JAX may remember a NumPy array's type from a call in the other precision.
+        rates = {name: namespace(x).asarray(x, float_type()) for name, x in rates.items()}
         return _slopes(self, self._checked(y), rates)
 
     def outputs(self, y: Values) -> Outputs:

@@ -120,3 +120,35 @@ def test_the_instructions_and_the_frame_stay_within_their_budgets(case, most):
     counts = instructions.count(case, members=2048)
     assert 5000 < counts.by_threads < counts.by_warps <= most
     assert case == "Jacobian" or 0 < counts.frames[0] <= 2048
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--peers 0 --only relax diffeqsolve scan",
+        pytest.param("--peers 0 --only trials Jacobian", marks=pytest.mark.thorough),
+        pytest.param("--peers 2 --only relax heated", marks=pytest.mark.thorough),
+    ],
+)
+def test_the_report_on_a_device(options, tmp_path):
+    path = tmp_path / "report.md"
+    succeeds("-m", "experiments.device", "--members", 64, "-o", path, *options.split())
+    rows = [x.split(" | ") for x in path.read_text().splitlines() if ", float" in x and "×" in x]
+    assert len(rows) >= 2 and all(float(x[4]) < (1e-6 if "64" in x[0] else 1e-3) for x in rows)
+
+
+def test_a_crash_does_not_stop_the_rest_of_that_report(tmp_path):
+    path = tmp_path / "report.md"
+    line = (
+        "-m",
+        "experiments.device",
+        "--members",
+        64,
+        "-o",
+        path,
+        "--only",
+        "diffeqsolve",
+        "heated",
+    )
+    assert stand_in.run(line, capture_output=True, STAND_IN_FAULT="crash").returncode == 1
+    assert "diffeqsolve ended with" in path.read_text() and "heated ended with" in path.read_text()

@@ -58,8 +58,14 @@ def combine(
     return _COMBINE.bind(*leaves, form=_Form(tree, ensemble_axes, backend == "pallas"))
 
 
-def _combination(*leaves: jax.Array, form: _Form, is_final: bool = False) -> Arrays:
-    """Compute the tangents. If they are `is_final`, JAX will not transform this any further."""
+def _combination(
+    *leaves: jax.Array, form: _Form, is_final: bool = False, zeros: jax.Array | None = None
+) -> Arrays:
+    """Compute the tangents.
+
+    If they are `is_final`, JAX will not transform this any further. Any `zeros`, of the batch's
+    shape, are added to the values, which makes XLA test those within the same launch.
+    """
     values, slopes, member_tangents, timed = form.tree.unflatten(leaves)
     time_axis, new_axes = -1 - len(form.batch), range(-len(form.batch), 0)
 
@@ -80,7 +86,10 @@ def _combination(*leaves: jax.Array, form: _Form, is_final: bool = False) -> Arr
     tangents = []
     for value, *columns in zip(values, *slopes, strict=True):
         # One mask keeps out a failed member's slopes, and the other its cotangents.
-        known = jnp.isfinite(jnp.expand_dims(value, new_axes))
+        wide = jnp.expand_dims(value, new_axes)
+        if zeros is not None:
+            wide += jnp.broadcast_to(zeros, value.shape + form.batch)
+        known = jnp.isfinite(wide)
         pairs = zip(columns, weights_for(value.shape), strict=True)
         slopes_known = np.True_ if is_final else known
         terms = (jnp.where(slopes_known, jnp.expand_dims(x, new_axes), 0.0) * w for x, w in pairs)
@@ -115,11 +124,11 @@ def _lower(
                     slopes,
                     [jnp.broadcast_to(x, (len(values[0]), *form.batch)) for x in weights],
                 )
-        tangents = _combination(*leaves, form=form, is_final=True)
         if is_batched and platform == "cuda":
             # XLA merges launches only if they read a common array.
             zeros = jax.lax.optimization_barrier(np.zeros(form.batch, like[0].dtype))
-            return [x + jnp.broadcast_to(zeros, x.shape) for x in tangents]
+            return _combination(*leaves, form=form, is_final=True, zeros=zeros)
+        tangents = _combination(*leaves, form=form, is_final=True)
         for n, x in enumerate(values if is_batched and platform == "cpu" and not timed else ()):
             if combination.is_worthwhile(x, form.batch[0], len(slopes)):
                 tangents[n] = combination.combine(

@@ -16,7 +16,7 @@ MOST_JOBS = 2**31 - 1  # which the list of 32-bit integers can name
 # A kernel with work space gets no more blocks than a large card runs at once, and at most so many
 # bytes. Its threads then take one job after another.
 _RESIDENT_BLOCKS = 264
-_WORK_BYTES = 2**29
+_WORK_BYTES = 2**28
 
 
 def solve(layout: Layout, inputs: Sequence[jax.Array]) -> list[jax.Array]:

@@ -1,0 +1,1 @@
+"""Checks and times the package on JAX's default device, and writes one report."""
