@@ -48,7 +48,7 @@ OPTIONS = {
     "rtol": Option(None, "Diffrax's tolerance.", float),
     "rates": Option(False, "Also give all four relaxation rates."),
     "watch": Option("theta", "An output, or temperature."),
-    "horizon": Option(200.0, "How long to watch."),
+    "horizon": Option(200.0, "How late an event may be; inf for no limit."),
     "target": Option(None, "In place of the stationary value.", float),
     "tolerance": Option(0.01, "How near."),
     "particles": Option(10**6, "How many, such as 1e5."),
@@ -155,7 +155,7 @@ CATALOGUE = {
         ("--alpha 0.7 --beta -0.5:1:4 --heat-trans 0.2 --heat-rot 0.05",),
         (*GRAINS, *_ISOTROPIC),
         ("augmented", "clock", "model"),
-        ("temp_trans", "temp_rot", "theta", "mu_min", *CUMULANTS),
+        ("temp_trans", "temp_rot", "theta", "mu_min", *CUMULANTS, "rate"),
         chunk=2**20,
     ),
     "shear": Entry(

@@ -21,7 +21,7 @@ class Status(IntEnum):
         DIVERGENT: There is no stationary value.
         ARBITRARY: The outputs that are NaN depend on the initial state, or are undefined.
         NO_EVENT: The event does not occur before the horizon.
-        UNCERTAIN: The outputs may be less accurate than documented.
+        UNCERTAIN: The outputs may be less accurate than documented, or an event not final.
         OUT_OF_RANGE: The answer lies beyond the range of the method.
         NOT_CONVERGED: An iteration did not converge.
         PENDING: An interrupted scan has not computed this member yet.
@@ -59,9 +59,10 @@ _MESSAGES = {
     "hard grains are within the closure's range",
     Status.DIVERGENT: "the moments diverge, so there is no stationary value",
     Status.ARBITRARY: "the NaN outputs depend on the initial state; use relax for them",
-    Status.NO_EVENT: "no such event before the horizon; a later horizon may find one",
+    Status.NO_EVENT: "no such event before the horizon; horizon=math.inf, or --horizon inf, "
+    "finds any later one",
     Status.UNCERTAIN: "less accurate than promised; use float64, read a tail's error, keep the "
-    "volume fraction below 0.05, or simulate hard grains",
+    "volume fraction below 0.05, or simulate hard grains; an event may not be final",
     Status.OUT_OF_RANGE: "the answer lies beyond the range that the method covers",
     Status.NOT_CONVERGED: "the search did not converge; try float64",
     Status.PENDING: "not computed yet; run the same scan again to finish it",

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from inspect import signature
 from typing import TYPE_CHECKING, NamedTuple
 
-from .names import TEMPERATURES
+from .names import CUMULANTS, TEMPERATURES
 
 if TYPE_CHECKING:
     from ..core.arithmetic import Real
@@ -51,6 +51,12 @@ def output_named(name: str, outputs: Mapping[str, "Real"], dimensions: int) -> "
         {"a00": float("nan")} if dimensions == 2 else {}
     )
     return DERIVED[name].formula(*(known[x] for x in DERIVED[name].inputs))
+
+
+def depends_on_cumulants(name: str) -> bool:
+    """Return whether an output involves moments beyond the second."""
+    inputs = DERIVED[name].inputs if name in DERIVED else (name,)
+    return not set(CUMULANTS).isdisjoint(inputs)
 
 
 def depends_on_temperature(name: str) -> bool:

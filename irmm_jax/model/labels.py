@@ -49,6 +49,7 @@ _QUANTITIES = {
     "tau": ("time in collisions", r"\tau"),
     "time": ("physical time", "t"),
     "zeta": ("cooling rate over the collision frequency", r"\zeta/\nu_\mathrm{M}"),
+    "rate": ("slowest rate of approach", r"\lambda"),
     "mu_min": ("slowest relaxation rate of the cumulants", r"\mu_\mathrm{min}"),
     "beta0": ("roughness below which the fourth moments diverge", r"\beta_0"),
     "exponent": ("degree from which moments diverge", "s"),

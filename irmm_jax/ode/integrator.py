@@ -240,13 +240,17 @@ class Integrator:
 
         return repeat(lambda carry: carry[0].is_running & goes_on(*carry), step, (here, memory))
 
-    def advance(self, here: Position, time: Real) -> Position:
-        """Integrate up to a later time, ending a step exactly there."""
+    def bound_for(self, here: Position, time: Real) -> Position:
+        """Return the position as it sets out for a later time, at which it may be already."""
         # An empty step is needed only to read signals that vary, or to carry derivatives.
         is_plain = not (self.forcing.varies or levels_of((here.segment, time)))
         has_arrived = (time == here.time) if is_plain else np.False_
+        return here._replace(has_arrived=np.True_ & has_arrived, switches=0.0)
+
+    def advance(self, here: Position, time: Real) -> Position:
+        """Integrate up to a later time, ending a step exactly there."""
         there, _ = self.run(
-            here._replace(has_arrived=np.True_ & has_arrived, switches=0.0),
+            self.bound_for(here, time),
             goal=lambda _: lambda *_: time,
             goes_on=lambda there, _: ~there.has_arrived,
             note=lambda *_: None,

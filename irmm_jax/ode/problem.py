@@ -8,7 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ..core.arithmetic import Flag, Real, Vector, minimum
+from ..core.arithmetic import Flag, Real, Vector, maximum, minimum
 from ..core.pytrees import PyTree
 from ..frontend.fields import Margin
 from .controllers import Controller
@@ -50,6 +50,15 @@ class Problem(eqx.Module):
     def controller(self) -> Controller:
         """The rule that chooses the steps."""
         return Controller()
+
+    @property
+    def last_change(self) -> Real | None:
+        """The time of the run after which all signals are constant, or None if one may never be."""
+        times = [signal.last_change for signal in self.signals.values()]
+        if any(time is None for time in times):
+            return None
+        last = reduce(maximum, times, -np.inf)
+        return last if self.start is None else last - self.start
 
     def initial(self) -> State:
         """Return the initial state. If an unknown is NaN, the member is not integrated."""
@@ -106,6 +115,27 @@ class Problem(eqx.Module):
     def is_suspect(self, state: State, inputs: Inputs) -> Flag:
         """Return whether the equations have left the range in which they can be trusted."""
         return np.False_
+
+    @property
+    def may_rest(self) -> bool:
+        """Whether constant signals may bring it to rest. If so, it defines the next methods."""
+        return False
+
+    def shape(self, state: State) -> Vector:
+        """Return numbers of order one, in no frame, that determine all but the counters."""
+        raise NotImplementedError
+
+    def counters(self, state: State) -> Vector:
+        """Return the unknowns that go on growing at rest, each at a constant rate."""
+        raise NotImplementedError
+
+    def with_counters(self, state: State, counters: Vector) -> State:
+        """Return the state with these values of those unknowns."""
+        raise NotImplementedError
+
+    def slowest_rate(self, state: State, inputs: Inputs) -> Real:
+        """Return a lower bound on the rates of decay, supposing that this state is stationary."""
+        raise NotImplementedError
 
 
 class Joint(Problem):

@@ -75,8 +75,20 @@ def with_derivatives(function: Function, root: Real, args: PyTree) -> Real:
     if not (levels := levels_of(args)):
         return root
     _, slope = with_slope(lambda x: function(x, detached(args)), root)
-    for _ in levels:
-        root -= change_of(function(root, args)) / slope
+    return moved_root(lambda x: function(x, args), root, len(levels), slope)
+
+
+def moved_root(
+    function: Callable[[Real], Real], root: Real, order: int, slope: Real = None
+) -> Real:
+    """Attach to a root the derivatives that the function's own imply, up to this order.
+
+    `slope` is that of the function at the root, if it is known.
+    """
+    if slope is None:
+        slope = detached(with_slope(function, root)[1])
+    for _ in range(order):
+        root -= change_of(function(root)) / slope
     return root
 
 

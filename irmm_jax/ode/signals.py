@@ -56,6 +56,11 @@ class Signal(eqx.Module):
         """The value after the last change, for a signal that is known to have one."""
         raise NotImplementedError
 
+    @property
+    def last_change(self) -> Real | None:
+        """The time after which the signal is constant, or None if it is not known to be."""
+        return None
+
     def value(self, time: Real, piece: Piece | None) -> Real:
         """Return the value at a time within this piece."""
         raise NotImplementedError
@@ -87,6 +92,10 @@ class Constant(Signal):
     @property
     def final_value(self) -> Real:
         return self.level
+
+    @property
+    def last_change(self) -> Real:
+        return -math.inf
 
     def value(self, time: Real, piece: Piece | None) -> Real:
         return self.level
@@ -136,6 +145,10 @@ class Staircase(Signal):
     @property
     def final_value(self) -> Real:
         return self.level_after(self.known_stops)
+
+    @property
+    def last_change(self) -> Real:
+        return self._entry(self.times, 0, self.known_stops - 1)
 
     @property
     def known_stops(self) -> Real:

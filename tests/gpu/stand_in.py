@@ -23,7 +23,8 @@ from tests.namespaces import without_network
 
 HERE = Path(__file__).parent
 CUDA = int(os.environ.get("STAND_IN_CUDA", 12))
-RELEASE = {12: (12, 9), 13: (13, 0)}[CUDA]
+_MINOR = {12: 9, 13: 0}[CUDA]
+_RELEASE = f"{CUDA}.{_MINOR}"
 PLUGIN = Path(sys.prefix, "share", "irmm-stand-in", f"{version('jax')}-cuda{CUDA}")
 ASSEMBLER = PLUGIN / {12: "nvidia/cuda_nvcc/bin/ptxas", 13: "nvidia/cu13/bin/ptxas"}[CUDA]
 _TOOLS = {12: ["nvidia-cuda-nvcc-cu12"], 13: ["nvidia-cuda-nvcc==13.*", "nvidia-nvvm==13.*"]}[CUDA]
@@ -37,7 +38,7 @@ _ANSWERS = {
 # XLA's own PTX passes through this assembler unchanged, so that the driver can run it too.
 _FALSE_ASSEMBLER = f"""#!/bin/sh
 case "$1" in
-    --version) echo "Cuda compilation tools, release {CUDA}.{RELEASE[1]}, V{CUDA}.{RELEASE[1]}.86"; exit;;
+    --version) echo "Cuda compilation tools, release {_RELEASE}, V{_RELEASE}.86"; exit;;
     --input-as-string) exec "{ASSEMBLER}" "$@";;
 esac
 source=$1
@@ -115,7 +116,7 @@ def _build(folder):
     (stubs := folder / "stubs.c").write_text("\n".join(map(_stub, _names_in_plugin())))
     translate = f"'{sys.executable}' -I -S '{HERE / 'translate.py'}'"
     macros = f'-DFOLDER="{folder}"', f'-DTRANSLATE="{translate}"'
-    macros += (f"-DCUDA_VERSION={1000 * CUDA + 10 * RELEASE[1]}",)
+    macros += (f"-DCUDA_VERSION={1000 * CUDA + 10 * _MINOR}",)
     options = ["-w", "-O1", "-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", "-ldl", "-lpthread"]
     line = ["gcc", *macros, HERE / "driver.c", stubs, *options, "-o", folder / "libcuda.so.1"]
     subprocess.run(line, check=True)

@@ -15,7 +15,8 @@ from irmm_jax.backends.kernel import Shared
 from irmm_jax.core.arithmetic import sin, sqrt
 from irmm_jax.core.status import Status
 from irmm_jax.frontend.functions import prepare
-from irmm_jax.ode.events import Point, Verdict, Watcher, find_event
+from irmm_jax.ode.arcs import Point, Verdict, Watcher
+from irmm_jax.ode.events import Gauge, find_events
 from irmm_jax.ode.integrator import Integrator
 from irmm_jax.ode.kernels import SteppedKernel
 from irmm_jax.ode.problem import Problem, State
@@ -140,23 +141,33 @@ def test_the_backward_pass_through_a_staircase():
     np.testing.assert_allclose(jax.grad(last)(np.ones(50)), expected, 1e-9)
 
 
-class FirstZero(Watcher):
-    def point(self, problem, state):
-        return Point(state.y[0], 0.0)
+class Angle(Gauge):
+    def points(self, problem, state):
+        return [Point(state.y[0], 0.0)]
 
+
+class FirstZero(Watcher):
     def begin(self, first):
         return np.False_
 
-    def note(self, memory, old, new):
-        return Verdict(new.curve <= 0, new.curve <= 0, 0.0, new.curve <= 0)
+    def note(self, memory, arc):
+        has_passed = arc.end.curve <= 0
+        return Verdict(has_passed, has_passed, 0.0, has_passed)
 
-    def is_found(self, memory, event, last):
-        return memory
+    def is_hopeless(self, sweep):
+        return np.True_
+
+    def is_found(self, sweep, watched):
+        return sweep.memory
+
+    def is_doubtful(self, sweep, is_found, final_side):
+        return np.False_
 
 
 class Search(SteppedKernel):
     def __call__(self, shared, problem):
-        found = find_event(Integrator(problem, self.stepper, 10.0), FirstZero())
+        integrator = Integrator(problem, self.stepper, 10.0)
+        (found,) = find_events(integrator, Angle(), [FirstZero(10.0)], [np.True_])
         return {"time": found.time, "status": found.status}
 
 

@@ -1,4 +1,5 @@
 """Events of a relaxing gas: settling, overshoot, and the crossing of two runs.
 
-Each event has a file, such as `settling.py`. `search.py` has the kernel for all of them.
+Each event has a file, such as `settling.py`. `watching.py` has what they share, and `exact.py` and
+`stepped.py` have the kernels of the two engines.
 """

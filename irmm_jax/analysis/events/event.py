@@ -4,8 +4,12 @@ from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from ...backends.kernel import Results, Signature
+from ...core.checks import namespace
+
+_KEYS = ("time", "height", "statuses")  # of the results for several outputs
 
 
 class _Fields(NamedTuple):
@@ -17,6 +21,8 @@ class _Fields(NamedTuple):
 @jax.tree_util.register_pytree_with_keys_class
 class Event(_Fields):
     """The time and the size of an event in each member.
+
+    If several outputs were watched, each field has a last axis that runs over them.
 
     Attributes:
         time: on the run's clock; NaN where there is no such event.
@@ -35,7 +41,8 @@ class Event(_Fields):
     @classmethod
     def of(cls, solved: Results) -> "Event":
         """Build an event from the results of a search."""
-        return cls.tree_unflatten(solved["_backend"], [solved[name] for name in cls._fields])
+        fields = _stacked({x: solved[x] for x in _KEYS}) if "statuses" in solved else solved
+        return cls.tree_unflatten(solved["_backend"], [fields[name] for name in cls._fields])
 
     @property
     def backend(self) -> str:
@@ -55,4 +62,16 @@ class Event(_Fields):
 
 def unpack(solved: Results) -> Results:
     """Rename `time` to `event_time`, since a scan reserves that name for its axis."""
+    if "statuses" in solved:
+        solved = _along_outputs(solved)
     return {**solved, "event_time": solved["time"]}
+
+
+def _along_outputs(solved: Results) -> Results:
+    """Stack the results of several outputs along a last axis."""
+    xp = namespace(solved["time"][0])
+    time, height, statuses = (xp.stack(solved[name], -1) for name in _KEYS)
+    return {"time": time, "height": height, "status": statuses.astype(np.int8)}
+
+
+_stacked = jax.jit(_along_outputs)

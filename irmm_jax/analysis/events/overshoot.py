@@ -1,36 +1,36 @@
 """The largest excursion of a relaxing gas past its stationary state."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ...backends.ensemble import Ensemble
-from ...backends.tracing.duals import with_slope
 from ...backends.tracing.loops import choose
-from ...core.arithmetic import Flag, Real, Vector, where
+from ...core.arithmetic import Flag, Real, maximum, where
 from ...core.checks import Values
 from ...model.driving.protocols import Drag, Heating, rates_of
 from ...model.grains.gas import Gas
 from ...model.names import Named
 from ...model.states.state import State
-from ...ode.events import Candidate, Point, Verdict
-from ...ode.problem import Problem
-from ...ode.problem import State as ProblemState
+from ...ode.arcs import Arc, Point, Sweep, Tail, Verdict
 from ..parameters import state_of
 from .event import Event, unpack
 from .problem import search, search_for_scan
-from .search import OutputWatcher
+from .watching import OutputWatcher, is_hidden
 
 __all__ = ["overshoot", "pose", "unpack"]
+
+_CLEAR = 10  # the multiple of the noise above which a peak has a well-defined time
 
 
 def overshoot(
     gas: Gas,
     state: State,
-    output: str = "theta",
+    output: str | Sequence[str] = "theta",
     *,
     heating: Heating | None = None,
     clock: str = "collisions",
     horizon: Values = 200.0,
-    target: Values | None = None,
+    target: Values | Mapping[str, Values] | None = None,
     backend: str = "auto",
     start: Values = 0.0,
     drag: Drag | None = None,
@@ -39,17 +39,20 @@ def overshoot(
     """Find the largest excursion of an output past its stationary value, and its time.
 
     If the output starts at that value, as in a Kovacs experiment, the excursion may be to either
-    side.
+    side. `SUCCESS` means that no later swing goes farther, also beyond the `horizon`. Where that
+    cannot be shown, as under a function of time, the status is `UNCERTAIN`.
 
     Args:
         gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
         state: The initial state. Its fields broadcast against those of `gas`.
-        output: The name of the output to follow: one of the eight, or `"temperature"`.
+        output: The name of the output to follow: one of the eight, or `"temperature"`. A list of
+            them is watched in one pass, and gives the results a last axis.
         heating: White-noise heating, if any.
         clock: `"collisions"` for τ = ∫ν_M dt, or `"physical"` for t with ν_M = √T_t.
-        horizon: How long after `start` the search ends, on the run's clock.
+        horizon: How long after `start` an event may occur, on the run's clock. It may be
+            `math.inf`, unless a rate is a function of time.
         target: The value that replaces the stationary one. It is required if a rate is a function
-            of time.
+            of time. A dict gives one for each output.
         backend: `"auto"`, `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`, as for `relax`.
         start: The time at which the initial state holds.
         drag: Linear drag on the velocity and the spin, if any.
@@ -84,30 +87,49 @@ class _Swing(NamedTuple):
     side: Real
     peak: Point
 
-    def excursion(self, point: Point) -> Real:
-        """Return how far a point lies past the target."""
-        return where(self.side == 0, abs(point.curve), -self.side * point.curve)
+    def excursion(self, curve: Real) -> Real:
+        """Return how far a value lies past the target."""
+        return where(self.side == 0, abs(curve), -self.side * curve)
+
+    @property
+    def farthest(self) -> Real:
+        """The excursion of the peak."""
+        return self.excursion(self.peak.curve)
 
 
 class _Overshoot(OutputWatcher):
     """The search for the largest excursion to the other side of the target."""
 
+    is_extremum = True
+
     def begin(self, first: Point) -> _Swing:
         return _Swing(first.side, first)
 
-    def note(self, memory: _Swing, old: Point, new: Point) -> Verdict:
+    def note(self, memory: _Swing, arc: Arc) -> Verdict:
         # On a plateau, rounding must not move the event away from its first point.
-        is_farther = memory.excursion(new) > memory.excursion(memory.peak) + 1e-6 * new.noise
-        return Verdict(memory._replace(peak=choose(is_farther, new, memory.peak)), is_farther, None)
+        is_farther = memory.excursion(arc.end.curve) > memory.farthest + 1e-6 * arc.end.noise
+        peak = choose(is_farther, arc.end, memory.peak)
+        return Verdict(memory._replace(peak=peak), is_farther, None)
 
-    def is_found(self, memory: _Swing, event: Candidate, last: Point) -> Flag:
-        excursion = memory.excursion(memory.peak)
+    def is_decided(self, sweep: Sweep, tail: Tail) -> Flag:
+        swing = sweep.memory
+        reach = maximum(swing.excursion(tail.low), swing.excursion(tail.high))
+        return reach <= maximum(swing.farthest, 0.0) + sweep.point.noise
+
+    def is_hopeless(self, sweep: Sweep) -> Flag:
+        return ~(sweep.memory.farthest > sweep.memory.peak.noise)
+
+    def is_found(self, sweep: Sweep, watched: Real) -> Flag:
+        swing, event = sweep.memory, sweep.candidate
         # A curve that only creeps up to its last value has no peak, unless a switch stops it.
-        is_peak = event.is_corner | (excursion - memory.excursion(last) > memory.peak.noise)
-        return (excursion > memory.peak.noise) & (event.time > 0) & is_peak
+        has_returned = swing.farthest - swing.excursion(sweep.point.curve) > swing.peak.noise
+        is_peak = event.is_corner | has_returned
+        return (swing.farthest > swing.peak.noise) & (event.time > 0) & is_peak
 
-    def residual(self, problem: Problem, state: ProblemState, slopes: Vector) -> Real:
-        def curve(y: Vector) -> Real:
-            return self.point(problem, state._replace(y=y)).curve
-
-        return with_slope(curve, state.y, slopes)[1]
+    def is_doubtful(self, sweep: Sweep, is_found: Flag, final_side: Real) -> Flag:
+        swing = sweep.memory
+        is_faint = is_found & (swing.farthest < _CLEAR * swing.peak.noise)
+        has_touched = swing.peak.side == 0
+        # A curve that ends within its noise has touched the target, but that alone says nothing.
+        has_left = has_touched & (sweep.point.side != 0) & (sweep.candidate.time > 0)
+        return is_hidden(is_faint | (~is_found & has_left), sweep, swing.side, is_found, final_side)

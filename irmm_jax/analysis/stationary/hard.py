@@ -11,7 +11,18 @@ import numpy as np
 from ...backends.kernel import Results
 from ...backends.tracing.duals import change_of, detached, levels_of, slopes_along
 from ...backends.tracing.loops import repeat
-from ...core.arithmetic import Flag, Real, Vector, epsilon, exp, log, maximum, or_nan, where
+from ...core.arithmetic import (
+    Flag,
+    Real,
+    Vector,
+    epsilon,
+    exp,
+    log,
+    maximum,
+    minimum,
+    or_nan,
+    where,
+)
 from ...core.checks import within
 from ...core.polynomial import total
 from ...core.pytrees import PyTree
@@ -133,6 +144,8 @@ def hard_steady_state(
     theta = where(smooth, or_nan(is_dragged, 0 * log_temp), _limit(gas, exp(log_theta)))
     outputs = {"temp_trans": exp(log_temp), "temp_rot": theta * exp(log_temp), "theta": theta}
     outputs |= {"spin": or_nan(~smooth, 0 * log_temp), "mu_min": slowest}
+    rate = slowest * exp(log_temp / 2) if physical else slowest
+    outputs["rate"] = where(smooth & is_dragged, minimum(rate, 2 * damping(rates)[1]), rate)
     return outputs | _cumulants_and_status(
         closure, outputs["theta"], cumulants, valid, smooth, has_failed
     )

@@ -9,7 +9,19 @@ import jax
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
 from ...backends.tracing.duals import detached
-from ...core.arithmetic import Real, epsilon, exp, is_finite, log, or_nan, where
+from ...core.arithmetic import (
+    Flag,
+    Real,
+    Vector,
+    epsilon,
+    exp,
+    is_finite,
+    log,
+    minimum,
+    or_nan,
+    sqrt,
+    where,
+)
 from ...core.checks import Range, require, require_choice, require_type, within
 from ...core.polynomial import total
 from ...core.status import Status, first_that_applies
@@ -35,9 +47,12 @@ class SteadyState(Curves, Computed):
     """The result of `steady_state`: the eight outputs, without a time axis.
 
     Attributes:
-        mu_min: the slowest rate, per collision, at which the cumulants relax.
+        mu_min: a rate per collision. In the Maxwell model it is the slowest at which the cumulants
+            would relax if both temperatures were held at their steady values. For hard grains it is
+            the slowest of the temperatures and the cumulants together.
         status: one `Status` code for each member.
         state: the same moments as a `State`, from which a run can start.
+        rate: the slowest rate at which the gas approaches this state, on the run's clock.
         backend: the back end that ran.
 
     Examples:
@@ -51,6 +66,7 @@ class SteadyState(Curves, Computed):
     mu_min: jax.Array
     status: jax.Array
     state: State
+    rate: jax.Array
 
 
 def steady_state(
@@ -184,6 +200,23 @@ def _physical_frequency(member: Heated) -> Real:
     return where(temp_trans > 0, frequency_at(or_nan(is_inside, root)), natural)
 
 
+def _slowest_of_energies(balance: EnergyBalance, quickenings: Vector, frozen: Flag) -> Real:
+    """Return the least real part of the rates at which the two temperatures relax.
+
+    Args:
+        balance: Their losses and their exchange.
+        quickenings: What each loses in addition for each unit by which T_t rises.
+        frozen: Whether T_r is conserved, and so has no rate.
+    """
+    trans, rot, exchange = balance
+    first, second = trans + exchange + quickenings[0], rot + exchange
+    determinant = (trans + quickenings[0]) * second + exchange * (rot + quickenings[1])
+    square = ((first - second) / 2) ** 2 + exchange * (exchange - quickenings[1])
+    mean = (first + second) / 2
+    faster = mean + sqrt(where(square > 0, square, 1.0))
+    return where(frozen, first, where(square > 0, determinant / faster, mean))
+
+
 def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> Results:
     """Compute the steady state of one gas, for the Maxwell model or for a closure."""
     if closure:
@@ -216,6 +249,15 @@ def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> R
         "mu_min": least_eigenvalue(decay),
     } | {name: -x for name, x in zip(CUMULANTS, solve(decay, offset), strict=True)}
     outputs["a02"] = or_nan(~smooth, outputs["a02"])
+    # On the physical clock, a warmer gas also collides sooner.
+    drags = damping(member.rates)
+    heats, temperatures = (heat_trans, heat_rot), (temp_trans, temp_rot)
+    losses = [
+        x - 2 * drag / frequency * y for x, drag, y in zip(heats, drags, temperatures, strict=True)
+    ]
+    quickenings = [x / (2 * temp_trans) if physical else 0.0 for x in losses]
+    of_energies = _slowest_of_energies(EnergyBalance(trans, rot, exchange), quickenings, frozen)
+    outputs["rate"] = frequency * minimum(of_energies, outputs["mu_min"])
 
     valid, exists = within(member.domain()), is_finite(temp_trans + temp_rot)
     outputs = {name: or_nan(valid & exists, x) for name, x in outputs.items()}

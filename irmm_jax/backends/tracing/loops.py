@@ -3,7 +3,7 @@
 Each member iterates independently: the back end masks it out once it has finished.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from .duals import Levels, is_zero, joined, levels_of, parts
 from .symbols import Atom, Region, Symbol, constant, kind_of, results_of, tracing_region
 
 Part = tuple[int, int]  # a leaf of a carry, and which of its value and derivatives
+Pick = Callable[[Sequence[PyTree]], PyTree]
 
 
 class Loop(NamedTuple):
@@ -61,6 +62,28 @@ def choose(condition: Flag, yes: Tree, no: Tree) -> Tree:
 def fold(count: Real, body: Callable[[Real, PyTree], PyTree], carry: PyTree) -> PyTree:
     """Trace `for k in range(count): carry = body(k, carry)`. All members share the count."""
     return _loop("for", constant(count), lambda k, carry: (body(k, carry), None), carry)[0]
+
+
+def for_each(count: int, body: Callable[[Pick], Tree], blank: Tree) -> list[Tree]:
+    """Return the results of `body` for each of `count` cases, with one copy of its code.
+
+    The body is given a function that picks the present case from a sequence of pytrees. `blank` has
+    the structure of its result.
+    """
+    if count == 1:
+        return [body(lambda cases: cases[0])]
+
+    def add_case(k: Real, results: list[Tree]) -> list[Tree]:
+        def pick(cases: Sequence[PyTree]) -> PyTree:
+            picked = cases[0]
+            for n in range(1, count):
+                picked = choose(k == n, cases[n], picked)
+            return picked
+
+        result = body(pick)
+        return [choose(k == n, result, old) for n, old in enumerate(results)]
+
+    return fold(count, add_case, [blank] * count)
 
 
 def along_times(

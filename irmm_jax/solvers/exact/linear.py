@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from ...backends.tracing.columns import Column, horizon
 from ...backends.tracing.duals import detached
 from ...core.arithmetic import Flag, Real, epsilon, or_nan, smallest, where
 from ...core.polynomial import Monomial
@@ -30,8 +29,8 @@ class LinearProblem(NamedTuple):
     status: Real
 
     @classmethod
-    def of(cls, member: Members, times: Column) -> "LinearProblem":
-        """Set up the equations and the initial values of one member."""
+    def of(cls, member: Members, end: Real) -> "LinearProblem":
+        """Set up the equations and the initial values of one member, whose last time is `end`."""
         start, valid = begin(member)
         hierarchy, table = axial(heated=member.drive is not None), reduced_table(member.gas)
         time_scale = 1.0 if member.time_scale is None else member.time_scale
@@ -39,7 +38,6 @@ class LinearProblem(NamedTuple):
             name: {monomial: time_scale * x for monomial, x in row.items()}
             for name, row in hierarchy.evaluated(table).items()
         }
-        end = horizon(detached(times))
         valid &= end >= 0
         feasible, unit = end < cls.latest(), or_nan(valid, 1.0)
 

@@ -8,12 +8,12 @@ difference of rates, so coinciding rates are no special case.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from ...backends.tracing.columns import Column, at, peak
 from ...backends.tracing.duals import detached, levels_of
-from ...backends.tracing.loops import along_times, at_each_time, fold, when
+from ...backends.tracing.loops import along_times, at_each_time, fold, repeat, when
 from ...core.arithmetic import Flag, Real, epsilon, floor, log, maximum, where
 from ...core.polynomial import Monomial, product, total
 from ...core.pytrees import PyTree
@@ -59,7 +59,7 @@ def propagate(
 ) -> dict[str, Column]:
     """Return each moment at each time up to `end`."""
     generator = _lifted(rows)
-    terms = 13 if epsilon() < 1e-10 else 7  # of the series, to reach rounding error
+    terms = _count_terms()
     spacing, even = _spacing(times, end)
     uneven = where(even, 0.0, 1.0)
 
@@ -91,6 +91,35 @@ def propagate(
         return now, {name: where(even, x, at(separate[name], k)) for name, x in now.items()}
 
     return along_times(chain, initial)[1]
+
+
+def propagate_to(
+    rows: Mapping[str, NumericRow], initial: dict[str, Real], time: Real
+) -> dict[str, Real]:
+    """Return the moments at one time, which may differ between members and has no derivatives."""
+    generator = _lifted(rows)
+    step = repeat(lambda step: step > _LONGEST_STEP, lambda step: step / 2, time)
+    power = _Power(step, {(x,): _short_step(generator, (x,), step, _count_terms()) for x in rows})
+    return repeat(lambda power: power.step < time, _Power.squared, power).advance(initial)
+
+
+def near(
+    rows: Mapping[str, NumericRow], moments: dict[str, Real], order: int
+) -> Callable[[Real], dict[str, Real]]:
+    """Return the Taylor polynomial of this order in the time that passes after these moments."""
+    generator = _lifted(rows)
+    vectors = [_with_products(generator, moments)]
+    for n in range(order):
+        vectors.append({i: _dot(row, vectors[-1]) / (n + 1) for i, row in generator.items()})
+    return lambda lapse: {
+        name: total(vector[name,] * lapse**n for n, vector in enumerate(vectors))
+        for name in moments
+    }
+
+
+def _count_terms() -> int:
+    """Return the number of terms with which the series of a short step reaches rounding error."""
+    return 13 if epsilon() < 1e-10 else 7
 
 
 def _spacing(times: Column, end: Real) -> tuple[Real, Flag]:

@@ -40,6 +40,7 @@ class Modes(NamedTuple):
     amplitudes: dict[str, Sum]
     sizes: dict[str, Sum]  # of the terms that were added up to give each amplitude
     distinct: Flag  # whether the rates lie far enough apart, and the energies are coupled enough
+    distinct_energies: Flag  # the same for the temperatures and the mean spin alone
 
     @classmethod
     def of(cls, problem: LinearProblem) -> "Modes":
@@ -71,7 +72,13 @@ class Modes(NamedTuple):
             drivers = [_rate(mode, rates) for mode in driven]
             apart += _apart(eigenvalues, drivers, abs(eigenvalues[-1] + degree * frame))
             rates += eigenvalues
-        return cls(frame, rates, sums, sizes, reduce(and_, apart))
+            if block == _ENERGIES:
+                distinct_energies = reduce(and_, apart)
+        return cls(frame, rates, sums, sizes, reduce(and_, apart), distinct_energies)
+
+    def rate_of(self, mode: Mode) -> Real:
+        """Return the rate of a mode in the frame."""
+        return _rate(mode, self.rates)
 
     def sums(self, time: Real, factors: Sequence[Real]) -> tuple[dict[str, Real], dict[str, Real]]:
         """Evaluate the moments in the frame, and the sizes of their terms, from exp(rate·time).

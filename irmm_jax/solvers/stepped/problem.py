@@ -30,6 +30,7 @@ from ...core.arithmetic import (
 )
 from ...core.polynomial import total
 from ...core.pytrees import PyTree
+from ...model.driving.forces import breaks_symmetry
 from ...model.names import HEAT
 from ...model.states.state import State as GasState
 from ...ode.problem import Inputs, Problem, State
@@ -43,6 +44,7 @@ from .units import Modes, Units, sizes_of
 _FIRST_STEP = 0.2  # in collisions; the fastest modes decay in about one
 _SHORT_STEP = 0.25  # in collisions, up to which a step has the full tolerances
 _NOISE_MARGIN = 2.0  # since the weights of a step's stages have both signs, and amplify noise
+_SLOWEST_SHAPE = 0.2  # a collision, which bounds the decay of the velocities' shape from below
 
 
 class GasProblem(Problem):
@@ -239,6 +241,44 @@ class GasProblem(Problem):
         problem, state, inputs = detached((self, state, inputs))
         now = problem._conditions(state, inputs, 1.0)
         return self.equations.is_uncertain(state.y[: self._count], now, problem.member.gas)
+
+    @property
+    def may_rest(self) -> bool:
+        # Shear heats a gas in proportion to its temperature, so it sets no stationary one.
+        return HEAT[0] in self.signals and not breaks_symmetry(self.signals)
+
+    def shape(self, state: State) -> Vector:
+        logs, moments = self._units_of(state).logs, state.y[: self._count]
+        factors = sizes_of(self.equations.degrees[2:], Modes(1 / moments[0], 1 / moments[1]))
+        # The logarithms are measured from the first units, so that the user's own do not matter.
+        origins = self.first.frame.units.logs
+        temperatures = [log(x) + (a - b) for x, a, b in zip(moments, logs, origins, strict=False)]
+        return [*temperatures, *(x * k for x, k in zip(moments[2:], factors, strict=True))]
+
+    def counters(self, state: State) -> Vector:
+        return state.y[self._count : self._count + self.equations.physical]
+
+    def with_counters(self, state: State, counters: Vector) -> State:
+        y = list(state.y)
+        y[self._count : self._count + len(counters)] = counters
+        return state._replace(y=y)
+
+    def slowest_rate(self, state: State, inputs: Inputs) -> Real:
+        """Return half of a bound for the two temperatures, whose modes are the slowest.
+
+        In a stationary state, what flows into each mode is what it loses. That gives the diagonal
+        of their matrix, whose determinant over its trace is at most its least eigenvalue.
+        """
+        now, (trans, rot) = self._conditions(state, inputs, 1.0), state.y[:2]
+        theta = now.ratio * rot / trans
+        heats = Modes(now.rates[HEAT[0]] / trans, now.rates[HEAT[1]] / rot)
+        feeds = Modes(
+            now.frequency * self.couplings.trans * theta, now.frequency * self.couplings.rot / theta
+        )
+        trace = total((*heats, *feeds))
+        # No product of two rates is formed, since it could underflow.
+        rate = heats.trans * ((heats.rot + feeds.rot) / trace) + heats.rot * (feeds.trans / trace)
+        return minimum(rate, _SLOWEST_SHAPE * now.frequency) / 2
 
 
 def _first_units(start: Snapshot) -> tuple[Units, Modes]:
