@@ -33,6 +33,7 @@ from .model.states.production import temperature_ratio as temperature_ratio
 from .model.states.state import State as State
 from .ode.diffeq.api import diffeqsolve as diffeqsolve
 from .plots.results import plot as plot
+from .scans.api import level_set as level_set
 from .scans.api import scan as scan
 from .scans.api import sensitivity as sensitivity
 from .solvers.relax import relax as relax

@@ -32,6 +32,7 @@ class Option(NamedTuple):
         None  # a type, or the choices; the default's type if left out
     )
     always_recorded: bool = True  # else a store's description leaves out the default
+    may_vary: bool = False  # whether a list of its values is a dimension of a scan
 
 
 OPTIONS = {
@@ -45,14 +46,14 @@ OPTIONS = {
     "start": Option(0.0, "The time of the initial state.", always_recorded=False),
     "method": Option("auto", "The engine.", ("auto", "propagator", "diffrax")),
     "equations": Option("exact", "'printed' is the paper's own.", ("exact", "printed")),
-    "rtol": Option(None, "Diffrax's tolerance.", float),
+    "rtol": Option(None, "The tolerance of a step.", float, may_vary=True),
     "rates": Option(False, "Also give all four relaxation rates."),
-    "watch": Option("theta", "An output, or temperature."),
-    "horizon": Option(200.0, "How late an event may be; inf for no limit."),
-    "target": Option(None, "In place of the stationary value.", float),
-    "tolerance": Option(0.01, "How near."),
+    "watch": Option("theta", "An output, or a list of them."),
+    "horizon": Option(200.0, "How late an event may be; inf for no limit.", may_vary=True),
+    "target": Option(None, "In place of the stationary value.", float, may_vary=True),
+    "tolerance": Option(0.01, "How near.", may_vary=True),
     "particles": Option(10**6, "How many, such as 1e5."),
-    "seed": Option(0, "Of the random numbers."),
+    "seed": Option(0, "Of the random numbers.", may_vary=True),
     "model": Option(
         "maxwell",
         "The exact Maxwell model, or hard grains, which take friction.",
@@ -215,7 +216,7 @@ CATALOGUE = {
         (*GRAINS, *STATE, *_ISOTROPIC),
         (*_WATCHED, "target", "tolerance"),
         ("event_time",),
-        chunk=2**13,
+        chunk=2**15,
     ),
     "overshoot": Entry(
         "events.overshoot",
@@ -224,7 +225,7 @@ CATALOGUE = {
         (*GRAINS, *STATE, *_ISOTROPIC),
         (*_WATCHED, "target"),
         ("event_time", "height"),
-        chunk=2**13,
+        chunk=2**15,
     ),
     "crossing": Entry(
         "events.crossing",
@@ -233,7 +234,7 @@ CATALOGUE = {
         (*GRAINS, *STATE, *SECOND_STATE, *_ISOTROPIC),
         _WATCHED,
         ("event_time", "height"),
-        chunk=2**13,
+        chunk=2**15,
         defaults=(("watch", "temperature"),),
     ),
 }

@@ -10,9 +10,8 @@ from .parameters import gas_of, rates_in, state_of
 
 def pose(parameters: Named, options: Named, derived: tuple[str, ...] = ()) -> Ensemble:
     """Build the ensemble for a scan's parameters and options, with these derived outputs."""
-    passed = {
-        name: options[name] for name in ("method", "equations", "clock", "start", "model", "rtol")
-    }
+    given = {**options, **parameters}
+    passed = {x: given[x] for x in ("method", "equations", "clock", "start", "model", "rtol")}
     ensemble = relaxation(
         gas_of(parameters, options),
         state_of(parameters),

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 import numpy as np
 
+from ..analysis.catalogue import CATALOGUE
 from ..backends.host.progress import shown
-from ..files.reading.numerals import parse_number
+from ..core.numerals import parse_number, parse_values
 from ..files.reading.tables.table import Reading
 from ..files.stores import formats
 from ..files.stores.formats import FORMAT_VERSION
@@ -45,6 +46,7 @@ def scan(
     dry_run: bool,
     backend: str | None,
     compare: bool = False,
+    reduce: tuple[str, ...] = (),
     **options: Any,
 ) -> None:
     """Run a command that is a scan."""
@@ -52,7 +54,11 @@ def scan(
     if compare and plot is None:
         raise ValueError("--compare draws a picture, so it needs --plot FILE")
     reading = values.reading(options)
-    spec, file = _spec(kind, values.arguments(options), reading, progress), _file(output)
+    given, file = values.arguments(options), _file(output)
+    missing, steps = given.pop("missing", None), ",".join(reduce).replace("-", "_") or None
+    spec = _spec(kind, given, reading, progress).reduced(steps, missing)
+    if compare and steps:
+        raise ValueError("--compare draws whole curves, so it cannot go with --reduce")
     job = Scan.of(spec, file, overwrite, device, chunk, scheduler is not None, backend or "auto")
     pictures.check(plot, overwrite)
     reference = _reference_scan(spec) if compare else None
@@ -74,6 +80,13 @@ def scan(
 
         exact = as_dataset(_quietly(reference)) if reference else None
         pictures.draw(as_dataset(results), plot, progress, exact=exact)
+
+
+def level(**options: Any) -> None:
+    """Run `irmm level`."""
+    if len(ranges := values.ranges(options)) != 1:
+        raise ValueError("give one parameter the range to search, as in --beta -1:1")
+    scan("level", **options, ranges=ranges)
 
 
 def _spec(kind: str, given: dict[str, Any], reading: Reading, progress: bool) -> Spec:
@@ -101,7 +114,7 @@ def _deliver(results: Any, output: Path | str | None) -> None:
 def _reference_scan(spec: Spec) -> Scan:
     """Build the scan of `relax` for the members of a simulation, at finer times."""
     relax = calculation_for("relax", {})
-    options = {name: spec.options.get(name, x) for name, x in relax.options.items()}
+    options = {name: spec.options.get(name, x) for name, x in CATALOGUE["relax"].settings.items()}
     options["times"] = np.unique(np.linspace(spec.options["start"], spec.options["times"][-1], 200))
     outputs = tuple(name for name in spec.outputs if not name.endswith("_stderr"))
     exact = replace(spec, calculation=relax, options=options, outputs=outputs)
@@ -146,11 +159,8 @@ def sobol(output: Path | None, plot: Path | None, overwrite: bool, **options: An
     """Run `irmm sobol`."""
     from ..analysis.inference.sobol import sobol
 
-    progress, ranges = session.start(options), {}
-    for name in PARAMETERS:
-        if ":" in (options.get(name) or ""):
-            with values.naming(name):
-                ranges[name] = values.interval(options.pop(name))
+    progress = session.start(options)
+    ranges = {name: options.pop(name) for name in PARAMETERS if ":" in (options.get(name) or "")}
     if not ranges:
         raise ValueError("give at least one parameter a range, as in --alpha 0.5:1")
     _check_outputs(output, plot, overwrite, ".csv", ".nc")
@@ -229,11 +239,22 @@ def plot(result: Path | str, output: Path | None, overwrite: bool, **options: An
     pictures.check(picture, overwrite)
     with values.naming("select"):
         select = {
-            name: text if name in ("output", "parameter") else parse_number(text)
+            name: text if name in ("output", "parameter", "watch") else parse_number(text)
             for name, text in values.assignments(options["select"]).items()
         }
+    with values.naming("contours"):
+        text = options["contours"]
+        contours = text == "auto" or (text and np.atleast_1d(parse_values(text)))
     pictures.draw(
-        dataset, picture, progress, select=select, outputs=values.names(options["outputs"])
+        dataset,
+        picture,
+        progress,
+        select=select,
+        outputs=values.names(options["outputs"]),
+        facets=options["facets"],
+        contours=contours,
+        scale=options["scale"],
+        level_sets=list(map(load, options["level_set"])),
     )
 
 

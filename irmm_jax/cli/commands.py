@@ -38,7 +38,7 @@ def _command(name: str, summary: str, *examples: str, notes: str = o.VALUES_HELP
 
 def _scan(name: str, summary: str, examples: Sequence[str], *extra_options: o.Decorator) -> None:
     @_command(name, summary, *examples)
-    @o.together(*extra_options, o.scanning)
+    @o.together(*extra_options, o.reducing, o.scanning)
     def command(**options: Any) -> None:
         _act("scan", name, **options)
 
@@ -73,19 +73,44 @@ _scan(
 
 
 @_command(
+    "level",
+    "Where an output equals a number, along one parameter.",
+    "--of hcs --quantity a20 --level 0.1 --beta -1:1 --alpha 0:1:101 --plot level.png",
+    "--of settling --quantity event_time --level 10 --theta 1:100:log --alpha 0.8 --beta 0.5",
+    notes="Give the parameter to search a range without a count: low:high, or low:high:log.\n\n"
+    + o.VALUES_HELP,
+)
+@o.of
+@click.option("--quantity", metavar="OUTPUT", required=True, help="The output.")
+@click.option("--level", metavar="VALUES", required=True, help="The value that it is to take.")
+@o.together(o.parameters(*_PARAMETERS), _SETTINGS)
+@click.option("--samples", type=o.Count(2), help="Along the range, at first.  [default: 256]")
+@click.option("--roots", type=o.Count(1), help="The most to keep for a member.  [default: 8]")
+@o.scanning
+def _level(**options: Any) -> None:
+    _act("level", **options)
+
+
+@_command(
     "sobol",
     "Global sensitivity: Sobol indices over ranges.",
     "--alpha 0.5:1 --beta -0.5:1 --times 0:20:11 --outputs theta,a20 --plot sobol.png",
-    notes="A parameter takes a value, or a range low:high over which it is uniform.",
+    notes="A parameter takes a value, a range low:high over which it is uniform, or "
+    "low:high:log for one over which its logarithm is.",
 )
 @o.together(
-    o.of, o.parameters(*_PARAMETERS, metavar="RANGE"), _SETTINGS, o.outputs, o.settings("seed")
+    o.of,
+    o.parameters(*_PARAMETERS, metavar="RANGE"),
+    _SETTINGS,
+    o.outputs,
+    o.settings("seed", takes_lists=False),
 )
 @click.option(
     "--samples",
     type=o.Count(8, MOST_SAMPLES),
     help="In each of 8 sets; a power of two.  [default: 1024]",
 )
+@o.missing
 @click.option("--confidence", type=float, help="Of the intervals.  [default: 0.95]")
 @o.together(o.output("A .csv or .nc file, or -."), o.overwrite, o.plot, o.session)
 def _sobol(**options: Any) -> None:
@@ -136,7 +161,7 @@ def _sobol(**options: Any) -> None:
     "--starts", type=o.Count(2, MOST_STARTS), help="Searches side by side.  [default: 32]"
 )
 @click.option("--steps", type=int, help="The most Gauss-Newton steps.  [default: 100]")
-@o.together(o.settings("seed"), o.backend)
+@o.together(o.settings("seed", takes_lists=False), o.backend)
 @o.together(o.reading, o.output("A .json file."), o.overwrite, o.plot, o.session)
 def _fit(**options: Any) -> None:
     _act("fit", **options)
@@ -173,6 +198,12 @@ def _measure(**options: Any) -> None:
 )
 @click.argument("result", type=o.RESULT)
 @click.option("--select", metavar="NAME=VALUE", multiple=True, help="Fix dimensions.")
+@click.option("--facets", metavar="NAME", help="Draw a map for each value of this dimension.")
+@click.option("--contours", metavar="VALUES", help="Draw lines at these values of a map; or auto.")
+@click.option("--scale", type=click.Choice(["linear", "log", "symlog"]), help="Of the colours.")
+@click.option(
+    "--level-set", type=o.RESULT, multiple=True, help="Draw this result of `irmm level` on top."
+)
 @o.together(o.outputs, o.output("The picture.  [default: RESULT as .png]"), o.overwrite, o.session)
 def _plot(**options: Any) -> None:
     _act("plot", **options)

@@ -37,7 +37,7 @@ _MEANINGS = {
     **{name: f"The second state's {name.removeprefix('second_')}." for name in SECOND_STATE},
     "time_unit": "The model's unit of time, in the units of the data.  [default: 1]",
 }
-NUMERIC = (*_MEANINGS, "times")
+NUMERIC = (*_MEANINGS, "times", "level", *(name for name, x in OPTIONS.items() if x.may_vary))
 _FILE = click.Path(path_type=Path, readable=False)
 
 
@@ -85,18 +85,20 @@ def parameters(*names: str, metavar: str = "VALUES") -> Decorator:
     return together(*(click.option(x, metavar=metavar, help=text) for x, text in flags.items()))
 
 
-def settings(*names: str, **defaults: Any) -> Decorator:
+def settings(*names: str, takes_lists: bool = True, **defaults: Any) -> Decorator:
     """Return a decorator that adds these options of the catalogue. The library has the defaults."""
 
     def one(name: str) -> Decorator:
-        default, help, kind, _ = OPTIONS[name]
+        default, help, kind, _, may_vary = OPTIONS[name]
         default, kind = defaults.get(name, default), kind or type(default)
         if kind is bool:
             return flag(f"--{name}", help)
         if isinstance(kind, tuple):
             return choice(f"--{name}", *kind, help=help)
         shown = "" if default is None else f"  [default: {default:{'g' * (kind is float)}}]"
-        metavar = {"times": "VALUES", "watch": "OUTPUT"}.get(name)
+        if may_vary and takes_lists:
+            return click.option(f"--{name}", metavar="VALUES", help=help + shown)
+        metavar = {"times": "VALUES", "watch": "OUTPUTS"}.get(name)
         return click.option(
             f"--{name}", type=Count(0) if kind is int else kind, metavar=metavar, help=help + shown
         )
@@ -172,6 +174,21 @@ def output(formats: str, kind: click.ParamType = _FILE) -> Decorator:
     return click.option("-o", "--output", type=kind, metavar="FILE", help=formats)
 
 
+missing = click.option(
+    "--missing",
+    metavar="POLICY",
+    help="For members without a value: skip, a number, or numbers by status, as in no_event=0.",
+)
+reducing = together(
+    click.option(
+        "--reduce",
+        metavar="DIM=HOW",
+        multiple=True,
+        help="Keep only the max, min, absmax, mean, argmax or argmin over these dimensions, in "
+        "this order.",
+    ),
+    missing,
+)
 scanning = together(
     click.option(
         "--points", type=_FILE, metavar="FILE", help="A table or workbook with one member a row."

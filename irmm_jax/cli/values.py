@@ -1,16 +1,19 @@
 """Conversion of the options' text to the library's arguments."""
 
+import math
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from ..files.reading.numerals import parse_number, parse_values
+from ..analysis.catalogue import OPTIONS
+from ..core.numerals import parse_number, parse_values
 from ..files.reading.spelling import canonical
 from ..files.reading.tables.table import Reading
 from ..model.driving.protocols import Schedule
-from ..model.names import RATES
+from ..model.names import PARAMETERS, RATES
 from .options import NUMERIC
 
 
@@ -30,9 +33,17 @@ def arguments(options: dict[str, Any]) -> dict[str, Any]:
         with naming(name):
             if name in RATES and "@" in text:
                 given[name] = _schedule(text.removesuffix(","))
-            elif name in NUMERIC:
-                values = parse_values(text.removesuffix(","))
+            elif name in NUMERIC and isinstance(text, str):
+                values = parse_values(text.removesuffix(","), allows_infinity=name == "horizon")
                 given[name] = np.atleast_1d(values) if text.endswith(",") else values
+                if name in OPTIONS and name != "times" and not given[name].ndim:
+                    given[name] = (
+                        int(values) if name == "seed" and values % 1 == 0 else float(values)
+                    )
+            elif name == "missing":
+                given[name] = _missing(text)
+            elif name == "watch":
+                given[name] = names(text) if "," in text else text
             elif name in ("outputs", "wrt", "free"):
                 given[name] = names(text)
     return given
@@ -71,6 +82,22 @@ def reading(options: dict[str, Any]) -> Reading:
             raise ValueError(f"--column: {pair!r} is not of the form NAME=HEADING")
         columns[canonical(name)] = heading
     return Reading(options.pop("encoding"), options.pop("decimal"), options.pop("sheet"), columns)
+
+
+def ranges(options: dict[str, Any]) -> dict[str, str]:
+    """Remove the parameters that are ranges without a count from `options`, and return them."""
+    pattern = re.compile(r"[^:,]+:[^:,]+(:\s*log)?", re.IGNORECASE)
+    found = [name for name in PARAMETERS if pattern.fullmatch(options.get(name) or "")]
+    return {name: options.pop(name) for name in found}
+
+
+def _missing(text: str) -> str | float | dict[str, float]:
+    if text.lower() == "skip":
+        return "skip"
+    if "=" in text:
+        pairs = assignments([text.removesuffix(",")]).items()
+        return {status: float(parse_values(x, allows_infinity=True)) for status, x in pairs}
+    return math.inf if text.lower() == "inf" else parse_number(text)
 
 
 def _schedule(text: str) -> Schedule:

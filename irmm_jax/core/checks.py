@@ -149,7 +149,7 @@ def require_known(names: Iterable[str], known: Iterable[str], what: str) -> None
 
 def as_names(names: str | Iterable[str], known: Iterable[str], what: str) -> tuple[str, ...]:
     """Return one name or several as a tuple without duplicates, checking that each is known."""
-    names = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
+    names = tuple(dict.fromkeys(as_reusable(names) or ()))
     if not names:
         raise ValueError(f"name at least one thing that is {what}")
     require_known(names, known, what)
@@ -157,8 +157,10 @@ def as_names(names: str | Iterable[str], known: Iterable[str], what: str) -> tup
 
 
 def as_reusable(names: str | Iterable[str] | None) -> tuple[str, ...] | None:
-    """Return one name or several as a tuple, which unlike an iterator can be read twice."""
-    return None if names is None else (names,) if isinstance(names, str) else tuple(names)
+    """Return names as a tuple, which can be read twice. A text may list them with commas."""
+    if isinstance(names, str):
+        return tuple(name.strip() for name in names.split(",") if name.strip())
+    return None if names is None else tuple(names)
 
 
 def require_type(name: str, value: object, *kinds: type) -> None:

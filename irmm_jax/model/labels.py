@@ -57,6 +57,7 @@ _QUANTITIES = {
     "event_time": ("time of the event", r"t_\mathrm{event}"),
     "height": ("output at the event, less its stationary value", r"\mathrm{height}"),
     "member": ("row of the table of points", r"\mathrm{member}"),
+    "missing": ("number of members that had no value", r"\mathrm{missing}"),
     "status": ("how the computation ended", r"\mathrm{status}"),
 }
 

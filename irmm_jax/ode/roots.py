@@ -21,8 +21,8 @@ _MOST_STEPS = 100  # in which bisection narrows a bracket by 10³⁰
 _LEAST_PROGRESS = 0.7
 
 
-class _Iteration(NamedTuple):
-    """The state of a search."""
+class Iteration(NamedTuple):
+    """The state of a search, in one member's numbers or in arrays of them."""
 
     x: Real
     low: Real
@@ -30,6 +30,32 @@ class _Iteration(NamedTuple):
     last_move: Real
     is_moving: Flag
     steps: Real = 0
+
+    @classmethod
+    def within(cls, low: Real, high: Real, guess: Real) -> "Iteration":
+        """Begin a search in a bracket, unless the guess is NaN."""
+        return cls(guess, low, high, high - low, guess == guess)
+
+    def improved(
+        self, value: Real, slope: Real, tolerance: float, longest_step: float = math.inf
+    ) -> "Iteration":
+        """Take one step, given the function and its derivative at x."""
+        x = self.x
+        low = where(value < 0, x, self.low)
+        high = where(value < 0, self.high, x)
+        newton = x - value / slope
+        # Bisect if Newton leaves the bracket, or closes in more slowly than bisection would.
+        is_inside = (newton >= low) & (newton <= high)
+        is_good = is_inside & (abs(newton - x) <= _LEAST_PROGRESS * self.last_move)
+        after = where(is_good, newton, (low + high) / 2)
+        if longest_step < math.inf:
+            after = clip(after, x - longest_step, x + longest_step)
+        after = or_nan(value == value, where(value == 0, x, after))
+        move = abs(after - x)
+        is_moving = move > tolerance * abs(after)
+        return Iteration(
+            after, low, high, where(is_good, move, high - low), is_moving, self.steps + 1
+        )
 
 
 def find_root(
@@ -125,26 +151,9 @@ def _search(
     longest_step: float = math.inf,
 ) -> Real:
     """Iterate from a guess. `measure` returns the function's value and its derivative."""
-
-    def step(now: _Iteration) -> _Iteration:
-        x = now.x
-        value, slope = measure(x)
-        low = where(value < 0, x, now.low)
-        high = where(value < 0, now.high, x)
-        newton = x - value / slope
-        # Bisect if Newton leaves the bracket, or closes in more slowly than bisection would.
-        is_inside = (newton >= low) & (newton <= high)
-        is_good = is_inside & (abs(newton - x) <= _LEAST_PROGRESS * now.last_move)
-        after = where(is_good, newton, (low + high) / 2)
-        if longest_step < math.inf:
-            after = clip(after, x - longest_step, x + longest_step)
-        after = or_nan(value == value, where(value == 0, x, after))
-        move = abs(after - x)
-        is_moving = move > tolerance * abs(after)
-        return _Iteration(
-            after, low, high, where(is_good, move, high - low), is_moving, now.steps + 1
-        )
-
-    first = _Iteration(guess, low, high, high - low, guess == guess)
-    end = repeat(lambda now: now.is_moving & (now.steps < _MOST_STEPS), step, first)
+    end = repeat(
+        lambda now: now.is_moving & (now.steps < _MOST_STEPS),
+        lambda now: now.improved(*measure(now.x), tolerance, longest_step),
+        Iteration.within(low, high, guess),
+    )
     return or_nan(~end.is_moving, end.x)

@@ -1,6 +1,7 @@
 """A quantity against time, or against one parameter."""
 
 import json
+import re
 from itertools import product
 from typing import Any
 
@@ -11,7 +12,7 @@ from matplotlib.axes import Axes
 from ..core.status import Status
 from ..model.driving.protocols import CLOCKS
 from ..model.labels import symbol_of
-from ..model.names import PARAMETERS, STATE
+from ..model.names import PARAMETERS, STATE, Named
 from .style import is_logarithmic, line_style
 
 _GIVEN_ERRORS = [f"{name}_error" for name in PARAMETERS]
@@ -23,13 +24,15 @@ def label_of(dataset: xarray.Dataset, name: str) -> str:
     if name == "member":
         return _names(dataset)[0]
     value = dataset[name].item()
+    if name == "watch":
+        return symbol_of(value)
     if name == "dimensions":
         return "in a plane"
     if name == "closure":
         return "hard grains"
     if name in ("augmented", "physical_clock", "start"):
         return f"from time {value:g}" if name == "start" else name.replace("_", " ")
-    shown = _literal(value) if isinstance(value, str) else f"{value:.3g}"
+    shown = f"{value:.3g}" if isinstance(value, int | float) else _literal(value)
     return f"{axis_label(dataset, name)} = {shown}"
 
 
@@ -51,20 +54,46 @@ def axis_label(dataset: xarray.Dataset, name: str) -> str:
     """Return the axis label of a variable. That of an event names its output and its clock."""
     described = json.loads(dataset.attrs.get("specification", "{}"))
     clock = described.get("clock", CLOCKS["tau" in dataset or "physical_clock" in dataset.coords])
-    event, watched = described.get("calculation", "event"), symbol_of(described.get("watch", ""))
+    steps = (
+        re.findall(r"(\w+): (\w+)", dataset[name].attrs.get("cell_methods", ""))
+        if name in dataset.data_vars
+        else []
+    )
+    label = _label(dataset, name, described, clock)
+    for dim, operation in steps:
+        label = (
+            f"{operation} over {symbol_of(dim, clock)}: {label}"
+            if len(steps) == 1
+            else f"{operation} {label}"
+        )
+    return label
+
+
+def _label(dataset: xarray.Dataset, name: str, described: Named, clock: str) -> str:
+    watch = (
+        dataset["watch"].values.tolist()
+        if "watch" in dataset.coords
+        else described.get("watch", "")
+    )
+    event, watched = (
+        described.get("calculation", "event"),
+        symbol_of(watch) if isinstance(watch, str) else "",
+    )
     if name == "event_time":
         return f"{event} time {symbol_of('time', clock)}" + f" of {watched}" * bool(watched)
     if name == "height":
         return (
             f"{watched} at the crossing"
             if event == "crossing"
-            else f"{event} of {watched or 'the output'}"
+            else event + f" of {watched}" * bool(watched)
         )
     return symbol_of(f"{name}_0" if name in STATE and name in dataset.coords else name, clock)
 
 
 def missing(dataset: xarray.Dataset) -> str:
     """Describe why values are missing."""
+    if "status" not in dataset or dataset["status"].dtype.kind not in "iu":
+        return ""
     words = {Status.OUT_OF_RANGE: "beyond the range of the method"}
     codes = (
         Status(code) for code in np.unique(dataset["status"]) if code and code != Status.UNCERTAIN
@@ -96,7 +125,7 @@ def draw_curves(
     for numbers in product(*(range(len(pick)) for pick in picks)):
         place = {dim: pick[k] for dim, pick, k in zip(families, picks, numbers, strict=True)}
         one = dataset.isel(place)
-        y, style = np.atleast_1d(one[name].values), line_style(*numbers or (0,))
+        y, style = np.broadcast_to(one[name].values, x.shape), line_style(*numbers or (0,))
         style["label"] = ", ".join(label_of(one, dim) for dim in families) or None
         error = one.get(f"{name.removesuffix('_t')}_stderr")
         if exact is not None and name in exact:
@@ -120,6 +149,8 @@ def draw_curves(
     elif along == "member" and len(x) <= 2 * _MOST_NAMED:
         axes.set_xticks(x, _names(dataset), rotation=45, ha="right", rotation_mode="anchor")
         axes.set(xlabel="", xlim=(x.min() - 0.5, x.max() + 0.5))
+    elif x.dtype.kind not in "fiu":
+        pass
     elif along != "member" and is_logarithmic(x) and x.min() > 0:
         axes.set_xscale("log")
     elif along != "member" and is_logarithmic(x):

@@ -15,6 +15,7 @@ from ..model.driving.protocols import Heating, Schedule
 from .spec import Spec
 
 SAMPLES, _SAMPLED_TIMES = "the function of time", 4096
+FUNCTION = "the function"
 _LISTED_VALUES = 10_000  # a longer list is recorded by its digest; the coordinates hold it whole
 
 
@@ -22,13 +23,22 @@ def description(spec: Spec) -> dict[str, Any]:
     """Return the whole specification as JSON-serialisable data."""
     columns = spec.points.numbers | spec.points.kept if spec.points else {}
     flat = {"calculation": spec.calculation.name, **spec.fixed, **spec.axes, **spec.options}
+    if spec.calculation.identity is not None:  # only its fingerprint is stored, never code
+        del flat["arguments"], flat["names"]
+        with jax.enable_x64(spec.precision == "float64"):
+            flat[FUNCTION] = _digest(spec.calculation.identity(spec.arguments))
+    if (reduction := spec.reduction) is not None:
+        flat["reduce"] = reduction.describe()
+        flat["missing"] = reduction.missing and reduction.missing.described()
     for name in spec.options.keys() & OPTIONS.keys():  # stores without the option must still match
         if not OPTIONS[name].always_recorded and flat[name] == OPTIONS[name].default:
             del flat[name]
     flat |= {f"points.{name}": x for name, x in columns.items()}
     flat |= {"outputs": list(spec.outputs), "precision": spec.precision}
     described = {name: _plain(value) for name, value in flat.items()}
-    if samples := _samples(spec.options):
+    if samples := _samples(
+        spec.options | {x: spec.axes[x].max() for x in spec.axes.keys() & {"horizon"}}
+    ):
         described[SAMPLES] = samples
     return json.loads(json.dumps(described))
 
@@ -39,6 +49,8 @@ def _samples(options: Mapping[str, Any]) -> str | None:
     A program names a callback without saying what it does, and may take its arrays as arguments.
     """
     rates = jax.tree.leaves([options.get("heating"), options.get("forces")], is_leaf=callable)
+    if not any(map(callable, rates)):
+        return None
     start = float(options.get("start") or 0)
     end = np.max(options["times"]) if "times" in options else start + options.get("horizon", 0)
     with jax.enable_x64(True):
@@ -95,7 +107,9 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     changes = []
     for name in {**stored, **wanted}:
         old, new = stored.get(name), wanted.get(name)
-        if old != new and (brief(old) == brief(new) or name == SAMPLES):
+        if old != new and name == FUNCTION:
+            changes.append("the function is another")
+        elif old != new and (brief(old) == brief(new) or name == SAMPLES):
             changes.append(f"{name} has other values")
         elif old != new:
             changes.append(f"{name} is {brief(old)} there and {brief(new)} here")

@@ -3,26 +3,25 @@
 import asyncio
 import importlib
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import __version__
 from ..backends.host import cache
 from ..files.stores.chunked import Store
-from ..files.stores.tiling import Chunking
 from ..model.names import Named
 from .job import Job
-from .spec import Spec
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
 ChunkResults = dict[str, np.ndarray]
+Compute = Callable[[Any], ChunkResults]
 
 _log = logging.getLogger("irmm_jax")
 
@@ -72,24 +71,21 @@ def _explaining_losses() -> Iterator[None]:
 
 
 def execute(
-    job: Job,
-    spec: Spec,
-    chunking: Chunking,
-    todo: Sequence[int],
-    store: Store | None,
-    client: "Client | None",
+    compute: Compute, tasks: Iterator[tuple[int, Any]], store: Store | None, client: "Client | None"
 ) -> Iterator[tuple[int, ChunkResults | None]]:
-    """Yield each chunk as it finishes, with its results unless they were written to the store."""
-    tasks = ((chunk, spec.members(*chunking.span(chunk))) for chunk in todo)
+    """Yield each chunk as it finishes, with its results unless they were written to the store.
+
+    A task is the number of a chunk, and what `compute` needs in order to give its results.
+    """
     if client is None:
-        return (_work(job, store, *task) for task in tasks)
-    return _on_cluster(client, job, store, tasks)
+        return (_work(compute, store, *task) for task in tasks)
+    return _on_cluster(client, compute, store, tasks)
 
 
 def _work(
-    job: Job, store: Store | None, chunk: int, parameters: Named
+    compute: Compute, store: Store | None, chunk: int, given: Any
 ) -> tuple[int, ChunkResults | None]:
-    results = job(parameters)
+    results = compute(given)
     if store is None:
         return chunk, results
     store.write(chunk, results)
@@ -97,7 +93,7 @@ def _work(
 
 
 def _on_cluster(
-    client: "Client", job: Job, store: Store | None, tasks: Iterator[tuple]
+    client: "Client", compute: Compute, store: Store | None, tasks: Iterator[tuple]
 ) -> Iterator[tuple[int, ChunkResults | None]]:
     """Keep every worker busy, but hold only a few chunks' parameters at a time.
 
@@ -111,7 +107,7 @@ def _on_cluster(
             while True:
                 wanted = 2 * max(1, sum(client.nthreads().values())) - queue.count()
                 for task in islice(tasks, max(wanted, 0)):
-                    queue.add(_submit(client, _work, job, store, *task))
+                    queue.add(_submit(client, _work, compute, store, *task))
                 if queue.is_empty():
                     return
                 yield next(queue).result()

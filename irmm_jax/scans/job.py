@@ -10,6 +10,7 @@ import numpy as np
 from ..analysis.calculations import Calculation
 from ..backends.host.devices import explaining_exhaustion, has_float64, local_devices
 from ..backends.jax_interface.dispatch import as_part_of
+from ..core.checks import Values
 from ..core.internals import default_device
 from ..model.names import Named
 
@@ -29,9 +30,13 @@ class Job:
     def __call__(self, parameters: Named) -> dict[str, np.ndarray]:
         """Compute each variable and the status, with the members on the first axis."""
         with self.setting():
-            results = self.calculation.compute(parameters, self.options, self.backend)
-            names = self.variables | {"status": "status"}
-            return {variable: np.asarray(results[name]) for variable, name in names.items()}
+            return {name: np.asarray(x) for name, x in self.traced(parameters).items()}
+
+    def traced(self, parameters: Named) -> dict[str, Values]:
+        """Do the same within `setting`, for parameters that may be traced."""
+        results = self.calculation.compute(parameters, self.options, self.backend)
+        names = self.variables | {"status": "status"}
+        return {variable: results[name] for variable, name in names.items()}
 
     def chosen_backend(self, parameters: Named, size: int) -> str:
         """Return the back end that would compute a chunk of `size` such members here."""
@@ -49,6 +54,14 @@ class Job:
             explaining_exhaustion(),
         ):
             yield
+
+
+def is_accelerator(kind: str | None, precision: str, is_remote: bool) -> bool:
+    """Return whether a scan computes on a GPU or a TPU. Workers do so only if they are told to."""
+    if is_remote:
+        return kind not in (None, "cpu")
+    with jax.default_device(devices_for(kind, precision)):
+        return local_devices()[0].platform != "cpu"
 
 
 def devices_for(kind: str | None, precision: str) -> "jax.Device | str | None":

@@ -12,38 +12,42 @@ from .. import __version__
 from ..files.stores.formats import FORMAT_VERSION
 from ..files.stores.labelled import Variable
 from ..model.labels import attributes
-from ..model.names import DEFAULTS, DIMENSIONS, GAS, GRAINS, RATES
+from ..model.names import DEFAULTS, DIMENSIONS, GAS, SECOND_STATE, STATE
 from .spec import Spec
 
 
 def coordinates(spec: Spec) -> dict[str, Variable]:
     """Return the coordinates of the results."""
-    coords = {name: Variable((name,), x, attributes(name)) for name, x in spec.axes.items()}
+    options, is_own = spec.options, spec.calculation.is_own
+    coords = {
+        name: Variable((name,), x, attributes(name))
+        for name, x in spec.axes.items()
+        if spec.is_kept(name)
+    }
     for name, value in spec.fixed.items():
-        if name in GAS or value != DEFAULTS.get(name):
-            label = name if name in (*GRAINS, "volume_fraction", *RATES) else f"{name}_0"
+        if is_own or name in (*GAS, *spec.given) or value != DEFAULTS.get(name):
+            label = f"{name}_0" if name in (*STATE, *SECOND_STATE) and not is_own else name
             coords[label] = Variable((), np.array(value), attributes(label))
-    if spec.time_shape:
+    if "times" in options and not is_own:
         # A fit needs these, and a CSV file has no attributes. A variable `tau` tells the clock.
-        settings = {name: spec.options[name] + 0 for name in ("augmented", "start")}
+        settings = {name: options[name] + 0 for name in ("augmented", "start")}
         settings["physical_clock"] = int(
-            spec.options["clock"] == "physical" and "tau" not in spec.outputs
+            options["clock"] == "physical" and "tau" not in spec.outputs
         )
-        model = spec.options["model"]
+        model = options["model"]
         settings["closure"] = int(model != "maxwell" and spec.calculation.name != "simulate")
         settings["dimensions"] = 2 * (DIMENSIONS[model] == 2)
         coords |= {name: Variable((), np.array(x), {}) for name, x in settings.items() if x}
-        meaning = attributes("time", spec.options["clock"])
-        coords["time"] = Variable(("time",), spec.options["times"], meaning)
-    if spec.points:
+    for dim, x in {dim: x for axes in spec.trailing.values() for dim, x in axes.items()}.items():
+        if spec.is_kept(dim):
+            coords[dim] = Variable((dim,), x, attributes(dim, options.get("clock", "physical")))
+    if spec.points and spec.is_kept("member"):
         columns = {"member": np.arange(len(spec.points))} | spec.points.numbers
         coords |= {n: Variable(("member",), x, attributes(n)) for n, x in columns.items()}
         for heading, x in spec.points.kept.items():
             name = re.sub(r"[^\w-]+", "_", heading).strip("_-")[:200] or "column"
             # Each is a folder in a store, and some file systems ignore case.
-            taken = [
-                x.casefold() for x in (*coords, *spec.variables, "status", "status_name", "time")
-            ]
+            taken = [x.casefold() for x in (*coords, *spec.arrays, "status_name", "time")]
             while name.casefold() in taken:
                 name += "_given"
             coords[name] = Variable(("member",), x, {"long_name": heading})

@@ -13,7 +13,7 @@ _FEWER = "keep fewer members, times or outputs"
 
 def require_memory(spec: Spec, chunking: Chunking, stored: bool) -> None:
     """Raise if the results cannot fit, or one chunk of them if they are `stored` as they come."""
-    size, chunk = spec.size * spec.member_bytes, math.prod(chunking.chunk_shape) * spec.member_bytes
+    size, chunk = (math.prod(x) * spec.result_bytes for x in (chunking.grid, chunking.chunk_shape))
     memory, grains = free_memory(), spec.options.get("particles", 0)
     if (need := grains * _PARTICLE_BYTES) > memory:
         raise ValueError(
@@ -28,12 +28,13 @@ def require_memory(spec: Spec, chunking: Chunking, stored: bool) -> None:
         raise ValueError(f"a chunk needs {in_bytes(3 * chunk)} of memory; use smaller chunks")
 
 
-def require_disk(spec: Spec, members: int, free: float, as_text: bool = False) -> None:
-    """Raise `ValueError` if the results of this many members need more bytes than are free."""
-    size = members * spec.member_bytes
+def require_disk(spec: Spec, entries: int, free: float, as_text: bool = False) -> None:
+    """Raise `ValueError` if this many entries of the results need more bytes than are free."""
+    size = entries * spec.result_bytes
     if as_text:
         columns = len(spec.outputs) + len(spec.dims) + 1
-        size = members * math.prod(spec.time_shape) * columns * _CSV_BYTES
+        rows = entries * max(math.prod(x.shape) for x in spec.arrays.values())
+        size = rows * columns * _CSV_BYTES
     if size > free:
         raise ValueError(
             f"{spec.size:,} members need {in_bytes(size)} of disk, but {in_bytes(free)} is free; "

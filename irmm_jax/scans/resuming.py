@@ -1,5 +1,6 @@
 """Resumption of an existing store, which an earlier release may have begun."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -59,12 +60,18 @@ def _as_stored(location: Location, spec: Spec, stored: dict[str, Any]) -> Spec:
         )
         return there if same else values
 
-    times = {"times": stored_values("time", spec.options["times"])} if spec.time_shape else {}
+    times = (
+        {"times": stored_values("time", spec.options["times"])} if "times" in spec.options else {}
+    )
     axes = {name: stored_values(name, x) for name, x in spec.axes.items()}
     spec = replace(spec, axes=axes, options=spec.options | times)
     if spec.points and spec.points.path is None:  # or the index of a DataFrame
         extras = {name: x for name, x in spec.points.extras.items() if f"points.{name}" in stored}
         spec = replace(spec, points=replace(spec.points, extras=extras))
+    if spec.options.get("of", spec.calculation.name) == "steady":
+        # Earlier releases had no `rate`.
+        earlier = tuple(name for name in spec.outputs if not re.search("(^|_)rate($|_)", name))
+        spec = replace(spec, outputs=earlier)
     plain = tuple(name for name in spec.outputs if not name.endswith("_stderr"))
     if (
         spec.points

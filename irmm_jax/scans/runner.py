@@ -2,8 +2,8 @@
 
 import logging
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,11 +23,12 @@ from ..files.stores.formats import FORMAT_VERSION, SUFFIXES, save
 from ..files.stores.labelled import Labelled, Variable
 from ..files.stores.paths import is_url, require_suffix, require_writable
 from ..files.stores.tiling import Chunking
-from ..model.labels import attributes
 from .description import description
-from .executors import execute, prepare
-from .job import Job, devices_for
+from .executors import Compute, execute, prepare
+from .in_kernel import is_reducible, with_time_reduced
+from .job import Job, devices_for, is_accelerator
 from .metadata import coordinates, global_attributes
+from .reduced import ReducedJob
 from .resources import in_bytes, require_disk, require_memory
 from .resuming import resumed
 from .spec import Spec
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _log = logging.getLogger("irmm_jax")
+# A reduced scan on a CPU takes blocks that stay in the cache, and so many of them between writes.
+_CACHED_BYTES, _BLOCKS_IN_A_CHUNK = 2**24, 256
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Scan:
     store: Store | None
     resuming: bool
     described: dict[str, Any]
+    capacity: int  # the most members that are computed at once
 
     @classmethod
     def of(
@@ -85,11 +89,15 @@ class Scan:
             require_writable(Path(output), overwrite)
 
         resuming = header is not None
-        chunk_shape = Chunking.of(spec.shape, chunk or spec.chunk()).chunk_shape
-        header = header or StoreHeader(FORMAT_VERSION, description(spec), chunk_shape)
-        chunking = Chunking(spec.shape, tuple(header.chunk_shape))
-        layout = tuple(spec.variables), spec.time_shape, spec.precision
-        store = None if location is None else Store(location, chunking, *layout, header.identity)
+        capacity, entries = _sizes(spec, chunk, is_accelerator(device, spec.precision, remote))
+        chunk_shape = Chunking.of(spec.result_shape, entries).chunk_shape
+        header = header or StoreHeader(
+            FORMAT_VERSION, description(spec), chunk_shape + spec.arrays["status"].shape
+        )
+        chunking = Chunking(spec.result_shape, tuple(header.chunk_shape[: len(chunk_shape)]))
+        store = (
+            None if location is None else Store(location, chunking, spec.arrays, header.identity)
+        )
         job = Job(
             spec.calculation,
             spec.options,
@@ -100,14 +108,14 @@ class Scan:
             spec.size,
         )
         file = None if output is None or store else Path(output)
-        return cls(spec, job, chunking, file, store, resuming, header.described)
+        return cls(spec, job, chunking, file, store, resuming, header.described, capacity)
 
     def summary(self) -> str:
         """Describe the size of the scan in one line."""
         spec = self.spec
         grid = " x ".join(f"{n:,} {dim}" for dim, n in zip(spec.dims, spec.shape, strict=True))
-        times = "".join(f", {n:,} times" for n in spec.time_shape)
-        size = spec.size * spec.member_bytes
+        times = f", {len(spec.options['times']):,} times" if "times" in spec.options else ""
+        size = math.prod(spec.result_shape) * spec.result_bytes
         return (
             f"{_count(spec.size, 'member')} ({grid or 'no grid'}){times}, "
             f"{_count(len(spec.outputs), 'output')}: {size:,} bytes ({in_bytes(size)}) "
@@ -119,11 +127,11 @@ class Scan:
         require_memory(self.spec, self.chunking, stored=self.store is not None)
         if self.store is not None:  # which pads its chunks, and may have some already
             chunks = len(self._missing)
-            members = chunks * math.prod(self.chunking.chunk_shape)
-            require_disk(self.spec, members, self.store.location.free_bytes())
+            entries = chunks * math.prod(self.chunking.chunk_shape)
+            require_disk(self.spec, entries, self.store.location.free_bytes())
         elif self.file is not None:
             free, as_text = Folder(self.file).free_bytes(), self.file.suffix.lower() == ".csv"
-            require_disk(self.spec, self.spec.size, free, as_text)
+            require_disk(self.spec, math.prod(self.chunking.grid), free, as_text)
 
     def run(
         self, client: "Client | None" = None, progress: bool = False, bar: bool = True
@@ -143,10 +151,8 @@ class Scan:
             backend = prepare(self.job, spec.members(0, 1), self._members_in(0), client)
             attrs = global_attributes(spec, self.described) | {"backend": backend}
             if store is not None and not self.resuming:
-                store.create(spec.dims, Labelled({}, coordinates(spec), attrs))
-            for chunk, chunk_results in execute(
-                self.job, spec, self.chunking, self._missing, store, client
-            ):
+                store.create(spec.result_dims, Labelled({}, coordinates(spec), attrs))
+            for chunk, chunk_results in execute(*self._work(backend), store, client):
                 for name, values in (chunk_results or {}).items():
                     self._keep(arrays, name, chunk, values)
                 count(self._members_in(chunk))
@@ -164,6 +170,16 @@ class Scan:
         _report(_tally(arrays["status"]), self.spec)
         return results
 
+    def _work(self, backend: str) -> tuple[Compute, Iterator[tuple[int, Any]]]:
+        """Return the function that computes a chunk, and its argument for each missing one."""
+        spec, chunking = self.spec, self.chunking
+        if spec.reduction is None:
+            return self.job, ((k, spec.members(*chunking.span(k))) for k in self._missing)
+        job = self.job
+        if is_reducible(spec) and backend != "pallas":  # whose blocks of times may be shorter
+            job = replace(job, calculation=with_time_reduced(spec))
+        return ReducedJob(job, spec, chunking, self.capacity), ((k, k) for k in self._missing)
+
     def _keep(
         self, arrays: dict[str, np.ndarray], name: str, chunk: int, values: np.ndarray
     ) -> None:
@@ -171,7 +187,9 @@ class Scan:
             arrays[name] = values
             return
         if name not in arrays:
-            arrays[name] = np.empty((self.spec.size, *values.shape[1:]), values.dtype)
+            arrays[name] = np.empty(
+                (math.prod(self.chunking.grid), *values.shape[1:]), values.dtype
+            )
         arrays[name][slice(*self.chunking.span(chunk))] = values
 
     @cached_property
@@ -181,19 +199,47 @@ class Scan:
         return range(len(self.chunking))
 
     def _members_in(self, chunk: int) -> int:
-        return len(range(*self.chunking.span(chunk)))
+        return len(range(*self.chunking.span(chunk))) * self.spec.members_per_result
 
     def _labelled(self, arrays: dict[str, np.ndarray], attrs: dict[str, Any]) -> Labelled:
         spec = self.spec
         data = {
             name: Variable(
-                spec.dims + ("time",) * (x.ndim - 1),
-                x.reshape(spec.shape + x.shape[1:]),
-                attributes(name),
+                (*spec.result_dims, *x.trailing),
+                arrays[name].reshape(spec.result_shape + x.shape),
+                x.attrs,
             )
-            for name, x in arrays.items()
+            for name, x in spec.arrays.items()
         }
-        return Labelled(data, coordinates(spec), attrs)
+        results = Labelled(data, coordinates(spec), attrs)
+        return _without_spare_roots(results) if spec.calculation.name == "level" else results
+
+
+def _without_spare_roots(results: Labelled) -> Labelled:
+    """Shorten the dimension `root` of a level set to what its members need."""
+    name, variable = next(iter(results.data.items()))
+    count = max(np.isfinite(variable.values).sum(-1).max(), 1)
+    root = results.coords["root"]
+    return results._replace(
+        data=results.data | {name: variable._replace(values=variable.values[..., :count])},
+        coords=results.coords | {"root": root._replace(values=root.values[:count])},
+    )
+
+
+def _sizes(spec: Spec, chunk: int | None, is_accelerated: bool) -> tuple[int, int]:
+    """Return the most members to compute at once, and the most entries in a chunk of results."""
+    capacity = chunk or spec.chunk(is_accelerated=is_accelerated)
+    if spec.reduction is None:
+        return capacity, capacity
+    if chunk is not None:
+        return chunk, max(chunk // spec.members_per_result, 1)
+    if not is_accelerated and not is_reducible(spec):
+        capacity = max(min(capacity, _CACHED_BYTES // spec.member_bytes), 1)
+    # The results of a chunk are no larger than the unreduced ones of a few blocks.
+    blocks = min(
+        _BLOCKS_IN_A_CHUNK, spec.members_per_result * spec.member_bytes // spec.result_bytes
+    )
+    return capacity, max(max(blocks, 1) * capacity // spec.members_per_result, 1)
 
 
 def _location_of(output: str | Path | None) -> Location | None:
@@ -205,7 +251,7 @@ def _location_of(output: str | Path | None) -> Location | None:
 
 
 def _tally(statuses: np.ndarray) -> np.ndarray:
-    return np.bincount(statuses, minlength=len(Status))
+    return np.bincount(statuses.ravel(), minlength=len(Status))
 
 
 def _report(counts: Values, spec: Spec) -> None:
@@ -214,7 +260,8 @@ def _report(counts: Values, spec: Spec) -> None:
     for status, count in zip(Status, counts, strict=True):
         if count:
             advice = f" ({spec.calculation.explain(status, parameters)})" if status else ""
-            _log.info(f"{_count(count, 'member')}: {status.name.lower()}{advice}")
+            noun = "result" if spec.reduction else "member"
+            _log.info(f"{_count(count, noun)}: {status.name.lower()}{advice}")
 
 
 def _count(number: int, noun: str) -> str:

@@ -63,11 +63,13 @@ def test_what_cannot_be_done_is_refused_in_one_line(command, line, message):
 
 def test_slow_members_leave_the_others_as_they_are():
     heat = np.where(np.arange(300) % 100, 0.2, [3e7, 1e15, 1e15] * 100)
-    options = dict(clock="physical", max_steps=5000)
-    many = irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), [10], heating=irmm.Heating(heat), **options)
-    few = irmm.relax(
-        irmm.Gas(0.8, 0.5), irmm.State(), [10], heating=irmm.Heating(heat[:2]), **options
-    )
+
+    def relax(heat):
+        heating = irmm.Heating(lambda t: heat * (1 + t / 1000))  # so that no gas comes to rest
+        options = dict(heating=heating, clock="physical", max_steps=5000)
+        return irmm.relax(irmm.Gas(0.8, 0.5), irmm.State(), [10], **options)
+
+    many, few = relax(heat), relax(heat[:2])
     assert many.tau[0, 0] > 5000
     assert np.array_equal(many.a20[:2], few.a20)
     assert (

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import irmm_jax as irmm
+from irmm_jax.core.numerals import parse_measured
 from irmm_jax.files.reading.measurements import read_measurements
-from irmm_jax.files.reading.numerals import parse_measured
 from irmm_jax.files.reading.tables import workbook
 from irmm_jax.files.reading.tables.table import Reading, read_table
 

@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from irmm_jax.core.numerals import parse_values
 from irmm_jax.files.reading.config import read_config
 from irmm_jax.files.reading.measurements import read_measurements
-from irmm_jax.files.reading.numerals import parse_values
 from irmm_jax.files.reading.tables import table as tables
 
 KNOWN = ("alpha", "beta", "kappa", "theta", "spin")

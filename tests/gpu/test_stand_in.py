@@ -152,3 +152,16 @@ def test_a_crash_does_not_stop_the_rest_of_that_report(tmp_path):
     )
     assert stand_in.run(line, capture_output=True, STAND_IN_FAULT="crash").returncode == 1
     assert "diffeqsolve ended with" in path.read_text() and "heated ended with" in path.read_text()
+
+
+def test_only_the_reduced_result_leaves_the_card():
+    code = """
+import numpy as np, irmm_jax as irmm
+grid = dict(alpha="0.1:1:10", beta="-0.9:1:10", theta="0.1:10:50:log", times="0:50:26")
+grid |= dict(outputs="a20", reduce={"time": "max", "theta": "mean"})
+found = irmm.scan("relax", **grid, backend="ptx")
+expected = irmm.scan("relax", **grid, device="cpu")
+np.testing.assert_allclose(found.a20, expected.a20, 1e-9)
+"""
+    copied = sum(size for size, _ in instructions.recorded(code)["to_host"])
+    assert 100 * 8 < copied <= 100 * 20  # of the 1,045,000 bytes of the whole scan

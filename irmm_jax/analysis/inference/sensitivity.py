@@ -1,6 +1,6 @@
 """Local sensitivities: the Jacobian of a calculation, wrapped as another calculation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -9,11 +9,20 @@ import numpy as np
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel
-from ...core.checks import Values, as_names, frozen, require_choice
+from ...core.checks import (
+    Values,
+    as_names,
+    as_reusable,
+    frozen,
+    is_traced,
+    namespace,
+    require_choice,
+)
 from ...model.driving.protocols import varies
 from ...model.names import GAS, RATES, Named
-from ..calculations import Calculation, calculation_named
+from ..calculations import Arguments, Axes, Calculation, calculation_named
 from ..catalogue import differentiable_calculations
+from ..own import own_calculation
 from ..parameters import rates_in
 
 
@@ -35,28 +44,39 @@ class _Jacobians(NamedTuple):
         return self.problems[0][0].chosen_backend(size)
 
 
-def sensitivity_of(
-    of: str = "relax",
-    wrt: str | Iterable[str] | None = None,
-    outputs: tuple[str, ...] | None = None,
-    elasticity: bool = False,
-) -> Calculation:
-    """Return the calculation of outputs y and of ∂y/∂p or (p/y) ∂y/∂p, for parameters p."""
+Subject = str | Callable[..., Any]  # of a study: a calculation's name, or a user's function
+SENSITIVITY_OPTIONS = ("of", "wrt", "elasticity")
+
+
+def smooth_calculation(of: Subject, outputs: tuple[str, ...] | None = None) -> Calculation:
+    """Return the subject of a study, which must have derivatives."""
+    if callable(of):
+        return own_calculation(of)
     require_choice("of", of, differentiable_calculations())
-    require_choice("elasticity", elasticity, (False, True))
-    return _differentiated(calculation_named(of, outputs), wrt, outputs, elasticity)
+    return calculation_named(of, outputs)
 
 
-def _differentiated(
+def differentiated(
     base: Calculation,
     wrt: str | Iterable[str] | None,
     outputs: tuple[str, ...] | None = None,
     elasticity: bool = False,
 ) -> Calculation:
-    """Return `base` with the derivatives of these outputs with respect to these parameters."""
-    wrt = [name for name in GAS if name in base.parameters] if wrt is None else wrt
-    varied = as_names(wrt, base.parameters, f"a parameter of {base.name}")
+    """Return the calculation of outputs y and of ∂y/∂p or (p/y) ∂y/∂p, for parameters p."""
+    require_choice("elasticity", elasticity, (False, True))
+    if wrt is None:
+        wrt = [name for name in GAS if name in base.parameters]
+    varied = as_names(wrt, base.parameters or as_reusable(wrt) or (), f"a parameter of {base.name}")
     d = "dln" if elasticity else "d"
+
+    def complete(given: Named) -> Arguments:
+        others = {name: x for name, x in given.items() if name not in SENSITIVITY_OPTIONS}
+        parameters, options = base.complete(others)
+        return parameters, options | {
+            "of": base.name,
+            "wrt": list(varied),
+            "elasticity": bool(elasticity),
+        }
 
     def wanted_for(given: Named) -> tuple[str, ...]:
         return base.studied(outputs, {**dict.fromkeys(varied), **given})
@@ -65,19 +85,25 @@ def _differentiated(
         wanted = wanted_for(given)
         return (*wanted, *(f"{d}_{y}_{d}_{p}" for y in wanted for p in varied))
 
+    def axes_of(given: Named, name: str) -> Axes:
+        sources = {f"{d}_{y}_{d}_{p}": y for y in wanted_for(given) for p in varied}
+        return base.axes_of(given, sources.get(name, name))
+
     def pose(parameters: Named, options: Named) -> _Jacobians:
         for name, rate in rates_in({}, options).items():
             if name in varied and varies(rate):
                 raise ValueError(f"{name} varies in time, so it is not one parameter")
-        # Copies, so that each parameter is a leaf of its own.
-        given = dict.fromkeys(set(RATES) & set(varied), 0.0) | dict(parameters)
-        given = {name: frozen(x) for name, x in given.items()}
-        for name in {"friction", "volume_fraction"} & set(varied) - given.keys():
-            raise ValueError(f"a derivative with respect to {name} needs a value of it")
+        idle = () if base.is_own else set(RATES) & set(varied)
+        given = {
+            name: _own_leaf(x) for name, x in (dict.fromkeys(idle, 0.0) | dict(parameters)).items()
+        }
         groups = [(given, [name for name in varied if name in given])]
-        for name in set(varied) - given.keys():  # a02, which for the others goes on following X
+        for name in set(varied) - given.keys():
+            if base.is_own or not name.endswith("a02"):
+                raise ValueError(f"a derivative with respect to {name} needs a value of it")
+            # For the other derivatives, a02 goes on following the spin.
             maxwellian = -2 / 5 * given[name.replace("a02", "spin")] ** 2
-            groups.append((given | {name: frozen(maxwellian)}, [name]))
+            groups.append((given | {name: _own_leaf(maxwellian)}, [name]))
         problems = [
             (base.pose(p, options), {x: p[x] for x in targets}) for p, targets in groups if targets
         ]
@@ -91,17 +117,22 @@ def _differentiated(
             derivatives |= base.unpack(solved)
             unpacked = list(map(base.unpack, columns))
             for y in wanted:
-                slopes = [np.asarray(column[y]) for column in unpacked]
-                slopes = _masked(slopes, np.asarray(derivatives[y]), derivatives["status"])
+                slopes = _masked(
+                    [column[y] for column in unpacked], derivatives[y], derivatives["status"]
+                )
                 for (p, x), slope in zip(inputs.items(), slopes, strict=True):
                     derivatives[f"{d}_{y}_{d}_{p}"] = (
                         _elasticity(slope, x, derivatives[y]) if elasticity else slope
                     )
         return derivatives
 
-    options = {**base.options, "of": base.name, "wrt": list(varied), "elasticity": bool(elasticity)}
     fields: dict[str, Any] = {"outputs": names, "pose": pose, "solve": solve, "unpack": dict}
-    return replace(base, name="sensitivity", options=options, **fields)
+    return replace(base, name="sensitivity", complete=complete, axes_of=axes_of, **fields)
+
+
+def _own_leaf(x: Values) -> Values:
+    """Copy a parameter, so that it is a leaf of its own among a member's inputs."""
+    return x * 1.0 if is_traced(x) else frozen(x)
 
 
 def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
@@ -109,7 +140,7 @@ def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
 
     The errors of the parameters are further parameters, named like `alpha_error`.
     """
-    slopes = _differentiated(base, uncertain)
+    slopes = differentiated(base, uncertain)
 
     def names(given: Named) -> tuple[str, ...]:
         return (*base.outputs(given), *(f"{y}_stderr" for y in base.studied(None, given)))
@@ -121,31 +152,41 @@ def with_errors(base: Calculation, uncertain: tuple[str, ...]) -> Calculation:
     def solve(posed: _Jacobians) -> Named:
         results_by_name = dict(slopes.solve(posed))
         for y in posed.wanted:
-            terms = (
-                np.where(x == 0, 0, results_by_name[f"d_{y}_d_{p}"].T * x).T
-                for p, x in posed.errors.items()
+            value = results_by_name[y]
+            xp, error = namespace(value), 0.0
+            for p, x in posed.errors.items():
+                error = xp.hypot(
+                    error, xp.where(x == 0, 0, results_by_name[f"d_{y}_d_{p}"].T * x).T
+                )
+            results_by_name[f"{y}_stderr"] = xp.where(xp.isfinite(value), error, np.nan).astype(
+                value.dtype
             )
-            error = np.where(
-                np.isfinite(results_by_name[y]), np.hypot.reduce([*terms], initial=0), np.nan
-            )
-            results_by_name[f"{y}_stderr"] = error.astype(results_by_name[y].dtype)
         return results_by_name
 
-    return replace(base, outputs=names, pose=pose, solve=solve, unpack=dict)
+    def axes_of(given: Named, name: str) -> Axes:
+        return base.axes_of(
+            given, name if name in base.outputs(given) else name.removesuffix("_stderr")
+        )
+
+    return replace(base, outputs=names, axes_of=axes_of, pose=pose, solve=solve, unpack=dict)
 
 
-def _masked(slopes: list[np.ndarray], value: np.ndarray, status: Values) -> list[np.ndarray]:
+def _masked(slopes: list[Values], value: Values, status: Values) -> list[Values]:
     """Set the derivatives to NaN where the value is not finite."""
-    failed = (
-        np.any(np.asarray(status)) or value.ndim == np.ndim(status) or np.isnan(value[..., 0]).any()
-    )
-    return [np.where(np.isfinite(value), x, np.nan) for x in slopes] if failed else slopes
+    xp = namespace(value)
+    slopes, value = [xp.asarray(x) for x in slopes], xp.asarray(value)
+    # A curve that has not failed can be NaN only from its start, so most need no pass.
+    is_curve = not is_traced(value) and value.ndim > np.ndim(status)
+    if is_curve and not (np.any(np.asarray(status)) or np.isnan(value[..., 0]).any()):
+        return slopes
+    return [xp.where(xp.isfinite(value), x, np.nan) for x in slopes]
 
 
-def _elasticity(slope: np.ndarray, parameter: np.ndarray, value: Values) -> np.ndarray:
+def _elasticity(slope: Values, parameter: Values, value: Values) -> Values:
     """Convert a derivative to an elasticity, which is NaN where the output is zero."""
-    value = np.asarray(value)
+    xp = namespace(value)
+    value = xp.asarray(value)
     parameter = parameter.reshape(parameter.shape + (1,) * (value.ndim - parameter.ndim))
     zero = abs(value) < 100 * np.finfo(value.dtype).eps * abs(slope)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(zero | (value == 0), np.nan, slope * parameter / value).astype(value.dtype)
+        return xp.where(zero | (value == 0), np.nan, slope * parameter / value).astype(value.dtype)

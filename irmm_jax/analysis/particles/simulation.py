@@ -8,6 +8,7 @@ import numpy as np
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Shared
+from ...core.arithmetic import epsilon
 from ...core.checks import (
     Range,
     Values,
@@ -163,13 +164,17 @@ def simulate(
 
 def pose(parameters: Named, options: Named) -> Ensemble:
     """Build the ensemble for a scan's parameters and options."""
-    passed = {
-        name: options[name] for name in ("times", "particles", "seed", "clock", "start", "model")
-    }
+    passed = {name: options[name] for name in ("times", "particles", "clock", "start", "model")}
+    seed = parameters.get("seed", options.get("seed"))
+    if "seed" in parameters:  # a scan holds it as a float
+        require([Range("seed", seed, 0, 2 / epsilon())])
+        is_whole = is_traced(seed) or np.all(seed % 1 == 0)
+        seed = seed.astype(int) if is_whole else seed
     return simulation(
         gas_of(parameters, options),
         state_of(parameters),
         rates=rates_in(parameters, options),
+        seed=seed,
         stream=parameters.get("member"),
         **passed,
     )

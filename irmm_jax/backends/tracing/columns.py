@@ -61,15 +61,24 @@ def _read(
 
 
 def _reduce(op: str, update: Callable[[Real, Real], Real], column: Symbol) -> Real:
-    """Reduce a column to one number.
+    """Reduce a column to one number, by the operation `op` or as it is made."""
+    if can_carry(column):
+        return carried_along(update, -math.inf, column)
+    return column.apply(op, (column,))
 
-    Where times are taken sequentially, the loop that makes the column carries that number along.
+
+def can_carry(column: Symbol) -> bool:
+    """Return whether a loop makes this column, and takes its times one after another."""
+    return column.op == "collected" and takes_times_sequentially()
+
+
+def carried_along(update: Callable[[Real, Real], Real], first: float, column: Symbol) -> Real:
+    """Fold the entries of such a column into one number, within the loop that makes it.
+
     The column then need not be kept, so the work space does not grow with the number of times.
     """
-    if not (column.op == "collected" and takes_times_sequentially()):
-        return column.apply(op, (column,))
     loop, entry = column.operands
     running = Symbol("carried", region=loop.details.body)
-    running.operands = -math.inf, constant(update(running, entry))
+    running.operands = first, constant(update(running, entry))
     loop.details.carried.append(running)
     return Symbol("final", (loop, running), region=column.region)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.arithmetic import Flag, Real, where
 from ...core.pytrees import PyTree, Tree
-from .columns import Column
+from .columns import Column, at, can_carry, carried_along
 from .duals import Levels, is_zero, joined, levels_of, parts
 from .symbols import Atom, Region, Symbol, constant, kind_of, results_of, tracing_region
 
@@ -96,6 +96,13 @@ def along_times(
 def at_each_time(body: Callable[[Real], PyTree]) -> PyTree:
     """Collect the columns of `body(k)` over the times, which must be independent."""
     return along_times(lambda k, _: ((), body(k)), ())[1]
+
+
+def accumulated(update: Callable[[Real, Real], Real], first: float, column: Symbol) -> Real:
+    """Return `update(update(first, x₀), x₁)` and so on, for a column that has no derivatives."""
+    if can_carry(column):
+        return carried_along(update, first, column)
+    return along_times(lambda k, x: (update(x, at(column, k)), ()), first)[0]
 
 
 def as_column(x: Real) -> Column:

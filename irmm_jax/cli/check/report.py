@@ -79,7 +79,7 @@ def check_kernel(device: jax.Device, backend: str, members: int, progress: bool)
 
 def _print(trials: Iterator[Outcome], progress: bool) -> list[Outcome]:
     """Print each outcome as it arrives, and return the failures."""
-    failures = []
+    failures: list[Outcome] = []
     while True:
         with shown(progress):
             outcome = next(trials, None)

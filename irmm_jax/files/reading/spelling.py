@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-from .numerals import FOOTNOTE_MARKS
+from ...core.numerals import FOOTNOTE_MARKS
 
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
 _GREEK = {"α": "alpha", "β": "beta", "κ": "kappa", "θ": "theta", "τ": "tau"}

@@ -15,11 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.status import Status
-from ...model.labels import attributes
 from .bucket import Bucket
 from .folder import Folder
-from .labelled import Labelled
+from .labelled import Array, Labelled
 from .tiling import Chunking
 
 Location = Folder | Bucket
@@ -30,7 +28,7 @@ class StoreHeader(NamedTuple):
 
     version: int
     described: dict[str, Any]  # its scan
-    chunk_shape: Sequence[int]  # the shape of its chunks
+    chunk_shape: Sequence[int]  # the shape of the chunks of its status
 
     @classmethod
     def of(cls, location: Location) -> "StoreHeader | None":
@@ -59,9 +57,7 @@ class Store:
 
     location: Location
     chunking: Chunking
-    variables: tuple[str, ...]
-    time_shape: tuple[int, ...]
-    precision: str
+    arrays: dict[str, Array]  # with the status last
     identity: str
 
     def create(self, dims: tuple[str, ...], frame: Labelled) -> None:
@@ -71,17 +67,16 @@ class Store:
         def build(draft: Path) -> None:
             frame.to_xarray().to_zarr(draft, zarr_format=3, consolidated=False)
             group = zarr.open_group(draft, mode="r+")
-            for name in (*self.variables, "status"):
-                tail, dtype, fill = self._layout(name)
+            for name, array in self.arrays.items():
                 group.create_array(
                     name,
-                    shape=self.chunking.grid + tail,
-                    chunks=self.chunking.chunk_shape + tail,
-                    dtype=dtype,
-                    fill_value=fill,
+                    shape=self.chunking.grid + array.shape,
+                    chunks=self.chunking.chunk_shape + array.shape,
+                    dtype=array.dtype,
+                    fill_value=array.fill,
                     compressors=None,
-                    dimension_names=dims + ("time",) * len(tail),
-                    attributes={key: np.asarray(x).tolist() for key, x in attributes(name).items()},
+                    dimension_names=(*dims, *array.trailing),
+                    attributes={key: np.asarray(x).tolist() for key, x in array.attrs.items()},
                 )
             zarr.consolidate_metadata(draft)
 
@@ -89,39 +84,29 @@ class Store:
             warnings.simplefilter("ignore")  # that consolidation is not yet in Zarr's standard
             self.location.replace(build)
 
-    def _layout(self, name: str) -> tuple[tuple[int, ...], np.dtype, float]:
-        """Return a variable's shape for one member, its dtype and its fill value."""
-        if name == "status":
-            return (), np.dtype(np.int8), int(Status.PENDING)
-        return self.time_shape, np.dtype(self.precision).newbyteorder("<"), np.nan
-
     def _file(self, name: str, chunk: int) -> str:
-        position = self.chunking.position(chunk) + (0,) * len(self._layout(name)[0])
+        position = self.chunking.position(chunk) + (0,) * len(self.arrays[name].shape)
         return "/".join([name, "c", *map(str, position)])
 
     def missing(self) -> list[int]:
         """Return the chunks that have a missing or incomplete file."""
         size_of, members = self.location.sizes(), math.prod(self.chunking.chunk_shape)
 
-        def is_complete(name: str, chunk: int) -> bool:
-            tail, dtype, _ = self._layout(name)
-            return size_of(self._file(name, chunk)) == members * math.prod(tail) * dtype.itemsize
+        def is_complete(chunk: int) -> bool:
+            arrays = reversed(self.arrays.items())
+            return all(size_of(self._file(name, chunk)) == members * x.bytes for name, x in arrays)
 
-        names = ("status", *self.variables)
-        return [k for k in range(len(self.chunking)) if not all(is_complete(x, k) for x in names)]
+        return [k for k in range(len(self.chunking)) if not is_complete(k)]
 
     def write(self, chunk: int, results: dict[str, np.ndarray]) -> None:
         """Write a chunk. Writing it again, even from another process, is harmless."""
 
-        def pieces(name: str) -> list[memoryview]:
-            tail, dtype, fill = self._layout(name)
-            values = np.ascontiguousarray(results[name], dtype)
-            padding = np.full(
-                math.prod(self.chunking.chunk_shape + tail) - values.size, fill, dtype
-            )
-            return [values.data, padding.data]
+        def pieces(name: str, array: Array) -> list[memoryview]:
+            values = np.ascontiguousarray(results[name], array.dtype)
+            spare = math.prod(self.chunking.chunk_shape + array.shape) - values.size
+            return [values.data, np.full(spare, array.fill, array.dtype).data]
 
-        files = {self._file(name, chunk): pieces(name) for name in (*self.variables, "status")}
+        files = {self._file(name, chunk): pieces(name, x) for name, x in self.arrays.items()}
         self.location.write(files, self.require_same_store)
 
     def require_same_store(self) -> None:
@@ -134,7 +119,8 @@ class Store:
     def statuses(self, chunk: int) -> np.ndarray:
         """Return the status of each member of a chunk that is stored."""
         start, stop = self.chunking.span(chunk)
-        return np.frombuffer(self.location.read(self._file("status", chunk)), np.int8, stop - start)
+        count = (stop - start) * self.arrays["status"].bytes
+        return np.frombuffer(self.location.read(self._file("status", chunk)), np.int8, count)
 
 
 def require_replaceable(location: Location) -> None:

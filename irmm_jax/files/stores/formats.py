@@ -63,7 +63,7 @@ def as_table(results: Labelled) -> str:
     columns = next(_slabs(results, _MOST_TABLE_ROWS))
     columns["status"] = _in_words(columns["status"])
     lines = list(map(" ".join, zip(*map(_aligned, columns, columns.values()), strict=True)))
-    if left := max(x.values.size for x in results.data.values()) - len(columns["status"]):
+    if left := math.prod(_sizes(results).values()) - len(columns["status"]):
         lines.append(f"... and {left:,} more rows; -o FILE keeps them all")
     return "\n".join(lines)
 
@@ -78,13 +78,23 @@ def _aligned(name: str, column: np.ndarray) -> list[str]:
     return [cell.rjust(width) for cell in cells]
 
 
+def _sizes(results: Labelled) -> dict[str, int]:
+    """Return the length of each dimension that any variable has."""
+    variables = sorted(results.data.values(), key=lambda x: -len(x.dims))
+    return {dim: n for x in variables for dim, n in zip(x.dims, x.values.shape, strict=True)}
+
+
 def _slabs(results: Labelled, slab: int = _SLAB) -> Iterator[dict[str, np.ndarray]]:
     """Yield the columns of the long table, `slab` rows at a time."""
-    dims, largest, _ = max(results.data.values(), key=lambda x: len(x.dims))
-    shape, order = largest.shape, ["member", *PARAMETERS]
+    sizes, order = _sizes(results), ["member", *PARAMETERS]
+    dims, shape = tuple(sizes), tuple(sizes.values())
     coords = sorted(
         results.coords,
-        key=lambda name: (name == "time", order.index(name) if name in order else len(order)),
+        key=lambda name: (
+            name == "root",
+            name == "time",
+            order.index(name) if name in order else len(order),
+        ),
     )
     names = coords + sorted(results.data, key="status".__eq__)
     arrays = {name: (results.coords | results.data)[name][:2] for name in names}

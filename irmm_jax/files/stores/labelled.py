@@ -1,5 +1,6 @@
 """Labelled results without xarray, whose import would slow a small run by a third."""
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,32 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]
     values: np.ndarray
     attrs: dict[str, Any]
+
+
+class Array(NamedTuple):
+    """The description of one of a scan's arrays.
+
+    Attributes:
+        trailing: the length of each dimension that follows those of the grid.
+        dtype: its type.
+        fill: its value where nothing has been computed yet.
+        attrs: its attributes.
+    """
+
+    trailing: dict[str, int]
+    dtype: np.dtype
+    fill: float
+    attrs: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape at one entry of the grid."""
+        return tuple(self.trailing.values())
+
+    @property
+    def bytes(self) -> int:
+        """The size there."""
+        return math.prod(self.shape) * self.dtype.itemsize
 
 
 class Labelled(NamedTuple):

@@ -9,15 +9,34 @@ import pandas as pd
 import xarray
 
 from ...analysis.catalogue import CATALOGUE
+from ...core.numerals import parse_number
 from ...model.derived import DERIVED
 from ...model.labels import attributes
 from ...model.names import GRAINS, RATES, SECOND_STATE, STATE
-from ..reading.numerals import parse_number
 from ..reading.spelling import canonical
 from ..reading.tables.table import read_table
 
 _EDITABLE_SIZE = 2**23
-_INPUTS = (*GRAINS, "volume_fraction", *RATES, *SECOND_STATE, "member")
+_INPUTS = (
+    *GRAINS,
+    "volume_fraction",
+    *RATES,
+    *SECOND_STATE,
+    "member",
+    "tolerance",
+    "horizon",
+    "target",
+)
+_SETTINGS = (
+    *_INPUTS,
+    "augmented",
+    "start",
+    "physical_clock",
+    "closure",
+    "dimensions",
+    "seed",
+    "rtol",
+)
 _OUTPUTS = {x for entry in CATALOGUE.values() if not callable(entry.outputs) for x in entry.outputs}
 
 
@@ -30,8 +49,17 @@ def read_csv(path: Path) -> xarray.Dataset:
     if "status" not in frame or frame["status"].dtype.kind not in "fiu":
         raise ValueError("it has no column of statuses")
     first = _first_output(names)
-    coords, outputs = names[:first], [x for x in names[first:] if _is_quantity(x) or _is_derived(x)]
-    varying = [name for name in coords if frame[name].nunique() > 1 or name in ("member", "time")]
+    # A column that follows the status is someone's note, unless it is a known quantity.
+    before_status = list(frame.columns[: frame.columns.get_loc("status")])
+    unknown = [x for x in before_status if frame[x].dtype.kind in "fi" and not _is_quantity(x)]
+    is_own = not {"time", "root", "member"} & set(names) and not set(unknown) <= set(_SETTINGS)
+    if is_own or first == len(names):
+        first = min(first, _end_of_grid(frame, names))
+    coords = names[:first]
+    outputs = [x for x in names[first:] if _is_quantity(x) or _is_derived(x) or x in unknown]
+    varying = [
+        name for name in coords if frame[name].nunique() > 1 or name in ("member", "time", "root")
+    ]
     per_member = [  # the columns of a table of points
         name
         for name in varying
@@ -54,7 +82,8 @@ def read_csv(path: Path) -> xarray.Dataset:
         name: [name] if name in dims else ["member"] * (name in per_member) for name in coords
     }
     data = {name: gridded(name, dims) for name in outputs}
-    data["status"] = gridded("status", [x for x in dims if x != "time" or "total" in outputs])
+    of_members = [x for x in dims if x not in ("time", "root") or "total" in outputs]
+    data |= {name: gridded(name, of_members) for name in ("missing", "status") if name in frame}
     return xarray.Dataset(data, {name: gridded(name, variable_dims[name]) for name in coords})
 
 
@@ -68,7 +97,7 @@ def _columns(path: Path) -> pd.DataFrame:
         for x, y in table.extras.items()
     }
     for name, column in columns.items():
-        if _is_quantity(name) and column.dtype == object:
+        if (_is_quantity(name) or name == "horizon") and column.dtype == object:
             columns[name] = np.array([_number(x, table.where(k)) for k, x in enumerate(column)])
     return pd.DataFrame(columns | table.numbers)
 
@@ -96,10 +125,16 @@ def _is_derived(name: str) -> bool:
 
 def _in_written_order(names: list[str]) -> list[str]:
     """Restore the written order of columns that were moved, since position gives their role."""
+    if "root" in names:  # of a level set, whose output is named like an input
+        return names
     sure = [name for name in names if name in _INPUTS or name.endswith("_0")]
     first = _first_output(names)
     curves_first = any(name.endswith("_t") and _is_quantity(name) for name in names[:first])
-    if set(sure) <= set(names[:first]) and first < len(names) and not curves_first:
+    if (
+        set(sure) <= set(names[:first])
+        and (first < len(names) or not any(map(_is_output, names)))
+        and not curves_first
+    ):
         return names
 
     def is_output(name: str) -> bool:
@@ -110,10 +145,28 @@ def _in_written_order(names: list[str]) -> list[str]:
 
 
 def _first_output(names: list[str]) -> int:
-    if "time" in names:
-        return names.index("time") + 1
-    inputs = (*_INPUTS, *(STATE if "event_time" in names else ()))
+    for last in ("root", "time"):
+        if last in names:
+            return names.index(last) + 1
+    inputs = (*_INPUTS, *(x for x in STATE if "event_time" in names or f"{x}_t" in names))
     for k, name in enumerate(names):
         if _is_quantity(name) and name not in inputs and not name.endswith("_0"):
             return k
-    raise ValueError("it has no column of outputs")
+    return len(names)
+
+
+def _is_output(name: str) -> bool:
+    return _is_quantity(name) and name not in (*_INPUTS, *STATE, "time") and not name.endswith("_0")
+
+
+def _end_of_grid(frame: pd.DataFrame, names: list[str]) -> int:
+    """Return how many columns are coordinates, in the result of a user's function.
+
+    They are the first that tell all rows apart, and any constant ones that follow those.
+    """
+    ends = (k for k in range(1, len(names)) if not frame.duplicated(names[:k]).any())
+    if (end := next(ends, None)) is None:
+        raise ValueError("it has no column of outputs")
+    while end < len(names) - 1 and frame[names[end]].nunique() == 1:
+        end += 1
+    return end

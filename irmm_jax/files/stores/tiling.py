@@ -34,9 +34,15 @@ class Chunking:
         """Return the chunk's index along each dimension."""
         return tuple(map(int, np.unravel_index(chunk, self._counts)))
 
+    def box(self, chunk: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Return the chunk's first index and its length along each dimension."""
+        origin = tuple(i * k for i, k in zip(self.position(chunk), self.chunk_shape, strict=True))
+        triples = zip(origin, self.grid, self.chunk_shape, strict=True)
+        return origin, tuple(min(k, n - first) for first, n, k in triples)
+
     def span(self, chunk: int) -> tuple[int, int]:
         """Return the first member of the chunk, and the one after its last."""
         start, count = 0, 1
-        for i, n, k in zip(self.position(chunk), self.grid, self.chunk_shape, strict=True):
-            start, count = start * n + i * k, count * min(k, n - i * k)
+        for first, length, n in zip(*self.box(chunk), self.grid, strict=True):
+            start, count = start * n + first, count * length
         return start, start + count

@@ -94,7 +94,11 @@ def test_the_stepped_search_over_the_whole_domain(options):
     check_settling(settling, times, away)
     check_overshoot(swing, away, size)
     has_settled = (abs(away[..., times > 1000]) < 0.005).all(-1) & (limit.status == 0)[:, None]
-    assert (settling.status[has_settled] == Status.SUCCESS).mean() > 0.95
+    is_plain = limit.mu_min > 1e-3
+    if "model" in options:  # whose closure is not trusted where a cumulant is large
+        is_plain &= abs(away[:, 1:]).max((1, 2)) < 0.3
+    statuses = settling.status[has_settled & is_plain[:, None]]
+    assert statuses.size > 50 and not statuses.any()
 
 
 @pytest.mark.slow

@@ -31,7 +31,7 @@ def test_sobol_indices_of_the_ishigami_function():
     first, second = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8
     joint = 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
     exact = {"first_order": [first, second, 0], "total": [first + joint, second, joint]}
-    result, *_ = sobol_indices(ishigami, np.array([[-np.pi, np.pi]] * 3), 2048, 0.999, 0)
+    result, *_ = sobol_indices(lambda x: ishigami(np.pi * (2 * x - 1)), 3, 2048, 0.999, 0)
     for kind, shares in exact.items():
         shares = np.array(shares) / (first + second + joint)
         assert np.all((result[f"{kind}_low"] < shares) & (shares < result[f"{kind}_high"]))
@@ -70,6 +70,5 @@ def test_bad_arguments(call, message):
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_sobol_indices_of_outputs_whose_squares_leave_the_floats(scale):
     """The variances of x and 2y are as 1 to 4."""
-    bounds = np.array([[0, 1], [0, 1]])
-    indices, *_ = sobol_indices(lambda p: scale * (p[:1] + 2 * p[1:]), bounds, 256, 0.95, 0)
+    indices, *_ = sobol_indices(lambda p: scale * (p[:1] + 2 * p[1:]), 2, 256, 0.95, 0)
     np.testing.assert_allclose(indices["total"], [[0.2, 0.8]], atol=0.01)

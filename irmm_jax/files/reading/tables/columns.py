@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ..numerals import parse_measured, parse_number
+from ....core.numerals import parse_measured, parse_number
 
 _END = "\0"  # of a cell; no text file has it
 _GAPS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—"}

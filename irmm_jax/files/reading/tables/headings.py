@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+from ....core.numerals import PLUS_MINUS
 from ....model.driving.forces import FORCES
 from ....model.names import TEMPERATURES
-from ..numerals import PLUS_MINUS
 from ..spelling import canonical, misspelling_of
 
 ENERGIES = {

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 
-from ..numerals import FOOTNOTE_MARKS, PLUS_MINUS
+from ....core.numerals import FOOTNOTE_MARKS, PLUS_MINUS
 from ..text import lines_of
 from .headings import Role
 from .layout import COMMENT, NUMBER, Header, are_units, is_blank, is_comment, is_open, split

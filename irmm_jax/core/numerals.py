@@ -64,9 +64,13 @@ def _shifted(text: str, power: int) -> float:
     return float(Decimal(repr(parse_number(text))).scaleb(power))
 
 
-def parse_values(text: str) -> np.ndarray:
+def parse_values(text: str, allows_infinity: bool = False) -> np.ndarray:
     """Parse a value, or a list of values, ranges `a:b:n` and logarithmic ranges `a:b:n:log`."""
-    items = [_parse_item(item) for item in text.split(",")]
+    infinities = ("inf", "infinity", "∞") if allows_infinity else ()
+    items = [
+        np.array(math.inf) if item.strip().lower() in infinities else _parse_item(item)
+        for item in text.split(",")
+    ]
     return items[0] if len(items) == 1 else np.concatenate([np.atleast_1d(x) for x in items])
 
 
