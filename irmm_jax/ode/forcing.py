@@ -1,6 +1,7 @@
 """The signals of one member as the integrator reads them, one smooth segment at a time."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from operator import or_
@@ -169,6 +170,23 @@ class Forcing:
             end = self._run_time(self.signals[name].end_of(piece, self.order))
             time = where(is_first[name], end, time)
         return time, is_first
+
+    def segment_after(
+        self, last: Segment, pieces: dict[str, Piece], goal: Callable[[Real], Real]
+    ) -> Segment:
+        """Return the segment that follows another, within the pieces that follow it.
+
+        It ends at `goal(time of the next switch)`, or at that switch if it comes first.
+        """
+        switch, is_first = self.next_switch(pieces)
+        end, is_ending = goal(switch), {}
+        if pieces:
+            # A switch at the time itself is left for later, so derivatives there are from the left.
+            is_early = detached(switch < end - self.resolution(end))
+            is_ending = {name: is_early & x for name, x in is_first.items()}
+            end = where(is_early, switch, end)
+            end = with_value(end, maximum(end, last.end))
+        return self.segment(last.end, end, pieces, is_ending)
 
     def segment(
         self, start: Real, end: Real, pieces: dict[str, Piece], is_ending: dict[str, Flag]

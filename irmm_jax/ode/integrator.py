@@ -27,7 +27,6 @@ from ..core.arithmetic import (
     or_nan,
     stop_gradient,
     where,
-    with_value,
 )
 from ..core.polynomial import total
 from ..core.pytrees import PyTree, Tree
@@ -292,18 +291,8 @@ class Integrator:
         def begin(carry: tuple[Segment, Real, Real]) -> tuple[Segment, Real, Real]:
             last, step, switches = carry
             pieces, work = forcing.pieces_after(last)
-            switch, is_first = forcing.next_switch(pieces)
-            start = last.end
-            end = goal(start, switch, step)
-            is_ending = {}
-            if pieces:
-                # A switch at the time itself is left for later, so derivatives there are from the
-                # left.
-                is_early = detached(switch < end - forcing.resolution(end))
-                is_ending = {name: is_early & x for name, x in is_first.items()}
-                end = where(is_early, switch, end)
-                end = with_value(end, maximum(end, start))
-            return forcing.segment(start, end, pieces, is_ending), step, switches + work
+            segment = forcing.segment_after(last, pieces, lambda x: goal(last.end, x, step))
+            return segment, step, switches + work
 
         is_over = here.fraction >= 1
         segment, _, switches = when(is_over, begin, (here.segment, here.step, here.switches))

@@ -5,10 +5,9 @@ from functools import reduce
 from operator import and_
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
-from ..core.arithmetic import Real, epsilon, float_type, maximum, minimum, or_nan
+from ..core.arithmetic import Real, epsilon, float_type, or_nan
 from ..core.checks import Range, Values, is_traced
 from ..core.messages import warn_of_xla
 from ..core.pytrees import Tree
@@ -89,35 +88,6 @@ class Drive(eqx.Module):
                 warn_of_xla(function.limitation)
         orders = [x.hidden_order for x in functions if x.hidden_order is not None]
         return guard_derivatives(min(orders), inputs) if orders else inputs
-
-    def next_jump(self, time: Real) -> Real:
-        """Return the first time of the run after this one at which a schedule jumps, or ∞."""
-        earliest: Real = np.inf
-        for signal in self.signals.values():
-            if isinstance(signal, Staircase):
-                jump = signal.time_after(self._jumps_until(time, signal))
-                earliest = minimum(earliest, self._run_time(jump))
-        return earliest
-
-    def rates(self, time: Real, epoch: Real) -> dict[str, Real]:
-        """Return the rates at `time`, within an interval without jumps that began at `epoch`."""
-        return {name: self._rate(x, time, epoch) for name, x in self.signals.items()}
-
-    def _run_time(self, time: Real) -> Real:
-        return time if self.start is None else time - self.start
-
-    def _jumps_until(self, time: Real, staircase: Staircase) -> Real:
-        return staircase.count_jumps(lambda x: self._run_time(x) <= time, jnp.zeros_like(time))
-
-    def _rate(self, signal: Signal, time: Real, epoch: Real) -> Real:
-        if isinstance(signal, Staircase):
-            return signal.level_after(self._jumps_until(epoch, signal))
-        if isinstance(signal, Constant):
-            return signal.level
-        # Rounding must not carry a step past its end, where a ramp may have turned negative.
-        time = time * (1 - 4 * epsilon())
-        rate = signal.value(time if self.start is None else time + self.start, None)
-        return or_nan(rate >= signal.least - 8 * epsilon(), maximum(rate, signal.least))
 
 
 def least_rate(name: str) -> float:

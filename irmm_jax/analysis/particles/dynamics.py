@@ -17,9 +17,9 @@ from jax.typing import DTypeLike
 from ...model.grains.collision import Vector3, collide_reduced, dot
 from ...model.grains.gas import Gas
 from ...model.grains.observables import freedoms
-from ...solvers.drive import Drive
 from .flight import Covariance, Flight
 from .sampling import direction, normal, uniform
+from .timetable import Pace, Place, Timetable, ends_at_switch
 
 # Relative speeds over √T_t: a Maxwellian's mean, and one that few pairs in 10,000 exceed.
 _MEAN_SPEED, _HIGH_SPEED = {3: 4 / math.sqrt(math.pi), 2: math.sqrt(math.pi)}, 6.5
@@ -32,8 +32,9 @@ class ReplicaState(NamedTuple):
     # One row for each grain: V, w and the `stamps` as they were when it was last brought up to
     # date. A replica with one grain fewer than the largest ends in a row of zeros.
     grains: jax.Array
-    time: jax.Array
+    fraction: jax.Array  # of the present segment of time; NaN once the run has failed
     tau: jax.Array
+    peaks: dict[str, jax.Array]  # the largest magnitude of each function of time so far
     stamps: list[jax.Array]
     covariance: Covariance  # ⟨VV⟩
     speeds: list[jax.Array]  # of hard spheres, over √T_t: the last step's mean, and a bound
@@ -43,14 +44,27 @@ class Setting(NamedTuple):
     """The parameters of a replica's dynamics."""
 
     gas: Gas
-    drive: Drive | None
+    timetable: Timetable
     size: jax.Array  # the number of grains
     dimensions: int
 
     @property
     def flight(self) -> Flight:
         """The motion between collisions."""
-        return Flight.of(self.gas, self.drive, self.dimensions)
+        return Flight.of(self.gas, self.timetable.drive, self.dimensions)
+
+
+class Progress(NamedTuple):
+    """A replica, the segment of time that it is in, and the key of its next random numbers."""
+
+    replica: ReplicaState
+    place: Place
+    key: jax.Array
+
+    @property
+    def is_under_way(self) -> jax.Array:
+        """Whether it has neither reached the output time nor failed."""
+        return self.replica.fraction < 1
 
 
 class _Draws(NamedTuple):
@@ -75,20 +89,21 @@ class Simulator:
         """The number of candidate pairs per step."""
         return self.collisions * (_CANDIDATES if self.hard else 1)
 
-    def start(self, setting: Setting, grains: jax.Array) -> ReplicaState:
+    def start(self, setting: Setting, grains: jax.Array, key: jax.Array) -> Progress:
         """Return the replica at time zero, from V and w in an array of shape (grains, 6)."""
-        stopped = self._centred(setting, grains, *jnp.zeros(2, grains.dtype)).grains
+        place, peaks = setting.timetable.before_start()
+        zero = jnp.zeros((), grains.dtype)
+        blank = ReplicaState(grains, zero + 1, zero, peaks, [], [], [])
+        stopped = self._centred(setting, blank, grains).grains
         # Stopping the replica took a little energy, which is now given back.
         present = (jnp.arange(len(grains)) < setting.size)[:, None]
         before = jnp.sum(jnp.where(present, grains[:, :3], 0.0) ** 2)
         lost = jnp.where(before > 0, before / jnp.sum(stopped[:, :3] ** 2), 1.0)
         scale = jnp.where(jnp.arange(6) < 3, jnp.sqrt(lost), 1.0)
-        return self._centred(setting, stopped[:, :6] * scale[None], *jnp.zeros(2, grains.dtype))
+        return Progress(self._centred(setting, blank, stopped[:, :6] * scale[None]), place, key)
 
-    def _centred(
-        self, setting: Setting, grains: jax.Array, time: jax.Array, tau: jax.Array
-    ) -> ReplicaState:
-        """Build a replica from these grains minus their mean velocity, which would never decay."""
+    def _centred(self, setting: Setting, replica: ReplicaState, grains: jax.Array) -> ReplicaState:
+        """Give a replica these grains, minus their mean velocity, which would never decay."""
         flight, count = setting.flight, setting.size.astype(grains.dtype)
         present = (jnp.arange(len(grains)) < setting.size)[:, None]
         drift = jnp.where(present & (np.arange(6) < 3)[None], grains, 0.0).sum(0) / count
@@ -102,36 +117,30 @@ class Simulator:
                 jnp.maximum(fastest + 1.5, _HIGH_SPEED),
             ]
         stamps = [jnp.zeros_like(count)] * flight.stamps
-        return ReplicaState(
-            jnp.pad(grains, ((0, 0), (0, flight.stamps))), time, tau, stamps, covariance, speeds
-        )
+        grains = jnp.pad(grains, ((0, 0), (0, flight.stamps)))
+        return replica._replace(grains=grains, stamps=stamps, covariance=covariance, speeds=speeds)
 
-    def advance(
-        self, setting: Setting, replica: ReplicaState, key: jax.Array, end: jax.Array
-    ) -> tuple:
-        """Advance to time `end`, bringing every grain up to date. Also return the next key."""
+    def advance(self, setting: Setting, progress: Progress, goal: jax.Array) -> Progress:
+        """Advance to the time `goal`, bringing every grain up to date."""
 
-        def sweep(carry: tuple[ReplicaState, jax.Array]) -> tuple[ReplicaState, jax.Array]:
-            replica, key = carry
-            key, subkey = jax.random.split(key)
-            return self._steps(
-                setting, replica, self._draw(setting, replica.grains, subkey), end
-            ), key
+        def sweep(progress: Progress) -> Progress:
+            key, subkey = jax.random.split(progress.key)
+            draws = self._draw(setting, progress.replica.grains, subkey)
+            return self._sweep(setting, progress._replace(key=key), draws, goal)
 
-        def leg(carry: tuple[ReplicaState, jax.Array]) -> tuple[ReplicaState, jax.Array]:
+        def leg(progress: Progress) -> Progress:
             """Simulate up to ten collisions per grain, and then remove the mean velocity again."""
-            limit = carry[0].tau + 10
-            replica, key = lax.while_loop(
-                lambda c: (c[0].time < end) & (c[0].tau < limit), sweep, carry
+            limit = progress.replica.tau + 10
+            replica, place, key = lax.while_loop(
+                lambda x: x.is_under_way & (x.replica.tau < limit), sweep, progress
             )
             key, subkey = jax.random.split(key)
             noise = _noise(setting, subkey, (6, len(replica.grains)), replica.grains.dtype)
-            grains = setting.flight.brought_up_to_date(replica.grains.T, replica.stamps, noise)[
-                :6
-            ].T
-            return self._centred(setting, grains, replica.time, replica.tau), key
+            columns = setting.flight.brought_up_to_date(replica.grains.T, replica.stamps, noise)
+            return Progress(self._centred(setting, replica, columns[:6].T), place, key)
 
-        return lax.while_loop(lambda carry: carry[0].time < end, leg, (replica, key))
+        progress = _past_switches(setting, progress, goal, is_new_goal=True)
+        return lax.while_loop(lambda x: x.is_under_way, leg, progress)
 
     def _draw(self, setting: Setting, grains: jax.Array, key: jax.Array) -> _Draws:
         """Draw the random numbers for the steps in which a quarter of the grains are selected.
@@ -156,11 +165,32 @@ class Simulator:
         indices = jnp.where(place < count, place, place - count)
         return _Draws(indices, direction(draws[2], draws[3]), draws[4], noise)
 
-    def _steps(
-        self, setting: Setting, replica: ReplicaState, draws: _Draws, end: jax.Array
-    ) -> ReplicaState:
-        """Run the drawn steps. The clocks share one array, as each carried array slows the loop."""
+    def _sweep(
+        self, setting: Setting, progress: Progress, draws: _Draws, goal: jax.Array
+    ) -> Progress:
+        """Run the drawn steps, through as many segments of time as they reach."""
 
+        def within_segment(carry: tuple[Progress, jax.Array]) -> tuple[Progress, jax.Array]:
+            progress, taken = carry
+            replica, taken = self._steps(setting, progress.replica, progress.place, draws, taken)
+            return _past_switches(setting, progress._replace(replica=replica), goal), taken
+
+        def goes_on(carry: tuple[Progress, jax.Array]) -> jax.Array:
+            progress, taken = carry
+            return progress.is_under_way & (taken < len(draws.indices))
+
+        first = progress, jnp.zeros_like(goal)
+        if not progress.place.segment.pieces:  # no rate ever switches
+            return within_segment(first)[0]
+        return lax.while_loop(goes_on, within_segment, first)[0]
+
+    def _steps(
+        self, setting: Setting, replica: ReplicaState, place: Place, draws: _Draws, taken: jax.Array
+    ) -> tuple[ReplicaState, jax.Array]:
+        """Run the drawn steps after the `taken` ones, within one segment, and count them all.
+
+        The clocks share one array, as each carried array slows the loop.
+        """
         tree = jax.tree.structure((replica[1:], 0))
 
         def packed(replica: ReplicaState, k: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -172,63 +202,43 @@ class Simulator:
 
         def unfinished(carry: tuple) -> jax.Array:
             replica, k = unpacked(*carry)
-            return (replica.time < end) & (k < len(draws.indices))
+            return (replica.fraction < 1) & (k < len(draws.indices))
 
         def step(carry: tuple) -> tuple:
             replica, k = unpacked(*carry)
-            replica, fraction = self._advance_clocks(setting, replica, end)
+            replica, share = self._advance_clocks(setting, replica, place)
             drawn = jax.tree.map(lambda x: x[k.astype(jnp.uint32)], draws)
-            return packed(self._collide(setting, replica, drawn, fraction), k + 1)
+            return packed(self._collide(setting, replica, drawn, share), k + 1)
 
-        first = packed(replica, jnp.zeros_like(replica.time))
-        return unpacked(*lax.while_loop(unfinished, step, first))[0]
+        return unpacked(*lax.while_loop(unfinished, step, packed(replica, taken)))
 
     def _advance_clocks(
-        self, setting: Setting, replica: ReplicaState, end: jax.Array
+        self, setting: Setting, replica: ReplicaState, place: Place
     ) -> tuple[ReplicaState, jax.Array]:
-        """Advance the clocks by one step.
-
-        Also return the fraction of a full step that was taken.
-        """
-        time, drive, temp_trans = (
-            replica.time,
-            setting.drive,
-            setting.flight.temperature(replica.covariance),
-        )
-
-        def rates(now: jax.Array) -> dict[str, jax.Array]:
-            return drive.rates(now, time) if drive else {}
-
-        whole = 2 * self.pairs / setting.size.astype(time.dtype)  # collisions of a grain
+        """Advance the clocks by one step, and also return the share of a full step that it was."""
+        temp_trans = setting.flight.temperature(replica.covariance)
+        whole = 2 * self.pairs / setting.size.astype(temp_trans.dtype)  # collisions of a grain
         frequency = jnp.sqrt(temp_trans) if self.physical else 1.0
         if self.hard:  # a Maxwellian's grains collide as often as Maxwell particles
             mean, bound = replica.speeds
             whole *= mean / bound
             frequency *= mean / _MEAN_SPEED[setting.dimensions] if self.physical else 1.0
-        # ν_M must hardly change in a step, however cold the gas or strong the forces.
-        now, fastest_rate = rates(time), frequency
-        for name in drive.forces if drive else ():
-            fastest_rate = jnp.maximum(fastest_rate, abs(now[name]))
-        if self.physical or self.hard:
-            fastest_rate = jnp.maximum(fastest_rate, now.get("heat_trans", 0.0) / temp_trans)
-        after = jnp.minimum(time + whole / fastest_rate, end)
-        # In float32 a long run's clock grows too coarse for its steps.
-        after = jnp.where(
-            time * jnp.finfo(time.dtype).eps < 0.05 * whole / fastest_rate, after, jnp.nan
+        pace = Pace(whole, frequency, temp_trans)
+        step = setting.timetable.step(
+            place, replica.fraction, replica.peaks, pace, self.physical or self.hard
         )
-        if drive is not None:
-            after = jnp.minimum(after, drive.next_jump(time))
-
-        integrals = {
-            name: rate * (after - time) for name, rate in rates((time + after) / 2).items()
-        }
-        collisions = frequency * (after - time)
-        kept = setting.flight.advanced(
-            setting.gas, integrals, collisions, replica.stamps, replica.covariance
+        collisions = frequency * step.duration
+        stamps, covariance = setting.flight.advanced(
+            setting.gas, step.integrals, collisions, replica.stamps, replica.covariance
         )
-        return ReplicaState(
-            replica.grains, after, replica.tau + collisions, *kept, replica.speeds
-        ), collisions / whole
+        advanced = replica._replace(
+            fraction=step.fraction,
+            tau=replica.tau + collisions,
+            peaks=step.peaks,
+            stamps=stamps,
+            covariance=covariance,
+        )
+        return advanced, collisions / whole
 
     def _collide(
         self, setting: Setting, replica: ReplicaState, draws: _Draws, fraction: jax.Array
@@ -263,6 +273,28 @@ class Simulator:
             jnp.concatenate([collided, chosen[6:]]).T, unique_indices=True, mode="promise_in_bounds"
         )
         return replica._replace(grains=grains)
+
+
+def _past_switches(
+    setting: Setting, progress: Progress, goal: jax.Array, is_new_goal: bool = False
+) -> Progress:
+    """Move a replica that has reached the end of its segment on, unless it is at the goal."""
+
+    def must_move(carry: tuple[Place, jax.Array, jax.Array]) -> jax.Array:
+        place, fraction, is_first = carry
+        return (fraction >= 1) & (is_first | ends_at_switch(place))
+
+    def move(carry: tuple[Place, jax.Array, jax.Array]) -> tuple[Place, jax.Array, jax.Array]:
+        place = setting.timetable.next_place(carry[0], goal)
+        span = place.segment.span
+        # An empty segment is over at once, and one without an end fails the run.
+        return place, jnp.where(span > 0, 0.0, span + 1), jnp.array(False)
+
+    if not (is_new_goal or progress.place.segment.pieces):
+        return progress
+    first = progress.place, progress.replica.fraction, jnp.array(is_new_goal)
+    place, fraction, _ = lax.while_loop(must_move, move, first)
+    return Progress(progress.replica._replace(fraction=fraction), place, progress.key)
 
 
 def _impacts(

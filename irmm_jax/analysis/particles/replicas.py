@@ -25,8 +25,9 @@ from ...model.grains.observables import DEGREES_OF_EACH, freedoms, observed, of_
 from ...model.maxwell.hierarchy import FOURTH
 from ...model.names import CUMULANTS, SPINS, STATE, TEMPERATURES
 from ...model.states.state import ANISOTROPIC, State
-from .dynamics import ReplicaState, Setting, Simulator
+from .dynamics import Progress, Setting, Simulator
 from .sampling import normal
+from .timetable import Timetable
 
 _MOST_REPLICAS = 32
 _DIRECTED_DEGREES = np.array([2, 2, 2, 2, 2, 2, 1, 3, 3, 3])[:, None]  # of the `_directed_sums`
@@ -61,29 +62,34 @@ class Replica(ArrayKernel):
 
     def __call__(self, shared: Shared, member: PyTree) -> Results:
         ((gas, state, drive, seed, stream), replica), (arrays, given) = member, shared.values
-        drive = drive and drive.reading(arrays)
+        rows = int(self.counts[0])
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), stream), replica)
-        (key, first_key), rows = jax.random.split(key), int(self.counts[0])
         domain = [*gas.domain(), *(drive.domain() if drive else ())]
         if given is None:
             domain += [*state.domain(), *maxwellian_bounds(state)]
+            key, first_key = jax.random.split(key)
             grains = _sample(state, rows, first_key, self.dimensions)
         else:
             grains = given.at[replica + self.replicas * jnp.arange(rows)].get(mode="clip")
+            # A run that continues another must not use its random numbers again: the same grains
+            # would meet in the same way, and get the same kicks.
+            key = jax.random.fold_in(key, _checksum(grains))
         valid = within(domain) & times_are_valid(shared.times)
+        times = jnp.where(valid, shared.times, 0.0)
 
         simulator = Simulator(self.pairs, self.physical, self.hard)
-        setting = Setting(gas, drive, jnp.asarray(self.counts)[replica], self.dimensions)
+        timetable = Timetable(drive, arrays, times[-1])
+        setting = Setting(gas, timetable, jnp.asarray(self.counts)[replica], self.dimensions)
 
-        def observe(carry: tuple[ReplicaState, jax.Array], time: jax.Array) -> tuple[tuple, tuple]:
-            current, key = simulator.advance(setting, *carry, time)
+        def observe(progress: Progress, time: jax.Array) -> tuple[Progress, tuple]:
+            progress = simulator.advance(setting, progress, time)
+            current = progress.replica
             unit = _unit_of(current.grains)
-            sums = _sums(only_where(current.time >= time, current.grains) / unit)
-            return (current, key), (sums, unit, current.tau)
+            sums = _sums(only_where(current.fraction >= 1, current.grains) / unit)
+            return progress, (sums, unit, current.tau)
 
-        start = simulator.start(setting, grains), key
-        times = jnp.where(valid, shared.times, 0.0)
-        (current, _), (sums, unit, tau) = lax.scan(observe, start, times)
+        last, (sums, unit, tau) = lax.scan(observe, simulator.start(setting, grains, key), times)
+        current = last.replica
         return {
             "sums": sums,
             "unit": unit,
@@ -157,6 +163,15 @@ def _sample(state: State, count: int, key: jax.Array, dimensions: int) -> jax.Ar
     variance = jnp.where(np.array(freedoms(dimensions)), variance, 0.0)
     mean = jnp.where(jnp.arange(6) == 5, jnp.sqrt(SPINS[dimensions] * state.spin * temp_rot), 0.0)
     return mean[None] + jnp.sqrt(variance)[None] * normal(key, (count, 6), mean.dtype)
+
+
+def _checksum(grains: jax.Array) -> jax.Array:
+    """Return a 32-bit integer that changes with any of the grains, but not with their unit."""
+    # Single precision leaves out the digits in which the same grains differ by rounding.
+    scaled = lax.stop_gradient(grains / abs(grains).max()).astype(jnp.float32)
+    bits = lax.bitcast_convert_type(scaled, jnp.uint32).reshape(-1)
+    odd_weights = 2 * jnp.arange(bits.size, dtype=jnp.uint32) + 1
+    return (bits * odd_weights).sum(dtype=jnp.uint32)
 
 
 def _unit_of(grains: jax.Array) -> jax.Array:

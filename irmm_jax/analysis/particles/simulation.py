@@ -221,6 +221,7 @@ def simulation(
 
     start = as_start(start)
     drive, arrays = Drive.of(rates, start)
+    gas = drive.guard(gas) if drive else gas
     shape = common_shape(gas=gas, state=maxwellian, heating=drive)
     stream = np.arange(np.prod(shape, dtype=int)).reshape(shape) if stream is None else stream
     members = gas, maxwellian, drive, seed.astype(np.uint32), stream.astype(np.uint32)
