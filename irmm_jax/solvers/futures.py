@@ -9,7 +9,6 @@ from ..backends.tracing.duals import is_zero, slopes_along
 from ..core.arithmetic import Flag, Real, Vector, largest, maximum, minimum, or_nan, smallest, where
 from ..core.polynomial import total
 from .members import Snapshot
-from .stepped.units import Modes
 
 Outputs = Callable[[Snapshot], Vector]  # those that are watched
 
@@ -39,7 +38,7 @@ def futures_of(
     outputs: Outputs,
     limit: Snapshot,
     spreads: Vector,
-    growths: Modes,
+    growths: tuple[Real, Real],
     is_valid: Flag,
     is_at_rest: Flag,
 ) -> list[Future]:
@@ -49,14 +48,15 @@ def futures_of(
         outputs: Gives the outputs, each of which must be monotonic along such a drift.
         limit: The stationary shape, at the present temperatures.
         spreads: How far each output may depart from that of the shape.
-        growths: The logarithmic rates at which the temperatures go on changing. None is positive.
+        growths: The logarithmic rates at which T_t and T_r go on changing. Neither is positive.
         is_valid: Whether all this is known.
         is_at_rest: Whether the departures are within the solver's error.
     """
-    gap = growths.rot - growths.trans
+    trans, rot = growths
+    gap = rot - trans
     faded = limit._replace(
-        temp_trans=where(growths.trans < 0, 0.0, limit.temp_trans),
-        temp_rot=where(growths.rot < 0, 0.0, limit.temp_rot),
+        temp_trans=where(trans < 0, 0.0, limit.temp_trans),
+        temp_rot=where(rot < 0, 0.0, limit.temp_rot),
         theta=where(gap < 0, smallest(), where(gap > 0, largest(), limit.theta)),
     )
     futures = []

@@ -25,6 +25,7 @@ from ...solvers.relax import EQUATIONS
 from ...solvers.results import Computed
 from ..catalogue import RELAXATION_RATES
 from ..parameters import gas_of
+from .edges import leaving_corner, leaving_smooth, marked
 from .hard import hard_cooling_state
 
 SLOWEST_IN_FLOAT32 = 1e-4  # a rate of relaxation, below which its rounding is a thousandth of it
@@ -169,6 +170,15 @@ def cooling_state(
         outputs["A"] = [list(map(float, row)) for row in (np.eye(4) if printed else MASS)]
         outputs["M"] = transform_rows(MASS, true_decay)
         outputs["L"] = transform(MASS, offset)
+
+    # Without inertia the mode that cools more slowly takes over, so a tie is a corner too.
+    is_tie = (gas.kappa == 0) & (balance.trans == balance.rot) & ~smooth
+    factor = leaving_smooth(gas) * leaving_corner(gas, is_tie)
+    outputs = marked(outputs, ("theta", "zeta", "mu_min", *CUMULANTS), factor)
+    if matrices:
+        outputs["rates"] = [x * factor for x in outputs["rates"]]
+        outputs["L"] = [x * factor for x in outputs["L"]]
+        outputs["M"] = [[x * factor for x in row] for row in outputs["M"]]
 
     valid = within(gas.domain())
     status = first_that_applies(

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from ...backends.kernel import Results
-from ...backends.tracing.duals import change_of, detached, levels_of, slopes_along
+from ...backends.tracing.duals import change_of, detached, levels_of, slopes_along, undefined_along
 from ...backends.tracing.loops import repeat
 from ...core.arithmetic import (
     Flag,
@@ -22,6 +22,7 @@ from ...core.arithmetic import (
     minimum,
     or_nan,
     where,
+    with_value,
 )
 from ...core.checks import within
 from ...core.polynomial import total
@@ -34,6 +35,7 @@ from ...model.names import CUMULANTS, HEAT
 from ...ode.roots import find_root
 from ...solvers.linalg.small_matrices import eliminate, shifted
 from ...solvers.linalg.spectrum import least_real_part
+from .edges import leaving_cooling_state, marked
 
 _MOST_STEPS = 200
 _FIRST_LOG_THETA = -10.0  # below the cooling state of all but nearly smooth grains
@@ -57,7 +59,9 @@ def _limit(gas: Gas, theta: Real) -> Real:
     """Return θ in the limit κ → 0: zero if it scales as κ, and infinite if as 1/κ."""
     near = _tiny() ** 0.5
     return where(
-        gas.kappa > _tiny(), theta, where(theta < near, 0.0, where(theta > 1 / near, np.inf, theta))
+        gas.kappa > _tiny(),
+        theta,
+        where(theta < near, with_value(theta, 0.0), where(theta > 1 / near, np.inf, theta)),
     )
 
 
@@ -89,6 +93,7 @@ def two_temperature_ratio(closure: Closure, gas: Gas, drag: Sequence[Real] = (0,
 
 def hard_cooling_state(closure: Closure, gas: Gas, drag: Sequence[Real] = (0, 0)) -> Results:
     """Find the stable cooling state with the smallest θ, with these drag rates per collision."""
+    factor = leaving_cooling_state(gas)
     valid, smooth, gas = within(gas.domain()), is_smooth(gas), with_inertia(gas)
 
     def slopes(y: Vector, given: PyTree) -> Vector:
@@ -109,9 +114,10 @@ def hard_cooling_state(closure: Closure, gas: Gas, drag: Sequence[Real] = (0, 0)
         "zeta": cooling,
         "mu_min": slowest,
     }
-    return outputs | _cumulants_and_status(
+    outputs |= _cumulants_and_status(
         closure, outputs["theta"], cumulants, valid, smooth, has_failed
     )
+    return marked(outputs, ("theta", "zeta", "mu_min", *CUMULANTS), factor)
 
 
 def hard_steady_state(
@@ -137,8 +143,10 @@ def hard_steady_state(
         )
 
     start = [log(detached(guess)), -1.0, *[0.0] * len(closure.names)]
+    # The tiny inertia that stands in for κ = 0 must not give elastic grains a loss.
+    is_lossless = (gas.alpha == 1) & (gas.kappa == 0) & (damping(rates)[0] == 0)
     (log_temp, log_theta, *cumulants), slowest, has_failed = _attractor(
-        slopes, (with_inertia(gas), dict(rates)), start, valid
+        slopes, (with_inertia(gas), dict(rates)), start, valid & ~is_lossless
     )
     is_dragged = damping(rates)[1] > 0  # which alone brings the spins of smooth grains to rest
     theta = where(smooth, or_nan(is_dragged, 0 * log_temp), _limit(gas, exp(log_theta)))
@@ -146,6 +154,9 @@ def hard_steady_state(
     outputs |= {"spin": or_nan(~smooth, 0 * log_temp), "mu_min": slowest}
     rate = slowest * exp(log_temp / 2) if physical else slowest
     outputs["rate"] = where(smooth & is_dragged, minimum(rate, 2 * damping(rates)[1]), rate)
+    # The tiny inertia is all that warms such grains, so it would set this slope.
+    is_cold = (gas.kappa == 0) & (rates["heat_trans"] == 0)
+    outputs = marked(outputs, outputs, undefined_along(rates["heat_trans"], is_cold))
     return outputs | _cumulants_and_status(
         closure, outputs["theta"], cumulants, valid, smooth, has_failed
     )
@@ -229,9 +240,10 @@ def _attractor(
     y, _, moving, _ = repeat(is_unfinished, step, _Approach(start, 1.0, wanted))
     has_failed = moving & (total(map(abs, y)) < _FAR)
     # Each step of the chord method makes one more derivative exact.
-    matrix = decay(y, fixed)
+    # The first unknown is eliminated last, as its pivot is zero if only the spins are heated.
+    matrix = [row[::-1] for row in decay(y, fixed)[::-1]]
     for _ in levels_of(given):
-        move = eliminate(matrix, list(map(change_of, slopes(y, given))))
+        move = eliminate(matrix, list(map(change_of, slopes(y, given)))[::-1])[::-1]
         y = [x + dx for x, dx in zip(y, move, strict=True)]
     slowest = least_real_part(decay(y, given))
     exists = wanted & ~moving & (slowest > 0)

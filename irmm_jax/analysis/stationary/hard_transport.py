@@ -15,7 +15,10 @@ from .heat_flux import heat_responses
 
 
 def hard_coefficients(closure: Closure, gas: Gas) -> tuple[dict[str, Real], Real, Real]:
-    """Return the coefficients, ζ and T_t/T. For smooth grains the spins are excluded."""
+    """Return the coefficients, ζ and T_t/T. For smooth grains the spins are excluded.
+
+    The viscosities and the conductivities are divided by T_t/T.
+    """
     smooth, gas = is_smooth(gas), with_inertia(gas)
     d_t, d_r = closure.dimensions, SPINS[closure.dimensions]
     log_theta = where(smooth, 0.0, two_temperature_ratio(closure, gas))
@@ -43,13 +46,13 @@ def hard_coefficients(closure: Closure, gas: Gas) -> tuple[dict[str, Real], Real
     trace, determinant = invariants(shifted(decay, 2 * zeta))
     rot, damped = fraction * (d_t + d_r) / d_r, stress_decay(bracket) - zeta / 2
     thermal, diffusive = (
-        or_nan((trace > 0) & (determinant > 0), trans * (trans * x[0] + rot * x[1]) / 2)
+        or_nan((trace > 0) & (determinant > 0), (trans * x[0] + rot * x[1]) / 2)
         for x in heat_responses(decay, zeta, flux, flux)
     )
     coefficients = {
-        "viscosity": or_nan(damped > 0, trans / damped),
+        "viscosity": or_nan(damped > 0, 1 / damped),
         "spin_viscosity": np.nan,
-        "bulk_viscosity": trans * fraction * shift,
+        "bulk_viscosity": fraction * shift,
         "xi": shift * (fraction * zeta / 2 - zeta_slope),  # ν goes as √T_t, which falls as θ rises
         "conductivity": thermal,
         "diffusive_conductivity": diffusive,

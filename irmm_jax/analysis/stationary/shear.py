@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...backends.tracing.duals import detached
-from ...core.arithmetic import Real, or_nan, sqrt, where
+from ...backends.tracing.duals import detached, levels_of, undefined_along
+from ...core.arithmetic import Real, epsilon, or_nan, sqrt, where
 from ...core.checks import within
 from ...core.polynomial import product, total
 from ...core.status import Status, beyond_float32, first_that_applies
@@ -22,6 +23,7 @@ from ...solvers.linalg.sparse import Factors, SparseMatrix, SparseVector, soluti
 from ...solvers.results import Computed
 from ..parameters import gas_of
 from .cooling import SLOWEST_IN_FLOAT32
+from .edges import leaving_smooth, marked
 
 _FLOOR = -0.25  # below the least rate of any gas
 
@@ -95,7 +97,12 @@ class _Sheared(Kernel):
         balance = EnergyBalance.of(gas)
         table = scaled_table(gas, balance.exchange * theta, 4 / 3 * r * rest)
 
-        second, rate = second_moments(table, smooth, balance.trans + theta * balance.rot)
+        cooling = balance.trans + theta * balance.rot
+        # The rate goes as √cooling, but the outputs that are even in it have derivatives at zero.
+        # A floor far below the rounding gives the first ones. It would spoil any higher ones.
+        is_floored = (cooling == 0) & np.bool_(len(levels_of(gas)) == 1)
+        least = where(is_floored, epsilon() ** 3, 0.0)
+        second, rate = second_moments(table, smooth, cooling + least)
         decay, forcing = block(4, table, smooth, second | {"shear": rate})
         maxwellian = {name: planar.maxwellian(0.0)[name] for name in decay}
         size = dict(zip(FOURTH, (1.0, where(smooth, 0.0, 1.0), 0.0, 0.0), strict=True))
@@ -105,8 +112,17 @@ class _Sheared(Kernel):
         ratio = -table["psi_02_20"] / where(smooth, 1.0, table["psi_02_02"])
         cumulants = {name: or_nan(mu_min > 0, x) for name, x in cumulants_of(fourth).items()}
         outputs = {"shear_rate": rate, "mu_min": mu_min} | planar.pressures(second) | cumulants
+        for name in "shear_rate", "pxy":
+            outputs[name] = where(
+                is_floored, undefined_along(cooling, is_floored) - 1, outputs[name]
+            )
         of_spins = {"theta": theta, "spin_stress_ratio": theta * ratio, "a02": cumulants["a02"]}
         outputs |= {name: or_nan(~smooth, x) for name, x in of_spins.items()}
+        outputs = marked(outputs, ("mu_min", "a00"), leaving_smooth(gas))
+        is_tie = (cooling == 0) & (rest == 0)  # of several slowest rates, which is a kink
+        outputs = marked(outputs, ["mu_min"], undefined_along(gas.alpha, is_tie))
+        # At κ = 0, the spins of perfectly rough grains lose nothing, and any loss empties them.
+        outputs = marked(outputs, outputs, undefined_along(gas.beta, rest == 0))
         status = first_that_applies(
             (~valid, Status.INVALID),
             (mu_min != mu_min, Status.NOT_CONVERGED),

@@ -19,6 +19,7 @@ from ...model.names import DIMENSIONS, SPINS, Named
 from ...solvers.results import Computed
 from ..parameters import gas_of
 from .cooling import SLOWEST_IN_FLOAT32
+from .edges import leaving_cooling_state
 from .transport import response
 
 
@@ -106,18 +107,16 @@ class _Stability(Kernel):
 
     def __call__(self, shared: Shared, member: _Filled) -> Results:
         (gas, filled), d_t = member, DIMENSIONS[self.model]
-        coefficients, status, zeta, trans = response(gas, self.model)
+        _, status, zeta, coefficients = response(gas, self.model)
         valid = within([*gas.domain(), *member.domain()])
         unit = 1.0 if filled is None else free_flight(filled, d_t)
+        never_cools = (zeta < 4 * epsilon()) | ((gas.alpha == 1) & (gas.kappa == 0))
 
         def wavelength(diffusion: Real) -> Real:
             """Return 2π/k for the wave number k at which diffusion balances the cooling."""
-            grows = where(
-                diffusion <= 0, 0.0, 2 * math.pi * unit * sqrt(diffusion / (zeta * trans))
-            )
-            return or_nan(
-                valid & (diffusion == diffusion), where(zeta < 4 * epsilon(), math.inf, grows)
-            )
+            grows = where(diffusion <= 0, 0.0, 2 * math.pi * unit * sqrt(diffusion / zeta))
+            length = where(never_cools, math.inf, grows * leaving_cooling_state(gas))
+            return or_nan(valid & (diffusion == diffusion), length)
 
         freedoms = where(is_smooth(gas), float(d_t), float(d_t + SPINS[d_t]))  # that T counts
         conduction = coefficients["conductivity"] - coefficients["diffusive_conductivity"]

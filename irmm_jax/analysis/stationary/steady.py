@@ -8,7 +8,7 @@ import jax
 
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
-from ...backends.tracing.duals import detached
+from ...backends.tracing.duals import detached, undefined_along
 from ...core.arithmetic import (
     Flag,
     Real,
@@ -28,7 +28,7 @@ from ...core.status import Status, first_that_applies
 from ...model.driving.forces import FORCES, damping
 from ...model.driving.protocols import CLOCKS, Drag, Heating, Rate, rates_of, varies
 from ...model.grains.gas import Gas, require_gas
-from ...model.hard.closure import Closure
+from ...model.hard.closure import Closure, is_smooth
 from ...model.maxwell.coefficients import scaled_table
 from ...model.maxwell.cumulants import cumulant_system
 from ...model.maxwell.energy import EnergyBalance
@@ -40,6 +40,7 @@ from ...solvers.linalg.spectrum import least_eigenvalue
 from ...solvers.results import Computed, Curves
 from ..parameters import gas_of, rates_in
 from .cooling import hide_a02
+from .edges import leaving_corner, leaving_smooth, marked
 from .hard import hard_steady_state
 
 
@@ -214,17 +215,56 @@ def _slowest_of_energies(balance: EnergyBalance, quickenings: Vector, frozen: Fl
     square = ((first - second) / 2) ** 2 + exchange * (exchange - quickenings[1])
     mean = (first + second) / 2
     faster = mean + sqrt(where(square > 0, square, 1.0))
-    return where(frozen, first, where(square > 0, determinant / faster, mean))
+    # Where the two rates meet, the slower has a kink.
+    at_tie = undefined_along(first - second, square == 0) * undefined_along(exchange, square == 0)
+    return where(frozen, first, where(square > 0, determinant / faster, mean * at_tie))
 
 
 def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> Results:
     """Compute the steady state of one gas, for the Maxwell model or for a closure."""
+    gas, (heat_trans, heat_rot) = member.gas, (member.rates[name] for name in HEAT)
     if closure:
-        heat = total(member.rates[name] for name in HEAT)
-        guess = (4 * heat) ** (2 / 3 if physical else 1)  # as if a collision took a quarter
-        return hard_steady_state(
-            closure, member.gas, member.rates, physical, within(member.domain()), guess
-        )
+        # This is T_t if a collision takes a quarter of it.
+        guess = (4 * (heat_trans + heat_rot)) ** (2 / 3 if physical else 1)
+        valid = within(member.domain())
+        outputs = hard_steady_state(closure, gas, member.rates, physical, valid, guess)
+    else:
+        outputs = _of_maxwell_particles(member, physical)
+
+    return _without_false_derivatives(member, outputs)
+
+
+def _without_false_derivatives(member: Heated, outputs: Results) -> Results:
+    """Mark with NaN the derivatives that a steady state lacks on the edges of the domain."""
+    gas, (heat_trans, heat_rot) = member.gas, (member.rates[name] for name in HEAT)
+    drag_trans, drag_rot = damping(member.rates)
+
+    # Where the modes exchange no energy, the slightest noise gives an unheated one a new shape.
+    is_uncoupled = is_smooth(gas) | (gas.kappa == 0)
+    of_shape = leaving_smooth(gas, (heat_trans == 0) | (heat_rot == 0))
+    for heat in heat_trans, heat_rot:
+        of_shape *= undefined_along(heat, is_uncoupled & (heat == 0))
+    outputs = marked(outputs, ("mu_min", "rate", *CUMULANTS), of_shape)
+
+    # Spins that lose nothing gain without end from any noise, or from any inertia.
+    is_reversing = (gas.beta == 1) & (gas.kappa == 0) & (drag_rot == 0)
+    is_lossless = (is_smooth(gas) & (drag_rot == 0)) | is_reversing
+    of_all = undefined_along(heat_rot, is_lossless & (heat_rot == 0))
+    of_all *= undefined_along(gas.kappa, is_reversing)
+    of_all *= undefined_along(gas.beta, is_reversing & (heat_rot > 0))
+    outputs = marked(outputs, [x for x in outputs if x != "status"], of_all)
+    # Any loss gives them a new rate, which is then the slowest.
+    of_rate = undefined_along(drag_rot, is_lossless) * undefined_along(gas.beta, is_reversing)
+    outputs = marked(outputs, ["rate"], of_rate)
+
+    # Without collisional losses, equal drags make several rates the slowest, which is a kink.
+    is_tie = (gas.alpha == 1) & (abs(gas.beta) == 1) & (drag_trans == drag_rot)
+    of_tie = undefined_along(drag_trans - drag_rot, is_tie) * leaving_corner(gas, is_tie)
+    return marked(outputs, ("mu_min", "rate"), of_tie)
+
+
+def _of_maxwell_particles(member: Heated, physical: bool) -> Results:
+    """Compute the exact steady state of one gas of Maxwell particles."""
     gas, frequency = member.gas, _physical_frequency(member) if physical else 1.0
     temp_trans, temp_rot, (trans, rot, exchange), frozen = _temperatures(member, frequency)
     heat_trans, heat_rot = (member.rates[name] / frequency for name in HEAT)
@@ -232,7 +272,7 @@ def steady_outputs(member: Heated, physical: bool, closure: Closure | None) -> R
     def feed(heat: Real, temperature: Real, other: Real, drain: Real) -> tuple[Real, Real]:
         """Return the rates at which noise and the other mode heat a mode, or their limits."""
         safe = where(temperature > 0, temperature, 1.0)
-        return heat / (3 * safe), where(temperature > 0, exchange * other / safe, drain)
+        return heat / (3 * safe), where(temperature > 0, exchange * other / safe, drain + exchange)
 
     noise_trans, to_trans = feed(heat_trans, temp_trans, temp_rot, trans)
     noise_rot, to_rot = feed(heat_rot, temp_rot, temp_trans, rot)

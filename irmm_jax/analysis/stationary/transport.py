@@ -26,8 +26,12 @@ from ...solvers.linalg.small_matrices import invariants, shifted, solve
 from ...solvers.results import Computed
 from ..parameters import gas_of
 from .cooling import SLOWEST_IN_FLOAT32, cooling_state
+from .edges import leaving_cooling_state
 from .hard_transport import hard_coefficients
 from .heat_flux import heat_responses
+
+# The coefficients of what the velocities carry, which vanish with T_t/T.
+_CARRIED = ("viscosity", "bulk_viscosity", "conductivity", "diffusive_conductivity")
 
 
 class Transport(Computed):
@@ -105,7 +109,7 @@ class Response(NamedTuple):
     coefficients: dict[str, Real]
     status: Real
     zeta: Real
-    trans: Real  # T_t/T
+    per_translation: dict[str, Real]  # those that are `_CARRIED`, each over T_t/T
 
 
 def response(gas: Gas, model: str) -> Response:
@@ -115,6 +119,11 @@ def response(gas: Gas, model: str) -> Response:
         coefficients, zeta, trans = _of_maxwell_particles(gas)
     else:
         coefficients, zeta, trans = hard_coefficients(Closure(DIMENSIONS[model]), gas)
+    factor = or_nan(valid, 1.0) * leaving_cooling_state(gas)
+    per_translation = {name: or_nan(is_finite(x), x) * factor for name, x in coefficients.items()}
+    coefficients = {
+        name: trans * x if name in _CARRIED else x for name, x in per_translation.items()
+    }
     exist = is_finite(
         total(coefficients[name] for name in ("viscosity", "bulk_viscosity", "conductivity"))
     )
@@ -129,20 +138,19 @@ def response(gas: Gas, model: str) -> Response:
         ),
         beyond_float32(trans < SLOWEST_IN_FLOAT32**2),
     )
-    return Response(
-        {name: or_nan(valid & is_finite(x), x) for name, x in coefficients.items()},
-        status,
-        zeta,
-        trans,
-    )
+    return Response(coefficients, status, zeta * factor, {x: per_translation[x] for x in _CARRIED})
 
 
 def _of_maxwell_particles(gas: Gas) -> tuple[dict[str, Real], Real, Real]:
-    """Return the exact coefficients, ζ and T_t/T."""
+    """Return the exact coefficients, ζ and T_t/T, by which those `_CARRIED` are divided."""
     state, balance, smooth = cooling_state(gas), EnergyBalance.of(gas), gas.beta == -1
     zeta, feeds = state["zeta"], [where(smooth, 0.0, x) for x in balance.feeds()]
     table = scaled_table(gas, *feeds)
-    trans = where(smooth, 1.0, 2 / (1 + state["theta"]))  # T_t/T and T_r/T
+    # T_t/T and T_r/T. The second form keeps the derivative by κ where θ is infinite.
+    vanishing = 2 * balance.exchange / (balance.exchange + feeds[0])
+    trans = where(
+        smooth, 1.0, where(is_finite(state["theta"]), 2 / (1 + state["theta"]), vanishing)
+    )
     rot = where(smooth, 0.0, where(trans > 1, trans * state["theta"], 2 - trans))
 
     stress = solve(shifted(_decay(table, smooth, "vv.xy", "ww.xy"), zeta / 2), [1.0, 0.0])
@@ -150,9 +158,9 @@ def _of_maxwell_particles(gas: Gas) -> tuple[dict[str, Real], Real, Real]:
     lag = where(smooth, 0.0, rot / 3 / (zeta / 2 + feeds[0] + feeds[1]))  # η_b T/T_t
     conductivities, exists = _heat(table, smooth, state, trans, rot)
     coefficients = {
-        "viscosity": trans * stress[0],
+        "viscosity": stress[0],
         "spin_viscosity": or_nan(~smooth, rot * stress[1]),
-        "bulk_viscosity": or_nan(is_finite(lag), trans * lag),
+        "bulk_viscosity": lag,
         "xi": or_nan(is_finite(lag), lag * (trans * (balance.trans - balance.rot) + zeta) / 2),
         "conductivity": or_nan(exists, conductivities[0]),
         "diffusive_conductivity": or_nan(exists, conductivities[1]),
@@ -175,7 +183,10 @@ def _decay(table: CoefficientTable, smooth: Flag, *names: str) -> Matrix:
 def _heat(
     table: CoefficientTable, smooth: Flag, state: Results, trans: Real, rot: Real
 ) -> tuple[list, Flag]:
-    """Return λ and μ, from the responses of ⟨V²V⟩, ⟨w²V⟩ and ⟨(V·w)w⟩, and whether they exist."""
+    """Return λ and μ over T_t/T, and whether they exist.
+
+    They come from the responses of ⟨V²V⟩, ⟨w²V⟩ and ⟨(V·w)w⟩.
+    """
     decay, zeta = _decay(table, smooth, "v2v.x", "w2v.x", "vw_w.x"), state["zeta"]
     fourth = moments_of([state[name] for name in CUMULANTS])
     flux = [fourth[name] / 3 for name in ("v4", "v2w2", "vw2")]
@@ -185,4 +196,4 @@ def _heat(
     # Hurwitz's test that all the rates are positive.
     first, second, third = invariants(shifted(decay, 2 * zeta))
     exists = (first > 0) & (third > 0) & (first * second > third) & is_finite(flux[0])
-    return [9 / 2 * trans * (trans * x[0] + rot * x[1]) for x in (thermal, diffusive)], exists
+    return [9 / 2 * (trans * x[0] + rot * x[1]) for x in (thermal, diffusive)], exists

@@ -23,6 +23,7 @@ from ...core.internals import (
 )
 from ...core.polynomial import total
 from ..llvm.cpu import combination
+from .products import plainly_weighted, weighted
 
 Arrays = list[jax.Array]
 
@@ -45,6 +46,8 @@ def combine(
     backend: str,
 ) -> Arrays:
     """Return the tangent of each value, Σ slope · weight over the directions.
+
+    A slope that is NaN has no effect where its weight is zero.
 
     Args:
         ensemble_axes: how many of a value's first axes run over the members. Time may follow.
@@ -90,9 +93,13 @@ def _combination(
         if zeros is not None:
             wide += jnp.broadcast_to(zeros, value.shape + form.batch)
         known = jnp.isfinite(wide)
-        pairs = zip(columns, weights_for(value.shape), strict=True)
-        slopes_known = np.True_ if is_final else known
-        terms = (jnp.where(slopes_known, jnp.expand_dims(x, new_axes), 0.0) * w for x, w in pairs)
+        widened = (jnp.expand_dims(x, new_axes) for x in columns)
+        pairs = zip(widened, weights_for(value.shape), strict=True)
+        if is_final:
+            terms = [plainly_weighted(x, w) for x, w in pairs]
+        else:  # the mask also gives both factors one shape and one sharding
+            shaped = jnp.broadcast_to(known, value.shape + form.batch)
+            terms = [weighted(*(jnp.where(shaped, y, 0.0) for y in pair)) for pair in pairs]
         tangents.append(jnp.where(known, total(terms), 0.0))
     return tangents
 

@@ -43,9 +43,9 @@ def combine(
     def kernel(weights: PyTree, values: PyTree, slopes: PyTree, results: PyTree) -> None:
         for result, value, *columns in zip(results, values, *slopes, strict=True):
             for k in range(tangents):
-                terms = (
-                    x[...] * weight[k : k + 1] for x, weight in zip(columns, weights, strict=True)
-                )
+                rows = [jnp.broadcast_to(weight[k : k + 1], value.shape) for weight in weights]
+                pairs = zip(columns, rows, strict=True)
+                terms = (jnp.where(row == 0, 0.0, x[...] * row) for x, row in pairs)
                 tangent = jnp.where(abs(value[...]) < jnp.inf, total(terms), 0.0)
                 result[k if result.ndim > 2 else slice(k, k + 1)] = tangent
 

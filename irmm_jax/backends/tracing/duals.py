@@ -1,12 +1,14 @@
 """Dual numbers for forward-mode differentiation. Nesting them gives higher derivatives."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import count
 
 import jax
+import jax.numpy as jnp
 
-from ...core.arithmetic import Number, Real, apply, cos, sin, stop_gradient, take, where
+from ...core.arithmetic import Flag, Number, Real, apply, cos, sin, stop_gradient, take, where
 from ...core.pytrees import PyTree, Tree
 
 Levels = Sequence[int]  # one for each derivative that is being taken, ascending
@@ -130,6 +132,30 @@ def with_tangents(tree: Tree, tangents: Mapping[int, Real], level: int) -> Tree:
 def change_of(x: Real) -> Real:
     """Return a number with the value zero and the derivatives of x."""
     return Dual(change_of(x.value), x.tangent, x.level) if type(x) is Dual else 0.0
+
+
+def undefined_along(x: Real, here: Flag) -> Real:
+    """Return 1, with NaN for each derivative along which x changes, where `here` holds.
+
+    A result that is multiplied by this keeps its value, and its derivatives in other directions.
+    """
+    if isinstance(x, jax.Array):
+        return _undefined_along_array(x, here)
+    return 1 + partwise(lambda dx: where(here & (dx != 0), math.nan, 0.0), change_of(x))
+
+
+@jax.custom_jvp
+def _undefined_along_array(x: jax.Array, here: jax.Array) -> jax.Array:
+    """Return `undefined_along` for a kernel that JAX differentiates, always in forward mode."""
+    return jnp.ones_like(x)
+
+
+@_undefined_along_array.defjvp
+def _undefined_tangent(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    (x, here), (dx, _) = primals, tangents
+    return jnp.ones_like(x), jnp.where(here & (dx != 0), math.nan, jnp.zeros_like(x))
 
 
 def with_slope(function: Callable[[Tree], Real], x: Tree, dx: PyTree = 1.0) -> tuple[Real, Real]:

@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 
+from ...backends.tracing.duals import undefined_along
 from ...core.arithmetic import Real, maximum, smallest, sqrt, where
 from ..grains.gas import Gas
 
@@ -32,9 +33,13 @@ class Sliding:
         # The floor keeps derivatives finite at κ = 0.
         holds = gas.friction * gas.alpha_tilde  # type: ignore[operator]
         lever = gas.roughness * sqrt(gas.kappa + smallest() ** 0.5)
-        # In units of the larger no square overflows. If both vanish, the grains are smooth anyway.
+        # Without inertia, the slightest friction makes every contact stick.
+        holds += undefined_along(holds, (holds == 0) & (gas.kappa == 0) & (gas.beta > -1)) - 1
+        # In units of the larger no square overflows. If both vanish the grains are smooth, and stay
+        # so as β grows, because every contact slides freely.
         larger = maximum(holds, lever)
-        holds, lever = (where(larger > 0, x / larger, 1.0) for x in (holds, lever))
+        holds = where(larger > 0, holds / larger, 0.0)
+        lever = where(larger > 0, lever / larger, 1.0)
         inverse = 1 / sqrt(holds**2 + lever**2 * sigma)
         # Of the angle of incidence at which sliding begins.
         sine, cosine = holds * inverse, lever * sqrt(sigma) * inverse

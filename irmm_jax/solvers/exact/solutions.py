@@ -14,8 +14,8 @@ from ...backends.tracing.duals import (
     is_zero,
     levels_of,
     parts,
-    partwise,
     slopes_along,
+    undefined_along,
 )
 from ...core.arithmetic import Flag, Real, Vector, epsilon, exp, largest, minimum, or_nan, where
 from ...core.polynomial import product, total
@@ -24,7 +24,6 @@ from ...model.maxwell.hierarchy import FOURTH, HEATERS
 from ...model.names import CUMULANTS
 from ..futures import Future, Outputs, futures_of, spread
 from ..members import Members, Snapshot, outputs_of, overflow_limit, without_overflow
-from ..stepped.units import Modes as Growths
 from .linear import LinearProblem, NumericRow, inverse
 from .matrix_exponential import near, propagate_to
 from .modes import Mode, Modes
@@ -118,7 +117,7 @@ class ByModes(NamedTuple):
         # The energy of elastic grains has a rate that is only rounding.
         growth = where(modes.frame < -4 * epsilon(), modes.frame, 0.0)
         margins = [_MARGIN * x for x in spreads]
-        now, growths = self._snapshot(limit, unit), Growths(growth, growth)
+        now, growths = self._snapshot(limit, unit), (growth, growth)
         futures = futures_of(outputs, now, margins, growths, is_near, np.False_)
         return [
             x._replace(is_at_rest=is_near & (margin <= noise / 2))
@@ -200,9 +199,7 @@ class Frame(NamedTuple):
 
 def _neglected(zero: Real, here: Flag) -> Real:
     """Return a coupling that the frame treats as zero, with NaN for any derivative through it."""
-    return detached(zero) + partwise(
-        lambda dx: where(here & (dx != 0), math.nan, dx), change_of(zero)
-    )
+    return zero + (undefined_along(zero, here) - 1)
 
 
 class ByExponential(NamedTuple):

@@ -71,13 +71,14 @@ def _module(dtype: np.dtype, times: int, directions: int, tangents: int) -> str:
 
     def member(m: Value, _: object) -> None:
         weights = [w.let(f"load {w.real}, {row(x, m)}") for x in arrays[directions:]]
+        zero = w.number(0.0)
+        are_idle = [w.binary("fcmp oeq", weight, zero) for weight in weights]
 
         def entry(k: Value, _: object) -> None:
             tangent = w.number(0.0)
-            for slope, weight in zip(arrays, weights, strict=False):
-                tangent = w.function(
-                    "fmuladd", w.spread(w.load(w.scalar, slope, k)), weight, tangent
-                )
+            for slopes, weight, is_idle in zip(arrays, weights, are_idle, strict=False):
+                slope = w.select(is_idle, zero, w.spread(w.load(w.scalar, slopes, k)))
+                tangent = w.function("fmuladd", slope, weight, tangent)
             size = w.function("fabs", w.spread(w.load(w.scalar, value, k)))
             known = w.binary("fcmp olt", size, w.number(math.inf))
             w.do(f"store {w.real} {w.select(known, tangent, w.number(0.0))}, {row(result, k)}")
