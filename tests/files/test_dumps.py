@@ -32,10 +32,11 @@ def test_the_outputs_follow_their_definitions(count):
     result = measure(text := frame(10, count), kappa=0.5, timestep=0.01).isel(time=0)
     x = dict(zip(NAMES, np.loadtxt(text.splitlines()[9:]).T, strict=True))
     v, w = (np.column_stack([x[stem + axis] for axis in "xyz"]) for stem in ("v", "omega"))
-    v2, w2 = np.sum((v := v - v.mean(0)) ** 2, 1), np.sum(w**2, 1)
+    v = (v - v.mean(0)) * (count / (count - 1)) ** 0.5  # Bessel's correction
+    v2, w2 = np.sum(v**2, 1), np.sum(w**2, 1)
     expected = dict(time=0.1, temp_trans=v2.mean(), temp_rot=0.5 * 0.25**2 * w2.mean())
     expected |= dict(
-        a02=0.6 * np.mean(w2**2) / w2.mean() ** 2 - 1,
+        a02=0.6 * (1 + 2 / (3 * count)) * np.mean(w2**2) / w2.mean() ** 2 - 1,
         pxy=3 * np.mean(v[:, 0] * v[:, 1]) / v2.mean(),
     )
     expected["temp_trans_stderr"] = v2.std(ddof=1) / count**0.5
@@ -144,7 +145,7 @@ def test_a_fault_among_frames_that_are_read_together_is_placed(changes):
 def test_the_shortest_rows_are_not_read_past_their_end():
     head = "ITEM: TIME\n{}\nITEM: NUMBER OF ATOMS\n200\nITEM: ATOMS vx vy vz omegax omegay omegaz\n"
     text = "".join(head.format(k) + f"{k} {k} {k} 1 1 1\n0 0 0 1 1 1\n" * 100 for k in (2, 4))
-    assert measure(text, diameter=1).temp_trans.values == pytest.approx([1, 4])
+    assert measure(text, diameter=1).temp_trans.values == pytest.approx([200 / 199, 800 / 199])
 
 
 def test_a_frame_whose_heading_is_damaged_is_not_passed_over():

@@ -22,7 +22,7 @@ _SETTINGS = (
     "member",
     *(f"{name}_0" for name in STATE),
 )
-_RECORDED = ("friction", "closure", "dimensions", "density", "diameter", "mass", "box")
+_RECORDED = ("friction", "closure", "dimensions", "density", "diameter", "mass", "box", "mixture")
 _CURVES = tuple(f"{name}_t" for name in STATE)
 _OTHERS = (
     *_RECORDED,

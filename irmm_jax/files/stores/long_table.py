@@ -34,6 +34,7 @@ _SETTINGS = (
     "physical_clock",
     "closure",
     "dimensions",
+    "mixture",
     "seed",
     "rtol",
 )

@@ -7,9 +7,19 @@ import numpy as np
 
 from ....backends.host.devices import in_float64
 from ....backends.host.limits import require_memory
-from ....core.checks import as_count, as_names, as_real, as_start, require_choice, require_known
+from ....core.checks import (
+    Range,
+    as_count,
+    as_names,
+    as_real,
+    as_start,
+    require,
+    require_choice,
+    require_known,
+)
 from ....model.driving.forces import FORCES
 from ....model.driving.protocols import CLOCKS, Heating
+from ....model.grains.kinds import Mixture
 from ....model.names import DEFAULTS, DIMENSIONS, MODELS, OUTPUTS, STATE, TEMPERATURES
 from ...catalogue import MOST_STARTS
 from ...parameters import state_of, with_flat_rates
@@ -112,7 +122,7 @@ def fit(
     columns = _as_temperatures(
         columns,
         model,
-        recorded_options.pop("grains", None) if grains is None else grains,
+        recorded_options.pop("grains", None) if grains is None else as_count("grains", grains),
         "time_unit" in fixed and packing.density is not None,
     )
     names = _free(asked, fixed, lab, completing=lab and model != "maxwell")
@@ -147,6 +157,7 @@ def fit(
             search,
             lab,
             packing,
+            Mixture(int(recorded_options.get("mixture", 0))),
         )
 
 
@@ -199,9 +210,9 @@ def _as_temperatures(
             "with a density it matters how many grains share the energies; pass --grains with "
             "their number if the energies are totals, or --grains 1"
         )
-    return with_temperatures(
-        columns, DIMENSIONS[model], as_count("grains", 1 if grains is None else grains)
-    )
+    grains = 1 if grains is None else grains
+    require([Range("grains", grains, 0, open_below=True)])
+    return with_temperatures(columns, DIMENSIONS[model], grains)
 
 
 def _free(

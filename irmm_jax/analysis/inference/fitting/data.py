@@ -44,8 +44,11 @@ def recorded_in(columns: dict[str, Any]) -> dict[str, Any]:
         {"clock": "physical"} if {"tau", "physical_clock"} & set(columns) else {}
     )
     # Only these mark a result of the package. Elsewhere `density` may be the material's.
-    if {"status", "physical_clock", "closure", "dimensions"} & set(columns):
+    marks = {"status", "physical_clock", "closure", "dimensions"} & set(columns)
+    if marks:
         names |= {name: name for name in ("friction", "closure", *PACKING)}
+    if marks or "grains" in columns:  # as a log has
+        names |= {"mixture": "mixture"}
     names |= {"dimensions": "dimensions", "grains": "grains"}
     for column, name in names.items():
         values = np.unique(columns[column]) if column in columns else np.zeros(0)

@@ -5,6 +5,7 @@ from scipy import special
 
 from ....backends.host.progress import stage
 from ....core.status import Status
+from ....model.grains.kinds import Mixture
 from ....model.names import DEFAULTS
 from ...parameters import gas_of
 from .correlated import decorrelated, excess_variance
@@ -25,7 +26,12 @@ _MAX_AUTOCORRELATION, _MOST_EXCESS = 0.5, 6.0
 
 
 def solve(
-    model: Model, measured: Measurements, search: SearchSettings, lab: bool, packing: Packing
+    model: Model,
+    measured: Measurements,
+    search: SearchSettings,
+    lab: bool,
+    packing: Packing,
+    mixture: Mixture,
 ) -> Fit:
     """Fit the model to the measurements, and report on the result."""
     minima, used = least_squares(model, measured, search, relative=lab)
@@ -47,9 +53,9 @@ def solve(
     if measured.earliest().get("theta") == 0:  # which is where it belongs
         fields["at_bound"] = tuple(name for name in fields["at_bound"] if name != "theta")
 
-    warnings: tuple[str, ...] = ()
+    warnings = tuple(mixture.warnings())
     if fields["converged"]:
-        warnings = warnings_for(model, used, residuals, p_value, bool(correlated))
+        warnings += warnings_for(model, used, residuals, p_value, bool(correlated))
         warnings += tuple(other_minimum(model.bounds, minima))
     times = np.unique(np.linspace(model.start, measured.time.max(), 201))
     curves, backend, status = model.curves(minima.best, times)

@@ -16,10 +16,11 @@ from ....backends.host.limits import cores
 from ....backends.host.threads import in_order
 from ..tables.table import Reading
 from ..text import open_stream
-from .frames import COLUMNS, POSITION, Box, Frames, Stamp
+from .frames import COLUMNS, LABELS, POSITION, Box, Frames, Stamp
 
 _BATCH = 2**16  # grains; smaller frames are taken together, as each call to pandas costs 2 ms
 _BLANK = re.compile(r"\n\s*\n")
+_NUMERAL = re.compile(r"[+-]?\d")
 _SEPARATORS = bytes.maketrans(b"\t,;", b"   ")
 _FIRST_STEP = re.compile(r"item:\s*time(?:step)?\s+(\S+)")
 _FORMS = ("", "s", "u", "su")  # of a position: plain, scaled by the box, unwrapped, or both
@@ -54,7 +55,7 @@ def first_step(path: Path, encoding: str | None) -> str | None:
 
 def read_dump(path: Path, reading: Reading, is_piece: bool) -> Iterator[Frames]:
     """Yield the non-empty frames. A piece of a split dump is read one frame at a time."""
-    wanted = (*COLUMNS, *POSITION, *["id"] * is_piece)
+    wanted = (*COLUMNS, *POSITION, *LABELS)
     with open_stream(path, reading.encoding) as file:
         unparsed = _unparsed(path, file, wanted, reading.columns)
         if is_piece:
@@ -139,7 +140,17 @@ def _frame(
     text = _rows(where, file, int(count), len(headings))
     indices = _column_indices(where, headings, wanted, chosen)
     if text and not indices.keys() & set(COLUMNS):
-        raise ValueError(f"{where}: no column is one of {', '.join(COLUMNS)}")
+        raise ValueError(
+            f"{where}: no column is one of {', '.join(COLUMNS)}; name their headings, as in "
+            "--column vx=HEADING"
+        )
+    # Types may be named instead of numbered. Nothing but a warning depends on a label.
+    first_row = dict(enumerate(_cells(_outer_rows(text)[0])))
+    indices = {
+        name: k
+        for name, k in indices.items()
+        if name not in LABELS or _NUMERAL.match(first_row.get(k, ""))
+    }
     stamp = Stamp(where, items.get("timestep"), items.get("time"), _box(items.get("box", [])))
     return _Unparsed(stamp, _Layout(int(count), len(headings), indices), text)
 

@@ -7,6 +7,7 @@ import numpy as np
 VELOCITY, SPIN = ("vx", "vy", "vz"), ("omegax", "omegay", "omegaz")
 POSITION = ("x", "y", "z")
 COLUMNS = (*VELOCITY, *SPIN, "radius", "diameter", "mass")
+LABELS = ("id", "type", "mol")  # which tell the grains, their kinds and their clumps apart
 
 
 class Box(NamedTuple):
@@ -42,10 +43,16 @@ class Frames(NamedTuple):
 
     stamps: list[Stamp]
     columns: dict[str, np.ndarray]  # of shape (frames, grains)
+    is_tracked: bool = False  # whether the velocities are differences of positions
+
+    @property
+    def grains(self) -> int:
+        """The number of grains in each frame."""
+        return next(iter(self.columns.values())).shape[1]
 
     def one_by_one(self) -> list["Frames"]:
         """Split the batch into single frames."""
         return [
-            Frames([stamp], {name: x[k, None] for name, x in self.columns.items()})
+            Frames([stamp], {name: x[k, None] for name, x in self.columns.items()}, self.is_tracked)
             for k, stamp in enumerate(self.stamps)
         ]

@@ -18,11 +18,13 @@ from ....backends.host.progress import stage
 from ....core.checks import Range, as_real, require, require_known
 from ....core.status import Status
 from ....model.grains.gas import Gas
+from ....model.grains.kinds import CONSEQUENCE, Mixture
 from ....model.labels import attributes
 from ....model.names import PRESSURES
 from ..tables.table import Reading
 from .dumps import first_step, read_dump
-from .frames import COLUMNS, Frames
+from .frames import COLUMNS, LABELS, Frames, Stamp
+from .kinds import FEWEST_GRAINS, without_walls
 from .motion import Given, Measured, measured
 from .pieces import joined
 from .tables import CLOCKS, TRACKS, read_grains
@@ -47,7 +49,8 @@ def measure(
 
     Grains that move in a plane are taken as disks. Without spins, only the outputs of the
     velocities are given. A linear flow is subtracted where there are positions, and `shear_rate` is
-    its du_x/dy. Tracks are corrected for noise, mislinks and collisions between frames.
+    its du_x/dy. Tracks are corrected for noise, mislinks and collisions between frames. Frozen
+    walls are left out. A mixture or clumps get a warning, which `fit` repeats.
 
     Args:
         files: Text from `dump custom` in LAMMPS or LIGGGHTS, plain or gzipped; or tables with a row
@@ -66,7 +69,7 @@ def measure(
         units, and their standard errors, such as `theta_stderr`. `fit` and `plot` take it.
 
     Raises:
-        ValueError: If a file cannot be read, lacks a column, or holds more than one kind of grain.
+        ValueError: If a file cannot be read, lacks a column, or holds widely different sizes.
 
     Examples:
         >>> grains = np.random.default_rng(0).normal(size=(4096, 6))
@@ -81,13 +84,25 @@ def measure(
     if any(np.ndim(x) for x in (kappa, *given.values()) if x is not None):
         raise ValueError("kappa, diameter, mass, timestep and scale must each be one value")
     grains = Given(float(Gas(1, 1, kappa).kappa), diameter, mass, timestep)
-    require_known(columns or {}, (*COLUMNS, *CLOCKS, *TRACKS, "id"), "a column that measure reads")
+    require_known(
+        columns or {}, (*COLUMNS, *CLOCKS, *TRACKS, *LABELS), "a column that measure reads"
+    )
 
     snapshots: list[Measured] = []
+    skipped: list[Stamp] = []
     with stage("reading") as progress:
-        for frames in _frames(paths, Reading(columns=columns or {}, **reading), scale, grains):
-            snapshots += measured(frames, grains)
+        for batch in _frames(paths, Reading(columns=columns or {}, **reading), scale, grains):
+            for frames, walls in without_walls(batch):
+                if frames.grains < FEWEST_GRAINS:
+                    skipped += frames.stamps
+                else:
+                    snapshots += measured(frames, grains, walls)
             progress.name = f"{len(snapshots):,} frames read"
+    if skipped:
+        cause = f"{skipped[0].where}: fewer than {FEWEST_GRAINS} grains have no temperature"
+        if not snapshots:
+            raise ValueError(cause)
+        _log.warning(f"{cause}. Such frames are left out, {len(skipped):,} in all.")
     if not snapshots:
         raise ValueError(f"there is no whole frame with grains in {', '.join(map(str, paths))}")
     _require_alike(snapshots)
@@ -181,7 +196,25 @@ def _dataset(frames: dict[float, Measured], kappa: float, in_steps: bool) -> xar
         "time": ("time", list(frames), meaning("time")),
     }
     attrs = {"Conventions": "CF-1.11", "calculation": "measure"}
-    return xarray.Dataset(data, coords | _setting(list(frames.values()), in_steps), attrs)
+    setting = _setting(list(frames.values()), in_steps) | _other_kinds(list(frames.values()))
+    return xarray.Dataset(data, coords | setting, attrs)
+
+
+def _other_kinds(frames: list[Measured]) -> dict[str, int]:
+    """Warn of any walls, mixtures and clumps, and return what a fit must know of them."""
+    most = max(frames, key=lambda frame: frame.walls)
+    if most.walls:
+        _log.warning(
+            f"{most.stamp.where}: {most.walls:,} grains are at rest, or move as one. They are "
+            "taken as a frozen wall, and left out."
+        )
+    seen = Mixture(0)
+    for frame in frames:
+        for sign, clause in frame.signs:
+            if sign not in seen:
+                _log.warning(f"{frame.stamp.where}: {clause}. {CONSEQUENCE}")
+            seen |= sign
+    return {"mixture": int(seen)} if seen else {}
 
 
 def _setting(frames: list[Measured], in_steps: bool) -> dict[str, float]:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ....analysis.particles.snapshots import SampleMoments
+from ....model.grains.collision import dot
 from .frames import POSITION, SPIN, VELOCITY, Frames, Stamp
+from .kinds import Sign, signs_in
 
 _SPREAD = 0.2  # the most by which a diameter may differ from the mean
 _SURE_FLOW = 50.0  # a χ² that chance gives the nine gradients of a gas at rest once in 10⁷ frames
@@ -32,21 +34,21 @@ class Measured(NamedTuple):
     grains: int
     diameter: float | None  # the mean
     mass: float
+    walls: int  # the grains that were left out
+    signs: tuple[Sign, ...]  # of a mixture or of clumps
 
 
-def measured(frames: Frames, given: Given) -> list[Measured]:
-    """Compute the moments of each frame."""
+def measured(frames: Frames, given: Given, walls: int) -> list[Measured]:
+    """Compute the moments of each frame, from which `walls` grains have been left out."""
     try:
-        return _together(frames, given)
+        return _together(frames, given, walls)
     except ValueError:  # one by one they may pass, or else show which is at fault
-        return [_together(frame, given)[0] for frame in frames.one_by_one()]
+        return [_together(frame, given, walls)[0] for frame in frames.one_by_one()]
 
 
-def _together(frames: Frames, given: Given) -> list[Measured]:
+def _together(frames: Frames, given: Given, walls: int) -> list[Measured]:
     """Compute the moments of a batch of frames at once. They must be of one kind."""
-    (stamp, *_), columns = frames
-    if (count := next(iter(columns.values())).shape[1]) < 2:
-        raise ValueError(f"{stamp.where}: one grain has no temperature")
+    stamp, columns = frames.stamps[0], frames.columns
     sizes = 2 * columns["radius"] if "radius" in columns else columns.get("diameter")
     diameter = _checked(stamp.where, "diameter", sizes, given.diameter, 1)
     dimensions, spins = _kind_of_motion(frames, diameter)
@@ -67,19 +69,20 @@ def _together(frames: Frames, given: Given) -> list[Measured]:
     arm = unit * root * given.kappa**0.5 * diameter / 2 if diameter is not None else 0.0
     w = [arm * columns[name] if name in spins else zero for name in SPIN]
     means = None if diameter is None else float(np.mean(diameter)), float(np.mean(mass))
+    signs = tuple(signs_in(frames, dot(v, v), walls))
+    # The mean took one grain's share of the motion, and a flow one more for each of its axes.
+    independent = np.array([frames.grains - 1 - len(axes) * (x is not None) for x in rates])
+    snapshots = SampleMoments.each_of(v, w, independent, dimensions)
+    kind = dimensions, bool(spins), frozenset(axes)
     return [
-        Measured(
-            frame_stamp, snapshot, dimensions, bool(spins), frozenset(axes), rate, count, *means
-        )
-        for frame_stamp, snapshot, rate in zip(
-            frames.stamps, SampleMoments.each_of(v, w), rates, strict=True
-        )
+        Measured(frame_stamp, snapshot, *kind, rate, frames.grains, *means, walls, signs)
+        for frame_stamp, snapshot, rate in zip(frames.stamps, snapshots, rates, strict=True)
     ]
 
 
 def _kind_of_motion(frames: Frames, diameter: np.ndarray | float | None) -> tuple[int, tuple]:
     """Return the dimensions in which the grains move, and the columns of any spins."""
-    (stamp, *_), columns = frames
+    stamp, columns = frames.stamps[0], frames.columns
 
     def moves(name: str) -> np.ndarray:
         return (
@@ -118,8 +121,9 @@ def _checked(
     middle = mean if power == 1 or low == high else np.mean(column ** (1 / power)) ** power
     if max(abs((x / middle) ** (1 / power) - 1) for x in (low, high)) > _SPREAD * (1 + 1e-6):
         raise ValueError(
-            f"{where}: the sizes are mixed, with a {name} from {low:g} to {high:g}. Grains more "
-            f"than {_SPREAD:.0%} from the mean size do not share one temperature; dump one kind"
+            f"{where}: the sizes are mixed, with a {name} from {low:g} to {high:g}. A mixture "
+            f"with grains more than {_SPREAD:.0%} from the mean size has no one temperature, and "
+            "none of its kinds cools as it would alone; simulate one kind by itself"
         )
     if given is not None and not low * (1 - 1e-4) <= given <= high * (1 + 1e-4):
         raise ValueError(f"{where}: the {name} is {mean:g}, but --{name} says {given:g}")

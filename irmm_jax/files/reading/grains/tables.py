@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ....analysis.particles.tracks import Steps, angle_convention, corrected
+from ..spelling import canonical
 from ..tables.table import Reading, Table, read_table
 from .frames import COLUMNS, POSITION, VELOCITY, Frames, Stamp
 from .motion import Given
@@ -40,6 +41,10 @@ def _of_velocities(table: Table) -> Iterator[Frames]:
     clock = next((name for name in CLOCKS if name in table.numbers), None)
     times = table.numbers[clock] if clock else np.zeros(len(table))
     whole = {name: x for name, x in table.numbers.items() if np.isfinite(x).all()}
+    for heading, labels in table.extras.items():
+        if (name := canonical(heading)) in ("type", "mol"):
+            is_numeric = labels.dtype.kind in "fiu"
+            whole[name] = labels if is_numeric else 1 + np.unique_inverse(labels.astype(str))[1]
     for rows in _rows_by(times):
         when = float(times[rows[0]])
         step, time = (None, when) if clock == "time" else (when if clock else None, None)
@@ -86,7 +91,8 @@ def _of_tracks(table: Table, scale: float, given: Given) -> Iterator[Frames]:
     for (stamp, duration), step in zip(stamps, steps, strict=True):
         columns = dict(zip((f"v{x}" for x in axes), step.moves.T, strict=True))
         columns |= {} if step.turns is None else {"omegaz": step.turns[:, 0]}
-        yield Frames([stamp], {name: x[None] / duration for name, x in columns.items()})
+        rates = {name: x[None] / duration for name, x in columns.items()}
+        yield Frames([stamp], rates, is_tracked=True)
 
 
 def _usable_rows(table: Table, clock: str, axes: list[str]) -> np.ndarray:

@@ -5,6 +5,8 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from .population import Population
+
 REMEDY = "use `compute rot all erotate/sphere` and `thermo_style custom step time ke c_rot`"
 # The temperatures with which KinEng is the energy of the grains' thermal translation.
 _THERMAL = ("temp", "temp/com", "temp/deform", "temp/profile")
@@ -25,6 +27,7 @@ class Script:
     computes: dict[str, list[str]] = field(default_factory=dict)  # group and style, by name
     fixes: dict[str, str] = field(default_factory=dict)  # the style, by name
     interruption: str = ""  # a command since the last run that breaks the series of rows
+    population: Population = field(default_factory=Population)
 
     def read(self, line: str) -> None:
         """Update the settings from one line.
@@ -36,7 +39,9 @@ class Script:
         ):
             self.atoms = float(count_match[1])
         line = re.sub(r"(?i)^\s*(unit|time) (style|step)\s*:", r"\1\2", line.partition("#")[0])
-        match [] if "$" in line else line.lower().replace(",", " ").split():
+        words = [] if "$" in line else line.lower().replace(",", " ").split()
+        self.population.read(words)
+        match words:
             case ["units" | "unitstyle", units]:
                 self.units = units
             case ["timestep", size] if re.fullmatch(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", size):
@@ -97,7 +102,7 @@ class Script:
             and not is_timed,
             "under fix deform KinEng includes the flow, without thermo_modify temp on a compute "
             "temp/deform": has_ke and "deform" in fixes and style in _THERMAL[:2],
-            "the energies under fix rigid or multisphere are not those of spheres": fixes
+            "the energies under fix rigid or multisphere are of clumps, not spheres": fixes
             & {"rigid", "multisphere"},
             "the last rows are of minimize, and not of a run": self.interruption == "minimize",
         }

@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+from ....model.grains.kinds import Mixture
 from ..text import lines_of
 from .commands import REMEDY, Script
 
@@ -23,7 +24,7 @@ class Log(NamedTuple):
     """A log's thermo output as a table that keeps its line numbers, and facts about the run."""
 
     text: str
-    facts: dict[str, float]  # `grains` that share an energy, `dimensions` and `timestep`
+    facts: dict[str, float]  # `grains` that share an energy, `dimensions`, `timestep`, `mixture`
     energies: dict[str, str]  # the headings of those that it declares
 
 
@@ -85,9 +86,21 @@ def read_log(path: Path, text: str) -> Log:
         header, rows = [*header, "Time"], _with_times(path, rows)
     lines = {top: header} | {row.line: row.cells for row in rows}
     table = "\n".join("\t".join(lines.get(n, ())) for n in range(1, max(lines) + 1))
-    facts = {"dimensions": run.dimensions, "grains": 1 if run.is_per_grain else script.atoms}
+    facts = {"dimensions": run.dimensions, "grains": _sharing(path, run, script.atoms)}
+    if seen := run.population.mixture:
+        _log.warning(f"{path}: the grains are a mixture, as {seen}.")
+        facts["mixture"] = float(Mixture.SIZES)
     facts |= {"timestep": timesteps.pop()} if len(timesteps) == 1 else {}
     return Log(table, {name: x for name, x in facts.items() if x}, run.energies(header))
+
+
+def _sharing(path: Path, run: Script, atoms: float | None) -> float | None:
+    """Return how many grains that move share an energy. Per grain, that is their fraction."""
+    walls = run.population.walls
+    if not (walls and atoms and walls < atoms):
+        return 1 if run.is_per_grain else atoms
+    _log.warning(f"{path}: {walls:,} grains are a frozen wall, and are left out of the count.")
+    return (atoms - walls) / (atoms if run.is_per_grain else 1)
 
 
 def _cells(line: str) -> list[str]:
