@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from copy import deepcopy
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import equinox as eqx
 import jax
 
 from ..core.checks import Values
+from ..core.internals import is_matching_trees
 from ..core.pytrees import PyTree
 
 Results = dict[str, PyTree]  # a pytree of numbers and columns; `status` is a code
@@ -74,7 +76,23 @@ class Kernel:
         raise NotImplementedError
 
 
-_attributes: dict[Kernel, dict[str, object]] = {}  # as they were at each kernel's first call
+@lru_cache(1024)  # which outlasts the caches of programs
+def _first_attributes(kernel: Kernel) -> dict[str, object]:
+    """Return the attributes that the first kernel equal to this one had at its first call."""
+    return deepcopy(_uncompared(kernel))
+
+
+def _compared(kernel: Kernel) -> list[str]:
+    """Return the names of the attributes that are part of a kernel's identity."""
+    if is_dataclass(kernel) and type(kernel).__hash__ is not object.__hash__:
+        return [x.name for x in fields(kernel) if x.compare]
+    return []
+
+
+def _uncompared(kernel: Kernel) -> dict[str, object]:
+    """Return the attributes that are not part of a kernel's identity."""
+    compared = _compared(kernel)
+    return {name: x for name, x in vars(kernel).items() if name not in compared}
 
 
 def require_unchanged(kernel: Kernel) -> None:
@@ -82,20 +100,12 @@ def require_unchanged(kernel: Kernel) -> None:
 
     The fields of a dataclass are part of its identity. Any other attribute is not.
     """
-    compared: list[str] = (
-        [x.name for x in fields(kernel) if x.compare]
-        if is_dataclass(kernel) and type(kernel).__hash__ is not object.__hash__
-        else []
-    )
-    others = {name: x for name, x in vars(kernel).items() if name not in compared}
-    if others or not compared:
-        if kernel not in _attributes:
-            _attributes[kernel] = deepcopy(others)
-        elif not eqx.tree_equal(_attributes[kernel], others):
-            raise ValueError(
-                f"the kernel {type(kernel).__name__} has changed since its first call, whose "
-                "program is cached; make it a frozen dataclass, and build a new one for new values"
-            )
+    others = _uncompared(kernel)
+    if (others or not _compared(kernel)) and not eqx.tree_equal(_first_attributes(kernel), others):
+        raise ValueError(
+            f"the kernel {type(kernel).__name__} has changed since its first call, whose program "
+            "is cached; make it a frozen dataclass, and build a new one for new values"
+        )
 
 
 @dataclass(frozen=True)
@@ -172,8 +182,18 @@ class Work:
 
 
 @jax.tree_util.register_static
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Signature:
-    """The name of the back end behind a result. All compare equal, to keep pytrees compatible."""
+    """The name of the back end behind a result.
 
-    name: str = field(compare=False)
+    Results from different back ends have one pytree structure, so that they can be mapped together.
+    Only a cache tells them apart, or else `jit` would return the name from an earlier call.
+    """
+
+    name: str
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Signature) and (self.name == other.name or is_matching_trees())
+
+    def __hash__(self) -> int:
+        return hash(Signature)

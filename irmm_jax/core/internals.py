@@ -6,6 +6,7 @@ use; if the test fails, the package continues without it and logs one warning.
 """
 
 import ctypes
+import dis
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
@@ -24,6 +25,7 @@ __all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "SymbolicZero", "Var",
 
 Tracer = jax.core.Tracer
 ShapedArray = jax.core.ShapedArray
+eval_context = jax.core.eval_context
 evaluate_jaxpr = jaxpr_as_fun
 instantiate_zeros, is_undefined_primal = ad.instantiate_zeros, ad.is_undefined_primal
 
@@ -57,6 +59,19 @@ def is_out_of_memory(error: Exception | str) -> bool:
     """Return whether an error, or its text, says that a device's memory is exhausted."""
     text = f"{getattr(error, 'error_code_string', '')} {error}".lower().replace("_", " ")
     return isinstance(error, MemoryError) or "resource exhausted" in text or "out of memory" in text
+
+
+def is_matching_trees() -> bool:
+    """Return whether the `__eq__` that calls this is matching two pytrees, not looking in a cache.
+
+    JAX uses one comparison for both. Trees are matched in `jax.tree_util`, or by an operator such
+    as `==`, whereas a cache compares its keys in the course of a call, or in a key's `__eq__`.
+    """
+    frame = sys._getframe(2)
+    if frame.f_code.co_name == "__eq__":
+        return False
+    is_operator = dis.opname[frame.f_code.co_code[frame.f_lasti]] == "COMPARE_OP"
+    return is_operator or frame.f_globals.get("__name__") == "jax._src.tree_util"
 
 
 def wrap_key(data: jax.Array, dtype: Any) -> jax.Array:

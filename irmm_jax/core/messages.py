@@ -1,10 +1,10 @@
 """Messages that are logged once per process."""
 
 import logging
-from functools import cache
+from functools import lru_cache
 
 
-@cache
+@lru_cache(1024)
 def warn_once(message: str) -> None:
     """Log a warning through the logger "irmm_jax", unless the same one was logged before."""
     logging.getLogger("irmm_jax").warning(message)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -125,7 +125,7 @@ class Recorder:
         return self._record(Step(name, (table, x), (), (), equation, self.is_internal))
 
 
-@cache
+@lru_cache(256)
 def _scalar_equation(function: Callable, dtypes: tuple[np.dtype, ...]) -> Equation:
     with jax.enable_x64(True):
         return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct((), x) for x in dtypes)).eqns[-1]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -147,7 +147,7 @@ def _tableau(solver: Any, keeps_all: bool = False) -> tuple[np.ndarray, np.ndarr
     return np.array([tableau.c1, *tableau.c[: count - 1]]), weights
 
 
-@cache
+@lru_cache(64)
 def _with_own_interpolant(solver: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return a solver's tableau, with further rows for the interpolant that it has in Diffrax."""
     nodes, weights = _tableau(solver, keeps_all=True)

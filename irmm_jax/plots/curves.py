@@ -2,7 +2,7 @@
 
 import json
 import re
-from itertools import product
+from itertools import groupby, product
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ def label_of(dataset: xarray.Dataset, name: str) -> str:
         return symbol_of(value)
     if name == "dimensions":
         return "in a plane"
+    if name == "mixture":
+        return "grains of several kinds"
     if name == "closure":
         return "hard grains"
     if name in ("augmented", "physical_clock", "start"):
@@ -60,13 +62,12 @@ def axis_label(dataset: xarray.Dataset, name: str) -> str:
         else []
     )
     label = _label(dataset, name, described, clock)
-    for dim, operation in steps:
-        label = (
-            f"{operation} over {symbol_of(dim, clock)}: {label}"
-            if len(steps) == 1
-            else f"{operation} {label}"
-        )
-    return label
+    if len(steps) == 1:
+        ((dim, operation),) = steps
+        return f"{operation} over {symbol_of(dim, clock)}: {label}"
+    # The greatest of the greatest is simply the greatest.
+    operations = [operation for operation, _ in groupby(x for _, x in reversed(steps))]
+    return " ".join([*operations, label])
 
 
 def _label(dataset: xarray.Dataset, name: str, described: Named, clock: str) -> str:

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger("irmm_jax")
 # A reduced scan on a CPU takes blocks that stay in the cache, and so many of them between writes.
-_CACHED_BYTES, _BLOCKS_IN_A_CHUNK = 2**24, 256
+_CACHED_BYTES, _BLOCKS_IN_A_CHUNK = 2**23, 512
 
 
 @dataclass(frozen=True)

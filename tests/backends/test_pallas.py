@@ -16,6 +16,7 @@ from irmm_jax.backends.llvm.layout import Layout
 from irmm_jax.backends.pallas import combination, launch
 from irmm_jax.core.messages import warn_once
 from tests.backends.test_random_kernels import check_random_kernels
+from tests.comparing import assert_agree
 
 KNOTS = np.linspace(0, 10, 11)
 TABLE = irmm.Heating(lambda t: jnp.interp(t % 7, KNOTS, 0.2 + 0.1 * np.sin(KNOTS)))
@@ -34,7 +35,7 @@ def relaxed(points, backend, times=KNOTS, **options):
 
 def assert_alike(function, points, rtol=1e-8):
     computed, expected = (jax.jit(partial(function, backend=x))(points) for x in ("pallas", "llvm"))
-    jax.tree.map(partial(np.testing.assert_allclose, rtol=rtol, atol=rtol), computed, expected)
+    assert_agree(computed, expected, rtol, rtol)
     return computed
 
 
@@ -79,7 +80,7 @@ def test_a_scan_and_a_hessian():
     computed, expected = (
         irmm.scan("hcs", alpha="0:1:9", beta=0.5, backend=x) for x in ("pallas", "llvm")
     )
-    np.testing.assert_allclose(computed.a20, expected.a20, 1e-9)
+    assert_agree(computed.a20.values, expected.a20.values, 1e-9)
     assert_alike(
         lambda x, backend: jax.hessian(lambda x: irmm.beta0(*x, backend=backend))(x),
         np.r_[0.7, 0.4],
@@ -98,7 +99,7 @@ def test_loops_tables_times_and_a_fall_back_in_the_tpus_own_interpreter(monkeypa
         computed = launch.solve(layout, inputs, pltpu.InterpretParams())
         expected = jax.tree.leaves(trial.llvm.run(work, given[0].shape, given, shared))
     for pair in zip(computed, expected, strict=True):
-        np.testing.assert_allclose(*pair, 1e-5, 1e-6)
+        assert_agree(*pair, 1e-5, 1e-6)
 
 
 def test_auto_takes_it_on_a_tpu_after_a_trial_unless_mosaic_refuses(monkeypatch, caplog):

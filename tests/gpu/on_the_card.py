@@ -16,6 +16,7 @@ from irmm_jax.scans import job
 from irmm_jax.scans.runner import Scan
 from irmm_jax.scans.spec import Spec
 from tests.backends.test_random_kernels import check_random_kernels
+from tests.comparing import assert_agree
 
 EVEN, UNEVEN = np.linspace(0, 10, 11), np.geomspace(0.01, 30, 19)
 GATE = irmm.Heating(lambda t: jnp.where(jnp.cos(jnp.pi * t) > 0, 0.4, 0.0))
@@ -50,8 +51,7 @@ def assert_alike(function, *arguments, backend="auto", rtol=1e-9):
     computed = function(*arguments, backend=backend)
     with jax.default_device("cpu"):
         expected = function(*arguments, backend="llvm")
-    close = partial(np.testing.assert_allclose, rtol=rtol, atol=rtol / 100)
-    jax.tree.map(close, computed, expected)
+    assert_agree(computed, expected, rtol, rtol / 100)
     assert jax.tree.leaves(computed)[0].devices() == {jax.devices("gpu")[0]}
     return computed
 

@@ -75,6 +75,19 @@ def test_the_client_given_is_used_and_its_workers_are_awaited_and_checked(monkey
         assert not Path("out.zarr").exists()
 
 
+def test_a_reduced_scan_of_an_own_function_runs_on_workers():
+    def parabola(x, y):
+        return {"height": y - (x - y) ** 2}
+
+    grid = dict(x="0:1:11", y="0:1:6", reduce={"x": "argmax"}, chunk=11)
+    with (
+        LocalCluster(n_workers=1, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        result = irmm.scan(parabola, **grid, client=client, output="out.zarr")
+    assert result.height.values.tolist() == result.y.values.tolist()
+
+
 def test_an_output_is_refused_where_every_host_would_write_it(monkeypatch):
     monkeypatch.setattr(jax, "process_count", lambda: 2)
     with pytest.raises(ValueError, match="every host would write"):

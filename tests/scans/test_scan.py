@@ -54,6 +54,14 @@ def test_results_of_format_version_1_still_open(name):
     assert result.status.values.tolist() == [0, 0]
 
 
+def test_an_unfinished_steady_store_without_the_output_rate_resumes():
+    grid = dict(alpha=[0.6, 0.8], beta=0.5, heat_trans=0.2, output="steady.zarr", chunk=1)
+    earlier = ["temp_trans", "temp_rot", "theta", "mu_min", "a20", "a02", "a11", "a00"]
+    whole = irmm.scan("steady", **grid, outputs=earlier).load()
+    Path("steady.zarr/status/c/1").unlink()
+    assert irmm.scan("steady", **grid).equals(whole)
+
+
 def test_a_newer_format_is_refused():
     irmm.scan("beta0", alpha=[0.1, 0.2]).assign_attrs(format_version=2).to_netcdf("new.nc")
     with pytest.raises(ValueError, match="format version 2; upgrade"):

@@ -49,6 +49,12 @@ class Event(_Fields):
         """The back end that ran: `"llvm"`, `"ptx"`, `"pallas"` or `"xla"`."""
         return self._backend.name
 
+    def _replace(self, **changes: jax.Array) -> "Event":
+        """Return a copy with new values for some fields, from the same back end."""
+        return self.tree_unflatten(self._backend, super()._replace(**changes))
+
+    __replace__ = _replace  # for `copy.replace`
+
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, jax.Array]], Signature]:
         keys = map(jax.tree_util.GetAttrKey, self._fields)
         return list(zip(keys, self, strict=True)), self._backend

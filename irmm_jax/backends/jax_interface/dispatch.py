@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 
 import jax
 import numpy as np
@@ -27,7 +28,9 @@ from .trial import fault_of
 BACKENDS = ("auto", "llvm", "ptx", "pallas", "xla")
 _SMALL_JOB = 4096  # members that a CPU has solved before an accelerator's program is compiled
 
-_unchanged = jax.jit(lambda results: results)
+# Compiling a copy takes as long as it saves in about this many calls.
+_CALLS_BEFORE_COMPILING = 50
+
 _whole_size = ContextVar("whole_size", default=0)
 
 
@@ -70,13 +73,24 @@ def on_devices(work: Work, backend: str, members: PyTree, shared: Shared) -> lis
     results = run(work, backend, members, shared)
     if not isinstance(status := results[0]["status"], np.ndarray):
         return results
-    # For so little, `device_put` would take longer than all the rest of the call. This copies.
     if status.size == 1 and np.size(shared.times) < 1000:
-        with jax.disable_jit(False):
-            # Signatures are all equal, so `jit` would give back that of an earlier call.
-            signature, (first, *rest) = results[0].pop("_backend"), _unchanged(results)
-        return [first | {"_backend": signature}, *rest]
+        copier = _copier(work, np.shape(shared.times), status.shape)
+        copier.calls += 1
+        if copier.calls > _CALLS_BEFORE_COMPILING:
+            with jax.disable_jit(False):
+                return copier.copy(results)
     return jax.device_put(results, placement(status.shape, members), may_alias=True)
+
+
+class _Copier:
+    """A compiled copy of one member's results, for which `device_put` is the slowest step."""
+
+    def __init__(self, *key: object) -> None:
+        self.calls = 0
+        self.copy = jax.jit(lambda results: results)
+
+
+_copier = lru_cache(32)(_Copier)  # one for each shape, as its program keeps over a megabyte
 
 
 def is_float(x: Values) -> bool:

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import jax
 import numpy as np
 
-from ...core.internals import is_x64, single_thread_options
+from ...core.internals import eval_context, is_x64, single_thread_options
 from ...core.pytrees import PyTree
 from ..host.arrays import aligned_empty
 from ..host.devices import local_devices, require_device_memory
@@ -35,6 +35,7 @@ def run(work: Work, shape: tuple[int, ...], members: PyTree, shared: Shared) -> 
     def solve_from(start: int) -> list[Results]:
         chosen = order.take(np.arange(start, start + task), mode="clip")
         with (
+            eval_context(),
             jax.enable_x64(x64),
             jax.set_mesh(None),
             jax.default_device(device),
@@ -50,7 +51,12 @@ def run(work: Work, shape: tuple[int, ...], members: PyTree, shared: Shared) -> 
         for start, _ in tasks:
             keep(solve_from(start), start)
 
-    with jax.set_mesh(None), jax.default_device(device), stage("compiling"):
+    with (
+        eval_context(),
+        jax.set_mesh(None),
+        jax.default_device(device),
+        stage("compiling"),
+    ):
         require_device_memory(None, size * member_bytes(results_like(work, members, shared)))
         block_results = solve_from(0)  # compiles, before the threads all would
     results = jax.tree.map(lambda x: aligned_empty((size, *x.shape[1:]), x.dtype), block_results)

@@ -9,7 +9,10 @@ import ctypes
 import hashlib
 import math
 import time
+import weakref
+from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from threading import Lock, get_ident
 from typing import Any, NamedTuple
@@ -37,10 +40,28 @@ class _Task(NamedTuple):
 
 
 _tasks: dict[int, _Task] = {}  # by digest, for as long as the process lives
-_messages: list[ctypes.Array] = []  # XLA reads one after Python has returned
+_messages: deque[ctypes.Array] = deque(maxlen=1024)  # XLA reads one just after Python has returned
 _server = ctypes.c_void_p()  # the address of `_serve`; null once the process is ending
 _serving: set[int] = set()  # the threads that are inside `_serve`
 _lock = Lock()
+
+
+class _Recipe:
+    """A plan that a compiled program runs. It does not keep the plan's machine code alive.
+
+    JAX does not say when it drops a program, so a task is never removed. If the cache of plans has
+    dropped this one when the program runs again, it is compiled anew.
+    """
+
+    def __init__(self, prepared: plan.Plan) -> None:
+        self._plan = weakref.ref(prepared)
+        self._layout = replace(prepared.layout)  # a copy, without the traced program
+
+    def __call__(self, addresses: list[int]) -> None:
+        if (prepared := self._plan()) is None:
+            prepared = plan.plan_for(replace(self._layout), machine.host())
+            self._plan = weakref.ref(prepared)
+        prepared.run(addresses)
 
 
 def solve(layout: Layout, inputs: Sequence[jax.Array]) -> Sequence[jax.Array]:
@@ -55,7 +76,7 @@ def solve(layout: Layout, inputs: Sequence[jax.Array]) -> Sequence[jax.Array]:
     )
     name = f"{prepared.first.compiled.source.text}{sizes}{kernel.fallback}{kernel.is_adaptive}"
     types = [jax.ShapeDtypeStruct((layout.size, *x), layout.dtype) for x in layout.member_shapes]
-    return call(name, prepared.run, inputs, types)
+    return call(name, _Recipe(prepared), inputs, types)
 
 
 def call(
@@ -113,8 +134,8 @@ def _serve(digest: int, buffers: Any, message: Any) -> None:
     except KeyboardInterrupt:
         pass  # the handler sends it again, once it can reach the caller
     except Exception as error:
-        _messages.append(ctypes.create_string_buffer(f"irmm: {error!r}".encode()))
-        message[0] = ctypes.addressof(_messages[-1])
+        _messages.append(text := ctypes.create_string_buffer(f"irmm: {error!r}".encode()))
+        message[0] = ctypes.addressof(text)
     finally:
         _serving.discard(get_ident())
 
