@@ -49,6 +49,14 @@ def scan(size: int, times: str) -> dict:
         return {"seconds": time.perf_counter() - start, "writing": sum(writing)}
 
 
+def reduced_scan(kept: list[str]) -> dict:
+    """The seconds, with compiling, for the greatest values over the time and the initial states."""
+    grid = dict(alpha="0.1:1:200", beta="-0.9:1:200", theta="0.1:10:50:log", spin="0:0.5:50")
+    reduce, start = dict.fromkeys(("time", "theta", "spin"), "max"), time.perf_counter()
+    irmm.scan("relax", **grid, times=TIMES, outputs=kept, reduce=reduce)
+    return {"seconds": time.perf_counter() - start, "members": 200**2 * 50**2}
+
+
 def simulate(particles: int) -> dict:
     jax.block_until_ready(irmm.simulate(irmm.Gas(0.8, 0.5), irmm.State(), [1], particles))
     return {}

@@ -5,12 +5,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from .measure import Rows
+import irmm_jax as irmm
+from irmm_jax.model.names import OUTPUTS
+
+from .measure import Rows, timed
+from .problem import TIMES, ensemble
 
 
 def table(size: int) -> Rows:
@@ -42,6 +48,26 @@ def table(size: int) -> Rows:
     peak, result = isolated("tail")
     statuses = ", ".join(f"{n} {name.lower()}" for name, n in result["statuses"].items())
     yield "tail exponent, 64×64 map", peak, f"{result['seconds']:.0f} s with compiling; {statuses}"
+
+
+def reduced(size: int) -> Rows:
+    """A reduced scan of 10⁸ members, in a fresh process"""
+    yield "outputs", "µs a member", "`relax` in `jit`", "ratio", "peak memory, GB"
+    for name, kept in ("`a20`", ["a20"]), ("all eight", list(OUTPUTS)):
+        peak, result = isolated("reduced_scan", kept)
+        each, plain = 1e6 * result["seconds"] / result["members"], _relax_alone(size, kept)
+        yield name, each, plain, f"{each / plain:.2f}×", peak
+
+
+def _relax_alone(size: int, kept: list[str]) -> float:
+    """Microseconds a member for `relax` to give only these outputs."""
+
+    @jax.jit
+    def curves(gas: irmm.Gas, state: irmm.State) -> list[jax.Array]:
+        run = irmm.relax(gas, state, TIMES)
+        return [getattr(run, name) for name in kept]
+
+    return timed(partial(curves, *ensemble(size)), 10).each(size)
 
 
 def isolated(function: str, *args: Any) -> tuple[float, dict[str, Any]]:

@@ -37,6 +37,10 @@ def table(_: int) -> Rows:
         "the same, of which 8 reach the step limit": np.where(np.arange(4096) % 512, mild, 1e12),
     }
     relax = partial(irmm.relax, gas, irmm.State(), [1, 10, 100], clock="physical")
-    calls = {what: partial(relax, heating=irmm.Heating(x, 0.05)) for what, x in rates.items()}
+    # The rates drift, or else the hot members would soon come to rest.
+    heatings = {
+        what: irmm.Heating(lambda t, x=x: x * (1 + t / 1e3), 0.05) for what, x in rates.items()
+    }
+    calls = {what: partial(relax, heating=heating) for what, heating in heatings.items()}
     for what, timing in race(calls, 3).items():
         yield what, timing.seconds + timing.compiling, 1e3 * timing.seconds, "", "", ""
