@@ -94,7 +94,7 @@ def test_small_frames_have_no_bias():
 
 
 def test_a_frame_with_too_few_grains_is_skipped(caplog):
-    assert measure(grains(count=1), grains(), grains(count=2)).time.values.tolist() == [1]
+    assert measure(grains(count=1), grains(), grains(count=1)).time.values.tolist() == [1]
     assert "left out, 2 in all" in caplog.text
 
 

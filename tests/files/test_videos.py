@@ -23,7 +23,7 @@ def tracks(rate=0.0, noise=0.0, spin=SPIN):
         rows.append(np.c_[range(GRAINS), [frame] * GRAINS, seen])
         for _ in range(SUBSTEPS):
             place = place + velocity / SUBSTEPS
-            squares.append(np.r_[velocity[:, :2].var(0), np.mean(velocity[:, 2] ** 2)])
+            squares.append(np.r_[velocity[:, :2].var(0, ddof=1), np.mean(velocity[:, 2] ** 2)])
             hit = rng.random((GRAINS, 1)) < rate / SUBSTEPS
             velocity = np.where(hit, sizes * rng.normal(size=shape), velocity)
     table = pd.DataFrame(np.vstack(rows), columns=["particle", "frame", "x", "y", "angle"])

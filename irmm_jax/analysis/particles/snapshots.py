@@ -63,8 +63,8 @@ def outputs_of(
 
     def at(means: np.ndarray) -> dict[str, np.ndarray]:
         outputs = observed(dict(zip(names, means, strict=True)), dimensions)
-        # The scatter of T_t likewise raises the mean of its inverse.
-        return outputs | {"theta": outputs["theta"] * (1 - 2 / freedoms)}
+        # The scatter of T_t likewise raises the mean of its inverse, which two disks lack.
+        return outputs | {"theta": outputs["theta"] * np.where(freedoms > 2, 1 - 2 / freedoms, 1)}
 
     with np.errstate(all="ignore"):
         values, above, below = at(means), at(means[:, None] + moves), at(means[:, None] - moves)

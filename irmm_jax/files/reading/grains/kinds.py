@@ -7,7 +7,7 @@ import numpy as np
 from ....model.grains.kinds import Mixture
 from .frames import SPIN, VELOCITY, Frames
 
-FEWEST_GRAINS = 3  # two share one speed about their centre, so they show no scatter
+FEWEST_GRAINS = 2  # that have any motion about their centre
 # The relative scatter of the diameters from which a fitted α is off by about 0.001. The error grows
 # as its square, and is 0.03 for a scatter of a fifth.
 _NOTABLE_SPREAD = 0.03
@@ -49,7 +49,7 @@ def _is_wall(frames: Frames) -> np.ndarray:
         for x in velocities:
             is_rigid &= ((x == np.take_along_axis(x, first, 1)) | ~is_member).all(1)
         is_wall |= is_member & is_rigid[:, None]
-    # A gas in which all, or all but a few, are at rest has not been set in motion yet.
+    # A gas in which all, or all but one, are at rest has not been set in motion yet.
     return is_wall & ((~is_wall).sum(1) >= FEWEST_GRAINS)[:, None]
 
 

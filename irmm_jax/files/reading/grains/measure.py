@@ -99,7 +99,7 @@ def measure(
                     snapshots += measured(frames, grains, walls)
             progress.name = f"{len(snapshots):,} frames read"
     if skipped:
-        cause = f"{skipped[0].where}: fewer than {FEWEST_GRAINS} grains have no temperature"
+        cause = f"{skipped[0].where}: one grain has no temperature"
         if not snapshots:
             raise ValueError(cause)
         _log.warning(f"{cause}. Such frames are left out, {len(skipped):,} in all.")
