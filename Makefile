@@ -42,9 +42,9 @@ test-arm: .venv/developing
 test-gpu: .venv/developing
 	$(BIN)/pytest -m 'gpu and not thorough' tests/gpu
 
-# And with the newest JAX, and CUDA 13.
+# And with the newest JAX, and CUDA 13. ONLY may select tests by name.
 test-gpu-newest: .venv-newest/developing
-	STAND_IN_CUDA=13 .venv-newest/bin/pytest -m 'gpu and not thorough' tests/gpu
+	STAND_IN_CUDA=13 .venv-newest/bin/pytest -m 'gpu and not thorough' -k '$(ONLY)' tests/gpu
 
 # The quick tests again, with the oldest versions that pyproject.toml allows.
 test-lowest: .venv/developing

@@ -3,6 +3,7 @@
 from functools import partial
 from types import SimpleNamespace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +61,11 @@ def test_switches_and_dense_output_in_blocks_of_times():
 
 @pytest.mark.thorough
 def test_the_fall_back_in_blocks_of_times():
-    assert_alike(partial(relaxed, times=np.r_[np.linspace(0, 20, 99), 1e14]), members(11))
+    def curves(points, backend):
+        run = relaxed(points, backend, np.r_[np.linspace(0, 20, 99), 1e14])
+        return eqx.tree_at(lambda run: run.final, run, None)  # which is all NaN
+
+    assert_alike(curves, members(11))
 
 
 @pytest.mark.thorough

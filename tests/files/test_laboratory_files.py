@@ -83,7 +83,8 @@ def test_disks_of_several_sizes():
     result = measured(frame(0, flat, "pp pp pp\n0 300\n0 200\n-0.5 0.5"), kappa=0.5, timestep=1)
     energy = mass * sum((x - np.average(x, weights=mass)) ** 2 for x in (vx, vy))
     spin = 0.5 * mass * (radius * turn) ** 2
-    expected = energy.mean() / 2, spin.mean(), np.mean(spin**2) / spin.mean() ** 2 / 3 - 1
+    a02 = (1 + 2 / 2000) * np.mean(spin**2) / spin.mean() ** 2 / 3 - 1
+    expected = energy.sum() / (2 * 1999), spin.mean(), a02
     np.testing.assert_allclose(
         [result[x].item() for x in ("temp_trans", "temp_rot", "a02")], expected
     )
@@ -113,7 +114,7 @@ def test_tracks_as_trackpy_saves_them():
     tracks().sample(frac=1, random_state=0).to_csv("tracks.csv")
     result = irmm.measure("tracks.csv", 0.5, timestep=0.1, diameter=2)
     np.testing.assert_allclose(result.time, [0.05, 0.15, 0.25, 0.35])
-    for name, expected in (("temp_trans", 125), ("a20", -0.32), ("temp_rot", 450)):
+    for name, expected in (("temp_trans", 1000 / 6), ("a20", 0.68 * 4 / 3 - 1), ("temp_rot", 450)):
         np.testing.assert_allclose(result[name], expected)
 
 
@@ -129,7 +130,7 @@ def test_tracks_as_trackmate_saves_them_with_gaps():
     ]
     Path("spots.csv").write_text(head + "\n".join([*rows, "ID99,,5,5,0.0,0.1,1,2.5\n"]))
     result = irmm.measure("spots.csv", scale=2, mass=3)
-    np.testing.assert_allclose(result.temp_trans, 12 * np.array([125, 50, 50, 125]))
+    np.testing.assert_allclose(result.temp_trans, 12 * np.array([500 / 3, 100, 100, 500 / 3]))
 
 
 LOG = """LAMMPS (2 Aug 2023)

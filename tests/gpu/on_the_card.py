@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +37,11 @@ def relaxed(points, backend, times=EVEN, **options):
 
 
 CALLS = {
-    "uneven times, and one out of reach": partial(relaxed, times=np.r_[UNEVEN, 1e14]),
+    "uneven times, and one out of reach": lambda x, backend: eqx.tree_at(
+        lambda run: run.final,
+        relaxed(x, backend, np.r_[UNEVEN, 1e14]),
+        None,  # which is all NaN
+    ),
     "heated through a gate": partial(relaxed, heating=GATE),
     "heated by a table": partial(relaxed, heating=TABLE, clock="physical"),
     "hcs": lambda points, backend: irmm.hcs(irmm.Gas(*points[:2]), backend=backend),

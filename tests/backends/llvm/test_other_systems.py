@@ -33,7 +33,7 @@ def test_the_code_needs_no_symbol_from_outside(system, monkeypatch):
     texts = [vector_code(x.program, lanes).text for x in (*layouts, layouts[0].fallback)]
     texts += (
         driver.driver(np.dtype(float), lanes, processor.triple.partition("-")[0]),
-        entry.entry_module(handler._server),
+        entry.entry_module(handler._server, handler._callers),
     )
     for text in texts:
         (module := machine._llvm().parse_assembly(text)).triple = processor.triple

@@ -19,14 +19,19 @@ _INTERRUPTED = ctypes.create_string_buffer(b"irmm's computation was interrupted"
 _FRAME = "%frame"
 
 
-def entry_module(server: ctypes.c_void_p) -> str:
-    """Return the handler's LLVM text. `server` holds the address of a `SERVER`, or null."""
+def entry_module(server: ctypes.c_void_p, callers: ctypes.c_int64) -> str:
+    """Return the handler's LLVM text.
+
+    `server` holds the address of a `SERVER`, or null. The handler counts in `callers` the threads
+    that have read that address and have not yet come back.
+    """
     w = Writer(np.dtype(np.float64), 1)
     _require_size(w, _FRAME, Ffi.Frame)
     extension = _read(w, _FRAME, Ffi.Frame.extension)
     w.branch(w.let(f"icmp ne ptr {extension}, null"), lambda: _answer_query(w, extension))
     w.define(
-        f'ptr @entry(ptr {_FRAME}) nounwind "no-stack-arg-probe"', f"ptr {_execute(w, server)}"
+        f'ptr @entry(ptr {_FRAME}) nounwind "no-stack-arg-probe"',
+        f"ptr {_execute(w, server, callers)}",
     )
     return w.text()
 
@@ -54,7 +59,7 @@ def _answer_query(w: Writer, extension: Value) -> None:
     w.branch(w.let(f"icmp eq i32 {kind}, {Ffi.METADATA_QUERY}"), answer)
 
 
-def _execute(w: Writer, server: ctypes.c_void_p) -> Value:
+def _execute(w: Writer, server: ctypes.c_void_p, callers: ctypes.c_int64) -> Value:
     """Emit the call of the server with the task's number and buffers. Return an error, or null."""
     api, buffers = _read(w, _FRAME, Ffi.Frame.api), _list_buffers(w)
     _require_size(w, api, Ffi.Api)
@@ -73,6 +78,8 @@ def _execute(w: Writer, server: ctypes.c_void_p) -> Value:
     ):
         w.do(f"store {x}, ptr {_field_address(w, error, field)}")
     message = _field_address(w, error, Ffi.Error.message)
+    count = _pointer(w, ctypes.addressof(callers))
+    w.let(f"atomicrmw add ptr {count}, i64 1 seq_cst")
     function = w.let(f"load volatile ptr, ptr {_pointer(w, ctypes.addressof(server))}")
 
     def serve() -> None:
@@ -82,6 +89,7 @@ def _execute(w: Writer, server: ctypes.c_void_p) -> Value:
         w.branch(was_interrupted, lambda: w.do(f"call void {_pointer(w, interrupt)}()"))
 
     w.branch(w.let(f"icmp ne ptr {function}, null"), serve)
+    w.let(f"atomicrmw sub ptr {count}, i64 1 seq_cst")
     _return_if(w, w.let(f"icmp eq i64 {w.load('i64', message, 0)}, 0"))
     return w.let(f"call ptr {_read(w, api, Ffi.Api.create_error)}(ptr {error})")
 

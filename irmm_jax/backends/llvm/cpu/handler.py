@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from threading import Lock, get_ident
+from threading import Lock
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +42,7 @@ class _Task(NamedTuple):
 _tasks: dict[int, _Task] = {}  # by digest, for as long as the process lives
 _messages: deque[ctypes.Array] = deque(maxlen=1024)  # XLA reads one just after Python has returned
 _server = ctypes.c_void_p()  # the address of `_serve`; null once the process is ending
-_serving: set[int] = set()  # the threads that are inside `_serve`
+_callers = ctypes.c_int64()  # the threads that are inside `_serve`, or waiting to enter it
 _lock = Lock()
 
 
@@ -120,7 +120,6 @@ def obstacle() -> str | None:
 def _serve(digest: int, buffers: Any, message: Any) -> None:
     """Execute a task. `message` holds the address of an error text, which is cleared on success."""
     try:
-        _serving.add(get_ident())
         if _server.value is None:
             raise InterruptedError("the process is ending")
         if (task := _tasks.get(digest)) is None:
@@ -136,8 +135,6 @@ def _serve(digest: int, buffers: Any, message: Any) -> None:
     except Exception as error:
         _messages.append(text := ctypes.create_string_buffer(f"irmm: {error!r}".encode()))
         message[0] = ctypes.addressof(text)
-    finally:
-        _serving.discard(get_ident())
 
 
 @cache
@@ -145,7 +142,9 @@ def _register() -> tuple[object, ...]:
     """Register the handler with XLA. The returned objects must stay alive."""
     server = SERVER(_serve)
     _server.value = ctypes.cast(server, ctypes.c_void_p).value
-    code = machine.load(entry_module(_server), machine.host(), optimised=False, keep=False)
+    code = machine.load(
+        entry_module(_server, _callers), machine.host(), optimised=False, keep=False
+    )
     jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(ctypes.c_void_p(code.address)), "cpu")
     atexit.register(_close)
     return server, code
@@ -154,8 +153,8 @@ def _register() -> tuple[object, ...]:
 def _close() -> None:
     """Stop at exit any calls that XLA is still running, and wait until they have left Python."""
     _server.value = None
-    time.sleep(0.002)  # for a thread that was about to enter
-    while _serving:
+    time.sleep(0.002)  # for every core to see that
+    while _callers.value:
         for running in list(plan.running):
             running.stop()
         time.sleep(0.01)
