@@ -15,7 +15,7 @@ import numpy as np
 import irmm_jax as irmm
 from irmm_jax.model.names import OUTPUTS
 
-from .measure import Rows, timed
+from .measure import Rows, race
 from .problem import TIMES, ensemble
 
 
@@ -52,22 +52,20 @@ def table(size: int) -> Rows:
 
 def reduced(size: int) -> Rows:
     """A reduced scan of 10⁸ members, in a fresh process"""
-    yield "outputs", "µs a member", "`relax` in `jit`", "ratio", "peak memory, GB"
+    yield "outputs", "µs a member", "over a plain `relax`", "over `jit`", "peak memory, GB"
     for name, kept in ("`a20`", ["a20"]), ("all eight", list(OUTPUTS)):
         peak, result = isolated("reduced_scan", kept)
-        each, plain = 1e6 * result["seconds"] / result["members"], _relax_alone(size, kept)
-        yield name, each, plain, f"{each / plain:.2f}×", peak
+        each = 1e6 * result["seconds"] / result["members"]
+        curves = partial(_curves, kept)
+        calls = {f: partial(f, *ensemble(size)) for f in (curves, jax.jit(curves))}
+        ratios = (f"{each / x.each(size):.2f}×" for x in race(calls, 10).values())
+        yield name, each, *ratios, peak
 
 
-def _relax_alone(size: int, kept: list[str]) -> float:
-    """Microseconds a member for `relax` to give only these outputs."""
-
-    @jax.jit
-    def curves(gas: irmm.Gas, state: irmm.State) -> list[jax.Array]:
-        run = irmm.relax(gas, state, TIMES)
-        return [getattr(run, name) for name in kept]
-
-    return timed(partial(curves, *ensemble(size)), 10).each(size)
+def _curves(kept: list[str], gas: irmm.Gas, state: irmm.State) -> list[jax.Array]:
+    """These outputs of `relax`. Only `jit` can leave the others out."""
+    run = irmm.relax(gas, state, TIMES)
+    return [getattr(run, name) for name in kept]
 
 
 def isolated(function: str, *args: Any) -> tuple[float, dict[str, Any]]:
