@@ -12,4 +12,6 @@ def assert_agree(computed, expected, rtol, atol=0.0):
         is_number, name = ~np.isnan(leaf), jax.tree_util.keystr(path)
         assert is_number.mean() >= 0.25, f"{name} is mostly NaN on both sides"
         if status is not None and np.shape(leaf)[: status.ndim] == status.shape:
+            if is_number.ndim == status.ndim + 1:  # at the start, no grain may be spinning yet
+                is_number = is_number[..., 1:]
             assert is_number[status == 0].all(), f"{name} is NaN with SUCCESS on both sides"
