@@ -9,7 +9,7 @@ far too long for them, as in equilibrium.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -375,6 +375,12 @@ class Integrator:
 
         duration = outlook.width * detached(here.segment.span)
         count = 2 ** len(levels)
+        pairs = [
+            zip(parts(x, levels), parts(y, levels), strict=True)
+            for x, y in zip(state.y, after, strict=True)
+        ]
+        sizes = [[maximum(abs(new), abs(old)) for old, new in ends] for ends in pairs]
+        steepest = [reduce(maximum, (x[n] / (1 + x[0]) for x in sizes)) for n in range(1, count)]
         of_values, of_derivatives = [], []
         # The interpolant must also be accurate next to the start, where the scales may be smaller.
         for errors, scales in zip(step.errors, (after, state.y), strict=False):
@@ -382,9 +388,7 @@ class Integrator:
                 *detached((state, scales)), outlook.noises, duration
             )
             for k, tolerance in enumerate(tolerances):
-                ends = zip(parts(state.y[k], levels), parts(after[k], levels), strict=True)
-                sizes = [maximum(abs(new), abs(old)) for old, new in ends]
-                ratios = tolerance.ratios(errors[k * count : (k + 1) * count], sizes)
+                ratios = tolerance.ratios(errors[k * count : (k + 1) * count], sizes[k], steepest)
                 of_values.append(ratios[0])
                 of_derivatives += ratios[1:]
         polynomial = [_unflatten(levels, row) for row in step.polynomial]

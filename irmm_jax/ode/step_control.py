@@ -30,10 +30,14 @@ class Tolerance(NamedTuple):
         require([Range("atol", atol, 0, open_below=True)])
         return cls(rtol, atol)
 
-    def ratios(self, errors: Vector, sizes: Vector) -> Vector:
-        """Divide the errors of a value and of its derivatives by what their sizes allow."""
-        rounding = _ROUNDINGS * epsilon() * sizes[0]
-        floors = [self.atol, *[self.atol + rounding] * (len(sizes) - 1)]
+    def ratios(self, errors: Vector, sizes: Vector, steepest: Vector) -> Vector:
+        """Divide the errors of a value and of its derivatives by what their sizes allow.
+
+        `steepest` has, for each derivative, the greatest relative change of any unknown. Terms of
+        the value's size change at that rate, and where they cancel, their rounding error remains.
+        """
+        roundings = [_ROUNDINGS * epsilon() * sizes[0] * (1 + x) for x in steepest]
+        floors = [self.atol, *(self.atol + rounding for rounding in roundings)]
         return [
             abs(error) / (floor + self.rtol * size)
             for error, size, floor in zip(errors, sizes, floors, strict=True)

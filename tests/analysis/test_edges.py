@@ -128,3 +128,13 @@ def test_a_gas_that_needs_no_shear_has_a_gradient():
 
     assert jax.grad(a20)(1.0) == pytest.approx(float(a20(1.0) - a20(1 - 1e-7)) / 1e-7, 1e-5)
     assert np.isnan(jax.grad(lambda x: irmm.steady_shear(irmm.Gas(x, 1.0)).shear_rate)(1.0))
+
+
+@pytest.mark.slow
+def test_a_run_with_friction_has_a_slope_by_theta_before_any_grain_spins():
+    def temp_rot(theta):
+        gas, state = irmm.Gas(0.85, 0.45, friction=0.12), irmm.State(theta=theta)
+        return irmm.relax(gas, state, [1.0], model="hard_spheres", clock="physical").temp_rot[0]
+
+    difference = (temp_rot(1e-5) - temp_rot(0.0)) / 1e-5
+    assert jax.jacfwd(temp_rot)(0.0) == pytest.approx(float(difference), 1e-4)
