@@ -14,12 +14,13 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
+from ...backends.tracing.duals import undefined_along
 from ...model.grains.collision import Vector3, collide_reduced, dot
 from ...model.grains.gas import Gas
 from ...model.grains.observables import freedoms
 from .flight import Covariance, Flight
 from .sampling import direction, normal, uniform
-from .timetable import Pace, Place, Timetable, ends_at_switch
+from .timetable import Pace, Place, Timetable
 
 # Relative speeds over √T_t: a Maxwellian's mean, and one that few pairs in 10,000 exceed.
 _MEAN_SPEED, _HIGH_SPEED = {3: 4 / math.sqrt(math.pi), 2: math.sqrt(math.pi)}, 6.5
@@ -255,8 +256,10 @@ class Simulator:
             fraction *= probability
         after = collide_reduced(setting.gas, before, n)
         happens = draws.probability < fraction + 1e-8  # a step that was cut short has fewer
+        # A change in the probability changes which pairs collide, which no derivative can follow.
+        mark = undefined_along(fraction, np.True_)
         v1, w1, v2, w2 = ([
-            [jnp.where(happens, x, y) for x, y in zip(new, old, strict=True)]
+            [mark * jnp.where(happens, x, y) for x, y in zip(new, old, strict=True)]
             for new, old in zip(after, before, strict=True)
         ])  # fmt: skip
         collided = jnp.concatenate([jnp.stack(v1 + w1), jnp.stack(v2 + w2)], axis=1)
@@ -282,7 +285,7 @@ def _past_switches(
 
     def must_move(carry: tuple[Place, jax.Array, jax.Array]) -> jax.Array:
         place, fraction, is_first = carry
-        return (fraction >= 1) & (is_first | ends_at_switch(place))
+        return (fraction >= 1) & (is_first | place.flagged_segment.ends_at_switch)
 
     def move(carry: tuple[Place, jax.Array, jax.Array]) -> tuple[Place, jax.Array, jax.Array]:
         place = setting.timetable.next_place(carry[0], goal)

@@ -21,6 +21,7 @@ from ...model.grains.collision import Vector3, dot
 from ...model.grains.gas import Gas
 from ...model.names import HEAT
 from ...solvers.drive import Drive
+from .sampling import deviation
 
 Covariance = list[Real]  # a covariance: six entries, or one while it is isotropic
 RateIntegrals = Mapping[str, Real]  # each force's rate, integrated over some time
@@ -86,18 +87,15 @@ class _Motion:
 
     def kicks(self, covariance: Covariance, noise: Vector3) -> list[Real]:
         """Transform standard normal deviates to this covariance, by its Cholesky factor."""
-
-        def root(x: Real) -> Real:
-            return jnp.sqrt(jnp.maximum(x, 0))
-
         if self.size == 1:
-            return [root(covariance[0]) * x for x in noise]
+            return [deviation(covariance[0]) * x for x in noise]
         xx, xy, xz, yy, yz, zz = covariance
-        a = root(xx)
+        a = deviation(xx)
         b, d = (jnp.where(a > 0, x / a, 0.0) for x in (xy, xz))
-        c = root(yy - b**2)
+        c = deviation(yy - b**2)
         e = jnp.where(c > 0, (yz - b * d) / c, 0.0)
-        return [dot(row, noise) for row in ((a, 0, 0), (b, c, 0), (d, e, root(zz - d**2 - e**2)))]
+        f = deviation(zz - d**2 - e**2)
+        return [dot(row, noise) for row in ((a, 0, 0), (b, c, 0), (d, e, f))]
 
 
 @dataclass(frozen=True)

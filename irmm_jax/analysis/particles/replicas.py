@@ -26,7 +26,7 @@ from ...model.maxwell.hierarchy import FOURTH
 from ...model.names import CUMULANTS, SPINS, STATE, TEMPERATURES
 from ...model.states.state import ANISOTROPIC, State
 from .dynamics import Progress, Setting, Simulator
-from .sampling import normal
+from .sampling import deviation, normal
 from .timetable import Timetable
 
 _MOST_REPLICAS = 32
@@ -161,8 +161,8 @@ def _sample(state: State, count: int, key: jax.Array, dimensions: int) -> jax.Ar
     temp_rot = state.temp_trans * state.theta
     variance = jnp.where(jnp.arange(6) < 3, state.temp_trans, temp_rot * (1 - state.spin))
     variance = jnp.where(np.array(freedoms(dimensions)), variance, 0.0)
-    mean = jnp.where(jnp.arange(6) == 5, jnp.sqrt(SPINS[dimensions] * state.spin * temp_rot), 0.0)
-    return mean[None] + jnp.sqrt(variance)[None] * normal(key, (count, 6), mean.dtype)
+    mean = jnp.where(jnp.arange(6) == 5, deviation(SPINS[dimensions] * state.spin * temp_rot), 0.0)
+    return mean[None] + deviation(variance)[None] * normal(key, (count, 6), mean.dtype)
 
 
 def _checksum(grains: jax.Array) -> jax.Array:

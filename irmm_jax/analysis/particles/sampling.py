@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from ...backends.tracing.duals import undefined_along
 from ...core.arithmetic import Real
 
 _SINE, _COSINE = (
@@ -39,3 +40,13 @@ def _series(coefficients: list[float], x: jax.Array) -> Real:
     for coefficient in coefficients[1:]:
         value = value * x + coefficient
     return value
+
+
+def deviation(variance: jax.Array) -> jax.Array:
+    """Return the standard deviation, or zero if rounding has made the variance negative.
+
+    Where the variance is zero, the derivative is zero if it stays so, and NaN if it does not.
+    """
+    is_zero = variance <= 0
+    root = jnp.where(is_zero, 0.0, jnp.sqrt(jnp.where(is_zero, 1.0, variance)))
+    return root * undefined_along(variance, variance == 0)

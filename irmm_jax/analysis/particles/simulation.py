@@ -110,6 +110,9 @@ def simulate(
     The simulation shares only the collision rule with the moment equations. Hard grains collide at
     a rate proportional to `|σ̂·g|`, and may have friction.
 
+    A derivative follows the same collisions, so it is NaN if the parameter changes which grains
+    collide. That is so for hard grains, on the physical clock, and by any time.
+
     Args:
         gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
         state: A `State` that is a Maxwellian, with any mean spin, or explicit `Particles`. Other

@@ -46,12 +46,24 @@ class Place(NamedTuple):
     """A replica's place in time. All its fields are floats.
 
     Attributes:
-        segment: the interval without switches that it is in.
+        segment: the interval without switches that it is in, with 0 or 1 for each flag.
         switches: the work of finding the switches so far.
     """
 
     segment: Segment
     switches: Real
+
+    @classmethod
+    def of(cls, segment: Segment, switches: Real) -> "Place":
+        """Return the place in a segment whose flags are Boolean."""
+        is_ending = {name: where(x, 1.0, 0.0) for name, x in segment.is_ending.items()}
+        return cls(segment._replace(is_ending=is_ending), switches)
+
+    @property
+    def flagged_segment(self) -> Segment:
+        """The segment, with its flags Boolean again."""
+        is_ending = {name: x > 0 for name, x in self.segment.is_ending.items()}
+        return self.segment._replace(is_ending=is_ending)
 
 
 class Pace(NamedTuple):
@@ -159,11 +171,6 @@ class Timetable(NamedTuple):
         return jax.tree.map(lambda x: x[0], results["value"])
 
 
-def ends_at_switch(place: Place) -> Flag:
-    """Return whether a switch cut the segment of a place short."""
-    return reduce(or_, (x > 0 for x in place.segment.is_ending.values()), np.False_)
-
-
 def _result(value: Tree) -> Results:
     """Return the results of a kernel that has one value, and cannot fail."""
     return {"value": value, "status": float(Status.SUCCESS)}
@@ -181,17 +188,14 @@ class _NextPlace(Kernel):
     may_call_jax = True
 
     def __call__(self, shared: Shared, member: PyTree) -> Results:
-        timetable, (last, switches), goal = member
+        timetable, place, goal = member
         forcing = timetable.forcing(shared.values)
-        last = last._replace(is_ending={name: x > 0 for name, x in last.is_ending.items()})
+        last = place.flagged_segment
         pieces, work = forcing.pieces_after(last)
         segment = forcing.segment_after(last, pieces, lambda _: goal)
-        switches += work
-        segment = segment._replace(
-            end=or_nan(switches <= _MOST_SWITCHES, segment.end),
-            is_ending={name: where(x, 1.0, 0.0) for name, x in segment.is_ending.items()},
-        )
-        return _result(Place(segment, switches))
+        switches = place.switches + work
+        end = or_nan(switches <= _MOST_SWITCHES, segment.end)
+        return _result(Place.of(segment._replace(end=end), switches))
 
 
 @dataclass(frozen=True)

@@ -91,3 +91,29 @@ def test_the_bias_of_the_step_is_below_the_error_at_a_million_particles():
 def test_what_cannot_be_sampled_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         irmm.simulate(**dict(gas=GAS, state=STATE, times=TIMES) | arguments)
+
+
+@pytest.mark.slow
+def test_a_derivative_is_that_of_relax_unless_it_changes_which_grains_collide():
+    def slopes(solve, **options):
+        def final_temperature(x):
+            gas, heating = irmm.Gas(x["alpha"], 0.5), irmm.Heating(x["heat"])
+            state = irmm.State(theta=x["theta"])
+            return solve(gas, state, [x["time"]], heating=heating, **options).temp_trans[0]
+
+        return jax.grad(final_temperature)(dict(alpha=0.8, heat=0.2, theta=2.0, time=4.0))
+
+    exact, simulated = slopes(irmm.relax), slopes(irmm.simulate, particles=32_768)
+    for name in "alpha", "heat", "theta":
+        assert simulated[name] == pytest.approx(float(exact[name]), 0.05)
+    assert np.isnan(simulated["time"])
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("options", [dict(clock="physical"), dict(model="hard_spheres")])
+def test_a_derivative_is_nan_if_the_speeds_decide_the_collisions(options):
+    def temperatures(alpha):
+        return irmm.simulate(irmm.Gas(alpha, 0.5), irmm.State(), [0, 2], 1024, **options).temp_trans
+
+    at_start, later = jax.jacfwd(temperatures)(0.8)
+    assert at_start == 0 and np.isnan(later)
