@@ -48,7 +48,9 @@ CALLS = {
 }
 SLOW_CALLS = {
     "sheared": partial(relaxed, shear=0.5),
-    "overshoot": lambda x, backend: irmm.overshoot(irmm.Gas(*x[:2]), irmm.State(), backend=backend),
+    "overshoot": lambda x, backend: irmm.overshoot(
+        irmm.Gas(*x[:2]), irmm.State(theta=10 * x[2]), "a02", backend=backend
+    ),
 }
 
 
