@@ -79,7 +79,7 @@ class Kernel:
 @lru_cache(1024)  # which outlasts the caches of programs
 def _first_attributes(kernel: Kernel) -> dict[str, object]:
     """Return the attributes that the first kernel equal to this one had at its first call."""
-    return deepcopy(_uncompared(kernel))
+    return deepcopy(_attributes_except(kernel, _compared(kernel)))
 
 
 def _compared(kernel: Kernel) -> list[str]:
@@ -89,10 +89,9 @@ def _compared(kernel: Kernel) -> list[str]:
     return []
 
 
-def _uncompared(kernel: Kernel) -> dict[str, object]:
-    """Return the attributes that are not part of a kernel's identity."""
-    compared = _compared(kernel)
-    return {name: x for name, x in vars(kernel).items() if name not in compared}
+def _attributes_except(kernel: Kernel, names: list[str]) -> dict[str, object]:
+    """Return the attributes of a kernel, without those of these names."""
+    return {name: x for name, x in vars(kernel).items() if name not in names}
 
 
 def require_unchanged(kernel: Kernel) -> None:
@@ -100,8 +99,9 @@ def require_unchanged(kernel: Kernel) -> None:
 
     The fields of a dataclass are part of its identity. Any other attribute is not.
     """
-    others = _uncompared(kernel)
-    if (others or not _compared(kernel)) and not eqx.tree_equal(_first_attributes(kernel), others):
+    compared = _compared(kernel)
+    others = _attributes_except(kernel, compared)
+    if (others or not compared) and not eqx.tree_equal(_first_attributes(kernel), others):
         raise ValueError(
             f"the kernel {type(kernel).__name__} has changed since its first call, whose program "
             "is cached; make it a frozen dataclass, and build a new one for new values"
