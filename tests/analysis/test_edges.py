@@ -7,11 +7,14 @@ import pytest
 import irmm_jax as irmm
 
 GAS = dict(alpha=[0, 0.7, 1], beta=[-1, 0.5, 0.9, 1], kappa=[0, 0.4, 2 / 3])
+# With the augmenting drag and κ = 0, the two modes cool alike wherever |β| = α.
+TIES = dict(alpha=[0, 0.3, 0.5, 1], beta=[-0.5, 0, 0.3, 1], kappa=[0, 0.4])
 UPPER_ENDS = dict(alpha=1, beta=1, kappa=2 / 3, spin=1)
 DRAGS, SLIDING = dict(drag_trans=[0, 0.1], drag_rot=[0, 0.1]), dict(friction=[0, 0.2])
 HEATED = dict(theta=[0, 1.5], heat_trans=[0, 0.2], heat_rot=[0, 0.1])
 MOVED, SPUN = dict(heat_trans=[0.2], heat_rot=[0, 0.1]), dict(heat_trans=[0], heat_rot=[0.1])
 SPHERES, DISKS, TIMES = dict(model="hard_spheres"), dict(model="hard_disks"), dict(times=[1, 5])
+AUGMENTED = dict(augmented=True)
 HOT_AND_COLD = dict(temp_trans=2, second_temp_trans=0.2, second_theta=9)
 SLOW, THOROUGH = pytest.mark.slow, pytest.mark.thorough
 
@@ -24,11 +27,18 @@ def case(name, grid, options=None, marks=()):
     ("name", "grid", "options"),
     [
         case("hcs", GAS),
-        case("hcs", GAS, dict(augmented=True), SLOW),
+        case("hcs", GAS, AUGMENTED, SLOW),
+        case("hcs", TIES, AUGMENTED, SLOW),
         case("hcs", GAS, SPHERES, THOROUGH),
         case("hcs", GAS | SLIDING, SPHERES, THOROUGH),
         case("beta0", dict(alpha=GAS["alpha"], kappa=GAS["kappa"]), marks=SLOW),
+        case("beta0", dict(alpha=TIES["alpha"], kappa=TIES["kappa"]), AUGMENTED, THOROUGH),
         case("transport", GAS),
+        case("transport", TIES, AUGMENTED, THOROUGH),
+        case("stability", TIES, AUGMENTED, THOROUGH),
+        case("tail", TIES, AUGMENTED, THOROUGH),
+        case("shear", TIES, AUGMENTED, THOROUGH),
+        case("settling", TIES | dict(kappa=[0], theta=[3]), AUGMENTED, THOROUGH),
         case("transport", GAS | SLIDING, SPHERES, THOROUGH),
         case("stability", GAS, marks=SLOW),
         case("stability", GAS, SPHERES, THOROUGH),
@@ -71,6 +81,27 @@ def test_a_derivative_is_the_one_sided_one_or_nan(name, grid, options):
             confirmed += int(is_given.sum())
             members += int(np.isfinite(values[output]).sum())
     assert confirmed > 0.8 * members
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("grid", "augmented"), [(GAS, False), (TIES, True)])
+@pytest.mark.parametrize("name", ["growth_rate", pytest.param("thresholds", marks=THOROUGH)])
+def test_so_is_that_of_a_growth_rate_or_a_threshold(name, grid, augmented):
+    def compute(point):
+        if name == "thresholds":
+            return irmm.thresholds(point["alpha"], point["kappa"], augmented=augmented)
+        return irmm.growth_rate(irmm.Gas(**point, augmented=augmented), 4)[..., None]
+
+    axes = {x: np.array(grid[x], float) for x in grid if (name, x) != ("thresholds", "beta")}
+    points = dict(zip(axes, np.meshgrid(*axes.values()), strict=True))
+    for parameter, along in points.items():
+        inwards = np.where(along == UPPER_ENDS[parameter], -1.0, 1.0)
+        direction = {x: inwards * (x == parameter) for x in points}
+        value, slope = jax.jvp(compute, (points,), (direction,))
+        quotient = (compute(points | {parameter: along + 1e-6 * inwards}) - value) / 1e-6
+        is_given = np.isfinite(value) & np.isfinite(slope)
+        np.testing.assert_allclose(slope[is_given], quotient[is_given], 0.01, 1e-3)
+        assert is_given.sum() > 0.8 * np.isfinite(value).sum()
 
 
 def test_the_slopes_by_kappa_at_zero_are_numbers():

@@ -8,7 +8,7 @@ import jax
 from ...backends.ensemble import Ensemble
 from ...backends.kernel import Kernel, Results, Shared
 from ...backends.tracing.duals import detached
-from ...core.arithmetic import Real, epsilon, or_nan, where
+from ...core.arithmetic import Flag, Real, epsilon, or_nan, where
 from ...core.checks import Values, within
 from ...core.status import Status, first_that_applies
 from ...model.grains.gas import Gas
@@ -17,6 +17,7 @@ from ...model.names import Named
 from ...ode.roots import find_root
 from ...solvers.linalg.small_matrices import determinant
 from .cooling import relaxation_matrix
+from .edges import leaving_tie
 
 
 def beta0(
@@ -73,6 +74,7 @@ class _Threshold(Kernel):
 
         # The unknown is 2 + β rather than β, so that the relative tolerance is an absolute one.
         beta = find_root(_stability, epsilon() ** 0.75, gas, 1.0, 3.0, 1 + guess) - 2
+        beta *= where(_is_nearly_elastic(gas), 1.0, leaving_tie(with_beta(gas, detached(beta))))
         status = first_that_applies((~valid, Status.INVALID), (beta != beta, Status.NOT_CONVERGED))
         return {"beta0": or_nan(valid, beta), "status": status}
 
@@ -80,9 +82,13 @@ class _Threshold(Kernel):
 def _stability(x: Real, gas: Gas) -> Real:
     """Return a function with the sign of μ_min at β = x - 2. No other rate is ever negative."""
     gas = with_beta(gas, x - 2)
-    nearly_elastic = 1 - gas.alpha < 0.8 * epsilon() ** 0.25
     decay = relaxation_matrix(gas)[0]
-    return where(nearly_elastic, _nearly_elastic_stability(gas), determinant(decay))
+    return where(_is_nearly_elastic(gas), _nearly_elastic_stability(gas), determinant(decay))
+
+
+def _is_nearly_elastic(gas: Gas) -> Flag:
+    """Return whether (1 - α)⁴, the error of `_nearly_elastic_stability`, is lost in rounding."""
+    return 1 - gas.alpha < 0.8 * epsilon() ** 0.25
 
 
 def _nearly_elastic_stability(gas: Gas) -> Real:

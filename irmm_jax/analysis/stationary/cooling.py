@@ -25,7 +25,7 @@ from ...solvers.relax import EQUATIONS
 from ...solvers.results import Computed
 from ..catalogue import RELAXATION_RATES
 from ..parameters import gas_of
-from .edges import leaving_corner, leaving_smooth, marked
+from .edges import leaving_smooth, leaving_tie, marked
 from .hard import hard_cooling_state
 
 SLOWEST_IN_FLOAT32 = 1e-4  # a rate of relaxation, below which its rounding is a thousandth of it
@@ -171,9 +171,7 @@ def cooling_state(
         outputs["M"] = transform_rows(MASS, true_decay)
         outputs["L"] = transform(MASS, offset)
 
-    # Without inertia the mode that cools more slowly takes over, so a tie is a corner too.
-    is_tie = (gas.kappa == 0) & (balance.trans == balance.rot) & ~smooth
-    factor = leaving_smooth(gas) * leaving_corner(gas, is_tie)
+    factor = leaving_smooth(gas) * leaving_tie(gas, drag)
     outputs = marked(outputs, ("theta", "zeta", "mu_min", *CUMULANTS), factor)
     if matrices:
         outputs["rates"] = [x * factor for x in outputs["rates"]]

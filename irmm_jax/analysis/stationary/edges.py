@@ -1,16 +1,21 @@
 """The edges of the domain from which a stationary state jumps, and so has no derivative."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
 
 from ...backends.kernel import Results
 from ...backends.tracing.duals import undefined_along
-from ...core.arithmetic import Flag, Real
+from ...core.arithmetic import Flag, Real, epsilon
 from ...core.polynomial import product
 from ...model.grains.gas import Gas
 from ...model.hard.closure import is_smooth
+from ...model.maxwell.energy import EnergyBalance
+
+# Rates that agree to this power of the rounding error are tied. That is about the precision of a
+# threshold, which may lie on a tie.
+_TIED = 0.6
 
 
 def leaving_smooth(gas: Gas, here: Flag = np.True_) -> Real:
@@ -29,6 +34,16 @@ def leaving_smooth(gas: Gas, here: Flag = np.True_) -> Real:
 def leaving_corner(gas: Gas, here: Flag) -> Real:
     """Return 1, with NaN for any derivative by a property of the grains where `here` holds."""
     return product(undefined_along(x, here) for x in jax.tree.leaves(gas))
+
+
+def leaving_tie(gas: Gas, drag: Sequence[Real] = (0, 0)) -> Real:
+    """Return 1, with NaN for any derivative by a property of Maxwell grains whose modes cool alike.
+
+    Without inertia the mode that cools more slowly takes over, so the cooling state jumps there.
+    """
+    balance = EnergyBalance.of(gas, drag)
+    is_tie = abs(balance.trans - balance.rot) <= epsilon() ** _TIED * balance.rot
+    return leaving_corner(gas, is_tie & (gas.kappa == 0) & ~is_smooth(gas))
 
 
 def leaving_cooling_state(gas: Gas) -> Real:

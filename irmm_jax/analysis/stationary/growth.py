@@ -22,6 +22,11 @@ from ...model.grains.gas import Gas
 from ...model.maxwell.energy import EnergyBalance
 from ...solvers.linalg.dense import matmul, rightmost_eigenpair
 
+_LEAST_FEED = 1e-12  # which keeps the unit of spin finite where the modes exchange no energy
+# Near κ = 0, the error of the derivative by κ grows as the inverse square of that unit. At this
+# value it is about 0.1%.
+_LEAST_SPIN_UNIT = 0.1
+
 
 class Resolution(NamedTuple):
     """The trial functions uⁱvʲ with i + 2j ≤ order and j ≤ angular, and the grid of σ̂."""
@@ -94,8 +99,8 @@ def growth(degree: jax.Array | float, op: Operator) -> jax.Array:
 def _spin_unit(balance: EnergyBalance) -> jax.Array:
     """Return a factor on w that brings ρˢ near the eigenfunction; at s = 2, that is V² + θw²."""
     to_trans, to_rot = lax.stop_gradient(balance.feeds())
-    floor = 1e-12
-    return ((to_trans + floor) / (to_rot + floor)) ** 0.25
+    unit = ((to_trans + _LEAST_FEED) / (to_rot + _LEAST_FEED)) ** 0.25
+    return jnp.maximum(unit, _LEAST_SPIN_UNIT)
 
 
 def _factors(u: Values, v: Values, resolution: Resolution) -> tuple[list[Values], list[Values]]:

@@ -51,6 +51,11 @@ def with_inertia(gas: Gas) -> Gas:
     return eqx.tree_at(attrgetter("kappa"), gas, gas.kappa + where(gas.kappa == 0, _tiny(), 0.0))
 
 
+def is_elastic_without_inertia(gas: Gas) -> Flag:
+    """Return whether α = 1 and κ = 0. Such grains lose only what `with_inertia` makes them lose."""
+    return (gas.alpha == 1) & (gas.kappa == 0)
+
+
 def _tiny() -> float:
     return epsilon() ** 0.75
 
@@ -143,8 +148,7 @@ def hard_steady_state(
         )
 
     start = [log(detached(guess)), -1.0, *[0.0] * len(closure.names)]
-    # The tiny inertia that stands in for κ = 0 must not give elastic grains a loss.
-    is_lossless = (gas.alpha == 1) & (gas.kappa == 0) & (damping(rates)[0] == 0)
+    is_lossless = is_elastic_without_inertia(gas) & (damping(rates)[0] == 0)
     (log_temp, log_theta, *cumulants), slowest, has_failed = _attractor(
         slopes, (with_inertia(gas), dict(rates)), start, valid & ~is_lossless
     )

@@ -20,6 +20,7 @@ from ...solvers.results import Computed
 from ..parameters import gas_of
 from .cooling import SLOWEST_IN_FLOAT32
 from .edges import leaving_cooling_state
+from .hard import is_elastic_without_inertia
 from .transport import response
 
 
@@ -107,10 +108,10 @@ class _Stability(Kernel):
 
     def __call__(self, shared: Shared, member: _Filled) -> Results:
         (gas, filled), d_t = member, DIMENSIONS[self.model]
-        _, status, zeta, coefficients = response(gas, self.model)
+        _, status, zeta, per_translation = response(gas, self.model)
         valid = within([*gas.domain(), *member.domain()])
         unit = 1.0 if filled is None else free_flight(filled, d_t)
-        never_cools = (zeta < 4 * epsilon()) | ((gas.alpha == 1) & (gas.kappa == 0))
+        never_cools = (zeta < 4 * epsilon()) | is_elastic_without_inertia(gas)
 
         def wavelength(diffusion: Real) -> Real:
             """Return 2π/k for the wave number k at which diffusion balances the cooling."""
@@ -119,12 +120,12 @@ class _Stability(Kernel):
             return or_nan(valid & (diffusion == diffusion), length)
 
         freedoms = where(is_smooth(gas), float(d_t), float(d_t + SPINS[d_t]))  # that T counts
-        conduction = coefficients["conductivity"] - coefficients["diffusive_conductivity"]
+        conduction = per_translation["conductivity"] - per_translation["diffusive_conductivity"]
         is_dense = np.False_ if filled is None else filled > DILUTE * (1 + epsilon())
         # That disks would cluster in any box is probably an artefact of the approximation.
         is_artefact = (conduction <= 0) & np.bool_(self.model == "hard_disks")
         return {
-            "vortex_length": wavelength(2 * coefficients["viscosity"]),
+            "vortex_length": wavelength(2 * per_translation["viscosity"]),
             "cluster_length": wavelength(4 * conduction / freedoms),
             "status": first_that_applies(
                 (~valid, Status.INVALID),

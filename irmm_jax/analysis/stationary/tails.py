@@ -20,7 +20,7 @@ from ...model.names import Named
 from ...ode.roots import Function, find_array_root
 from ..parameters import gas_of
 from .beta0 import with_beta
-from .edges import leaving_cooling_state
+from .edges import leaving_smooth, leaving_tie
 from .growth import Operator, Resolution, growth, operator
 
 _ROUGH = Resolution(4, 2, 6, 8)  # which only starts the search
@@ -88,7 +88,7 @@ class _Tail(ArrayKernel):
     def __call__(self, shared: Shared, gas: Gas) -> Results:
         valid = within(gas.domain())
         exponent, error, beyond = lax.cond(gas.beta == -1, _smooth, _rough, gas)
-        exponent *= leaving_cooling_state(gas)
+        exponent *= leaving_smooth(gas) * leaving_tie(gas)
         conservative = (gas.alpha == 1) & (abs(gas.beta) == 1)
         status = first_that_applies(
             (~valid, Status.INVALID),

@@ -14,6 +14,7 @@ from ...core.status import Status, first_that_applies
 from ...model.grains.gas import Gas, require_gas
 from ...ode.roots import find_array_root
 from .beta0 import with_beta
+from .edges import leaving_smooth, leaving_tie
 from .growth import Resolution, growth, operator
 
 _HIGHEST_DEGREE = 20
@@ -25,7 +26,7 @@ def growth_rate(gas: Gas, degree: int) -> jax.Array:
     """Compute the rate at which the scaled isotropic moments of a degree grow in the cooling state.
 
     At degree 4 it is -μ_min. At β = -1 the spins, which never change, count too, so the rate there
-    is zero unless no energy is lost.
+    is zero.
 
     Args:
         gas: The grains. Its fields may be arrays, which broadcast to the shape of the ensemble.
@@ -91,6 +92,8 @@ class _Growth(ArrayKernel):
 
     def __call__(self, shared: Shared, gas: Gas) -> Results:
         rate = jnp.where(within(gas.domain()), self.rate(gas), jnp.nan)
+        # At β = -1 the spins keep the rate at zero, unless the velocities lose nothing either.
+        rate *= leaving_smooth(gas, gas.alpha == 1) * leaving_tie(gas)
         return {"rate": rate, "status": _status(gas)}
 
     def rate(self, gas: Gas) -> jax.Array:
@@ -119,7 +122,8 @@ class _Thresholds(_Growth):
             low, high = 2 + grid[cell], 2 + grid[cell + 1]  # makes the tolerance absolute
             args = gas, jnp.where(diverges[cell], -1.0, 1.0)
             guess = jnp.where(cell < 0, jnp.nan, (low + high) / 2)
-            return find_array_root(self._signed_rate, eps**0.7, args, low, high, guess) - 2
+            beta = find_array_root(self._signed_rate, eps**0.7, args, low, high, guess) - 2
+            return beta * leaving_tie(with_beta(gas, lax.stop_gradient(beta)))
 
         return {"betas": lax.map(refine, cells), "status": _status(gas)}
 

@@ -26,7 +26,7 @@ from ...solvers.linalg.small_matrices import invariants, shifted, solve
 from ...solvers.results import Computed
 from ..parameters import gas_of
 from .cooling import SLOWEST_IN_FLOAT32, cooling_state
-from .edges import leaving_cooling_state
+from .edges import leaving_cooling_state, marked
 from .hard_transport import hard_coefficients
 from .heat_flux import heat_responses
 
@@ -100,7 +100,8 @@ class _Transport(Kernel):
 
     def __call__(self, shared: Shared, gas: Gas) -> Results:
         answer = response(gas, self.model)
-        return answer.coefficients | {"status": answer.status}
+        outputs = answer.coefficients | {"status": answer.status}
+        return marked(outputs, answer.coefficients, leaving_cooling_state(gas))
 
 
 class Response(NamedTuple):
@@ -119,8 +120,7 @@ def response(gas: Gas, model: str) -> Response:
         coefficients, zeta, trans = _of_maxwell_particles(gas)
     else:
         coefficients, zeta, trans = hard_coefficients(Closure(DIMENSIONS[model]), gas)
-    factor = or_nan(valid, 1.0) * leaving_cooling_state(gas)
-    per_translation = {name: or_nan(is_finite(x), x) * factor for name, x in coefficients.items()}
+    per_translation = {name: or_nan(valid & is_finite(x), x) for name, x in coefficients.items()}
     coefficients = {
         name: trans * x if name in _CARRIED else x for name, x in per_translation.items()
     }
@@ -138,7 +138,7 @@ def response(gas: Gas, model: str) -> Response:
         ),
         beyond_float32(trans < SLOWEST_IN_FLOAT32**2),
     )
-    return Response(coefficients, status, zeta * factor, {x: per_translation[x] for x in _CARRIED})
+    return Response(coefficients, status, zeta, {x: per_translation[x] for x in _CARRIED})
 
 
 def _of_maxwell_particles(gas: Gas) -> tuple[dict[str, Real], Real, Real]:
