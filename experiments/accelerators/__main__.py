@@ -98,7 +98,11 @@ def _compile(namespace: list[str], target: str, name: str, jacobian: bool) -> di
 
 
 def _faults(counts: dict[tuple, dict | None]) -> list[str]:
-    faults = [f"{key} does not compile" for key, x in counts.items() if x is None]
+    faults = [
+        f"{key} does not compile, or its launch does not fit"
+        for key, x in counts.items()
+        if x is None
+    ]
     for key, (launches, traffic) in _BUDGETS.items():
         if not (x := counts.get(key)):
             continue

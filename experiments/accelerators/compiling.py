@@ -14,6 +14,8 @@ from .kernels import assembled
 from .programs import program
 
 _TPUS = {"v5e": "v5e:2x2", "v6e": "v6e:2x2", "tpu": "v5e:2x2"}  # the last is through XLA
+# A Jacobian takes a thread for each of α, β and κ. But β₀ has no β, and a crossing has two gases.
+_PASSES = {"beta0": 2, "crossing_time": 6}
 
 
 def _targeting(device: jax.Device) -> AbstractContextManager:
@@ -47,7 +49,7 @@ def figures(target: str, name: str, jacobian: bool) -> dict:
     temporary = memory.temp_size_in_bytes
     result = cost._asdict() | {"output": output, "temporary": temporary, "seconds": seconds}
     if target == "ptx":
-        result |= assembled(compiled.as_text(), size * (3 if jacobian else 1))
+        result |= assembled(compiled.as_text(), size * (_PASSES.get(name, 3) if jacobian else 1))
         result["seconds"] += result["assembling"]
     return result
 
