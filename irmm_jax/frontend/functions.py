@@ -42,6 +42,7 @@ from .structure import (
     degrees_of,
     integer_steps,
     is_integer,
+    may_have_pole,
     opaque_steps,
 )
 
@@ -137,6 +138,11 @@ class TimeFunction:
     def degree(self) -> Degree:
         """How the result depends on the time between two switches."""
         return degree_of(self.traced.result, self.degrees)
+
+    @cached_property
+    def may_have_pole(self) -> bool:
+        """Whether any step might become infinite at some time."""
+        return any(may_have_pole(step, self.degrees) for step in self.traced.steps)
 
     @property
     def limitation(self) -> str:

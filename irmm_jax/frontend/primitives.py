@@ -6,7 +6,7 @@ Integers become integer-valued reals, and booleans become flags.
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
 
@@ -63,6 +63,7 @@ class Primitive:
             the held switch, only adds, multiplies, divides and selects, and so serves as it is.
         switch: where it is not smooth, if anywhere.
         is_singular: whether the chain rule can give 0·∞ for a derivative that is in truth zero.
+        has_pole: whether its result can be infinite where its operands are finite.
         is_inexact: whether the last digit of its result may differ from JAX's.
         keeps_integers: whether integer operands give an integer result.
         reads_table: whether its first operand is a whole vector.
@@ -73,6 +74,7 @@ class Primitive:
     enclosure: Formula | None = None
     switch: Switch | None = None
     is_singular: bool = False
+    has_pole: bool = False
     is_inexact: bool = False
     keeps_integers: bool = False
     reads_table: bool = False
@@ -84,6 +86,11 @@ def _linear(value: Formula, switch: Switch | None = None) -> Primitive:
 
 def _transcendental(value: Formula, enclosure: Formula, is_singular: bool = False) -> Primitive:
     return Primitive(value, Shape.NONLINEAR, enclosure, is_singular=is_singular, is_inexact=True)
+
+
+def _with_pole(value: Formula, enclosure: Formula, is_singular: bool = True) -> Primitive:
+    """Describe a transcendental function that is infinite for some finite argument."""
+    return replace(_transcendental(value, enclosure, is_singular), has_pole=True)
 
 
 def _stepwise(value: Formula, cells: Cells) -> Primitive:
@@ -152,10 +159,10 @@ PRIMITIVES: dict[str, Primitive] = {
     "sub": _linear(operator.sub),
     "neg": _linear(operator.neg),
     "mul": Primitive(operator.mul, Shape.PRODUCT, keeps_integers=True),
-    "div": Primitive(operator.truediv, Shape.QUOTIENT, is_singular=True),
+    "div": Primitive(operator.truediv, Shape.QUOTIENT, is_singular=True, has_pole=True),
     "square": Primitive(lambda x: x * x, Shape.NONLINEAR, keeps_integers=True),
     "integer_pow": Primitive(
-        operator.pow, Shape.NONLINEAR, nonlinear.integer_power, is_singular=True
+        operator.pow, Shape.NONLINEAR, nonlinear.integer_power, is_singular=True, has_pole=True
     ),
     "one_minus_square": Primitive(lambda x: (1 - x) * (1 + x), Shape.NONLINEAR),
     "fma": Primitive(lambda x, y, z: x * y + z, Shape.NONLINEAR),
@@ -163,25 +170,22 @@ PRIMITIVES: dict[str, Primitive] = {
     "polynomial": Primitive(_polynomial, Shape.NONLINEAR, keeps_integers=True),
     "sqrt": Primitive(arithmetic.sqrt, Shape.NONLINEAR, nonlinear.sqrt, is_singular=True),
     # Transcendental functions.
-    "pow": _transcendental(formulas.power, nonlinear.power, is_singular=True),
-    "rsqrt": _transcendental(
-        lambda x: 1 / arithmetic.sqrt(x), lambda x: 1 / nonlinear.sqrt(x), is_singular=True
-    ),
+    "pow": _with_pole(formulas.power, nonlinear.power),
+    "rsqrt": _with_pole(lambda x: 1 / arithmetic.sqrt(x), lambda x: 1 / nonlinear.sqrt(x)),
     "exp": _transcendental(arithmetic.exp, nonlinear.exp, is_singular=True),
     "exp2": _transcendental(
         lambda x: arithmetic.exp(_LN2 * x), lambda x: nonlinear.exp(_LN2 * x), is_singular=True
     ),
     "expm1": _transcendental(formulas.expm1, nonlinear.expm1),
-    "log": _transcendental(arithmetic.log, nonlinear.log, is_singular=True),
-    "log2": _transcendental(
-        lambda x: arithmetic.log(x) / _LN2, lambda x: nonlinear.log(x) / _LN2, is_singular=True
-    ),
-    "log1p": _transcendental(formulas.log1p, nonlinear.log1p),
+    "log": _with_pole(arithmetic.log, nonlinear.log),
+    "log2": _with_pole(lambda x: arithmetic.log(x) / _LN2, lambda x: nonlinear.log(x) / _LN2),
+    "log1p": _with_pole(formulas.log1p, nonlinear.log1p, is_singular=False),
     "sin": _transcendental(arithmetic.sin, nonlinear.sin),
     "cos": _transcendental(arithmetic.cos, nonlinear.cos),
-    "tan": _transcendental(
+    "tan": _with_pole(
         lambda x: arithmetic.sin(x) / arithmetic.cos(x),
         lambda x: nonlinear.sin(x) / nonlinear.cos(x),
+        is_singular=False,
     ),
     "sinh": _transcendental(formulas.sinh, nonlinear.sinh),
     "cosh": _transcendental(formulas.cosh, nonlinear.cosh),

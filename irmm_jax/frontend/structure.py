@@ -59,6 +59,16 @@ def _degree_of_step(step: Step, is_opaque: bool, degrees: Sequence[Degree]) -> D
     return Degree.GENERAL
 
 
+def may_have_pole(step: Step, degrees: Sequence[Degree]) -> bool:
+    """Return whether a step might become infinite at some time, though its operands do not."""
+    if not (step.compiles and step.primitive.has_pole):
+        return False
+    if step.name == "integer_pow" and step.equation.params["y"] >= 0:
+        return False
+    critical = step.operands[1] if step.name == "div" else step.operands[0]
+    return degree_of(critical, degrees) > Degree.CONSTANT
+
+
 def integer_steps(traced: Traced, inputs: Sequence[Values]) -> frozenset[int]:
     """Return the steps whose results are known to be integers."""
     integers: set[int] = set()

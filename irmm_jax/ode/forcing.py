@@ -28,6 +28,7 @@ from ..core.polynomial import total
 from ..frontend.enclosures import Enclosure, greatest
 from ..frontend.structure import Degree
 from .pieces import Piece, resolution
+from .poles import is_pole
 from .signals import Constant, Formula, Signal
 
 # A value that is too low by this many roundings of the signal's largest so far is still allowed.
@@ -226,6 +227,31 @@ class Forcing:
                     values[name], where(self._is_empty(segment), plain, allowed)
                 )
         return values
+
+    def meets_pole(self, segment: Segment, at_start: Flag, at_end: Flag) -> Flag:
+        """Return whether a step that touches an end of its segment meets a pole of a rate there.
+
+        A step that touches both ends is tested at the later one. A pole at the other would have
+        made it fail its error test.
+        """
+        fixed, segment = self.fixed, detached(segment)
+        rates = {n: x for n, x in fixed.formulas.items() if x.is_rate and x.function.may_have_pole}
+        if not rates:
+            return np.False_
+
+        def test(_: Flag) -> Flag:
+            end = fixed._signal_time(where(at_end, segment.end, segment.start))
+            inwards, nearest = where(at_end, -1.0, 1.0), resolution(end, segment.span)
+
+            def has_pole(name: str) -> Flag:
+                def read(distance: Real) -> Real:
+                    return rates[name].value(end + inwards * distance, segment.pieces.get(name))
+
+                return is_pole(read, nearest, segment.span, self.horizon)
+
+            return reduce(or_, map(has_pole, rates))
+
+        return when(at_start | at_end, test, np.False_)
 
     def _is_empty(self, segment: Segment) -> Flag:
         """Return whether a segment is no longer than the error of its ends."""

@@ -338,10 +338,12 @@ class Integrator:
         is_accepted = ruling.is_accepted & (width > 0)
         is_finished = is_accepted & (next_fraction >= 1)
         is_stalled = _is_stalled(fraction, width, minimum(ruling.step / duration, _MOST_KEPT), span)
+        has_begun = is_accepted & (fraction == 0)
         status = first_that_applies(
             (~here.is_running, here.status),
             (ruling.is_too_short, Status.OUT_OF_RANGE),
             (~is_accepted & is_stalled, Status.NOT_FINITE),
+            (self.forcing.meets_pole(here.segment, has_begun, is_finished), Status.NOT_FINITE),
             (~is_finished & (attempts >= self._step_limit), Status.STEP_LIMIT),
         )
         moved = here._replace(

@@ -203,10 +203,17 @@ class Staircase(Signal):
 
 
 class Formula(Signal):
-    """A signal that is a traced JAX function, with one member's parameters."""
+    """A signal that is a traced JAX function, with one member's parameters.
+
+    Attributes:
+        function: the traced function.
+        numbers: its parameters.
+        is_rate: whether the equations integrate it, so that it must have an integral.
+    """
 
     function: TimeFunction = eqx.field(static=True)
     numbers: tuple[Real, ...]
+    is_rate: bool = eqx.field(kw_only=True, static=True, default=False)
 
     @property
     def degree(self) -> Degree:

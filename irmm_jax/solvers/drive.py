@@ -107,7 +107,7 @@ def signal_of(rate: Rate, least: float) -> tuple[Signal, list[Values]]:
             ):
                 raise
             raise TypeError(f"a rate is given the time, and not the state; {FEEDBACK}") from error
-        return Formula(function, tuple(numbers), least=least), arrays
+        return Formula(function, tuple(numbers), least=least, is_rate=True), arrays
     if not isinstance(rate, Schedule):
         return Constant(rate, least=least), []
     if isinstance(rate.times, Pieces) and isinstance(rate.rates, Pieces):

@@ -24,6 +24,7 @@ from ...core.status import Status
 from ...frontend.structure import Degree
 from ...model.names import HEAT
 from ...ode.forcing import Forcing, Outlook, Segment
+from ...ode.poles import NEGLIGIBLE
 from ...solvers.drive import Drive, SharedArrays
 
 _MOST_SWITCHES = 2.0**22  # of a run, so that one that switches without end is given up
@@ -35,9 +36,6 @@ _WEIGHTS = tuple(x / (18 * _PARTS) for x in (5, 8, 5))
 # How near the midpoint rule must come to an integral. Gauss's rule is then far nearer.
 _CRUDE_RTOL, _CRUDE_ATOL = 0.02, 1e-6
 _SHRINKING = 4.0  # of a step that fails that test; a power of two, which does not round
-# A step that cannot resolve a rate may add this power of the rounding error, as a share of T_t or
-# as a strain. That admits the integrable 1/√t, but not 1/t.
-_NEGLIGIBLE = 0.35
 # A step must be this many roundings of the clock, or the rounding would bias it.
 _FEWEST_ROUNDINGS = 20
 
@@ -228,11 +226,12 @@ class _NextStep(Kernel):
         rounding = forcing.resolution(segment.start + after * segment.span)
         is_resolved = (outlook.coarseness <= 1) & (duration > rounding)
         is_sound: Flag = (wanted >= 0) & (width >= 0)
+        is_sound &= ~forcing.meets_pole(segment, fraction == 0, after >= 1)
         for name, formula in forcing.formulas.items():
             is_sound &= is_finite(means[name])
-            if formula.degree == Degree.GENERAL:
+            if formula.degree == Degree.GENERAL:  # what is unresolved must hardly change the gas
                 is_sound &= is_resolved | (
-                    abs(means[name]) * duration <= epsilon() ** _NEGLIGIBLE * scales[name]
+                    abs(means[name]) * duration <= epsilon() ** NEGLIGIBLE * scales[name]
                 )
         integrals = {name: mean * duration for name, mean in means.items()}
         peaks = {name: maximum(x, outlook.sizes[name]) for name, x in peaks.items()}
