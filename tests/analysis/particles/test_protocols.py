@@ -53,9 +53,13 @@ def test_every_protocol_gives_what_relax_gives(name, clock, x64):
         assert run.status == irmm.Status.SUCCESS
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
-    "rate", [lambda t: 1 / (1 - t) ** 2, lambda t: 1 - t, lambda t: 1 / abs(1 - t)]
+    "rate",
+    [
+        pytest.param(lambda t: 1 / abs(1 - t), marks=pytest.mark.slow),
+        pytest.param(lambda t: 1 / (1 - t) ** 2, marks=pytest.mark.thorough),
+        pytest.param(lambda t: 1 - t, marks=pytest.mark.thorough),
+    ],
 )
 def test_a_rate_that_diverges_or_turns_negative_ends_the_run(rate):
     run = irmm.simulate(GAS, irmm.State(), [0.5, 2], 1024, heating=irmm.Heating(rate))
