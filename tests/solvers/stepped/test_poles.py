@@ -82,3 +82,11 @@ def test_the_steep_flank_of_a_pulse_is_no_pole(x64):
         gained, status = heat(rate, np.unique(times))
         assert not status.any()
         np.testing.assert_allclose(gained[:, -1], 1, 5e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("backend", ["xla", "pallas"])
+def test_every_back_end_finds_a_pole(backend):
+    power = np.array([0.5, 1])
+    gained, status = heat(lambda t: abs(1 - t) ** -power, [2], backend=backend)
+    assert status.tolist() == [SUCCESS, NOT_FINITE] and gained[0] == pytest.approx(4, 1e-6)
