@@ -6,9 +6,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import xarray
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import irmm_jax as irmm
+from irmm_jax.plots.maps import Look, draw_map
 from irmm_jax.plots.style import save_figure
 
 
@@ -32,6 +34,13 @@ def on_grid(gas: irmm.Gas, **maps: jax.Array) -> xarray.Dataset:
     """Maps over those gases, labelled."""
     data = {name: (("alpha", "beta"), np.asarray(x)) for name, x in maps.items()}
     return xarray.Dataset(data, {"alpha": gas.alpha[:, 0], "beta": gas.beta})
+
+
+def draw_on_grid(axes: Axes, maps: xarray.Dataset, name: str, title: str) -> None:
+    """Draw one of those maps."""
+    plain = Look(contours=None, scale=None, level_sets=[])
+    draw_map(axes, maps, name, ("alpha", "beta"), plain, maps[name].values)
+    axes.set_title(title)
 
 
 def finish(folder: Path, name: str, figure: Figure, maps: xarray.Dataset) -> None:

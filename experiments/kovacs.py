@@ -9,10 +9,9 @@ import numpy as np
 from matplotlib.colors import SymLogNorm
 
 import irmm_jax as irmm
-from irmm_jax.plots.maps import draw_map
 from irmm_jax.plots.style import line_style, panels, styled
 
-from .common import begin, finish, gases, on_grid
+from .common import begin, draw_on_grid, finish, gases, on_grid
 
 STRONG, WEAK, CLOCK = irmm.Heating(1, 1), irmm.Heating(0.2, 0.2), "physical"
 
@@ -41,8 +40,7 @@ def main() -> None:
 
     figure, axes = panels(3, width=4.2)
     for panel, name, title in zip(axes, maps, (r"hump, over $T_\infty$", "its time"), strict=False):
-        draw_map(panel, maps, name, "alpha", "beta")
-        panel.set_title(title)
+        draw_on_grid(panel, maps, name, title)
     axes[0].collections[0].set_norm(SymLogNorm(1e-3, vmin=-0.2, vmax=0.2))
     axes[0].contour(maps.alpha, maps.beta, maps["height"].T, [0], colors="black", linewidths=1)
     times = np.linspace(0, 40, 201)

@@ -10,10 +10,9 @@ import numpy as np
 import optax
 
 import irmm_jax as irmm
-from irmm_jax.plots.maps import draw_map
 from irmm_jax.plots.style import line_style, panels, styled
 
-from .common import begin, finish, gases, on_grid
+from .common import begin, draw_on_grid, finish, gases, on_grid
 
 DRIVE = {"heating": irmm.Heating(0.2, 0.2), "clock": "physical"}
 TIMES = np.linspace(0, 15, 61)
@@ -69,8 +68,7 @@ def main() -> None:
         "factor": r"its $\theta(0)/\theta_\infty$",
     }
     for panel, (name, title) in zip(axes, titles.items(), strict=False):
-        draw_map(panel, maps, name, "alpha", "beta")
-        panel.set_title(title)
+        draw_on_grid(panel, maps, name, title)
 
     best = maps.isel(maps["lead"].argmax(...))
     one = irmm.Gas(float(best.alpha), float(best.beta))
