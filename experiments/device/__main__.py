@@ -29,7 +29,7 @@ are twice the time of the copy for `relax`, and a speed-up of 50 when heated."""
 def main() -> int:
     parser = argparse.ArgumentParser("python -m experiments.device", description=__doc__)
     parser.add_argument("--members", type=int, help="by default, enough to fill the device")
-    parser.add_argument("--peers", type=int, default=2**16, help="members for Diffrax; 0 for none")
+    parser.add_argument("--peers", type=int, help="members for Diffrax; 0 for none")
     parser.add_argument("--only", nargs="+", choices=_STEPS, default=list(_STEPS))
     parser.add_argument("--seconds", type=float, default=470, help="for everything")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/device.md"))

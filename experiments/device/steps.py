@@ -22,14 +22,17 @@ from ..benchmark.measure import timed
 from .cases import CASES, Case
 
 _MOST_MEMBERS, _MOST_ON_A_CPU = 2**21, 2**15
+_PEERS, _PEERS_ON_A_CPU = 2**16, 2**11  # the members for Diffrax, by default
 _CHECKED = 4096  # members, against the CPU
 _SHARE_OF_MEMORY = 1 / 8  # for one output, beside which lie a copy and temporary arrays
 
 
-def main(step: str, members: int | None, peers: int) -> None:
+def main(step: str, members: int | None, peers: int | None) -> None:
     """Run one step on the default device."""
     device = jax.local_devices()[0]
     backend = "llvm" if device.platform == "cpu" else kernel_backend(device)
+    if peers is None:
+        peers = _PEERS_ON_A_CPU if device.platform == "cpu" else _PEERS
     libraries = ", ".join(f"{x} {version(x)}" for x in ("jax", "llvmlite", "diffrax"))
     _say(device=f"{device.device_kind}, by {backend}; irmm-jax {irmm.__version__}, {libraries}")
     with jax.default_device(device):
