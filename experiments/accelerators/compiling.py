@@ -37,7 +37,7 @@ def figures(target: str, name: str, jacobian: bool) -> dict:
     size, function = program(
         name, jacobian, target if target == "ptx" else "pallas" if target[0] == "v" else "xla"
     )
-    place = jax.sharding.SingleDeviceSharding(there.devices[0])
+    place = jax.sharding.make_single_device_sharding(there.devices[0])
     start = time.perf_counter()
     with _targeting(there.devices[0]):
         like = [jax.ShapeDtypeStruct((size,), float, sharding=place)] * 5

@@ -228,7 +228,7 @@ def obstacle(device: jax.Device, layout: Layout) -> str | None:
     """Return why Mosaic cannot compile a layout's kernel for a TPU, or None if it can."""
 
     def compile_() -> None:
-        place = jax.sharding.SingleDeviceSharding(device)
+        place = jax.sharding.make_single_device_sharding(device)
         sizes = [*(_MEMBERS if x else 1 for x in layout.varying), *layout.shared_sizes]
         like = [jax.ShapeDtypeStruct((size,), layout.dtype, sharding=place) for size in sizes]
         with jax.enable_x64(False):
