@@ -29,6 +29,11 @@ os.environ.setdefault("XLA_FLAGS", "" if _IS_OPTIMISED else _FLAGS)
 gc.set_threshold(100_000)  # tracing makes millions of objects that live on
 
 
+def pytest_sessionfinish():
+    """Skips pytest's last collections, which take so long that xdist interrupts the worker."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -120,6 +120,7 @@ def test_losses_get_one_line(loss, cause, command, monkeypatch):
         )
     finally:
         release.set()
-        cluster.close()
+        with dask.config.set({"distributed.comm.timeouts.connect": "1s"}):  # to a dead scheduler
+            cluster.close()
     assert status == 1 and "Traceback" not in said
     assert re.search(f"^irmm: .*{cause}.* the same command resumes", said, re.MULTILINE)
